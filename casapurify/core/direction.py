@@ -1,0 +1,77 @@
+"""Directions on the sky."""
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.units import ANGLE, quantity
+from casapurify.errors import ParameterError
+
+EQUATORIAL_FRAMES = ("J2000", "ICRS", "B1950")
+_ASTROPY_FRAMES = {"J2000": "fk5", "ICRS": "icrs", "B1950": "fk4", "GALACTIC": "galactic"}
+FRAMES = tuple(_ASTROPY_FRAMES)
+
+
+@dataclass(frozen=True)
+class Direction:
+    """Longitude and latitude in radians, in a frame named as casacore names it."""
+
+    ra: float
+    dec: float
+    frame: str = "J2000"
+
+    def to(self, frame: str) -> "Direction":
+        if frame == self.frame:
+            return self
+        from astropy.coordinates import SkyCoord
+
+        here = SkyCoord(self.ra, self.dec, unit="rad", frame=_ASTROPY_FRAMES[self.frame])
+        there = here.transform_to(_ASTROPY_FRAMES[frame]).spherical
+        return Direction(float(there.lon.rad), float(there.lat.rad), frame)
+
+    def axes(self) -> Array:
+        """Rows: the unit vectors of u (east), v (north) and w (the direction itself)."""
+        sin_a, cos_a, sin_d, cos_d = np.sin(self.ra), np.cos(self.ra), np.sin(self.dec), np.cos(self.dec)
+        return np.array(
+            [[-sin_a, cos_a, 0], [-sin_d * cos_a, -sin_d * sin_a, cos_d], [cos_d * cos_a, cos_d * sin_a, sin_d]]
+        )
+
+    def cosines_of(self, other: "Direction") -> Array:
+        """(l, m, n) of another direction, seen from this one."""
+        return self.axes() @ other.to(self.frame).axes()[2]
+
+    def separation(self, other: "Direction") -> float:
+        east, north, along = self.cosines_of(other)
+        return math.atan2(math.hypot(east, north), along)
+
+    def __str__(self) -> str:
+        return f"{self.frame} {math.degrees(self.ra) % 360:.12f}deg {math.degrees(self.dec):.12f}deg"
+
+
+def parse_direction(text: str) -> Direction:
+    """'J2000 19h30m00 -40d00m00', with the frame optional and any of CASA's angle forms."""
+    words = text.replace(",", " ").split()
+    frame = words.pop(0).upper() if len(words) == 3 else "J2000"
+    if len(words) != 2 or frame not in FRAMES:
+        raise ParameterError(
+            f"{text!r} is not a direction; write it as 'J2000 19h30m00 -40d00m00', in one of {', '.join(FRAMES)}"
+        )
+    ra, dec = parse_angle(words[0], colons_are_hours=frame != "GALACTIC"), parse_angle(words[1], False)
+    if abs(dec) > math.pi / 2:
+        raise ParameterError(f"the latitude of {text!r} is beyond the pole")
+    return Direction(ra, dec, frame)
+
+
+def parse_angle(text: str, colons_are_hours: bool) -> float:
+    """Radians from '12h30m49.4s', '12:30:49.4', '+12d23m28', '+12.23.28.0' or '187.7deg'."""
+    for separators in ("hm", "::", "dm", ".."):
+        first, second = map(re.escape, separators)
+        match = re.fullmatch(rf"([-+]?)(\d+){first}(\d+){second}(\d+\.?\d*)?s?", text.strip())
+        if match:
+            size = int(match[2]) + int(match[3]) / 60 + float(match[4] or 0) / 3600
+            hours = separators == "hm" or (separators == "::" and colons_are_hours)
+            return math.radians(size * (15 if hours else 1) * (-1 if match[1] == "-" else 1))
+    return quantity(text, ANGLE)

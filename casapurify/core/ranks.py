@@ -1,0 +1,73 @@
+"""The processes that share one job: a single one, or the ranks of an MPI world."""
+
+import os
+from typing import Any, TypeVar
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.errors import ResourceError
+
+Value = TypeVar("Value")
+
+
+class Ranks:
+    """Collective operations. Without a communicator each of them is the identity."""
+
+    def __init__(self, communicator: Any = None) -> None:
+        self._communicator = communicator
+        self.rank: int = communicator.Get_rank() if communicator else 0
+        self.size: int = communicator.Get_size() if communicator else 1
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def total(self, array: Array) -> Array:
+        """The sum over ranks, the same to the last bit on each."""
+        if self.size == 1:
+            return array
+        result = np.empty(array.shape, array.dtype)
+        self._communicator.Reduce(np.ascontiguousarray(array), result)
+        self._communicator.Bcast(result)
+        return result
+
+    def collect(self, value: Value) -> list[Value]:
+        """Every rank's value, on every rank."""
+        return self._communicator.allgather(value) if self.size > 1 else [value]
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every rank's value on the root, and nothing elsewhere."""
+        return (self._communicator.gather(value) or []) if self.size > 1 else [value]
+
+    def agree(self, value: Value) -> Value:
+        """The root's value, so that rounding cannot send ranks down different branches."""
+        return self._communicator.bcast(value) if self.size > 1 else value
+
+    def abort(self) -> None:
+        """End every rank, so that none waits for one that has failed."""
+        if self.size > 1:
+            self._communicator.Abort(1)
+
+
+ALONE = Ranks()
+
+
+def launched_size() -> int:
+    """How many ranks an MPI launcher started, read without loading MPI."""
+    return max(int(os.environ.get(name, 1)) for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
+
+
+def ranks_on_this_machine() -> int:
+    return max(int(os.environ.get(name, 1)) for name in ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS"))
+
+
+def world() -> Ranks:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise ResourceError(
+            f"Running on several ranks needs mpi4py and an MPI library ({error}). "
+            "Install the 'mpi' extra, or run one process."
+        ) from error
+    return Ranks(MPI.COMM_WORLD)

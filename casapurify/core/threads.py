@@ -1,0 +1,32 @@
+"""One pool of threads for work that releases the GIL."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def available_cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="casapurify")
+
+
+# A forked child inherits the pools but not their threads.
+os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def map_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`work` on every item at once, a thread each; the calling thread takes the first."""
+    others = [_pool(len(items) - 1).submit(work, item) for item in items[1:]]
+    return [work(items[0]), *(other.result() for other in others)]

@@ -1,0 +1,210 @@
+"""The selected data of one or more files, read a chunk at a time."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.direction import EQUATORIAL_FRAMES, Direction
+from casapurify.core.units import ARCSEC
+from casapurify.data import syntax
+from casapurify.data.measurement_set import MeasurementSet
+from casapurify.data.selection import Selection
+from casapurify.data.source import Source, Window
+from casapurify.data.visibilities import Observation, Station, Visibilities, in_wavelengths
+from casapurify.errors import DataError, ParameterError
+
+log = logging.getLogger(__name__)
+
+# Fields closer than this are one pointing, and are rotated onto one centre.
+_SAME_POINTING = ARCSEC
+# Centres closer than this differ only in how their files rounded them.
+_SAME_CENTRE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The selected rows and channels of one window and one field of one file."""
+
+    source: Source
+    selection: Selection
+    window_key: int
+    centre: Direction
+    rows: Array
+    channels: Array
+    station_indices: Array
+
+    @property
+    def window(self) -> Window:
+        return self.source.windows[self.window_key]
+
+    @property
+    def frequencies(self) -> Array:
+        return self.window.frequencies[self.channels]
+
+    def split(self, samples: int) -> Iterator["Piece"]:
+        """Pieces of equal length with at most about `samples` rows × channels."""
+        span = self.channels[-1] - self.channels[0] + 1
+        parts = min(-(-len(self.rows) * int(span) // samples), len(self.rows))
+        return (replace(self, rows=rows) for rows in np.array_split(self.rows, parts))
+
+    def rephased(self, uvw: Array, centre: Direction) -> tuple[Array, Array | None]:
+        """The baselines about `centre`, and the factor (row, channel) that moves the data there."""
+        own = self.centre.to(centre.frame)
+        if centre.separation(own) < _SAME_CENTRE:
+            return uvw, None
+        turned = uvw @ (centre.axes() @ own.axes().T).T
+        phase = 2 * np.pi * in_wavelengths(uvw[:, 2] - turned[:, 2], self.frequencies)
+        return turned, np.exp(1j * phase).astype(np.complex64)
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    observation: Observation
+    pieces: tuple[Piece, ...]
+
+    @property
+    def samples(self) -> int:
+        """Rows × channels."""
+        return sum(len(piece.rows) * len(piece.channels) for piece in self.pieces)
+
+    @property
+    def correlations(self) -> set[str]:
+        return {name for piece in self.pieces for name in piece.window.correlations}
+
+    def share(self, rank: int, size: int) -> "Dataset":
+        """One rank's part of the rows."""
+        shares = (np.array_split(piece.rows, size)[(rank + turn) % size] for turn, piece in enumerate(self.pieces))
+        pieces = (replace(piece, rows=rows) for piece, rows in zip(self.pieces, shares, strict=True) if len(rows))
+        return replace(self, pieces=tuple(pieces))
+
+    def between(self, low: float, high: float) -> "Dataset":
+        """The channels whose centres lie in [low, high) Hz."""
+        inside = [piece.channels[(piece.frequencies >= low) & (piece.frequencies < high)] for piece in self.pieces]
+        pieces = (replace(piece, channels=kept) for piece, kept in zip(self.pieces, inside, strict=True) if len(kept))
+        return replace(self, pieces=tuple(pieces))
+
+    def read(self, samples: int) -> Iterator[Visibilities]:
+        """The sound cross-correlations, in chunks of about `samples` rows × channels."""
+        for piece in self.pieces:
+            for part in piece.split(samples):
+                chunk = self._read(part)
+                if len(chunk.uvw):
+                    yield chunk
+                del chunk
+
+    def _read(self, piece: Piece) -> Visibilities:
+        source, first = piece.source, piece.channels[0]
+        with source.opened():
+            data, weights = source.samples(piece.window_key, piece.rows, slice(int(first), int(piece.channels[-1]) + 1))
+            uvw, time, one, two, scan = (
+                source.column(name, piece.rows) for name in ("uvw", "time", "antenna1", "antenna2", "scan")
+            )
+        if min(one.min(), two.min()) < 0 or max(one.max(), two.max()) >= len(piece.station_indices):
+            raise DataError(f"{source.path} is inconsistent: rows name an antenna that it does not list.")
+        if data.shape[2] != len(piece.channels):
+            data, weights = data[:, :, piece.channels - first], weights[:, :, piece.channels - first]
+        located = np.isfinite(uvw).all(axis=1)
+        uvw[~located] = 0
+        sound = (weights > 0) & (weights < np.inf) & np.isfinite(data)
+        sound &= (located & (one != two))[:, None]
+        sound &= piece.frequencies > 0
+        if piece.selection.uvrange:
+            sound &= piece.selection.within_uvrange(uvw, piece.frequencies)
+        if not sound.all():
+            data[~sound], weights[~sound] = 0, 0
+        uvw, phasor = piece.rephased(uvw, self.observation.centre)
+        if phasor is not None:
+            data *= phasor
+        one, two = piece.station_indices[one], piece.station_indices[two]
+        chunk = Visibilities(uvw, piece.frequencies, piece.window.correlations, data, weights, time, one, two, scan)
+        used = sound.any(axis=0).any(axis=1)
+        return chunk if used.all() else chunk.rows(used)
+
+
+def open_source(path: Path) -> Source:
+    if not path.exists():
+        raise DataError(f"{path} does not exist. Give the path of a Measurement Set or a UVFITS file.")
+    try:
+        if (path / "table.dat").is_file():
+            return MeasurementSet(path.absolute())
+        if path.is_file():
+            with path.open("rb") as file:
+                is_fits = file.read(6) == b"SIMPLE"
+            if is_fits:
+                from casapurify.data.uvfits import Uvfits
+
+                return Uvfits(path.absolute())
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}.") from error
+    raise DataError(f"{path} is neither a Measurement Set nor a UVFITS file. Unpack or convert it first.")
+
+
+def open_dataset(
+    inputs: Sequence[tuple[Path, Selection]], datacolumn: str = "corrected", phasecenter: Direction | int | None = None
+) -> Dataset:
+    """Open the files and apply their selections. `phasecenter` is a direction or a field of the first file."""
+    pieces: list[Piece] = []
+    stations: dict[str, Station] = {}
+    targets: dict[tuple[Source, int], None] = {}
+    starts = []
+    for path, selection in inputs:
+        source = open_source(path)
+        with source.opened():
+            groups = selection.rows(source)
+            by_window = {key: np.sort(np.concatenate([rows for (own, _), rows in groups.items() if own == key])) for key, _ in groups}
+            log.info("Reading %s: %s", path, source.choose_columns(datacolumn, by_window))
+            starts += [float(source.column("time", rows[:1])[0]) for rows in by_window.values()]
+        indices, channels = _merge_stations(stations, source.stations), selection.channels(source)
+        for (key, field), rows in groups.items():
+            pieces.append(Piece(source, selection, key, source.fields[field].centre, rows, channels[key], indices))
+            targets[source, field] = None
+    source, field = _one_pointing(list(targets))
+    pointing = source.fields[field].centre
+    observation = Observation(
+        _phase_centre(phasecenter, source, pointing), pointing, source.fields[field].name, source.telescope,
+        min(starts), pieces[0].window.frame, tuple(stations.values()),
+    )  # fmt: skip
+    return Dataset(observation, tuple(pieces))
+
+
+def _merge_stations(known: dict[str, Station], stations: list[Station]) -> Array:
+    """Add a file's stations to those of earlier files, by name, and return their indices."""
+    names: list[str] = []
+    for index, station in enumerate(stations):
+        names.append(station.name if station.name not in names else f"{station.name}.{index}")
+        known.setdefault(names[-1], replace(station, name=names[-1]))
+    order = {name: index for index, name in enumerate(known)}
+    return np.array([order[name] for name in names], np.int32)
+
+
+def _one_pointing(targets: list[tuple[Source, int]]) -> tuple[Source, int]:
+    centres = [source.fields[field].centre for source, field in targets]
+    for (source, field), centre in zip(targets, centres, strict=True):
+        if centre.frame not in EQUATORIAL_FRAMES or not np.isfinite([centre.ra, centre.dec]).all():
+            raise DataError(
+                f"Field {field} of {source.path} has its centre in {centre.frame}, and not at a fixed place in "
+                f"{', '.join(EQUATORIAL_FRAMES)}. Give it one with CASA's phaseshift or fixplanets."
+            )
+    if any(centres[0].separation(centre) > _SAME_POINTING for centre in centres):
+        listing = "; ".join(
+            f"{source.path.name}: "
+            + syntax.describe_names([f.name for f in source.fields], sorted(f for own, f in targets if own is source))
+            for source in dict.fromkeys(source for source, _ in targets)
+        )
+        raise DataError(f"The data hold several fields with different centres ({listing}). Choose one with field=.")
+    return targets[0]
+
+
+def _phase_centre(asked: Direction | int | None, source: Source, pointing: Direction) -> Direction:
+    if isinstance(asked, int):
+        if not 0 <= asked < len(source.fields) or source.fields[asked].centre.frame not in EQUATORIAL_FRAMES:
+            names = syntax.describe_names([field.name for field in source.fields])
+            raise ParameterError(f"phasecenter={asked} is not a field with a fixed centre; the fields are {names}.")
+        asked = source.fields[asked].centre
+    if asked is not None and pointing.separation(asked) > np.pi / 2:
+        raise ParameterError(f"phasecenter is over 90° from the field at {pointing}. Check its coordinates.")
+    return pointing if asked is None else asked.to(pointing.frame)

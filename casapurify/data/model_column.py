@@ -1,0 +1,92 @@
+"""Writing predicted visibilities to MODEL_DATA."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from casacore import tables
+
+from casapurify.core.arrays import Array
+from casapurify.data.dataset import Dataset, Piece
+from casapurify.data.measurement_set import MeasurementSet, read_cells
+from casapurify.data.source import Source
+from casapurify.data.stokes import response
+from casapurify.data.tables import Table
+from casapurify.errors import OutputError
+
+Predict = Callable[[Array, Array], Array]
+"""(uvw, frequencies) → Stokes visibilities (Stokes, row, channel)."""
+
+_COLUMN = "MODEL_DATA"
+_SAMPLES = 1 << 20
+
+
+def check_writable(dataset: Dataset) -> None:
+    for source in {piece.source for piece in dataset.pieces}:
+        if not isinstance(source, MeasurementSet):
+            raise OutputError(f"savemodel needs a Measurement Set, and {source.path} is UVFITS. Import it first.")
+        if not (os.access(source.path, os.W_OK) and tables.tableiswritable(str(source.path))):
+            raise OutputError(f"savemodel cannot write to {source.path}, which is read-only. Use savemodel='none'.")
+        with _write_table(source.path):
+            pass
+
+
+def add_model_columns(dataset: Dataset) -> None:
+    """Where MODEL_DATA is absent or undefined, fill it with CASA's default: an unpolarized 1 Jy."""
+    for source in dict.fromkeys(piece.source for piece in dataset.pieces):
+        with _write_table(source.path) as table:
+            _fill_undefined(table, source)
+
+
+def write_model(dataset: Dataset, stokes: str, predict: Predict) -> None:
+    """Replace MODEL_DATA in the selected rows and channels."""
+    for piece in dataset.pieces:
+        with _write_table(piece.source.path) as table:
+            for part in piece.split(_SAMPLES):
+                _write_piece(table, part, dataset, stokes, predict)
+
+
+def _write_piece(table: Table, piece: Piece, dataset: Dataset, stokes: str, predict: Predict) -> None:
+    with table.selectrows(piece.rows) as chosen:
+        stored = np.nan_to_num(chosen.getcol("UVW"), posinf=0, neginf=0)
+        uvw, phasor = piece.rephased(stored, dataset.observation.centre)
+        model = np.einsum("ps,src->rcp", response(piece.window.correlations, stokes), predict(uvw, piece.frequencies))
+        if phasor is not None:
+            model *= phasor.conj()[..., None]
+        cells = chosen.getcol(_COLUMN)
+        selected = np.ones(len(uvw), bool)
+        if piece.selection.uvrange:
+            selected = piece.selection.within_uvrange(stored, piece.frequencies).any(axis=1)
+        cells[np.ix_(selected, piece.channels)] = model[selected]
+        chosen.putcol(_COLUMN, cells)
+
+
+def _fill_undefined(table: Table, source: Source) -> None:
+    if _COLUMN not in table.colnames():
+        column = tables.makearrcoldesc(_COLUMN, 0j, ndim=2, valuetype="complex")
+        storage = {"TYPE": "TiledShapeStMan", "NAME": "ModelTiled", "SPEC": {"DEFAULTTILESHAPE": [4, 32, 256]}}
+        table.addcols(tables.maketabdesc(column), storage)
+    keys = read_cells(table, "DATA_DESC_ID", range(table.nrows()))
+    for key, window in source.windows.items():
+        rows = np.array([row for row in np.flatnonzero(keys == key).tolist() if not table.iscelldefined(_COLUMN, row)])
+        cell = np.tile(response(window.correlations, "I").T, (len(window.frequencies), 1)).astype(np.complex64)
+        step = max(1, _SAMPLES // len(cell))
+        for start in range(0, len(rows), step):
+            with table.selectrows(rows[start : start + step]) as chosen:
+                chosen.putcol(_COLUMN, np.tile(cell, (chosen.nrows(), 1, 1)))
+
+
+@contextmanager
+def _write_table(path: Path) -> Iterator[Table]:
+    try:
+        with tables.table(str(path), readonly=False, lockoptions="usernoread", ack=False) as table:
+            table.lock(write=True, nattempts=3)
+            if not table.haslock(write=True):
+                raise RuntimeError("another process holds its lock")
+            yield table
+    except RuntimeError as error:
+        raise OutputError(
+            f"savemodel cannot write to {path}: {error}. Close it elsewhere and check the disk, or use savemodel='none'."
+        ) from error

@@ -1,0 +1,122 @@
+"""From correlations to the products that constrain the chosen Stokes parameters."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.data.visibilities import Visibilities
+
+STOKES = "IQUV"
+CASACORE_CODES = dict(enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), start=1))
+FITS_CODES = {
+    **dict(enumerate(STOKES, start=1)),
+    **{-code: name for code, name in enumerate(("RR", "LL", "RL", "LR", "XX", "YY", "XY", "YX"), start=1)},
+}
+
+# (a, b, s, t, k): the correlations a and b measure s + k·t and s − k·t.
+_PAIRS = (("RR", "LL", "I", "V", 1), ("RL", "LR", "Q", "U", 1j), ("XX", "YY", "I", "Q", 1), ("XY", "YX", "U", "V", 1j))
+
+Row = tuple[Array, Array, dict[str, complex]]
+
+
+def response(correlations: tuple[str, ...], stokes: str) -> Array:
+    """The matrix (correlation, Stokes) that gives each correlation of a sky with only these parameters."""
+    table: dict[str, dict[str, complex]] = {name: {name: 1} for name in STOKES}
+    for a, b, s, t, k in _PAIRS:
+        table[a], table[b] = {s: 1, t: k}, {s: 1, t: -k}
+    return np.array([[table.get(name, {}).get(s, 0) for s in stokes] for name in correlations], complex)
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """Independent measurements: data[p] = Σ_s response[p, s] · V_s + noise.
+
+    The inverse variances are `unit` · `weights`, with the largest of `weights` one, so that single
+    precision holds weights of any scale.
+    """
+
+    uvw: Array  # (row, 3), metres
+    frequencies: Array
+    response: Array  # (product, Stokes)
+    data: Array  # (product, row, channel)
+    weights: Array
+    unit: float
+
+    def coupling(self, s: int, t: int) -> Array | None:
+        """Entry (s, t) of the weight matrix of each sample, in units of `unit`; None where it is zero."""
+        factors = self.response[:, s].conj() * self.response[:, t]
+        if not factors.any():
+            return None
+        factors = factors.astype(np.complex64) if factors.imag.any() else factors.real.astype(np.float32)
+        total = sum(factor * weights for factor, weights in zip(factors, self.weights, strict=True) if factor)
+        return total if np.any(total) else None
+
+    def plane(self, s: int) -> "Products":
+        """The products of one Stokes parameter. They must have been made with `joint=False`."""
+        found = np.flatnonzero(self.response[:, s])
+        own = slice(found[0], found[0] + 1) if len(found) else slice(0)
+        return replace(self, response=self.response[own, s : s + 1], data=self.data[own], weights=self.weights[own])
+
+    def unmixed(self) -> "Products":
+        """With unequal parallel hands recombined, so that a dirty image of one parameter shows no other."""
+        mixed = [p for p, row in enumerate(self.response) if np.count_nonzero(row) == 2 and not row.imag.any()]
+        if not mixed:
+            return self
+        a, b = mixed
+        matrix, data, weights = self.response.copy(), self.data.copy(), self.weights.copy()
+        matrix[[a, b]] = (matrix[a] + matrix[b]) / 2, (matrix[a] - matrix[b]) / 2
+        data[[a, b]] = (data[a] + data[b]) / 2, (data[a] - data[b]) / 2
+        weights[[a, b]] = _pair_weight(weights[a], weights[b])
+        return replace(self, response=matrix, data=data, weights=weights)
+
+
+def to_products(chunk: Visibilities, stokes: str, joint: bool) -> Products:
+    """Reduce correlations to what they say of the Stokes parameters being imaged.
+
+    With `joint`, a pair of correlations whose two parameters are both imaged keeps all its information,
+    as two coupled products if its weights differ. Otherwise each product measures one parameter.
+    """
+    unit = float(chunk.weights.max(initial=0)) or 1.0
+    chunk = replace(chunk, weights=chunk.weights / np.float32(unit))
+    rows: list[Row] = [(*chunk.plane(s), {s: 1}) for s in stokes if s in chunk.correlations]
+    for pair in _PAIRS:
+        if {*pair[:2]} & {*chunk.correlations} and {*pair[2:4]} & {*stokes}:
+            rows += _pair_products(chunk, pair, stokes, joint)
+    rows = sorted((row for row in rows if row[1].any()), key=lambda row: stokes.index(next(iter(row[2]))))
+    shape = (len(rows), *chunk.data.shape[1:])
+    return Products(
+        chunk.uvw,
+        chunk.frequencies,
+        np.array([[row[2].get(s, 0) for s in stokes] for row in rows], complex).reshape(len(rows), len(stokes)),
+        np.array([row[0] for row in rows], np.complex64).reshape(shape),
+        np.array([row[1] for row in rows], np.float32).reshape(shape),
+        unit,
+    )
+
+
+def _pair_products(chunk: Visibilities, pair: tuple[str, str, str, str, complex], stokes: str, joint: bool) -> list[Row]:
+    (a, weight_a), (b, weight_b), (s, t, k) = chunk.plane(pair[0]), chunk.plane(pair[1]), pair[2:]
+    equal = np.array_equal(weight_a, weight_b)
+    if joint and s in stokes and t in stokes and not equal:
+        return [(a, weight_a, {s: 1, t: k}), (b, weight_b, {s: 1, t: -k})]
+    both = weight_a + weight_b if equal else _pair_weight(weight_a, weight_b)
+    rows: list[Row] = []
+    if s in stokes:
+        mean, weight = (a + b) / 2, both
+        if not equal and (t == "V" and t not in stokes):
+            # V is taken as zero when it is not imaged, so each correlation measures s by itself.
+            weight = weight_a + weight_b
+            mean = (weight_a * a + weight_b * b) / np.where(weight > 0, weight, 1)
+        elif not equal and s == "I" and t not in stokes:
+            lone = both == 0
+            mean, weight = np.where(lone, a + b, mean), np.where(lone, weight_a + weight_b, both)
+        rows.append((mean, weight, {s: 1}))
+    if t in stokes:
+        rows.append(((a - b) / (2 * k), both, {t: 1}))
+    return rows
+
+
+def _pair_weight(first: Array, second: Array) -> Array:
+    """The inverse variance of half the sum or difference."""
+    return 4 * first * (second / np.where(second > 0, first + second, 1))

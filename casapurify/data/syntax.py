@@ -1,0 +1,188 @@
+"""CASA's selection syntax. Nothing here reaches a query language, so it serves UVFITS as well."""
+
+import re
+from collections.abc import Callable, Sequence
+from datetime import datetime, timedelta
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.units import FREQUENCY, LENGTH, WAVELENGTHS, quantity, split_quantity, unit_size
+from casapurify.data.source import Window
+from casapurify.errors import ParameterError
+
+MJD_EPOCH = datetime(1858, 11, 17)
+
+
+def _items(text: str, separator: str = ",") -> list[str]:
+    items = [item.strip().strip("\"'") for item in text.split(separator)]
+    if not all(items):
+        raise ParameterError(f"{text!r} has an empty item")
+    return items
+
+
+def _integer_test(item: str) -> Callable[[Array], Array] | None:
+    if match := re.fullmatch(r"(\d+)(?:\s*~\s*(\d+))?", item):
+        low, high = int(match[1]), int(match[2] or match[1])
+        return lambda values: (values >= low) & (values <= high)
+    if match := re.fullmatch(r"([<>])(=?)\s*(\d+)", item):
+        sign, limit = (1 if match[1] == ">" else -1), int(match[3])
+        return lambda values: sign * (values - limit) >= (0 if match[2] else 1)
+    return None
+
+
+def match_numbers(text: str, values: Array) -> Array:
+    """Which values '1,3~5,>8' selects."""
+    chosen = np.zeros(len(values), bool)
+    for item in _items(text):
+        test = _integer_test(item)
+        if test is None:
+            raise ParameterError(f"{item!r} is not a number, a range such as 3~5, or a bound such as >8")
+        chosen |= test(values)
+    return chosen
+
+
+def match_names(text: str, names: Sequence[str]) -> Array:
+    """Which entries of a table a list of indices, ranges, names and wildcards selects."""
+    chosen = np.zeros(len(names), bool)
+    for item in _items(text):
+        test = _integer_test(item)
+        found = test(np.arange(len(names))) if test else np.zeros(len(names), bool)
+        if not found.any():
+            found = np.array([name == item or fnmatchcase(name, item) for name in names], bool)
+        if not found.any():
+            raise ParameterError(f"{item!r} matches none of {describe_names(names)}")
+        chosen |= found
+    return chosen
+
+
+def describe_names(names: Sequence[str], indices: Sequence[int] | None = None) -> str:
+    shown = [f"{index} ({names[index]})" if names[index] else str(index) for index in indices or range(len(names))]
+    return ", ".join(shown[:40]) + (", …" if len(shown) > 40 else "") if shown else "the entries, as there are none"
+
+
+def match_intents(text: str, modes: Sequence[str]) -> Array:
+    """Which states carry one of the intents. A state lists its intents with commas between."""
+    chosen = np.zeros(len(modes), bool)
+    for item in _items(text):
+        found = [any(fnmatchcase(part, item) for part in (mode, *mode.split(","))) for mode in modes]
+        chosen |= found if any(found) else match_names(item, modes)
+    return chosen
+
+
+def match_baselines(text: str, names: Sequence[str]) -> Array:
+    """The symmetric table of the baselines that 'A,B&C;D&;!E' selects."""
+    wanted, unwanted = np.zeros((2, len(names), len(names)), bool)
+    items = _items(text, ";")
+    for item in items:
+        match = re.fullmatch(r"(!?)([^&!]+)(&*)([^&!]*)", item)
+        if not match or len(match[3]) > 3:
+            raise ParameterError(f"{item!r} is not a baseline selection such as 'A', 'A&B', 'A,B,C&' or '!A'")
+        first = match_names(match[2], names)
+        second = match_names(match[4], names) if match[4].strip() else first if match[3] else np.ones_like(first)
+        table = np.diag(first) if match[3] == "&&&" else np.outer(first, second) | np.outer(second, first)
+        (unwanted if match[1] else wanted)[table] = True
+    return (wanted | all(item.startswith("!") for item in items)) & ~unwanted
+
+
+def match_channels(text: str, windows: dict[int, Window]) -> dict[int, Array]:
+    """The selected channels of each window, from '0,2~3:5~10;20~60^2' or '1.40~1.42GHz'."""
+    names = [""] * (max(window.spw for window in windows.values()) + 1)
+    for window in windows.values():
+        names[window.spw] = window.name
+    chosen = {key: np.zeros(len(window.frequencies), bool) for key, window in windows.items()}
+    for item in _items(text):
+        which, _, ranges = (part.strip() for part in item.partition(":"))
+        by_frequency = which.lower().endswith("hz")
+        spws = np.ones(len(names), bool) if by_frequency else match_names(which, names)
+        for key, window in windows.items():
+            if spws[window.spw] and (not by_frequency or _channel_range(which, window).any()):
+                for part in _items(ranges or "*", ";"):
+                    chosen[key] |= _channel_range(part, window)
+    return {key: np.flatnonzero(mask) for key, mask in chosen.items() if mask.any()}
+
+
+def _channel_range(text: str, window: Window) -> Array:
+    span, _, stride = (part.strip() for part in text.partition("^"))
+    channels = np.arange(len(window.frequencies))
+    if stride and not (stride.isdigit() and int(stride)):
+        raise ParameterError(f"the step in {text!r} is not a positive whole number")
+    if span.lower().endswith("hz"):
+        low, high, unit = _bounds(span)
+        scale, half = quantity(f"1{unit}", FREQUENCY), window.widths / 2 * (low == high)
+        chosen = (window.frequencies + half >= low * scale * (1 - 1e-12)) & (
+            window.frequencies - half <= high * scale * (1 + 1e-12)
+        )
+    else:
+        chosen = np.ones(len(channels), bool) if span in ("*", "") else match_numbers(span, channels)
+    return chosen & ((channels - np.argmax(chosen)) % int(stride or 1) == 0)
+
+
+def _bounds(text: str) -> tuple[float, float, str]:
+    """'<3km', '>3km', '1~3km', '1km~3km' or '3km' as two limits and their unit."""
+    if text[0] in "<>":
+        limit, unit = split_quantity(text[1:].removeprefix("="))
+        return (limit, np.inf, unit) if text[0] == ">" else (0.0, limit, unit)
+    first, _, last = text.partition("~")
+    (low, low_unit), (high, unit) = split_quantity(first), split_quantity(last or first)
+    if low_unit and low_unit != unit:
+        table = next((units for units in (FREQUENCY, LENGTH, WAVELENGTHS) if unit_size(unit, units)), LENGTH)
+        low = quantity(first, table) / quantity(f"1{unit}", table)
+    if low > high:
+        raise ParameterError(f"the range {text!r} runs backwards")
+    return low, high, unit
+
+
+def uv_ranges(text: str) -> list[tuple[float, float, bool]]:
+    """The limits of each range in '0~50klambda,>2km' or '3km:5%', and whether they are in wavelengths."""
+    ranges = []
+    for item in _items(text):
+        span, _, percent = item.partition(":")
+        low, high, unit = _bounds(span.strip() or item)
+        margin = quantity(percent, {"%": 0.01}) if percent else 0.0
+        scale = quantity(f"1{unit}", {**LENGTH, **WAVELENGTHS}, "m")
+        ranges.append((low * scale * (1 - margin), high * scale * (1 + margin), unit.lower().endswith("lambda")))
+    return ranges
+
+
+def match_times(text: str, times: Array, intervals: Array, start: float) -> Array:
+    """Which rows 'T0~T1', 'T0+dT', '>T', '<T' or 'T' select. Missing date fields are those of `start`."""
+    chosen = np.zeros(len(times), bool)
+    slack = 1e-3  # Times are stored to better than this, and typed to worse.
+    for item in _items(text):
+        if item[0] in "<>":
+            offset = times - _moment(item[1:], start)
+            chosen |= offset >= -slack if item[0] == ">" else offset <= slack
+            continue
+        first, sign, last = re.fullmatch(r"([^~+]*)([~+]?)(.*)", item, re.DOTALL).groups()  # type: ignore[union-attr]
+        low = _moment(first, start)
+        if not sign:
+            chosen |= np.abs(times - low) <= intervals / 2 + slack
+            continue
+        high = _moment(last, low) if sign == "~" else low + _clock(last)
+        chosen |= (times >= low - slack) & (times <= high + slack)
+    return chosen
+
+
+def _moment(text: str, default: float) -> float:
+    *date, clock = text.strip().split("/")
+    if len(date) == 2 and len(date[0]) == 4 and ":" not in clock:
+        date, clock = [*date, clock], "0:0"
+    known = MJD_EPOCH + timedelta(seconds=default)
+    try:
+        year, month, day = [*(known.year, known.month, known.day)[: max(3 - len(date), 0)], *map(int, date)]
+        return (datetime(year, month, day) - MJD_EPOCH).total_seconds() + _clock(clock)
+    except ValueError as error:
+        raise ParameterError(f"{text!r} is not a time such as 2017/04/11/02:30:00 or 02:30:00") from error
+
+
+def _clock(text: str) -> float:
+    match = re.fullmatch(r"(\d+):(\d+)(?::(\d+\.?\d*))?", text.strip())
+    if not match:
+        raise ParameterError(f"{text!r} is not a time such as 02:30:00")
+    return 3600 * int(match[1]) + 60 * int(match[2]) + float(match[3] or 0)
+
+
+def format_time(seconds: float) -> str:
+    return f"{MJD_EPOCH + timedelta(seconds=seconds):%Y/%m/%d/%H:%M:%S}"

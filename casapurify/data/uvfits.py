@@ -1,0 +1,197 @@
+"""The UVFITS reader (AIPS Memo 117)."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from casapurify.core.arrays import Array
+from casapurify.core.direction import Direction
+from casapurify.core.grid import LIGHT_SPEED
+from casapurify.data.source import Field, Rows, Source, Window
+from casapurify.data.stokes import FITS_CODES
+from casapurify.data.visibilities import Station
+from casapurify.errors import DataError
+
+log = logging.getLogger(__name__)
+
+_MOUNTS = {0: "alt-az", 1: "equatorial", 2: "orbiting", 3: "x-y", 4: "alt-az+nasmyth-r", 5: "alt-az+nasmyth-l"}
+_MJD_ZERO = 2400000.5
+
+
+class Uvfits(Source):
+    """Each IF is a window. Row r is group r mod G of IF r div G, where G is the number of groups."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.intents = []
+        self._hdus: Any = None
+        with self.opened():
+            primary = self._hdus[0]
+            if not isinstance(primary, fits.GroupsHDU):
+                raise DataError(f"{path} is a FITS file but not UVFITS. Give an MS or a UVFITS file.")
+            header = primary.header
+            self._axes = {str(header[f"CTYPE{n}"]).split("-")[0].strip(): n for n in range(2, header["NAXIS"] + 1)}
+            self._groups = header["GCOUNT"]
+            self._bands = header[f"NAXIS{self._axes['IF']}"] if "IF" in self._axes else 1
+            self.size = self._groups * self._bands
+            self.telescope = str(header.get("TELESCOP", "")).strip()
+            self._columns = self._read_groups(primary)
+            if self._extensions("AIPS FG"):
+                log.warning("%s has an AIPS flag table, which is not read. Apply it first, with SPLIT.", path)
+
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # Old writers break many small rules of the standard.
+                self._hdus = fits.open(self.path, lazy_load_hdus=False)
+            with self._hdus:
+                yield
+        except (OSError, KeyError, TypeError, IndexError, fits.VerifyError) as error:
+            raise DataError(f"Cannot read {self.path} as UVFITS: {error}. Check that the file is whole.") from error
+        finally:
+            self._hdus = None
+
+    def column(self, name: str, rows: Rows) -> Array:
+        band, group = np.divmod(np.asarray(rows), self._groups)
+        values = self._columns[name][group]
+        return values * self._bands + band if name == "window" else values
+
+    def choose_columns(self, datacolumn: str, rows: dict[int, Array]) -> str:
+        if datacolumn == "model":
+            raise DataError(f"{self.path} is UVFITS and has no model column. Use datacolumn='data'.")
+        return "its data and weights"
+
+    def samples(self, window: int, rows: Rows, channels: slice) -> tuple[Array, Array]:
+        cube = self._hdus[0].data.data
+        order = [cube.ndim + 1 - self._axes[name] for name in ("IF", "FREQ", "STOKES", "COMPLEX") if name in self._axes]
+        cube = np.moveaxis(cube, order, range(1, len(order) + 1))
+        cube = cube[(..., *[0] * (cube.ndim - 1 - len(order)))]
+        if "IF" in self._axes:
+            cube = cube[:, window % self._bands]
+        values = cube[np.asarray(rows) % self._groups, channels].transpose(3, 2, 0, 1)
+        data = np.empty(values.shape[1:], np.complex64)
+        data.real, data.imag = values[:2]
+        weights = values[2] if len(values) > 2 else np.ones(data.shape)
+        return data, np.ascontiguousarray(weights, np.float32)
+
+    def _extensions(self, name: str) -> list[Any]:
+        return [hdu for hdu in self._hdus[1:] if hdu.name == name]
+
+    def _axis(self, name: str) -> tuple[Array, float]:
+        """The coordinates along an axis and their step."""
+        header, n = self._hdus[0].header, self._axes[name]
+        step = header.get(f"CDELT{n}", 1.0)
+        return header[f"CRVAL{n}"] + (np.arange(header[f"NAXIS{n}"]) + 1 - header.get(f"CRPIX{n}", 1.0)) * step, step
+
+    def _read_groups(self, primary: Any) -> dict[str, Array]:
+        # A name that comes twice holds two parts of one value.
+        found: dict[str, Array] = {}
+        for index, name in enumerate(primary.data.parnames):
+            key = name.strip("_ ").split("-")[0].upper()
+            found[key] = found.get(key, 0) + np.asarray(primary.data.par(index), float)
+        zeros = np.zeros(self._groups, int)
+        time = (found["DATE"] - _MJD_ZERO) * 86400
+        antenna1, antenna2, subarray = _antenna_numbers(found)
+        index_of = self._read_stations(set(zip(np.tile(subarray, 2), np.append(antenna1, antenna2), strict=True)))
+        return {
+            "uvw": np.stack([found[name] for name in ("UU", "VV", "WW")], axis=1) * LIGHT_SPEED,
+            "time": time,
+            "interval": found.get("INTTIM", zeros),
+            "antenna1": index_of[subarray, antenna1],
+            "antenna2": index_of[subarray, antenna2],
+            "field": self._read_fields(found.get("SOURCE", zeros + 1).astype(int)),
+            "window": self._read_windows(found.get("FREQSEL", zeros + 1).astype(int)),
+            "scan": self._scans(time),
+            "observation": zeros,
+            "state": zeros - 1,
+        }
+
+    def _read_stations(self, used: set[tuple[int, int]]) -> Array:
+        """Fill `stations`, and return their indices by subarray and antenna number."""
+        listed: dict[tuple[int, int], Station] = {}
+        for hdu in self._extensions("AIPS AN"):
+            centre = np.array([hdu.header.get(f"ARRAY{axis}", 0.0) for axis in "XYZ"], float)
+            # About an array centre, x lies in the local meridian.
+            turn = np.exp(1j * np.arctan2(centre[1], centre[0]))
+            for row in hdu.data:
+                x, y, z = row["STABXYZ"]
+                across = complex(x, y) * turn
+                listed[hdu.header.get("EXTVER", 1), int(row["NOSTA"])] = Station(
+                    str(row["ANNAME"]).strip(),
+                    tuple(centre + [across.real, across.imag, z]),
+                    _MOUNTS.get(int(row["MNTSTA"]), "unknown"),
+                    float(row["DIAMETER"]) if "DIAMETER" in hdu.columns.names else 0.0,
+                )
+        keys = sorted(set(listed) | used)
+        self.stations = [listed.get(key, Station(str(key[1]), (0, 0, 0), "unknown", 0.0)) for key in keys]
+        index_of = np.zeros(np.max(keys, axis=0) + 1, int)
+        index_of[tuple(np.transpose(keys))] = np.arange(len(keys))
+        return index_of
+
+    def _read_fields(self, numbers: Array) -> Array:
+        header = self._hdus[0].header
+        equinox = str(header.get("EQUINOX", header.get("EPOCH", 2000)))
+        icrs = str(header.get("RADESYS", "")).strip().upper() == "ICRS"
+
+        def field(name: object, ra: float, dec: float, equinox: str) -> Field:
+            frame = "B1950" if "1950" in equinox else "ICRS" if icrs else "J2000"
+            return Field(str(name).strip(), Direction(float(np.radians(ra)), float(np.radians(dec)), frame))
+
+        listed = [row for hdu in self._extensions("AIPS SU")[:1] for row in hdu.data]
+        index_of = {int(row["ID. NO."]): index for index, row in enumerate(listed)}
+        if listed and set(np.unique(numbers)) <= set(index_of):
+            self.fields = [field(row["SOURCE"], row["RAEPO"], row["DECEPO"], f"{row['EPOCH']:.0f}") for row in listed]
+            return np.vectorize(index_of.get)(numbers)
+        if len(np.unique(numbers)) > 1:
+            raise DataError(f"{self.path} holds several sources but no table of their positions. Split one out.")
+        ra, dec = (
+            header[f"CRVAL{self._axes[name]}"] if name in self._axes else header[f"OBS{name}"] for name in ("RA", "DEC")
+        )
+        self.fields = [field(header.get("OBJECT", ""), ra, dec, equinox)]
+        return np.zeros_like(numbers)
+
+    def _read_windows(self, numbers: Array) -> Array:
+        frequencies, step = self._axis("FREQ")
+        reference = self._hdus[0].header[f"CRVAL{self._axes['FREQ']}"]
+        correlations = tuple(FITS_CODES.get(round(code), f"type {code}") for code in self._axis("STOKES")[0])
+        setups = [row for hdu in self._extensions("AIPS FQ")[:1] for row in hdu.data]
+        if not setups and self._bands > 1:
+            raise DataError(f"{self.path} has {self._bands} IFs but no AIPS FQ table to give their frequencies.")
+        self.windows = {}
+        for setup in setups or [{"IF FREQ": 0.0, "CH WIDTH": step}]:
+            for offset, width in zip(np.ravel(setup["IF FREQ"]), np.ravel(setup["CH WIDTH"]), strict=True):
+                # The header's step is the more precise where both describe the same channels.
+                ratio = 1.0 if not (width and step) or np.isclose(width, step) or self._bands == 1 else width / step
+                channels = reference + offset + (frequencies - reference) * ratio
+                key = len(self.windows)
+                widths = np.full(len(channels), abs(step * ratio))
+                self.windows[key] = Window(key, "", channels, widths, correlations, "TOPO")
+        index_of = {int(setup["FRQSEL"]): index for index, setup in enumerate(setups)}
+        return np.vectorize(index_of.__getitem__)(numbers) if len(setups) > 1 else np.zeros_like(numbers)
+
+    def _scans(self, time: Array) -> Array:
+        """From the index table; without one, a pause of five usual steps starts a scan."""
+        for hdu in self._extensions("AIPS NX")[:1]:
+            starts = np.asarray(hdu.data["START VIS"])
+            if len(starts) and starts[0] == 1 and (np.diff(starts) > 0).all():
+                return np.searchsorted(starts, np.arange(self._groups) + 1, side="right")
+        stamps, index = np.unique(time, return_inverse=True)
+        steps = np.diff(stamps)
+        return np.cumsum([1, *(steps > 5 * np.median(steps) if len(steps) else [])])[index]
+
+
+def _antenna_numbers(found: dict[str, Array]) -> tuple[Array, Array, Array]:
+    """Both antennas and the subarray, each counted from one."""
+    if "ANTENNA1" in found:
+        subarray = found.get("SUBARRAY", np.ones_like(found["ANTENNA1"]))
+        return found["ANTENNA1"].astype(int), found["ANTENNA2"].astype(int), subarray.astype(int)
+    whole = found["BASELINE"].astype(int)
+    first, second = np.where(whole > 65536, np.divmod(whole - 65536, 2048), np.divmod(whole, 256))
+    return first, second, np.rint(100 * (found["BASELINE"] - whole)).astype(int) + 1

@@ -1,0 +1,65 @@
+"""The plain records that every reader produces."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.direction import Direction
+from casapurify.core.grid import LIGHT_SPEED
+
+
+@dataclass(frozen=True)
+class Station:
+    name: str
+    position: tuple[float, float, float]  # ITRF, metres
+    mount: str
+    diameter: float  # metres; 0 where the file does not say
+
+
+@dataclass(frozen=True)
+class Observation:
+    """What the selected data have in common."""
+
+    centre: Direction
+    pointing: Direction
+    target: str
+    telescope: str
+    start: float  # UTC, as MJD in seconds
+    frequency_frame: str
+    stations: tuple[Station, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Visibilities:
+    """Some rows of one spectral window.
+
+    A weight is the inverse variance of one real component. Flagged or unsound samples have a weight of
+    zero and data of zero. The antennas index `Observation.stations`.
+    """
+
+    uvw: Array  # (row, 3), metres
+    frequencies: Array  # (channel,), Hz
+    correlations: tuple[str, ...]
+    data: Array  # (correlation, row, channel), Jy
+    weights: Array  # (correlation, row, channel)
+    time: Array  # (row,), UTC as MJD in seconds
+    antenna1: Array
+    antenna2: Array
+    scan: Array
+
+    def rows(self, chosen: Array) -> "Visibilities":
+        by_row = {name: getattr(self, name)[chosen] for name in ("uvw", "time", "antenna1", "antenna2", "scan")}
+        return replace(self, data=self.data[:, chosen], weights=self.weights[:, chosen], **by_row)
+
+    def plane(self, correlation: str) -> tuple[Array, Array]:
+        """The data and weights of a correlation; zeros if the window lacks it."""
+        if correlation not in self.correlations:
+            return np.zeros_like(self.data[0]), np.zeros_like(self.weights[0])
+        index = self.correlations.index(correlation)
+        return self.data[index], self.weights[index]
+
+
+def in_wavelengths(metres: Array, frequencies: Array) -> Array:
+    """(row,) in metres → (row, channel)."""
+    return np.multiply.outer(metres, frequencies / LIGHT_SPEED)

@@ -1,0 +1,72 @@
+"""What one look at every sample tells: weights, counts and the reach of the baselines."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.grid import LIGHT_SPEED
+from casapurify.core.ranks import Ranks
+from casapurify.data.stokes import Products
+
+# Baseline lengths are counted in bins of a twentieth of a decade, from 0.01 to 10¹³ wavelengths.
+LENGTH_EDGES = np.logspace(-2, 13, 301)
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    weights: Array  # Σ of the weights on each Stokes plane
+    counts: Array  # real measurements of each plane: twice the samples
+    signal: Array  # whether a plane has any sample that is not zero
+    longest: Array  # |u|, |v|, |w| and the uv distance, in wavelengths
+    lengths: Array  # rows in each bin of LENGTH_EDGES
+    frequency: float  # the weighted mean, Hz
+    kernel_of: dict[tuple[int, int], tuple[int, int]]  # each entry of the weight matrix → the first that equals it
+
+    @property
+    def weight(self) -> float:
+        return float(self.weights.max())
+
+    @property
+    def count(self) -> float:
+        return float(self.counts.sum())
+
+    def plane(self, s: int) -> "Census":
+        own = {name: getattr(self, name)[s : s + 1] for name in ("weights", "counts", "signal")}
+        return replace(self, kernel_of={(0, 0): (0, 0)}, **own)
+
+
+def take_census(chunks: Iterable[Products], planes: int, ranks: Ranks) -> Census:
+    weights, counts, signal = np.zeros((3, planes))
+    longest, lengths, moment = np.zeros(4), np.zeros(len(LENGTH_EDGES) - 1), np.zeros(2)
+    differs, coupled = np.zeros((2, planes, planes))
+    for chunk in chunks:
+        if not len(chunk.response):
+            continue
+        diagonal = [chunk.coupling(s, s) for s in range(planes)]
+        for s, t in combinations_with_replacement(range(planes), 2):
+            if s < t:
+                differs[s, t] += not np.array_equal(diagonal[s], diagonal[t])  # type: ignore[arg-type]
+                coupled[s, t] += chunk.coupling(s, t) is not None
+        weights += [0 if own is None else chunk.unit * own.sum(dtype=float) for own in diagonal]
+        for row, data, weight in zip(chunk.response != 0, chunk.data, chunk.weights, strict=True):
+            counts += row * 2 * np.count_nonzero(weight) / row.sum()
+            signal += row * data.any()
+        by_channel = chunk.unit * np.einsum("prc->c", chunk.weights, dtype=float)
+        moment += by_channel @ chunk.frequencies, by_channel.sum()
+        used = chunk.frequencies[by_channel > 0] / LIGHT_SPEED
+        distance = np.hypot(chunk.uvw[:, 0], chunk.uvw[:, 1])
+        longest = np.maximum(longest, np.array([np.abs(axis).max() for axis in (*chunk.uvw.T, distance)]) * used.max())
+        lengths += np.histogram(np.log10(distance * used.min() + 1e-30), len(lengths), (-2, 13))[0]
+        del chunk, diagonal
+    weights, counts, signal, lengths, moment, differs, coupled = map(
+        ranks.total, (weights, counts, signal, lengths, moment, differs, coupled)
+    )
+    kernel_of = {(int(s), int(t)): (int(s), int(t)) for s, t in np.argwhere(coupled)}
+    for t in range(planes):
+        first = next(s for s in range(t + 1) if not differs[s, t])
+        kernel_of[t, t] = first, first
+    frequency = moment[0] / moment[1] if moment[1] else np.nan
+    return Census(weights, counts, signal > 0, np.max(ranks.collect(longest), axis=0), lengths, frequency, kernel_of)

@@ -1,0 +1,63 @@
+"""The simultaneous-direction method of multipliers."""
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.solvers.problem import Blocks, Term
+from casapurify.solvers.quadratic import conjugate_gradients
+from casapurify.solvers.solver import Solver
+
+RELAXATION = 1.6
+_BLOCK_CG_STEPS = 10
+
+
+class SDMM(Solver):
+    """Algorithm 1 of Carrillo et al. (2014), over-relaxed. With threshold γ, for each term i:
+
+        r_i = prox_{γ g_i / share_i}(L_i x + z_i),   z_i += L_i x − r_i,
+        x = argmin γ·data(x) + ½ Σ share_i ‖L_i x − r_i + z_i‖².
+
+    Only r_i + z_i is stored. In the last step L†L is replaced by its bound ‖L‖², which changes nothing
+    for a tight frame and linearises the step for other priors. Data in `Blocks` are one more split
+    term, and the last step is then a linear system for conjugate gradients.
+    """
+
+    def _prepare(self) -> None:
+        problem = self.problem
+        self._terms = [*problem.priors, *problem.constraints]
+        self._states = {term: term.map(self.x).copy() for term in self._terms}
+        self._stiffness = problem.stiffness(self._terms)
+        if isinstance(problem.data, Blocks):
+            self._visibilities = problem.data.operator.forward(self.x[: problem.planes])
+
+    def step(self) -> None:
+        problem, data = self.problem, self.problem.data
+        move = problem.back_project(self._terms, self._reflect)
+        move /= self._stiffness
+        step = problem.threshold / float(self._stiffness[0, 0, 0])
+        image = self.x[: problem.planes]
+        if isinstance(data, Blocks):
+            shift = 1 / (data.weight * step)
+            pull = data.balls.reflect(self._visibilities, data.operator.forward(image), RELAXATION, step)
+            right = data.operator.adjoint(pull) + np.float32(shift) * move[: problem.planes]
+            move[: problem.planes] = conjugate_gradients(data.normal, shift, right, _BLOCK_CG_STEPS)[0]
+            self.x += move
+        else:
+            self.x += move
+            image[:] = data.prox(image, step)
+
+    @property
+    def image(self) -> Array:
+        # The constraint's own copy of x has exact zeros where x itself only hovers about zero.
+        return self.problem.project(self._split_copy(self.problem.constraints[0])[: self.problem.planes])
+
+    def _reflect(self, term: Term) -> Array:
+        step = self.problem.threshold / term.share
+        return term.function.reflect(self._states[term], term.map(self.x), RELAXATION, step)
+
+    def _split_copy(self, term: Term) -> Array:
+        return term.function.prox(self._states[term], self.problem.threshold / term.share)
+
+    def _rescale_duals(self, factor: float) -> None:
+        for term, state in self._states.items():
+            state += np.float32(factor - 1) * (state - self._split_copy(term))
