@@ -26,6 +26,23 @@ class Fit:
 
 
 @dataclass(frozen=True, eq=False)
+class Nuisance:
+    """Linear parameters θ of the data, y = Φx + Tθ, set to their best values for every x.
+
+    With the Hessian of θ factored as CCᵀ, `modes` (k, Stokes, y, x) are the rows of C⁻¹T†WΦ and `scores`
+    is C⁻¹T†Wy. The fit of θ then takes ‖scores − modes·x‖² off χ², which `offset` raises by θ's prior.
+    """
+
+    modes: Array
+    scores: Array
+    offset: float
+
+    def remove_from(self, fit: Fit, model: Array, against_data: bool) -> Fit:
+        best = self.scores * against_data - np.tensordot(self.modes, model, 3)
+        return Fit(fit.residual - np.tensordot(best, self.modes, 1), fit.chi2 + self.offset - float(best @ best))
+
+
+@dataclass(frozen=True, eq=False)
 class Likelihood:
     """χ²(x) = ‖y − Φx‖²_W, with the weights divided by `census.weight` so that the PSF peaks at one."""
 
@@ -36,11 +53,17 @@ class Likelihood:
     ranks: Ranks = ALONE
     nthreads: int = 1
     mueller: Mueller | None = None
+    nuisance: Nuisance | None = None
     accuracy: float = FINEST_SINGLE_ACCURACY
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.census.weights), *self.grid.shape
+
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom of χ² at the true sky."""
+        return self.census.count - (len(self.nuisance.scores) if self.nuisance else 0)
 
     @property
     def w_phase(self) -> float:
@@ -80,7 +103,8 @@ class Likelihood:
                 image += np.float64(factor) * operator.adjoint(misfit)
             del operator, chunk, misfit
         with self.watch.stage("exchange"):
-            return Fit(self.ranks.total(image), float(self.ranks.total(np.array([chi2]))[0]))
+            fit = Fit(self.ranks.total(image), float(self.ranks.total(np.array([chi2]))[0]))
+        return self.nuisance.remove_from(fit, model, against_data) if self.nuisance else fit
 
     def kernels(self, grid: Grid, w_terms: bool = False) -> Kernels:
         """The point-spread functions on `grid`, one for each distinct entry of the weight matrix."""

@@ -94,6 +94,13 @@ class LowRank(Operator):
         kept = singular**2 > CUTOFF * singular[0] ** 2
         return LowRank(_Flatten(roots.shape[-2:]), vectors[kept].T, singular[kept] ** 2, self.planes)
 
+    def without(self, modes: Array) -> "LowRank":
+        """N − Σ_k m_k m_kᵀ for `modes` (k, plane, y, x) in the range of N."""
+        coordinates = np.array([self.analyse(mode) for mode in modes])
+        eigenvalues, vectors = np.linalg.eigh(np.diag(self.eigenvalues) - coordinates.T @ coordinates)
+        kept = eigenvalues > CUTOFF * self.eigenvalues.max()
+        return LowRank(self.band, self.vectors @ vectors[:, kept], eigenvalues[kept], self.planes)
+
     @property
     def rank(self) -> int:
         return len(self.eigenvalues)

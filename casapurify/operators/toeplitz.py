@@ -43,13 +43,14 @@ class Toeplitz(Normal):
             if id(kernel) not in made:
                 made[id(kernel)] = self._spectrum(kernel).real.copy(), self._circulant(kernel)
             self._spectra[s, s], self._circulants[s] = made[id(kernel)]
+        self._groups = coupled_groups(list(self._spectra))
         self._shift = np.nan
         self._inverses: list[Array] = []
 
     def forward(self, image: Array) -> Array:
         (ny, nx), (py, px) = self._shape, self._padded
         result = np.empty_like(image)
-        for group in self._coupled_planes():
+        for group in self._groups:
             # Rows of padding are zero going in and unwanted coming out, so only columns span them.
             rows = np.zeros((len(group), ny, px), image.dtype)
             rows[..., :nx] = image[group]
@@ -82,8 +83,9 @@ class Toeplitz(Normal):
             allow_overwriting_input=True,
         )  # fmt: skip
 
-    def _coupled_planes(self) -> list[list[int]]:
-        return coupled_groups(list(self._spectra))
+    def spectrum(self, plane: int) -> Array:
+        """The eigenvalues of a plane's circulant, laid out as a real FFT of the image."""
+        return self._circulants[plane]
 
     def _mix(self, s: int, group: list[int], spectra: Array) -> Array:
         return sum(self._spectra[s, t] * spectra[i] for i, t in enumerate(group) if (s, t) in self._spectra)

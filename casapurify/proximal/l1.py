@@ -9,7 +9,7 @@ from casapurify.proximal.function import Function
 
 
 class WeightedNorm(Function):
-    """g(c) = scale · Σ weight_j · magnitude(c)_j. The weights start at one."""
+    """g(c) = scale · Σ weight_j · magnitude(c)_j. `weights` is shaped as the magnitudes; None means ones."""
 
     def __init__(self, scale: float = 1.0) -> None:
         self.scale = scale
@@ -18,12 +18,6 @@ class WeightedNorm(Function):
     @abstractmethod
     def magnitude(self, coefficients: Array) -> Array:
         """The size of each coefficient, or group of them, that has a weight of its own."""
-
-    def reweight(self, coefficients: Array, delta: Array | float) -> None:
-        """weight = δ / (δ + magnitude) (Carrillo et al. 2012, Algorithm 1)."""
-        weights = self.magnitude(coefficients)
-        weights += delta
-        self.weights = np.divide(delta, weights, out=weights)
 
     def _threshold(self, step: float) -> Array | float:
         return step * self.scale * (1.0 if self.weights is None else self.weights)

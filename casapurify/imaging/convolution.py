@@ -1,0 +1,45 @@
+"""The Toeplitz form of a likelihood's normal operator."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from casapurify.data.stokes import Products
+from casapurify.imaging.likelihood import Likelihood
+from casapurify.operators.normal import Normal, deflated, sandwiched
+from casapurify.operators.toeplitz import Toeplitz, kernel_grid
+
+# Above this w-phase in radians, the PSF at the centre is no model of the one elsewhere.
+WIDE_FIELD_PHASE = 2.0
+
+
+def convolution(likelihood: Likelihood) -> Toeplitz:
+    """The convolution nearest to Φ†WΦ, without its Mueller term."""
+    if likelihood.w_phase > WIDE_FIELD_PHASE:
+        likelihood = _averaged_over_field(likelihood)
+    kernels = likelihood.kernels(kernel_grid(likelihood.grid))
+    return Toeplitz(likelihood.grid, kernels, likelihood.nthreads)
+
+
+def completed(normal: Normal, likelihood: Likelihood) -> Normal:
+    """With the likelihood's Mueller term and nuisance parameters."""
+    if likelihood.mueller:
+        normal = sandwiched(normal, likelihood.mueller)
+    return deflated(normal, likelihood.nuisance.modes) if likelihood.nuisance else normal
+
+
+def _averaged_over_field(likelihood: Likelihood) -> Likelihood:
+    """About the direction (l, m), a baseline measures (u − wl, v − wm). Draw those directions at random."""
+    grid, census = likelihood.grid, likelihood.census
+    half_field = np.array([grid.nx * grid.dx, grid.ny * grid.dy, 0]) / 2
+    draws = int(np.clip(4 * grid.size * len(census.counts) / census.count, 1, 8))
+
+    def chunks() -> Iterator[Products]:
+        random = np.random.default_rng(0)
+        for chunk in likelihood.chunks():
+            for _ in range(draws):
+                direction = half_field * random.uniform(-1, 1, chunk.uvw.shape)
+                yield replace(chunk, uvw=chunk.uvw - chunk.uvw[:, 2:] * direction, unit=chunk.unit / draws)
+
+    return replace(likelihood, chunks=chunks)

@@ -1,0 +1,72 @@
+"""Where the data show emission, so that flux can be charged for everywhere else."""
+
+import numpy as np
+from ducc0 import fft
+
+from casapurify.core.arrays import Array
+from casapurify.operators.toeplitz import Toeplitz
+
+_COMPACT_SIGMAS = 3.0
+_EXTENDED_SIGMAS = 3.5
+
+
+class Detector:
+    """Matched Gaussian filters, from the size of the beam up in octaves.
+
+    Positivity lets a faint pedestal fit the noise when short baselines are missing. The model alone
+    cannot tell that from real faint emission, so only compact emission is judged by the model. Wider
+    emission must show in the dirty image that is left when the compact part is taken out.
+    """
+
+    def __init__(self, normal: Toeplitz, shape: tuple[int, int, int], nthreads: int) -> None:
+        self._normal, self._shape, self._nthreads = normal, shape[1:], nthreads
+        self._spectrum = normal.spectrum(0)
+        ny, nx = self._shape
+        self._frequencies = np.fft.fftfreq(ny)[:, None], np.fft.rfftfreq(nx)
+        self._halves = np.where((self._frequencies[1] == 0) | (self._frequencies[1] == 0.5), 1, 2) / (ny * nx)
+        width = self._beam_width()
+        self.beam_pixels = max(2 * np.pi * width**2, 1.0)
+        self._widths = width * 2.0 ** np.arange(max(int(np.log2(min(ny, nx) / 10 / width)), 0) + 1)
+
+    def emptiness(self, model: Array, residual: Array, sigma: float) -> Array:
+        """Near one where nothing is detected in the first plane and near zero where something is, (y, x)."""
+        blob, response = self._filter(self._widths[0])
+        energy = float(np.sum(self._halves * blob**2))
+        amplitude = self._apply(self._transform(np.abs(model[0])), blob) / energy
+        evidence = _power(amplitude * (response / sigma / _COMPACT_SIGMAS), 2)
+        faint = self._transform(residual[0] + self._normal.forward(model / (1 + evidence))[0])
+        for width in self._widths[1:]:
+            blob, response = self._filter(width)
+            score = self._apply(faint, blob / np.float32(response * sigma * _EXTENDED_SIGMAS))
+            evidence += _power(score if model[0].min() >= 0 else np.abs(score), 3)
+        return 1 / (1 + evidence)
+
+    def _beam_width(self) -> float:
+        """In pixels: the Gaussian whose ring average falls to one half where the PSF's does."""
+        psf = fft.c2r(self._spectrum.astype(np.complex64), lastsize=self._shape[1], forward=False)
+        near = np.fft.fftshift(psf)[tuple(slice(size // 4, -(size // 4) or None) for size in self._shape)]
+        # The lobe's area, less any sidelobes that rise as high: at most twice the ellipse on its axes.
+        reach = [np.argmax(np.append(cut, 0) < psf[0, 0] / 2) for cut in (psf[:, 0], psf[0])]
+        area = min(np.count_nonzero(near > psf[0, 0] / 2), 2 * np.pi * reach[0] * reach[1])
+        return float(np.sqrt(max(area, 1) / (2 * np.pi * np.log(2))))
+
+    def _filter(self, width: float) -> tuple[Array, float]:
+        """The spectrum of a Gaussian g of unit height, and √(gᵀNg): its signal over the image's noise."""
+        along_y, along_x = (np.exp(-2 * (np.pi * width * axis) ** 2).astype(np.float32) for axis in self._frequencies)
+        blob = along_y * along_x
+        blob /= np.float32(np.sum(self._halves * blob))
+        return blob, max(float(np.sqrt(np.sum(self._halves * blob**2 * self._spectrum))), 1e-15)
+
+    def _transform(self, image: Array) -> Array:
+        return fft.r2c(image.astype(np.float32), nthreads=self._nthreads)
+
+    def _apply(self, spectrum: Array, blob: Array) -> Array:
+        return fft.c2r(spectrum * blob, lastsize=self._shape[1], forward=False, inorm=2, nthreads=self._nthreads)
+
+
+def _power(score: Array, squarings: int) -> Array:
+    """score^(2^squarings) for positive scores, kept within single precision."""
+    result = np.clip(score, 1e-3, 1e3)
+    for _ in range(squarings):
+        result *= result
+    return result

@@ -1,0 +1,95 @@
+"""A way to pose the problem, and the loop of rounds that all of them share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.errors import SolverError
+from casapurify.imaging.likelihood import Fit, Likelihood
+from casapurify.imaging.method import Method, Observer, Progress, Solution
+from casapurify.imaging.regulariser import Regulariser
+from casapurify.solvers.problem import Problem
+from casapurify.solvers.quadratic import dot
+from casapurify.solvers.registry import SOLVERS
+from casapurify.solvers.solver import Solver, iterate
+
+CONVERGED, ITERATION_LIMIT, STALLED = "converged", "iteration limit", "no further convergence"
+
+
+class Path(ABC):
+    """A round is `prepare`, some iterations, and `review`."""
+
+    problem: Problem
+    variance: float
+    steps: int
+    """SDMM iterations in a round; slower solvers take their `pace` times as many."""
+    most_rounds: int
+
+    def __init__(self, likelihood: Likelihood, regulariser: Regulariser, method: Method, progress: Progress) -> None:
+        self.likelihood, self.regulariser, self.method, self.progress = likelihood, regulariser, method, progress
+
+    @abstractmethod
+    def prepare(self, solver: Solver, x: Array) -> None:
+        """Set the weights and the threshold for the next round. `x` is the model and any auxiliary planes."""
+
+    @abstractmethod
+    def review(self, model: Array, change: float) -> tuple[float, bool]:
+        """χ² of the round's model, and whether the run has converged. `change` is relative."""
+
+    def final_fit(self, model: Array) -> Fit:
+        return self.major_cycle(model)
+
+    @abstractmethod
+    def report(self, fit: Fit) -> dict[str, Any]:
+        """The path's entries in the summary."""
+
+    def major_cycle(self, model: Array) -> Fit:
+        self.progress.major_cycles += 1
+        return self.likelihood.fit(model)
+
+    def run(self, stokes: str, observer: Observer) -> Solution:
+        progress, likelihood = self.progress, self.likelihood
+        solver = SOLVERS[self.method.solver](self.problem, progress.model)
+        allowed = np.inf if self.method.niter is None else self.method.niter
+        stop = STALLED
+        for _ in range(self.most_rounds + 10 * (self.method.reweights or 0)):
+            self.prepare(solver, np.concatenate([progress.model, solver.x[len(stokes) :]]))
+            steps = int(min(self.steps * solver.pace, allowed - solver.iterations))
+            iterate(solver, steps, callback=lambda _: observer.stepped(1))
+            model = solver.image
+            if likelihood.ranks.size > 1:
+                model = likelihood.ranks.agree(model)
+            if not np.isfinite(model).all():
+                raise SolverError(
+                    f"The solver {self.method.solver!r} diverged. Check the data for wild values, or try another."
+                )
+            change = _relative(model - progress.model, model)
+            progress.model, progress.rounds = model, progress.rounds + 1
+            progress.iterations += steps
+            chi2, converged = self.review(model, change)
+            progress.history.append({
+                "iteration": progress.iterations, "change": change, "flux": float(model[0].sum(dtype=float)),
+                "chi2_reduced": chi2 * likelihood.census.weight / max(likelihood.freedom, 1),
+            })  # fmt: skip
+            observer.finished_round(stokes, replace(progress))
+            if likelihood.ranks.agree(converged) and steps == self.steps * solver.pace:
+                stop = CONVERGED
+                break
+            if solver.iterations >= allowed:
+                stop = ITERATION_LIMIT
+                break
+        fit = self.final_fit(progress.model)
+        return Solution(progress, fit, self.variance, stop == CONVERGED, stop, self.report(fit))
+
+
+def _relative(difference: Array, reference: Array) -> float:
+    moved = dot(difference, difference)
+    return float(np.sqrt(moved / max(dot(reference, reference), moved))) if moved else 0.0
+
+
+def chi2_bound(freedom: float) -> float:
+    """Two standard deviations above the mean of χ² (Carrillo et al. 2012)."""
+    return freedom + 2 * np.sqrt(2 * freedom)

@@ -1,0 +1,149 @@
+"""The default path for many visibilities: the penalised problem on the Toeplitz operator."""
+
+from typing import Any
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.imaging.convolution import WIDE_FIELD_PHASE, completed, convolution
+from casapurify.imaging.detection import Detector
+from casapurify.imaging.likelihood import Fit, Likelihood
+from casapurify.imaging.method import Method, Progress
+from casapurify.imaging.path import Path
+from casapurify.imaging.regulariser import Regulariser, Reweighting
+from casapurify.operators.normal import Applied
+from casapurify.solvers.quadratic import Quadratic, dot
+from casapurify.solvers.solver import Solver
+
+# λ and the charge on undetected flux, in units of the residual image's noise.
+PENALTY = 0.6
+CHARGE = 2.0
+# The splitting's threshold: it starts at a share of the model's peak, halves each round down to a
+# smaller share, and stays below a multiple of the noise so that faint structure settles too.
+FIRST_THRESHOLD, LAST_THRESHOLD, THRESHOLD_SIGMAS = 0.09, 3e-3, 20.0
+WARM_UP_ROUNDS = 2
+DELTA_SHRINK = 0.2
+ROUNDS_AT_FLOOR = 2
+TOLERANCE = 3e-3
+CG_STEPS = 3
+# A major cycle is due when the convolution's error may have reached this share of the noise.
+DRIFT = 0.2
+# Single precision cannot tell a residual below this share of the dirty image's peak from zero.
+_FINEST_NOISE = 1e-6
+
+
+def robust_deviation(image: Array) -> float:
+    """1.48 times the median absolute deviation, from at most about 256² pixels."""
+    stride = max(1, int(np.sqrt(image.size) / 256))
+    sample = image[::stride, ::stride]
+    return 1.4826 * float(np.median(np.abs(sample - np.median(sample))))
+
+
+class Penalised(Path):
+    """minimise ½χ²(x) + λ·prior(x) + Σ charge·flux, with λ and the charge tied to the residual's noise σ.
+
+    σ is the larger of what χ² implies and the residual image's own scatter. It starts at the level of the
+    sidelobes and falls as they are removed, and it never depends on the scale of the weights.
+    """
+
+    steps = 10
+    most_rounds = 80
+
+    def __init__(self, likelihood: Likelihood, regulariser: Regulariser, method: Method, progress: Progress) -> None:
+        super().__init__(likelihood, regulariser, method, progress)
+        toeplitz = convolution(likelihood)
+        self._detector = Detector(toeplitz, likelihood.shape, likelihood.nthreads)
+        self.normal = completed(toeplitz, likelihood)
+        self._wide = likelihood.w_phase > WIDE_FIELD_PHASE
+        self._damping = 1.15 if self._wide else 1.0
+        self._anchor, self._exact = progress.model, likelihood.fit(progress.model)
+        self._fit = self._exact
+        self._mismatch = min(0.03 * likelihood.w_phase + 10 * likelihood.accuracy, 1.0)
+        dirty = (self._exact.residual + self.normal.forward(progress.model)).astype(np.float32)
+        self._least_sigma = _FINEST_NOISE * float(np.abs(dirty).max()) + 1e-30
+        # The peak of the multiple of the dirty image that fits best, with room for it to sharpen.
+        self._peak = 3 * float(np.abs(dirty).max()) * dot(dirty, dirty) / (dot(dirty, self.normal.forward(dirty)) or 1)
+        self._sigma, self._steady = self._measure_noise(), False
+        self._data = Quadratic(
+            Applied(self._damped, self.normal), self._anchor, self._fit.residual, 1 / (PENALTY * self._sigma), CG_STEPS
+        )
+        self.problem = regulariser.problem(self._data, self._threshold(), likelihood.nthreads)
+        self._reweighting = Reweighting(regulariser, method, progress, DELTA_SHRINK)
+        self._first_round, self._frozen, self._change = progress.rounds, False, 1.0
+
+    def prepare(self, solver: Solver, x: Array) -> None:
+        progress, resumed = self.progress, self.progress.rounds == self._first_round
+        solver.set_threshold(self._threshold())
+        self._data.weight = 1 / (PENALTY * self._sigma)
+        if resumed:
+            self._reweighting.resume(x)
+        self._frozen = self._reweighting.finished(ROUNDS_AT_FLOOR) and (self._steady or self.method.reweights is not None)
+        ripe = self.method.reweights is None or self._change < 10 * TOLERANCE
+        if progress.rounds >= WARM_UP_ROUNDS and not self._frozen and ripe:
+            self._reweighting.advance(x, self._sigma)
+        elif not (resumed and progress.reweightings and self.method.reweights != 0):
+            return
+        emptiness = self._detector.emptiness(progress.model, self._fit.residual, self._sigma)
+        self.regulariser.pixelwise.charge = np.float32(CHARGE / PENALTY) * emptiness
+
+    def review(self, model: Array, change: float) -> tuple[float, bool]:
+        before, self._change = self._fit.residual, change
+        self._fit = self._predict(model)
+        # The change is too small to matter, or too small for the data to see.
+        quiet = change < TOLERANCE or (change < 10 * TOLERANCE and _rms(self._fit.residual - before) < 0.1 * self._sigma)
+        may_stop = self._frozen and quiet and self._steady
+        drift = self._mismatch * _rms(self._fit.residual - self._exact.residual)
+        error = 0.0
+        if self.likelihood.ranks.agree(may_stop or self._wide or drift > DRIFT * self._sigma):
+            error = self._renew(model)
+        previous, self._sigma = self._sigma, self._measure_noise()
+        self._steady = abs(self._sigma / previous - 1) < 0.05
+        return self._fit.chi2, may_stop and self._steady and error < 0.5 * self._sigma
+
+    def final_fit(self, model: Array) -> Fit:
+        if model is not self._anchor:
+            self._renew(model)
+            self._sigma = self._measure_noise()
+        return self._exact
+
+    def report(self, fit: Fit) -> dict[str, Any]:
+        return {"normal": "toeplitz", "problem": "penalised", "penalty": PENALTY * self._sigma}
+
+    def _damped(self, image: Array) -> Array:
+        applied = self.normal.forward(image)
+        return applied if self._damping == 1 else applied * np.float32(self._damping)
+
+    def _predict(self, model: Array) -> Fit:
+        move = model - self._anchor
+        residual = self._exact.residual - self.normal.forward(move)
+        chi2 = self._exact.chi2 - dot(move, (residual + self._exact.residual).astype(np.float32))
+        return Fit(residual, max(chi2, 0.0))
+
+    def _renew(self, model: Array) -> float:
+        """A major cycle. Returns the rms of what the convolution got wrong since the last one."""
+        exact, move = self.major_cycle(model), model - self._anchor
+        foreseen, found = self._exact.residual - self._fit.residual, self._exact.residual - exact.residual
+        error = _rms(found - foreseen)
+        self._mismatch = error / max(_rms(foreseen), error, 1e-300)
+        # Where the true curvature is twice the model's, the step overshoots and χ² rises: damp more.
+        curvature = float(np.sum(move * found)) / max(float(np.sum(move * foreseen)), 1e-300)
+        if self._wide and curvature > 1.5 * self._damping and exact.chi2 > self._exact.chi2:
+            self._damping = min(curvature / 1.2, 2 * self._damping)
+        self._anchor, self._exact, self._fit = model, exact, exact
+        self._data.renew(model, exact.residual)
+        return error
+
+    def _measure_noise(self) -> float:
+        self.variance = max(self._fit.chi2 / max(self.likelihood.freedom, 1), self._least_sigma**2)
+        return max(float(np.sqrt(self.variance)), robust_deviation(self._fit.residual[0]))
+
+    def _threshold(self) -> float:
+        progress = self.progress
+        peak = float(np.abs(progress.model).max()) or self._peak
+        peak = max(peak, 4 * float(np.sqrt(self.variance)) / self._detector.beam_pixels)
+        share = max(FIRST_THRESHOLD * 0.5 ** min(progress.rounds, 50), LAST_THRESHOLD)
+        return min(share * peak, THRESHOLD_SIGMAS * self._sigma)
+
+
+def _rms(image: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(image, dtype=float))))

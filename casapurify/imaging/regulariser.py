@@ -1,0 +1,110 @@
+"""The prior and the physical constraint of one problem, and the reweighting of the prior."""
+
+import numpy as np
+
+from casapurify.core.arrays import Array, kernel
+from casapurify.imaging.method import Method, Progress
+from casapurify.imaging.priors import PRIORS, Layout
+from casapurify.proximal.cone import Cone, Epigraphs, HalfSpace
+from casapurify.proximal.function import Function
+from casapurify.proximal.l1 import WeightedNorm
+from casapurify.proximal.pixelwise import Pixelwise, Positive, Signed
+from casapurify.solvers.problem import Blocks, Problem, Term
+
+
+class Regulariser:
+    """`physical` is the constraint in closed form; `pixelwise` is the one that the solver sees."""
+
+    def __init__(self, method: Method, stokes: str, shape: tuple[int, int], support: Array | None) -> None:
+        self._neighbourhood = method.neighbourhood
+        self._layout = layout = Layout(len(stokes), shape)
+        self._priors = PRIORS[method.prior](layout)
+        self.signed = stokes[0] != "I"
+        kind = Signed if self.signed else Positive if method.constraint == "none" else Cone
+        self.physical: Pixelwise = kind(support)
+        self.pixelwise: Pixelwise = kind(support)
+        self._constraints = [Term(self.pixelwise, layout.image)]
+        if method.constraint == "epigraph":
+            self.pixelwise, heights = Epigraphs(support), layout.reserve(2)
+            self._constraints = [Term(self.pixelwise, [*range(layout.planes), *heights]), Term(HalfSpace(), heights)]
+
+    def project(self, image: Array) -> Array:
+        return self.physical.prox(image, 1.0)
+
+    def problem(self, data: Function | Blocks, threshold: float, nthreads: int) -> Problem:
+        layout = self._layout
+        shape = (layout.planes + layout.auxiliary, *layout.shape)
+        return Problem(shape, layout.planes, data, self._priors, self._constraints, self.project, threshold, nthreads)
+
+    def largest(self, x: Array) -> Array:
+        """The largest coefficient of each Stokes plane."""
+        planes = self._layout.planes
+        sizes = [norm.magnitude(term.map(x)).reshape(planes, -1).max(axis=1) for term, norm in self._norms()]
+        return np.max(sizes, axis=0)
+
+    def reweight(self, x: Array, delta: Array) -> None:
+        """weight = δ / (δ + size), with one δ for each Stokes plane (Carrillo et al. 2012, Algorithm 1).
+
+        A coefficient's size is the rms over its neighbourhood. Its own size alone, as in the papers,
+        lets a coefficient that noise has raised lower its own weight and grow.
+        """
+        for term, norm in self._norms():
+            sizes = np.ascontiguousarray(norm.magnitude(term.map(x)))
+            images = sizes.reshape(-1, *sizes.shape[-2:])
+            deltas = np.repeat(delta, len(images) // len(delta)).astype(np.float32)
+            norm.weights = _weights(images, deltas, self._neighbourhood // 2).reshape(sizes.shape)
+
+    def _norms(self) -> list[tuple[Term, WeightedNorm]]:
+        return [(term, term.function) for term in self._priors if isinstance(term.function, WeightedNorm)]
+
+
+class Reweighting:
+    """δ starts at the largest coefficient and shrinks to a floor, in the rounds asked for or its own."""
+
+    def __init__(self, regulariser: Regulariser, method: Method, progress: Progress, shrink: float) -> None:
+        self._regulariser, self._progress = regulariser, progress
+        self._asked, self._shrink = method.reweights, shrink
+        self._at_floor = 0
+
+    def finished(self, rounds_at_floor: int) -> bool:
+        if self._asked is None:
+            return self._at_floor >= rounds_at_floor
+        return self._progress.reweightings >= self._asked
+
+    def resume(self, x: Array) -> None:
+        """Restore the weights of a run that goes on from a saved state."""
+        if self._progress.delta is not None and self._asked != 0:
+            self._regulariser.reweight(x, self._progress.delta)
+
+    def advance(self, x: Array, floor: Array | float) -> None:
+        progress = self._progress
+        previous = self._regulariser.largest(x) if progress.delta is None else progress.delta
+        wanted = previous * self._shrink
+        progress.delta = np.maximum(np.maximum(wanted, floor), 1e-30)
+        self._at_floor += bool((progress.delta >= 0.85 * previous).all())
+        progress.reweightings += 1
+        self._regulariser.reweight(x, progress.delta)
+
+
+@kernel
+def _weights(sizes: Array, deltas: Array, reach: int) -> Array:
+    count, ny, nx = sizes.shape
+    weights = np.empty_like(sizes)
+    column, total = np.zeros(nx + 2 * reach, np.float32), np.empty(nx, np.float32)
+    share = np.float32(1 / (2 * reach + 1) ** 2)
+    for n in range(count):
+        inverse = np.float32(1) / deltas[n]
+        for y in range(ny):
+            inner = column[reach : reach + nx]
+            inner[:] = 0
+            for near in range(max(y - reach, 0), min(y + reach + 1, ny)):
+                for x in range(nx):
+                    inner[x] += (sizes[n, near, x] * inverse) ** 2
+            total[:] = 0
+            for shift in range(2 * reach + 1):
+                shifted = column[shift : shift + nx]
+                for x in range(nx):
+                    total[x] += shifted[x]
+            for x in range(nx):
+                weights[n, y, x] = np.float32(1) / (np.float32(1) + np.sqrt(total[x] * share))
+    return weights
