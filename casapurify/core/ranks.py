@@ -58,6 +58,10 @@ def launched_size() -> int:
     return max(int(os.environ.get(name, 1)) for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
 
 
+def launched_rank() -> int:
+    return max(int(os.environ.get(name, 0)) for name in ("OMPI_COMM_WORLD_RANK", "PMI_RANK"))
+
+
 def ranks_on_this_machine() -> int:
     return max(int(os.environ.get(name, 1)) for name in ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS"))
 

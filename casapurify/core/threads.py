@@ -10,11 +10,15 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+def machine_cores() -> int:
+    return os.cpu_count() or 1
+
+
 def available_cores() -> int:
     """The cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return machine_cores()
 
 
 @cache

@@ -28,6 +28,17 @@ def response(correlations: tuple[str, ...], stokes: str) -> Array:
     return np.array([[table.get(name, {}).get(s, 0) for s in stokes] for name in correlations], complex)
 
 
+def is_measured(name: str, correlations: tuple[str, ...], stokes: str, joint: bool) -> bool:
+    """Whether these correlations determine one Stokes parameter when `stokes` are imaged."""
+    for a, b, s, t, k in _PAIRS:
+        held = len({a, b} & {*correlations})
+        # A lone cross-hand carries two real skies in one complex one; a lone parallel hand cannot.
+        lone_serves = (joint and k == 1j and {s, t} <= {*stokes}) or (name == s != "Q" and t not in stokes)
+        if name in (s, t) and (held == 2 or (held == 1 and lone_serves)):
+            return True
+    return name in correlations
+
+
 @dataclass(frozen=True, eq=False)
 class Products:
     """Independent measurements: data[p] = Σ_s response[p, s] · V_s + noise.
@@ -43,12 +54,12 @@ class Products:
     weights: Array
     unit: float
 
-    def coupling(self, s: int, t: int) -> Array | None:
+    def coupling(self, s: int, t: int, real: type = np.float32) -> Array | None:
         """Entry (s, t) of the weight matrix of each sample, in units of `unit`; None where it is zero."""
         factors = self.response[:, s].conj() * self.response[:, t]
         if not factors.any():
             return None
-        factors = factors.astype(np.complex64) if factors.imag.any() else factors.real.astype(np.float32)
+        factors = factors.astype(np.result_type(real, 1j)) if factors.imag.any() else factors.real.astype(real)
         total = sum(factor * weights for factor, weights in zip(factors, self.weights, strict=True) if factor)
         return total if np.any(total) else None
 

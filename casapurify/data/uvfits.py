@@ -36,8 +36,10 @@ class Uvfits(Source):
             if not isinstance(primary, fits.GroupsHDU):
                 raise DataError(f"{path} is a FITS file but not UVFITS. Give an MS or a UVFITS file.")
             header = primary.header
-            self._axes = {str(header[f"CTYPE{n}"]).split("-")[0].strip(): n for n in range(2, header["NAXIS"] + 1)}
+            self._axes = {str(header.get(f"CTYPE{n}")).split("-")[0].strip(): n for n in range(2, header["NAXIS"] + 1)}
             self._groups = header["GCOUNT"]
+            if "IF" not in self._axes and "None" in self._axes:  # eht-imaging leaves that axis unnamed.
+                self._axes["IF"] = self._axes["None"]
             self._bands = header[f"NAXIS{self._axes['IF']}"] if "IF" in self._axes else 1
             self.size = self._groups * self._bands
             self.telescope = str(header.get("TELESCOP", "")).strip()

@@ -5,13 +5,14 @@ from abc import abstractmethod
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.imaging.likelihood import Fit
 from casapurify.imaging.path import Path
 from casapurify.imaging.regulariser import Reweighting
 from casapurify.solvers.solver import Solver
 
 DELTA_SHRINK = 0.3
 ROUNDS_AT_FLOOR = 1
-# A round that changes the model by less than this has converged; three times it is enough to reweight.
+# A round that changes the model by less than this has converged; ten times it is enough to reweight.
 TOLERANCE = 5e-3
 
 
@@ -48,6 +49,13 @@ class Bounded(Path):
             if peak and not self._frozen:
                 solver.set_threshold(self.threshold_share * peak)
         self._frozen = self._reweighting.finished(ROUNDS_AT_FLOOR) and self._change < 10 * TOLERANCE
+
+    def bound_report(self, fit: Fit, bound: float) -> dict[str, float]:
+        """The bound ε, in the units of the file's weights, and the residual's norm over it."""
+        return {
+            "bound": float(np.sqrt(bound * self.likelihood.census.weight)),
+            "residual_over_bound": float(np.sqrt(max(fit.chi2, 0) / bound)),
+        }
 
     def review(self, model: Array, change: float) -> tuple[float, bool]:
         self._change = change

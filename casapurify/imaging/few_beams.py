@@ -86,8 +86,7 @@ class FewBeams(Bounded):
             "normal": "lowrank",
             "problem": "constrained",
             "rank": rank,
-            "bound": float(np.sqrt(bound * self.likelihood.census.weight)),
-            "residual_over_bound": float(np.sqrt(max(fit.chi2, 0) / bound)),
+            **self.bound_report(fit, bound),
             "unfittable_over_noise": self._least / (self.variance * chi2_bound(rank)),
             "noise_measured": bool(self._noise_measured),
         }

@@ -9,7 +9,8 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.timing import Stopwatch
-from casapurify.data.stokes import Products
+from casapurify.data.stokes import Products, response
+from casapurify.data.visibilities import Visibilities
 from casapurify.imaging.census import Census
 from casapurify.operators.measurement import FINEST_SINGLE_ACCURACY, Brightness, Fourier, Measurement, Mueller
 from casapurify.operators.toeplitz import Kernels
@@ -84,6 +85,11 @@ class Likelihood:
         fourier = Fourier(self.grid, chunk.uvw, chunk.frequencies, self.accuracy, self.nthreads)
         return Measurement(fourier, Brightness(chunk.response), self.mueller)
 
+    def predict(self, chunk: Visibilities, model: Array, stokes: str) -> Array:
+        """The model's correlations at a chunk's samples, (correlation, row, channel)."""
+        fourier = Fourier(self.grid, chunk.uvw, chunk.frequencies, self.accuracy, self.nthreads)
+        return Measurement(fourier, Brightness(response(chunk.correlations, stokes)), self.mueller).forward(model)
+
     def fit(self, model: Array) -> Fit:
         """One major cycle."""
         return self._pass(model, against_data=True)
@@ -113,7 +119,7 @@ class Likelihood:
             with self.watch.stage("gridding"):
                 fourier = replace(operator.fourier, grid=grid, w_terms=w_terms)
                 for pair in set(self.census.kernel_of.values()):
-                    weights = chunk.coupling(*pair)
+                    weights = chunk.coupling(*pair, fourier.real)
                     if weights is not None:
                         image = fourier.adjoint(weights[None])[0] * factor
                         sums[pair] = sums[pair] + image if pair in sums else image

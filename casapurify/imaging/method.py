@@ -14,7 +14,7 @@ class Method:
     solver: str = "sdmm"
     prior: str = "sara"
     reweights: int | None = None
-    neighbourhood: int = 3
+    neighbourhood: int | None = None
     constraint: str = "none"
     epsilon: float | None = None
     normal: str | None = None

@@ -11,7 +11,7 @@ from casapurify.imaging.likelihood import Fit, Likelihood
 from casapurify.imaging.method import Method, Progress
 from casapurify.imaging.path import Path
 from casapurify.imaging.regulariser import Regulariser, Reweighting
-from casapurify.operators.normal import Applied
+from casapurify.operators.normal import Applied, Normal
 from casapurify.solvers.quadratic import Quadratic, dot
 from casapurify.solvers.solver import Solver
 
@@ -20,7 +20,8 @@ PENALTY = 0.6
 CHARGE = 2.0
 # The splitting's threshold: it starts at a share of the model's peak, halves each round down to a
 # smaller share, and stays below a multiple of the noise so that faint structure settles too.
-FIRST_THRESHOLD, LAST_THRESHOLD, THRESHOLD_SIGMAS = 0.09, 3e-3, 20.0
+FIRST_THRESHOLD, LAST_THRESHOLD = 0.09, 3e-3
+EARLY_SIGMAS, LATE_SIGMAS = 20.0, 2.0
 WARM_UP_ROUNDS = 2
 DELTA_SHRINK = 0.2
 ROUNDS_AT_FLOOR = 2
@@ -37,6 +38,13 @@ def robust_deviation(image: Array) -> float:
     stride = max(1, int(np.sqrt(image.size) / 256))
     sample = image[::stride, ::stride]
     return 1.4826 * float(np.median(np.abs(sample - np.median(sample))))
+
+
+def first_peak(dirty: Array, normal: Normal) -> float:
+    """A guess at the model's peak: that of the multiple of the dirty image that fits best, with room to sharpen."""
+    peak = float(np.abs(dirty).max())
+    shape = (dirty / (peak or 1)).astype(np.float32)
+    return 3 * peak * dot(shape, shape) / (dot(shape, normal.forward(shape)) or 1)
 
 
 class Penalised(Path):
@@ -61,14 +69,13 @@ class Penalised(Path):
         self._mismatch = min(0.03 * likelihood.w_phase + 10 * likelihood.accuracy, 1.0)
         dirty = (self._exact.residual + self.normal.forward(progress.model)).astype(np.float32)
         self._least_sigma = _FINEST_NOISE * float(np.abs(dirty).max()) + 1e-30
-        # The peak of the multiple of the dirty image that fits best, with room for it to sharpen.
-        self._peak = 3 * float(np.abs(dirty).max()) * dot(dirty, dirty) / (dot(dirty, self.normal.forward(dirty)) or 1)
+        self._peak = first_peak(dirty, self.normal)
         self._sigma, self._steady = self._measure_noise(), False
         self._data = Quadratic(
             Applied(self._damped, self.normal), self._anchor, self._fit.residual, 1 / (PENALTY * self._sigma), CG_STEPS
         )
-        self.problem = regulariser.problem(self._data, self._threshold(), likelihood.nthreads)
         self._reweighting = Reweighting(regulariser, method, progress, DELTA_SHRINK)
+        self.problem = regulariser.problem(self._data, self._threshold(), likelihood.nthreads)
         self._first_round, self._frozen, self._change = progress.rounds, False, 1.0
 
     def prepare(self, solver: Solver, x: Array) -> None:
@@ -142,7 +149,7 @@ class Penalised(Path):
         peak = float(np.abs(progress.model).max()) or self._peak
         peak = max(peak, 4 * float(np.sqrt(self.variance)) / self._detector.beam_pixels)
         share = max(FIRST_THRESHOLD * 0.5 ** min(progress.rounds, 50), LAST_THRESHOLD)
-        return min(share * peak, THRESHOLD_SIGMAS * self._sigma)
+        return min(share * peak, (LATE_SIGMAS if self._reweighting.settling else EARLY_SIGMAS) * self._sigma)
 
 
 def _rms(image: Array) -> float:

@@ -16,7 +16,7 @@ class Regulariser:
     """`physical` is the constraint in closed form; `pixelwise` is the one that the solver sees."""
 
     def __init__(self, method: Method, stokes: str, shape: tuple[int, int], support: Array | None) -> None:
-        self._neighbourhood = method.neighbourhood
+        self._neighbourhood = method.neighbourhood or 1
         self._layout = layout = Layout(len(stokes), shape)
         self._priors = PRIORS[method.prior](layout)
         self.signed = stokes[0] != "I"
@@ -65,6 +65,10 @@ class Reweighting:
         self._regulariser, self._progress = regulariser, progress
         self._asked, self._shrink = method.reweights, shrink
         self._at_floor = 0
+
+    @property
+    def settling(self) -> bool:
+        return self._at_floor > 0
 
     def finished(self, rounds_at_floor: int) -> bool:
         if self._asked is None:

@@ -21,7 +21,9 @@ class Cone(Pixelwise):
 class Epigraphs(Pixelwise):
     """−I ≤ Z₁ and ‖P‖₂ ≤ Z₂ in each pixel, on the planes (I, P…, Z₁, Z₂). The flux is I.
 
-    With `HalfSpace` on (Z₁, Z₂) this is the cone (Birdi et al. 2018, eqs. 19, 38 and 40).
+    With `HalfSpace` on (Z₁, Z₂) this is the cone (Birdi et al. 2018, eqs. 19, 38 and 40). The
+    cone implies I ≥ 0, which is imposed here as well: a charge on flux then empties a pixel at once,
+    where it would otherwise have to pass through Z and set the iteration ringing.
     """
 
     def _shrink(self, point: Array, cost: Array | float) -> Array:
@@ -29,7 +31,8 @@ class Epigraphs(Pixelwise):
         result[0] -= cost
         shortfall = np.minimum(result[0] + result[-2], 0) / 2
         result[0] -= shortfall
-        result[-2] -= shortfall
+        result[-2] = np.where(result[0] > 0, result[-2] - shortfall, np.maximum(result[-2], 0))
+        np.maximum(result[0], 0, out=result[0])
         flat = result.reshape(len(result), -1)
         _project_onto_cone(flat[-1], flat[1:-2])
         return result

@@ -19,12 +19,15 @@ class SDMM(Solver):
 
     Only r_i + z_i is stored. In the last step L†L is replaced by its bound ‖L‖², which changes nothing
     for a tight frame and linearises the step for other priors. Data in `Blocks` are one more split
-    term, and the last step is then a linear system for conjugate gradients.
+    term, and the last step is then a linear system for conjugate gradients. The data do not touch
+    auxiliary planes, so a constraint on those alone is met exactly in the last step.
     """
 
     def _prepare(self) -> None:
         problem = self.problem
-        self._terms = [*problem.priors, *problem.constraints]
+        auxiliary = np.arange(problem.shape[0]) >= problem.planes
+        self._direct = [term for term in problem.constraints if auxiliary[term.planes].all()]
+        self._terms = [term for term in (*problem.priors, *problem.constraints) if term not in self._direct]
         self._states = {term: term.map(self.x).copy() for term in self._terms}
         self._stiffness = problem.stiffness(self._terms)
         if isinstance(problem.data, Blocks):
@@ -45,6 +48,8 @@ class SDMM(Solver):
         else:
             self.x += move
             image[:] = data.prox(image, step)
+        for term in self._direct:
+            self.x[term.planes] = term.function.prox(self.x[term.planes], step)
 
     @property
     def image(self) -> Array:

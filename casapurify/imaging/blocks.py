@@ -1,0 +1,102 @@
+"""The papers' problem as they pose it: bounds on blocks of visibilities, with Φ in every iteration."""
+
+from typing import Any
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.data.visibilities import in_wavelengths
+from casapurify.errors import ParameterError
+from casapurify.imaging.bounded import Bounded
+from casapurify.imaging.convolution import WIDE_FIELD_PHASE, completed, convolution
+from casapurify.imaging.likelihood import Fit, Likelihood
+from casapurify.imaging.method import Method, Progress
+from casapurify.imaging.path import chi2_bound
+from casapurify.imaging.penalised import PENALTY, first_peak
+from casapurify.imaging.regulariser import Regulariser
+from casapurify.operators.measurement import Whitened
+from casapurify.operators.normal import Applied
+from casapurify.proximal.balls import Balls
+from casapurify.solvers.problem import Blocks
+
+# The residual counts as on the bound within this share of it (Birdi et al. 2018, section 5.5).
+_SLACK = 5e-3
+
+
+def compact_blocks(u: Array, v: Array, count: int) -> Array:
+    """Label the points with `count` blocks of equal size, by cutting the longer side in turn."""
+    labels = np.zeros(len(u), np.intp)
+    # A point and its mirror image measure the same thing, so fold them together.
+    points = np.where(v < 0, -1, 1) * np.array([u, v])
+    pending = [(np.arange(len(u)), 0, count)]
+    while pending:
+        members, first, parts = pending.pop()
+        labels[members] = first
+        if parts > 1:
+            own = points[:, members]
+            ordered = members[np.argsort(own[np.argmax(own.std(axis=1))])]
+            cut = len(members) * (parts // 2) // parts
+            pending += [(ordered[:cut], first, parts // 2), (ordered[cut:], first + parts // 2, parts - parts // 2)]
+    return labels
+
+
+class InBlocks(Bounded):
+    """‖W^½(Φx − y)‖ ≤ ε_j on each block j, with Σ ε_j² the χ² bound at `variance` (Onose et al. 2016).
+
+    Each rank cuts its own rows into its share of the blocks, and keeps their dual variables.
+    """
+
+    steps = 30
+    most_rounds = 60
+    threshold_share = 5e-3
+
+    def __init__(
+        self, likelihood: Likelihood, regulariser: Regulariser, method: Method, progress: Progress, variance: float
+    ) -> None:
+        super().__init__(likelihood, regulariser, method, progress)
+        ranks, self.variance = likelihood.ranks, variance
+        self._bound = variance * chi2_bound(likelihood.freedom)
+        pieces = list(likelihood.pieces())
+        scales = [np.sqrt(chunk.weights * np.float32(factor)) for _, chunk, factor in pieces]
+        self._operator = Whitened([operator for operator, _, _ in pieces], scales, ranks)
+        own_blocks = -(-method.blocks // ranks.size)
+        if min(ranks.collect(sum(np.count_nonzero(scale) for scale in scales))) < own_blocks:
+            raise ParameterError("There are fewer samples than blocks on a rank. Use fewer blocks or fewer ranks.")
+        data = np.concatenate([(scale * chunk.data).ravel() for scale, (_, chunk, _) in zip(scales, pieces, strict=True)])
+        u, v = (
+            np.concatenate([
+                np.broadcast_to(in_wavelengths(chunk.uvw[:, axis], chunk.frequencies), chunk.data.shape).ravel()
+                for _, chunk, _ in pieces
+            ])
+            for axis in (0, 1)
+        )  # fmt: skip
+        used = np.concatenate([scale.ravel() > 0 for scale in scales])
+        labels = np.zeros(len(data), np.intp)
+        labels[used] = compact_blocks(u[used], v[used], own_blocks)
+        shares = 2 * np.bincount(labels[used], minlength=own_blocks) / likelihood.census.count
+        self._balls = Balls(data, np.sqrt(self._bound * shares), labels)
+        normal = completed(convolution(likelihood), likelihood)
+        peak = float(np.abs(progress.model).max()) or 10 * first_peak(likelihood.fit(progress.model).residual, normal)
+        if likelihood.w_phase > WIDE_FIELD_PHASE:
+            normal = Applied(lambda image: self._operator.adjoint(self._operator.forward(image)), normal)
+        blocks = Blocks(self._operator, self._balls, normal, 1 / (PENALTY * np.sqrt(variance)))
+        self.problem = regulariser.problem(blocks, self.threshold_share * peak, likelihood.nthreads)
+
+    def delta_floor(self, x: Array) -> float:
+        """The noise floor of Carrillo et al. (2012), here the noise of the dirty image."""
+        return float(np.sqrt(self.variance))
+
+    def measure(self, model: Array) -> tuple[float, bool]:
+        self.progress.major_cycles += 1
+        distances = self._balls.distances(self._operator.forward(model))
+        excess = np.maximum(distances - self._balls.radii, 0)
+        chi2, outside = self.likelihood.ranks.total(np.array([distances @ distances, excess @ self._balls.radii]))
+        return float(chi2), bool(outside < _SLACK * self._bound)
+
+    def report(self, fit: Fit) -> dict[str, Any]:
+        return {
+            "normal": "toeplitz",
+            "problem": "constrained",
+            "blocks": len(self._balls.radii) * self.likelihood.ranks.size,
+            **self.bound_report(fit, self._bound),
+        }

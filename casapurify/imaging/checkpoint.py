@@ -1,0 +1,98 @@
+"""The state that lets a run go on: saved while it works, and read from its outputs once it has finished."""
+
+import json
+import logging
+import shutil
+import time
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.version import FORMAT_VERSION
+from casapurify.data.sky_image import read_image
+from casapurify.errors import OutputError
+from casapurify.imaging.method import Progress
+from casapurify.products.output_set import OutputSet
+
+log = logging.getLogger(__name__)
+
+# Saves are this many seconds apart at least, and take at most a fiftieth of the run.
+_LEAST_INTERVAL, _PATIENCE = 2.0, 50
+_COUNTERS = ("rounds", "iterations", "major_cycles", "reweightings")
+
+
+def progress_record(progress: Progress) -> dict[str, Any]:
+    """All but the model, as plain data."""
+    delta = None if progress.delta is None else [float(value) for value in progress.delta]
+    return {**{name: getattr(progress, name) for name in _COUNTERS}, "delta": delta, "history": progress.history}
+
+
+def _progress(model: Array, record: dict[str, Any]) -> Progress:
+    delta = None if record["delta"] is None else np.array(record["delta"])
+    return Progress(model, delta=delta, history=record["history"], **{name: record[name] for name in _COUNTERS})
+
+
+class Checkpoint:
+    """`<imagename>.state/` holds one file for each channel and group of Stokes parameters.
+
+    `geometry` is what must be the same for a model to carry over.
+    """
+
+    def __init__(self, outputs: OutputSet, geometry: dict[str, Any]) -> None:
+        self._outputs, self._folder, self.geometry = outputs, outputs.path("state"), geometry
+        self._due = time.monotonic() + _LEAST_INTERVAL
+        self._unsaved: dict[tuple[int, str], Progress] = {}
+
+    def offer(self, channel: int, stokes: str, progress: Progress) -> None:
+        self._unsaved[channel, stokes] = progress
+        if time.monotonic() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        began = time.monotonic()
+        try:
+            for (channel, stokes), progress in self._unsaved.items():
+                self._folder.mkdir(parents=True, exist_ok=True)
+                record = {"format_version": FORMAT_VERSION, "geometry": self.geometry, **progress_record(progress)}
+                partial = self._folder / f"{channel}-{stokes}.partial.npz"
+                np.savez(partial, model=progress.model, record=json.dumps(record))
+                partial.replace(self._folder / f"{channel}-{stokes}.npz")
+        except OSError as error:
+            log.warning("Cannot save the state in %s: %s", self._folder, error.strerror)
+        self._unsaved.clear()
+        self._due = time.monotonic() + max(_LEAST_INTERVAL, _PATIENCE * (time.monotonic() - began))
+
+    def discard(self) -> None:
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def load(self, channel: int, stokes: str, beam: Array | float) -> Progress | None:
+        """The newest state there is. Finished outputs hold the true sky, which `beam` turns into the apparent one."""
+        saved, summary_path = self._folder / f"{channel}-{stokes}.npz", self._outputs.path("summary.json")
+        try:
+            if saved.exists():
+                with np.load(saved) as file:
+                    record = self._checked(json.loads(str(file["record"])))
+                    return _progress(file["model"], record)
+            if not self._outputs.existing():
+                return None
+            summary = self._checked(json.loads(summary_path.read_text()))
+        except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
+            raise OutputError(
+                f"Cannot go on from {self._outputs.path('*')}: {error}. Use overwrite=True to start afresh."
+            ) from error
+        image = read_image(self._outputs.path("model" if self._outputs.path("model").exists() else "model.fits"))
+        model = (image.data[channel, [image.stokes.index(name) for name in stokes]] * beam).astype(np.float32)
+        record = summary["state"].get(f"{channel}-{stokes}")
+        return _progress(model, record) if record else Progress(model)
+
+    def _checked(self, record: dict[str, Any]) -> dict[str, Any]:
+        if record["format_version"] > FORMAT_VERSION:
+            raise ValueError("a newer casapurify wrote them")
+        for name, value in self.geometry.items():
+            old = record["geometry"][name]
+            same = old == value if isinstance(value, str) else np.allclose(old, value, rtol=1e-9, atol=0)
+            if not same:
+                raise ValueError(f"their {name} is {old}, not {value}")
+        return record

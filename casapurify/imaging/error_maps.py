@@ -1,0 +1,41 @@
+"""Uncertainty by a parametric bootstrap: image the model again under fresh noise."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.data.stokes import Products
+from casapurify.imaging.likelihood import Likelihood
+
+
+def resampled(likelihood: Likelihood, model: Array, variance: float, seed: int, keep: bool) -> Likelihood:
+    """The likelihood of Φ·model plus Gaussian noise of `variance` over the file's weights."""
+
+    def chunks() -> Iterator[Products]:
+        random = np.random.default_rng([seed, likelihood.ranks.rank])
+        for operator, chunk, _ in likelihood.pieces():
+            noise = random.standard_normal((*chunk.data.shape, 2), np.float32).view(np.complex64)[..., 0]
+            sigma = np.sqrt(np.float32(variance / chunk.unit) / np.where(chunk.weights > 0, chunk.weights, np.inf))
+            yield replace(chunk, data=operator.forward(model) + sigma * noise)
+
+    kept = list(chunks()) if keep else None
+    return replace(likelihood, chunks=chunks if kept is None else lambda: kept, nuisance=None)
+
+
+def scatter(draw: Callable[[int], tuple[Array, Array]], count: int, image: Array, stokes: str) -> dict[str, Array]:
+    """Deviations over `count` draws of (model, restored image). That of the EVPA is in degrees."""
+    moments: dict[str, Array] = {}
+    for seed in range(count):
+        model, restored = draw(seed)
+        values = {"model": model, "image": restored}
+        if {"Q", "U"} <= set(stokes):
+            found, own = (cube[[stokes.index("Q")]] + 1j * cube[[stokes.index("U")]] for cube in (restored, image))
+            values.update(poli=np.abs(found), pola=np.degrees(np.angle(found * own.conj())) / 2)
+        for name, value in values.items():
+            moments[name] = moments.get(name, 0) + np.array([value, np.square(value, dtype=float)])
+    return {
+        f"{name}.error": np.sqrt(np.maximum(squares - total**2 / count, 0) / (count - 1)).astype(np.float32)
+        for name, (total, squares) in moments.items()
+    }

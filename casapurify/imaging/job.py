@@ -1,0 +1,69 @@
+"""Everything that the user asked for, parsed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from casapurify.core.arrays import Array
+from casapurify.core.direction import Direction
+from casapurify.data.selection import Selection
+from casapurify.imaging.method import Method
+from casapurify.imaging.weighting import Weighting
+from casapurify.products.beam import Beam
+
+
+@dataclass(frozen=True)
+class Calibration:
+    leakage: str  # stations in CASA's syntax, or '' for none
+    mounts: Mapping[str, str]
+    feed_offsets: Mapping[str, float]
+    selfcal: str  # '', 'p' or 'ap'
+    interval: float  # seconds
+
+
+@dataclass(frozen=True)
+class Channels:
+    """A cube's axis. `start` and `width` are in channels if int and in Hz if float."""
+
+    count: int | None
+    start: int | float | None
+    width: int | float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Angles are in radians, and pairs are (x, y). None stands for 'auto' or for 'not wanted'."""
+
+    inputs: tuple[tuple[Path, Selection], ...]
+    datacolumn: str
+    phasecenter: Direction | int | None
+    timebin: float
+    sysnoise: float
+    imagename: str
+    imsize: tuple[int, int] | None
+    cell: tuple[float, float] | None
+    stokes: str
+    joint: bool
+    channels: Channels | None
+    weighting: Weighting
+    restoringbeam: Beam | str | None
+    masks: tuple[str, ...]
+    startmodels: tuple[Path, ...]
+    pb: str
+    pbcor: bool
+    pblimit: float
+    mueller: Path | Array | None
+    method: Method
+    calibration: Calibration
+    errormaps: int
+    diagnostics: bool
+    savemodel: bool
+    overwrite: bool
+    restart: bool
+    memory: float | None
+    nthreads: int
+
+    @property
+    def groups(self) -> list[str]:
+        """The Stokes parameters that are solved together."""
+        return [self.stokes] if self.joint else list(self.stokes)

@@ -1,0 +1,158 @@
+"""A job from its files to its images."""
+
+import logging
+from dataclasses import dataclass
+
+from casapurify.calibration.leakage import CIRCULAR
+from casapurify.core.grid import Grid
+from casapurify.core.memory import available_memory
+from casapurify.core.ranks import ALONE, Ranks
+from casapurify.core.timing import Stopwatch
+from casapurify.data import model_column
+from casapurify.data.dataset import Dataset, open_dataset
+from casapurify.data.stokes import is_measured
+from casapurify.errors import DataError
+from casapurify.imaging import spectral_axis
+from casapurify.imaging.census import Census, take_census
+from casapurify.imaging.channel import ChannelImage, ChannelImager, Context
+from casapurify.imaging.checkpoint import Checkpoint
+from casapurify.imaging.field_of_view import choose_grid
+from casapurify.imaging.footprint import check_memory
+from casapurify.imaging.job import Job
+from casapurify.imaging.likelihood import Chunks
+from casapurify.imaging.method import Observer
+from casapurify.imaging.supply import WORKING_BYTES, Supply
+from casapurify.products.cube import Spectrum
+from casapurify.products.output_set import OutputSet
+
+log = logging.getLogger(__name__)
+
+# What a solver that works on the visibilities keeps for each product.
+_BLOCK_BYTES = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`channels` holds None for a channel with no data. Only the root rank has them all."""
+
+    dataset: Dataset
+    grid: Grid
+    spectrum: Spectrum
+    channels: list[ChannelImage | None]
+    checkpoint: Checkpoint
+    streamed: bool
+
+
+class Pipeline:
+    """For one channel the ranks share the rows; for a cube each rank takes whole channels."""
+
+    def __init__(self, job: Job, ranks: Ranks, watch: Stopwatch) -> None:
+        self._job, self._ranks, self._watch = job, ranks, watch
+        self._available = available_memory()
+        self._budget = job.memory or self._available / 2
+        if job.imsize:
+            check_memory(job, job.imsize[0] * job.imsize[1], 1, 0)
+        with watch.stage("reading"):
+            self._dataset = ranks.agree(self._open() if ranks.is_root else None)
+
+    def run(self, outputs: OutputSet, observer: Observer) -> Result:
+        job, dataset, ranks = self._job, self._dataset, self._ranks
+        if job.channels:
+            spectrum = spectral_axis.cube_axis(dataset, job.channels)
+            parts = [spectral_axis.data_of_channel(dataset, spectrum, index) for index in range(spectrum.count)]
+        else:
+            spectrum, parts = spectral_axis.continuum_axis(dataset), [dataset]
+        # A cube's grid must suit all its channels; one pass over the data is spent on that.
+        supply, chunks, census = self._load(parts[0] if len(parts) == 1 else dataset, ranks, keep=len(parts) == 1)
+        _check_census(census, job)
+        grid = choose_grid(job.imsize, job.cell, census, dataset.observation)
+        check_memory(job, grid.size, len(parts), self._data_bytes(supply, census, len(parts)), self._available)
+        log.info(
+            "%s visibilities of Stokes %s, %s; %d × %d pixels",
+            f"{census.count / 2:,.0f}", job.stokes, "in memory" if supply.in_memory else "streamed", grid.nx, grid.ny,
+        )  # fmt: skip
+        checkpoint = Checkpoint(outputs, _geometry(job, grid, dataset, spectrum))
+        shared = ranks if len(parts) == 1 else ALONE
+        context = Context(job, grid, shared, self._watch, checkpoint, observer, dataset.correlations)
+        try:
+            if len(parts) == 1:
+                images = [ChannelImager(context, 0, supply, chunks, census).image()]
+                return Result(dataset, grid, spectrum, [*images], checkpoint, not supply.in_memory)
+            return Result(dataset, grid, spectrum, self._image_cube(context, parts), checkpoint, False)
+        except KeyboardInterrupt:
+            checkpoint.save()
+            raise
+
+    def _open(self) -> Dataset:
+        job = self._job
+        dataset = open_dataset(job.inputs, job.datacolumn, job.phasecenter)
+        present = ", ".join(sorted(dataset.correlations))
+        for name in job.stokes:
+            if not any(is_measured(name, piece.window.correlations, job.stokes, job.joint) for piece in dataset.pieces):
+                raise DataError(
+                    f"Stokes {name} cannot be made from the correlations {present}"
+                    f"{': it needs the cross-hands or both parallel hands' if name != 'I' else ''}. "
+                    "Image what they measure with tpurify, such as stokes='I'."
+                )
+        if job.calibration.leakage and not dataset.correlations <= set(CIRCULAR):
+            raise DataError(
+                f"leakage is solved for circular feeds only, not for linear feeds or Stokes data ({present}). "
+                "Calibrate it beforehand, with CASA's polcal, and leave leakage out."
+            )
+        if job.savemodel:
+            model_column.check_writable(dataset)
+        return dataset
+
+    def _load(self, dataset: Dataset, ranks: Ranks, keep: bool) -> tuple[Supply, Chunks, Census]:
+        supply = Supply(dataset, self._job, self._budget, ranks, self._watch)
+        supply.in_memory &= keep
+        chunks = supply.products()
+        return supply, chunks, take_census(chunks(), len(self._job.stokes), ranks)
+
+    def _data_bytes(self, supply: Supply, census: Census, channels: int) -> float:
+        method, samples = self._job.method, census.count / 2 / channels
+        in_blocks = (method.epsilon is not None or method.splits_data) * samples * _BLOCK_BYTES
+        working = min(supply.chunk_samples, samples) * WORKING_BYTES
+        return working + (supply.kept_bytes / channels + in_blocks / (self._ranks.size if channels == 1 else 1))
+
+    def _image_cube(self, context: Context, parts: list[Dataset]) -> list[ChannelImage | None]:
+        ranks, own = self._ranks, {}
+        for index in range(ranks.rank, len(parts), ranks.size):
+            supply, chunks, census = self._load(parts[index], ALONE, keep=True)
+            if (census.weights > 0).all() and census.signal.any():
+                log.info("Channel %d of %d", index, len(parts))
+                own[index] = ChannelImager(context, index, supply, chunks, census).image()
+            else:
+                log.info("Channel %d has no unflagged data and is left blank", index)
+        with self._watch.stage("exchange"):
+            if not any(ranks.collect(bool(own))):
+                raise DataError("Every channel of the cube is flagged or empty. Check start, width and nchan.")
+            found = {index: image for theirs in ranks.gather(own) for index, image in theirs.items()}
+        return [found.get(index) for index in range(len(parts))]
+
+
+def _check_census(census: Census, job: Job) -> None:
+    if not census.count:
+        ranges = "".join(dict.fromkeys(f", outside uvrange={own.uvrange!r}" for _, own in job.inputs if own.uvrange))
+        raise DataError(
+            f"There is nothing to image: every selected sample is flagged, an autocorrelation{ranges}, not finite or "
+            "without a positive weight. Check the flags, the weights and the selection."
+        )
+    for name, weight in zip(job.stokes, census.weights, strict=True):
+        if not weight > 0:
+            raise DataError(
+                f"Stokes {name} has no data: the correlations that measure it (cross-hands, or both parallel hands) "
+                "are all flagged. Leave it out of stokes, with tpurify."
+            )
+    if not census.signal[0] and (job.stokes[0] == "I" or not census.signal.any()):
+        raise DataError(f"Every visibility of Stokes {job.stokes[0]} is zero. Check datacolumn.")
+
+
+def _geometry(job: Job, grid: Grid, dataset: Dataset, spectrum: Spectrum) -> dict[str, object]:
+    return {
+        "imsize": [grid.nx, grid.ny],
+        "cell": [grid.dx, grid.dy],
+        "stokes": job.stokes,
+        "phasecenter": str(dataset.observation.centre),
+        "channels": [spectrum.count, *((spectrum.first, spectrum.step) if job.channels else (0, 0))],
+    }

@@ -1,0 +1,115 @@
+"""From a result to its files."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.data import model_column
+from casapurify.imaging import spectral_axis
+from casapurify.imaging.channel import ChannelImage
+from casapurify.imaging.job import Job
+from casapurify.imaging.pipeline import Result
+from casapurify.operators.measurement import Fourier
+from casapurify.products.beam import Beam, convolve
+from casapurify.products.cube import Cube, Spectrum
+from casapurify.products.polarization import polarization_maps, rotation_measure
+
+_DERIVED = {
+    "poli": ("Jy/beam", "Plinear"), "polf": ("", "PFlinear"), "pola": ("deg", "Pangle"), "pola0": ("deg", "Pangle"),
+    "rm": ("rad/m2", "I"),
+}  # fmt: skip
+_FEWEST_RM_CHANNELS = 3
+
+
+class Images:
+    """Every output image of a result, by kind."""
+
+    def __init__(self, job: Job, result: Result) -> None:
+        self._job, self._result = job, result
+        self.filled = [channel for channel in result.channels if channel]
+        if job.restoringbeam == "common":
+            self._use_common_beam()
+        self.noise = self._stack(lambda channel: channel.noise)
+        self.cubes = dict(self._make())
+
+    def continuum(self) -> tuple[Cube, float, dict[str, Array]]:
+        """For the picture: the restored image averaged over the channels, its noise and its polarization maps."""
+        image, good = self.cubes["image"], np.isfinite(self.noise[:, 0])
+        mean = image.data[good].mean(axis=0, keepdims=True)
+        noise = np.sqrt(np.sum(self.noise[good] ** 2, axis=0, keepdims=True)) / good.sum()
+        maps = polarization_maps(mean, self._job.stokes, noise) if "pola" in self.cubes else {}
+        beam = self.filled[len(self.filled) // 2].beam
+        return replace(image, data=mean, spectrum=self._whole_band(), beams=[beam]), float(noise[0, 0]), maps
+
+    def _make(self) -> Iterator[tuple[str, Cube]]:
+        job, grid = self._job, self._result.grid
+        pb = self._stack(lambda channel: channel.pb[None]) if job.pb else np.float32(1)  # type: ignore[index]
+        # As in tclean, a negative pblimit blanks nothing.
+        blank = np.where(np.isfinite(pb) | (job.pblimit < 0), 1, np.nan).astype(np.float32)
+        unseen = np.where(np.isfinite(pb), pb, np.inf)
+        restored = self._stack(lambda channel: convolve(channel.model, channel.beam, grid) + channel.residual) * blank
+        yield "model", self._cube(self._stack(lambda channel: channel.model) / unseen, "Jy/pixel", beams=False)
+        yield "residual", self._cube(self._stack(lambda channel: channel.residual) * blank, "Jy/beam")
+        yield "psf", self._cube(self._stack(lambda channel: channel.psf), "Jy/beam")
+        yield "image", self._cube(restored, "Jy/beam")
+        if job.pb:
+            yield "pb", self._cube(np.broadcast_to(pb, restored.shape), "", beams=False)
+        if job.pbcor:
+            yield "image.pbcor", self._cube(restored / pb, "Jy/beam")
+        if {"Q", "U"} <= set(job.stokes):
+            for kind, data in polarization_maps(restored, job.stokes, self.noise).items():
+                yield kind, self._derived(kind, data)
+            if len(self.filled) >= _FEWEST_RM_CHANNELS:
+                for kind, data in rotation_measure(restored, job.stokes, self.noise, self._result.spectrum.frequencies).items():
+                    yield kind, replace(self._derived(kind, data), spectrum=self._whole_band(), beams=[self._widest_beam()])
+        for kind in self.filled[0].errors:
+            data, base = self._stack(lambda channel, kind=kind: channel.errors[kind]), kind.partition(".")[0]  # type: ignore[misc]
+            if base == "model":
+                yield kind, self._cube(data / unseen, "Jy/pixel", beams=False)
+            else:
+                yield kind, self._derived(base, data * blank) if base in _DERIVED else self._cube(data * blank, "Jy/beam")
+
+    def _stack(self, part: Callable[[ChannelImage], Array]) -> Array:
+        """(channel, …), with NaN for a channel that has no data."""
+        planes = {index: part(channel) for index, channel in enumerate(self._result.channels) if channel}
+        stack = np.full((len(self._result.channels), *next(iter(planes.values())).shape), np.nan, np.float32)
+        for index, plane in planes.items():
+            stack[index] = plane
+        return stack
+
+    def _cube(self, data: Array, unit: str, beams: bool = True) -> Cube:
+        result = self._result
+        # A blank channel still needs a beam in the header.
+        own = [channel.beam if channel else self._widest_beam() for channel in result.channels] if beams else []
+        return Cube(data, unit, self._job.stokes, result.grid, result.spectrum, result.dataset.observation, own)
+
+    def _derived(self, kind: str, data: Array) -> Cube:
+        return replace(self._cube(data, _DERIVED[kind][0]), stokes=[_DERIVED[kind][1]])
+
+    def _whole_band(self) -> Spectrum:
+        spectrum = self._result.spectrum
+        return Spectrum(float(np.mean(spectrum.frequencies)), abs(spectrum.step) * spectrum.count, 1)
+
+    def _widest_beam(self) -> Beam:
+        return max((channel.beam for channel in self.filled), key=lambda beam: beam.area)
+
+    def _use_common_beam(self) -> None:
+        widest = self._widest_beam()
+        for channel in self.filled:
+            channel.beam = widest
+
+
+def save_model(job: Job, result: Result) -> None:
+    """Write each channel's model to MODEL_DATA."""
+    model_column.add_model_columns(result.dataset)
+    for index, channel in enumerate(result.channels):
+        if channel:
+
+            def predict(uvw: Array, frequencies: Array, sky: Any = channel.apparent) -> Array:
+                return Fourier(result.grid, uvw, frequencies, nthreads=job.nthreads).forward(sky)
+
+            part = spectral_axis.data_of_channel(result.dataset, result.spectrum, index) if job.channels else result.dataset
+            model_column.write_model(part, job.stokes, predict)

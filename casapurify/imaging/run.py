@@ -1,0 +1,79 @@
+"""Running a job: image it, write its files, and return its summary."""
+
+import json
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from casapurify.core.ranks import Ranks
+from casapurify.core.timing import Stopwatch
+from casapurify.core.version import FORMAT_VERSION
+from casapurify.imaging.job import Job
+from casapurify.imaging.method import Observer
+from casapurify.imaging.pipeline import Pipeline, Result
+from casapurify.imaging.publish import Images, save_model
+from casapurify.imaging.summary import concerns, plain, summarise
+from casapurify.products.casa_image import write_casa_image
+from casapurify.products.output_set import OutputSet
+
+log = logging.getLogger(__name__)
+
+
+def run_job(
+    job: Job, parameters: dict[str, Any], ranks: Ranks, observer: Observer, warnings: Callable[[], list[str]]
+) -> dict[str, Any]:
+    """`parameters` are as the user gave them; `warnings` lists those logged so far."""
+    watch, outputs = Stopwatch(), OutputSet(job.imagename)
+    if not job.restart and outputs.path("state").exists():
+        log.warning("Starting afresh, though %s holds an unfinished run; restart=True goes on from it.", outputs.path("state"))
+    result = Pipeline(job, ranks, watch).run(outputs, observer)
+    if not ranks.is_root:
+        return ranks.agree({})
+    for concern in concerns(job, result):
+        log.warning("%s", concern)
+    try:
+        with watch.stage("products"):
+            images = Images(job, result)
+            summary = summarise(job, result, images, parameters)
+        with outputs.writing():
+            # Another run may have taken the name while this one worked.
+            outputs.refuse_existing(job.overwrite or job.restart)
+            with watch.stage("writing"):
+                written = [*_write(job, result, images, outputs), "summary.json"]
+            if job.savemodel:
+                with watch.stage("savemodel"):
+                    save_model(job, result)
+            paths = {suffix: str(outputs.path(suffix)) for suffix in written}
+            summary = plain({**summary, "outputs": paths, "warnings": warnings(), "seconds": watch.report()})
+            outputs.staged("summary.json").write_text(json.dumps(summary, indent=1))
+    except BaseException:
+        result.checkpoint.save()
+        raise
+    result.checkpoint.discard()
+    return ranks.agree(summary)
+
+
+def _write(job: Job, result: Result, images: Images, outputs: OutputSet) -> list[str]:
+    # astropy and matplotlib are slow to load, and only the root rank of a run that succeeds needs them.
+    from casapurify.products.fits_image import write_fits_image
+    from casapurify.products.picture import draw_image, save_figure
+
+    written = []
+    for kind, cube in images.cubes.items():
+        write_fits_image(outputs.staged(f"{kind}.fits"), cube)
+        write_casa_image(outputs.staged(kind), cube)
+        written += [kind, f"{kind}.fits"]
+    figures, first = {"png": draw_image(*images.continuum())}, images.filled[0]
+    if first.samples:
+        from casapurify.products.diagnostics import draw_diagnostics
+
+        history = first.reports[job.groups[0]]["state"]["history"]
+        figures["diagnostics.png"] = draw_diagnostics(first.samples, job.stokes, history, first.calibration)
+    for suffix, figure in figures.items():
+        save_figure(figure, outputs.staged(suffix))
+    if first.calibration:
+        solutions = [channel.calibration if channel else None for channel in result.channels]
+        record = {"format_version": FORMAT_VERSION, **({"channels": solutions} if job.channels else first.calibration)}
+        outputs.staged("calibration.json").write_text(json.dumps(plain(record), indent=1))
+        written.append("calibration.json")
+    return [*written, *figures]

@@ -1,0 +1,233 @@
+"""Leakage and gains, solved in turn with the image."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from casapurify.calibration.effect import Effect
+from casapurify.calibration.gains import Gains
+from casapurify.calibration.leakage import Leakage
+from casapurify.core.arrays import Array
+from casapurify.core.ranks import Ranks
+from casapurify.data.stokes import Products, to_products
+from casapurify.data.syntax import match_names
+from casapurify.errors import DataError, ParameterError
+from casapurify.imaging.convolution import convolution
+from casapurify.imaging.few_beams import factorise
+from casapurify.imaging.job import Calibration
+from casapurify.imaging.likelihood import Likelihood, Nuisance
+from casapurify.imaging.method import Progress, Solution
+from casapurify.imaging.solve import Task, choose_normal
+from casapurify.imaging.supply import Supply
+from casapurify.operators.lowrank import KERNEL_ACCURACY
+from casapurify.solvers.quadratic import conjugate_gradients
+
+log = logging.getLogger(__name__)
+
+_MOST_ROUNDS = 10
+# An rms change of the parameters, as fractions or radians, below which they have settled.
+_SETTLED = 2e-3
+# Parameters are projected out of the image's problem while their images hold at most this many pixels.
+_MOST_MODE_PIXELS, _MOST_MODES = 6e7, 1500
+
+
+def make_effects(supply: Supply, choices: Calibration, ranks: Ranks) -> list[Effect]:
+    """The effects to solve for, in the order in which they are taken out of the data."""
+    observation, found = supply.observation, defaultdict(list)
+    for chunk in supply.uncorrected():
+        rows = [np.column_stack([chunk.time, chunk.scan, end]) for end in (chunk.antenna1, chunk.antenna2)]
+        found[float(chunk.frequencies[0])].append(np.unique(np.concatenate(rows), axis=0))
+    everyone = ranks.collect(dict(found))
+    schedule = {
+        key: np.concatenate([rows for own in everyone for rows in own.get(key, [])]) for key in set().union(*everyone)
+    }
+    effects: list[Effect] = []
+    if choices.selfcal:
+        effects.append(Gains(observation, schedule, choices.interval, choices.selfcal == "ap"))
+    if choices.leakage:
+        time, _, station = np.concatenate(list(schedule.values())).T
+        names = [own.name for own in observation.stations]
+        try:
+            wanted = np.flatnonzero(match_names(choices.leakage, names))
+            for name in (*choices.mounts, *choices.feed_offsets):
+                if name not in [names[index] for index in wanted]:
+                    raise ParameterError(f"mounts or feedoffset names {name!r}, which is not among them")
+        except ParameterError as error:
+            raise ParameterError(f"leakage={choices.leakage!r}: {error}.") from None
+        idle = [names[index] for index in wanted if index not in station]
+        if idle and choices.leakage != "*":
+            raise DataError(f"leakage names {', '.join(idle)}, with no data in the selection. Take them out.")
+        times = {int(index): np.unique(time[station == index]) for index in wanted if names[index] not in idle}
+        effects.append(Leakage(observation, times, choices.mounts, choices.feed_offsets))
+    return effects
+
+
+@dataclass(frozen=True, eq=False)
+class _Linearised:
+    """One chunk about a model: data ≈ model + Σ templates · step[indices]."""
+
+    products: Products
+    weights: Array
+    model: Array
+    templates: list[tuple[Array, Array]]
+
+    def inner(self, first: Array, second: Array) -> Array:
+        """Re first†W second for each row."""
+        return np.einsum("prc,prc->r", self.weights * first.conj(), second).real
+
+
+class SelfCalibration:
+    """Gauss–Newton steps on the effects at a fixed image, and images with the effects' next step projected out.
+
+    The projection keeps each image's problem convex, and stops the image from absorbing what the effects
+    can explain, which is what makes plain alternation stall on a sparse array.
+    """
+
+    def __init__(self, supply: Supply, task: Task, likelihood: Callable[[], Likelihood], all_stokes: str, joint: bool) -> None:
+        self._supply, self._task, self._make_likelihood = supply, task, likelihood
+        self._all_stokes, self._joint = all_stokes, joint
+        self._edges = np.cumsum([0, *(len(effect.values) for effect in supply.effects)])
+        self._size = int(self._edges[-1])
+        self.settled = False
+
+    def run(self, progress: Progress) -> Solution:
+        task, likelihood = self._task, self._make_likelihood()
+        first = task.with_method(niter=0) if progress.model.any() else task.with_method(epsilon=None)
+        budget = None if task.method.niter is None else progress.iterations + task.method.niter
+        solution = first.solve(likelihood, progress)
+        if not solution.model.any():
+            raise DataError("Nothing is detected to calibrate on. Give a startmodel, or leave out selfcal and leakage.")
+        for number in range(_MOST_ROUNDS + 1):
+            with likelihood.watch.stage("calibration"):
+                change, variance = self._fit_effects(likelihood, solution)
+                likelihood = self._make_likelihood()
+                log.info("Calibration round %d: the solutions moved by %.2g", number, change)
+                self.settled = number > 0 and change < _SETTLED
+                left = None if budget is None else budget - solution.progress.iterations
+                if self.settled or number == _MOST_ROUNDS or (left is not None and left <= 0):
+                    break
+                nuisance = self._nuisance(likelihood, solution.model, variance)
+            # The weights start afresh: those of a worse-calibrated image would preserve its faults.
+            again = replace(solution.progress, rounds=0, reweightings=0, delta=None)
+            solution = task.with_method(niter=left).solve(replace(likelihood, nuisance=nuisance), again)
+        self._estimate_errors(likelihood, solution, variance)
+        return replace(solution, fit=likelihood.fit(solution.model))
+
+    def _fit_effects(self, likelihood: Likelihood, solution: Solution) -> tuple[float, float]:
+        """The rms change of the parameters, and the variance that the fit leaves."""
+        start, variance = self._values(), solution.variance
+        for _ in range(12):
+            hessian, gradient, chi2 = self._equations(likelihood, solution.model, residual=True)
+            variance = min(variance, max(chi2 / likelihood.freedom, 1e-12 * solution.variance))
+            precision = self._precision(variance)
+            step = spsolve((hessian + sparse.diags(precision)).tocsc(), gradient - precision * self._values())
+            self._set_values(self._values() + np.clip(step, -0.7, 0.7))
+            if np.sqrt(np.mean(step**2)) < _SETTLED / 4:
+                break
+        for effect in self._supply.effects:
+            if (gauge := effect.gauge()) is not None:
+                effect.values -= gauge * (gauge @ effect.values)
+        return float(np.sqrt(np.mean((self._values() - start) ** 2))), variance
+
+    def _nuisance(self, likelihood: Likelihood, model: Array, variance: float) -> Nuisance | None:
+        if self._size > _MOST_MODES or self._size * model.size > _MOST_MODE_PIXELS:
+            return None
+        hessian, gradient, _ = self._equations(likelihood, model, residual=False)
+        precision, values = self._precision(variance), self._values()
+        dense = hessian.toarray() + np.diag(precision)
+        for effect, low, high in zip(self._supply.effects, self._edges, self._edges[1:], strict=False):
+            if (gauge := effect.gauge()) is not None:
+                dense[low:high, low:high] += 1e4 * precision[low:high].max() * np.outer(gauge, gauge)
+        whiten = np.linalg.inv(np.linalg.cholesky(dense))
+        modes = np.tensordot(whiten, self._template_images(likelihood, model, range(self._size)), 1)
+        return Nuisance(modes, whiten @ (gradient - precision * values), float(precision @ values**2))
+
+    def _estimate_errors(self, likelihood: Likelihood, solution: Solution, variance: float) -> None:
+        """Of the D-terms, with the sky free to absorb what it can, and scaled by the misfit above the noise."""
+        leakage, model = self._supply.effects[-1], solution.model
+        if not isinstance(leakage, Leakage):
+            return
+        own = range(self._size - len(leakage.values), self._size)
+        hessian = self._equations(likelihood, model, residual=True)[0].tocsr()[own.start :, own.start :].toarray()
+        images = self._template_images(likelihood, model, own)
+        # A white prior on the sky, wide enough for it to be wholly polarized.
+        shift = variance / float(np.mean(np.square(model[0], dtype=float)))
+        if choose_normal(likelihood, self._task.method) == "lowrank":
+            factor = factorise(likelihood)
+            seen = np.array([factor.analyse(image) for image in images])
+            absorbed = seen / (factor.eigenvalues + shift) @ seen.T
+        else:
+            normal = convolution(likelihood)
+            answers = [conjugate_gradients(normal, shift, image.astype(np.float32), 60)[0] for image in images]
+            absorbed = np.tensordot(images, np.array(answers), ((1, 2, 3), (1, 2, 3)))
+        values, vectors = np.linalg.eigh(hessian - (absorbed + absorbed.T) / 2)
+        noise = variance * max(1.0, solution.report.get("unfittable_over_noise", 1.0))
+        leakage.errors = np.sqrt(vectors**2 @ (1 / (np.maximum(values, 0) / noise + leakage.spreads[0] ** -2)))
+
+    def _equations(self, likelihood: Likelihood, model: Array, residual: bool) -> tuple[Any, Array, float]:
+        """T†WT, T†W times the residual or the data, and χ²."""
+        hessian, gradient, chi2 = sparse.csr_matrix((self._size, self._size)), np.zeros(self._size), 0.0
+        for piece in self._linearise(likelihood, model):
+            target = piece.products.data - piece.model * residual
+            chi2 += piece.inner(target, target).sum()
+            for index, template in piece.templates:
+                used = index >= 0
+                gradient += np.bincount(index[used], piece.inner(template, target)[used], self._size)
+                for other_index, other in piece.templates:
+                    both = used & (other_index >= 0)
+                    entries = piece.inner(template, other)[both], (index[both], other_index[both])
+                    hessian = hessian + sparse.csr_matrix(entries, hessian.shape)
+        parts = likelihood.ranks.collect((hessian, gradient, chi2))
+        return tuple(sum(terms) for terms in zip(*parts, strict=True))  # type: ignore[return-value]
+
+    def _template_images(self, likelihood: Likelihood, model: Array, wanted: range) -> Array:
+        """Φ†WT for each parameter."""
+        low_rank = choose_normal(likelihood, self._task.method) == "lowrank"
+        gridder = replace(likelihood, accuracy=KERNEL_ACCURACY, nthreads=1) if low_rank else likelihood
+        images = np.zeros((len(wanted), *likelihood.shape))
+        for piece in self._linearise(likelihood, model):
+            indices = np.array([index for index, _ in piece.templates])
+            for parameter in np.intersect1d(indices, wanted):
+                hits = indices == parameter
+                rows = np.flatnonzero(hits.any(axis=0))
+                total = sum(
+                    template[:, rows] * hit[rows, None] for hit, (_, template) in zip(hits, piece.templates, strict=True) if hit.any()
+                )
+                operator = gridder.operator(replace(piece.products, uvw=piece.products.uvw[rows]))
+                images[parameter - wanted.start] += operator.adjoint(piece.weights[:, rows] * total)
+        return likelihood.ranks.total(images)
+
+    def _linearise(self, likelihood: Likelihood, model: Array) -> Iterator[_Linearised]:
+        for chunk in self._supply.corrected():
+
+            def reduce(data: Array, chunk: Any = chunk) -> Products:
+                products = to_products(replace(chunk, data=data * (chunk.weights > 0)), self._all_stokes, self._joint)
+                return products if self._joint else products.plane(0)
+
+            products = reduce(chunk.data)
+            if not len(products.response):
+                continue
+            predicted = likelihood.predict(chunk, model, self._task.stokes)
+            templates = [
+                (np.where(index >= 0, index + first, -1), reduce(template).data.astype(complex))
+                for effect, first in zip(self._supply.effects, self._edges, strict=False)
+                for index, template in effect.templates(chunk, predicted)
+            ]
+            weights = products.weights * np.float64(products.unit / likelihood.census.weight)
+            yield _Linearised(products, weights, reduce(predicted).data, templates)
+
+    def _precision(self, variance: float) -> Array:
+        return variance / np.concatenate([effect.spreads for effect in self._supply.effects]) ** 2
+
+    def _values(self) -> Array:
+        return np.concatenate([effect.values for effect in self._supply.effects])
+
+    def _set_values(self, values: Array) -> None:
+        for effect, own in zip(self._supply.effects, np.split(values, self._edges[1:-1]), strict=True):
+            effect.values = own.copy()

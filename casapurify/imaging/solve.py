@@ -1,0 +1,101 @@
+"""Choosing a path from the problem's shape, and running it."""
+
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.grid import LIGHT_SPEED
+from casapurify.errors import ParameterError
+from casapurify.imaging.blocks import InBlocks
+from casapurify.imaging.few_beams import NEGLIGIBLE_W_PHASE, FewBeams, band_limits
+from casapurify.imaging.likelihood import Likelihood
+from casapurify.imaging.method import Method, Observer, Progress, Solution, Unobserved
+from casapurify.imaging.path import ITERATION_LIMIT, Path
+from casapurify.imaging.penalised import Penalised
+from casapurify.imaging.regulariser import Regulariser
+
+log = logging.getLogger(__name__)
+
+# Sizes of the band-limited basis of one plane: the most at which the low-rank form is the better one
+# for a well-filled aperture and for a sparse one, and the most that can be factored at all.
+_FILLED_BASIS, _SPARSE_BASIS, _LARGEST_BASIS = 700, 3600, 6400
+_SPARSE_CELLS = 400
+# With w-terms the factor costs a pass over the data for each basis image: at most this many samples in all.
+_MOST_SAMPLES_WITH_W = 1e7
+
+
+def choose_normal(likelihood: Likelihood, method: Method) -> str:
+    """'lowrank' if the data hold few independent measurements of the field, else 'toeplitz'."""
+    grid, census = likelihood.grid, likelihood.census
+    sides = zip(grid.shape, (grid.dy, grid.dx), band_limits(likelihood), strict=True)
+    basis = int(np.prod([min(size, 2 * size * step * limit + 13) for size, step, limit in sides]))
+    if method.normal == "lowrank" and (basis > _LARGEST_BASIS or max(grid.shape) > 2048):
+        raise ParameterError(
+            f"normal='lowrank' would need about {basis} basis images for this field, and at most {_LARGEST_BASIS} "
+            "can be factored. Use normal='auto' or a smaller field."
+        )
+    if method.normal or method.splits_data:
+        return method.normal or "toeplitz"
+    if basis > _SPARSE_BASIS or max(grid.shape) > 1024:
+        return "toeplitz"
+    if likelihood.w_phase > NEGLIGIBLE_W_PHASE and basis * len(census.counts) * (census.count + 2e4) > _MOST_SAMPLES_WITH_W:
+        return "toeplitz"
+    return "lowrank" if basis <= _FILLED_BASIS or _occupied_cells(likelihood) <= _SPARSE_CELLS else "toeplitz"
+
+
+def _occupied_cells(likelihood: Likelihood) -> int:
+    """Cells of the uv plane, each one over the field wide, that hold data. The rank is a few times this."""
+    grid, cells = likelihood.grid, set()
+    for _, chunk, _ in likelihood.pieces():
+        for frequency in {chunk.frequencies.min(), chunk.frequencies.max()}:
+            scale = np.array([grid.nx * grid.dx, grid.ny * grid.dy]) * frequency / LIGHT_SPEED
+            folded = chunk.uvw[:, :2] * np.where(chunk.uvw[:, 1:2] < 0, -scale, scale)
+            cells |= set(np.unique(np.rint(folded) @ [1, 1j]))
+    return len(set().union(*likelihood.ranks.collect(cells)))
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One problem: the Stokes parameters that are solved together, and where they may be non-zero."""
+
+    stokes: str
+    method: Method
+    support: Array | None
+    observer: Observer
+
+    def solve(self, likelihood: Likelihood, progress: Progress) -> Solution:
+        if self.method.niter == 0:
+            fit = likelihood.fit(progress.model)
+            return Solution(progress, fit, fit.chi2 / max(likelihood.freedom, 1), False, ITERATION_LIMIT, {})
+        with likelihood.watch.stage("set-up"):
+            path = self._pose(likelihood, progress)
+        with likelihood.watch.stage("iterations"):
+            return path.run(self.stokes, self.observer)
+
+    def with_method(self, **changes: Any) -> "Task":
+        return replace(self, method=replace(self.method, **changes))
+
+    def _pose(self, likelihood: Likelihood, progress: Progress) -> Path:
+        method = self.method
+        low_rank = choose_normal(likelihood, method) == "lowrank"
+        # A field of few beams is so finely sampled that neighbours add nothing but blur.
+        method = replace(method, neighbourhood=method.neighbourhood or (1 if low_rank else 3))
+        regulariser = Regulariser(method, self.stokes, likelihood.grid.shape, self.support)
+        if low_rank:
+            path = FewBeams(likelihood, regulariser, method, progress)
+            log.info("Stokes %s: low-rank normal operator of rank %d, constrained problem", self.stokes, path.factor.rank)
+            return path
+        if method.epsilon is None and not method.splits_data:
+            log.info("Stokes %s: Toeplitz normal operator, penalised problem", self.stokes)
+            return Penalised(likelihood, regulariser, method, progress)
+        if method.epsilon is None:
+            log.info("Measuring the noise for the blocks' bounds with the default method")
+            default = replace(self, method=Method(constraint=method.constraint), observer=Unobserved())
+            variance = default.solve(likelihood, Progress(progress.model)).variance
+        else:
+            variance = method.epsilon**2 / likelihood.census.weight
+        log.info("Stokes %s: Toeplitz normal operator, constrained problem on the visibilities", self.stokes)
+        return InBlocks(replace(likelihood, nuisance=None), regulariser, method, progress, variance)

@@ -1,0 +1,121 @@
+"""The summary of a run, as plain data."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from casapurify.core.units import format_angle
+from casapurify.core.version import FORMAT_VERSION, VERSION
+from casapurify.imaging.channel import ChannelImage
+from casapurify.imaging.job import Job
+from casapurify.imaging.path import CONVERGED, ITERATION_LIMIT, STALLED
+from casapurify.imaging.pipeline import Result
+from casapurify.imaging.publish import Images
+
+# tclean's codes, from the worst outcome to the best.
+_STOP_CODES = {STALLED: 4, ITERATION_LIMIT: 1, CONVERGED: 2}
+_PRIVATE = ("state", "complaint")
+
+
+def summarise(job: Job, result: Result, images: Images, parameters: dict[str, Any]) -> dict[str, Any]:
+    """For a cube, the figures at the top are those of its first channel with data, and the counts are totals."""
+    grid, first = result.grid, images.filled[0]
+    reports = [report for channel in images.filled for report in channel.reports.values()]
+    stop = next(stop for stop in _STOP_CODES if any(report["stop"] == stop for report in reports))
+    channels = [_describe(job, images, index, channel) if channel else None for index, channel in enumerate(result.channels)]
+    resolved = {
+        "imsize": [grid.nx, grid.ny],
+        "cell": [format_angle(step, 12) for step in (grid.dx, grid.dy)],
+        "phasecenter": str(result.dataset.observation.centre),
+        "stokes": job.stokes,
+        "solver": job.method.solver,
+        "nthreads": job.nthreads,
+        "pb": job.pb,
+    }
+    return {
+        "format_version": FORMAT_VERSION,
+        "version": VERSION,
+        "converged": stop == CONVERGED,
+        "stopcode": _STOP_CODES[stop],
+        "stopDescription": stop,
+        "iterdone": sum(report["iterdone"] for report in reports),
+        "nmajordone": sum(report["nmajordone"] for report in reports),
+        "parameters": {**parameters, **resolved},
+        **next(channel for channel in channels if channel),
+        "residual_noise_like": None if job.method.niter == 0 else not any(report["complaint"] for report in reports),
+        **{key: value for key, value in first.calibration.items() if key != "gains"},
+        **({"channels": channels} if job.channels else {}),
+        "streamed": result.streamed,
+        "geometry": result.checkpoint.geometry,
+        "state": {
+            f"{index}-{group}": report["state"]
+            for index, channel in enumerate(result.channels)
+            for group, report in (channel.reports.items() if channel else ())
+        },
+    }
+
+
+def concerns(job: Job, result: Result) -> list[str]:
+    """What the user should be warned of."""
+    found = []
+    for index, channel in enumerate(result.channels):
+        if not channel:
+            continue
+        for group, report in channel.reports.items():
+            where = f"Channel {index}, Stokes {group}" if job.channels else f"Stokes {group}"
+            if not report["converged"] and job.method.niter != 0:
+                over = report.get("residual_over_bound", 0)
+                advice = (
+                    f"The residual is {over:.3f} times the bound, which may be too tight: try epsilon='auto'."
+                    if over > 1.005 and job.method.epsilon is not None
+                    else "Go on with restart=True."
+                )
+                found.append(f"{where} did not converge ({report['stop']}). {advice}")
+            if report["complaint"]:
+                found.append(f"{where}: {report['complaint']}")
+            if group[0] == "I" and not channel.model[0].any() and job.method.niter != 0:
+                found.append(f"{where}: nothing is detected above the noise, so the model is empty.")
+        if weak := channel.calibration.get("dterms_undetermined"):
+            found.append(
+                f"The field-angle coverage cannot determine the D-terms of {', '.join(weak)}: they trade against the "
+                "source's polarization. Use a longer track, or leave those stations out of leakage."
+            )
+    return found
+
+
+def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> dict[str, Any]:
+    def by_stokes(values: Any) -> dict[str, float]:
+        return dict(zip(job.stokes, values, strict=True))
+
+    model, image = images.cubes["model"], images.cubes["image"].data[index]
+    leading = channel.reports[job.groups[0]]
+    return {
+        "frequency": model.spectrum.frequencies[index],
+        "normal": leading.get("normal"),
+        "flux": by_stokes(model.data[index].sum(axis=(1, 2), dtype=float)),
+        "peak": by_stokes(plane.flat[np.nanargmax(np.abs(plane))] for plane in image),
+        "residual_rms": by_stokes(channel.residual.std(axis=(1, 2), dtype=float)),
+        "noise": by_stokes(channel.noise),
+        "sigma_scale": leading["sigma_scale"],
+        "residual_over_bound": leading.get("residual_over_bound"),
+        "chi2_reduced": {"visibilities": leading["chi2_reduced"], **(channel.chi2 or {})},
+        "beam": channel.beam.record(),
+        "solutions": {
+            group: {key: value for key, value in report.items() if key not in _PRIVATE}
+            for group, report in channel.reports.items()
+        },
+    }
+
+
+def plain(value: Any) -> Any:
+    """With only the types that JSON has, so that the returned summary equals the stored one."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic) and not hasattr(value, "unit"):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)

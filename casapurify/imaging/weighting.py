@@ -1,0 +1,73 @@
+"""Imaging weights, as in tclean. They shape the PSF, the beam and the residual image."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.data.stokes import Products
+from casapurify.data.visibilities import in_wavelengths
+from casapurify.imaging.likelihood import Likelihood
+from casapurify.products.beam import Beam
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """`taper` is the Gaussian on the sky whose transform multiplies the weights."""
+
+    scheme: str = "natural"
+    robust: float = 0.5
+    taper: Beam | None = None
+
+    @property
+    def is_natural(self) -> bool:
+        return self.scheme == "natural" and self.taper is None
+
+
+class Weigher:
+    """Briggs: w / (1 + f²W_k), with f² = (5·10^−R)² / (ΣW_k² / ΣW_k) and W_k the weight in w's uv cell.
+
+    Uniform is w / W_k. A cell is one over the field wide, and counts each sample and its mirror image.
+    """
+
+    def __init__(self, weighting: Weighting, likelihood: Likelihood) -> None:
+        self._likelihood, self._taper = likelihood, weighting.taper
+        self._factors: Array | None = None
+        if weighting.scheme == "natural":
+            return
+        density = np.zeros(likelihood.grid.size)
+        for _, chunk, factor in likelihood.pieces():
+            weights = factor * chunk.weights.mean(axis=0, dtype=float).ravel()
+            for sign in (1, -1):
+                density += np.bincount(self._cells(chunk, sign).ravel(), weights, len(density))
+        density = likelihood.ranks.total(density)
+        if weighting.scheme == "uniform":
+            factors = 1 / np.where(density > 0, density, np.inf)
+        else:
+            factors = 1 / (1 + density * (5 * 10**-weighting.robust) ** 2 * density.sum() / (density @ density))
+        self._factors = (factors / factors[density > 0].max()).astype(np.float32)
+
+    def chunks(self, power: int = 1) -> Iterator[Products]:
+        """The data with each natural weight multiplied by its imaging factor to this power."""
+        for _, chunk, _ in self._likelihood.pieces():
+            chunk = chunk.unmixed()
+            factor = np.float32(1) if self._factors is None else self._factors[self._cells(chunk, 1)]
+            if self._taper:
+                u, v = _uv(chunk)
+                # A Gaussian's transform is the one with reciprocal widths.
+                scale = 4 * np.log(2) / np.pi
+                transform = Beam(scale / self._taper.major, scale / self._taper.minor, self._taper.angle)
+                factor = factor * transform.sample(u, v).astype(np.float32)
+            yield replace(chunk, weights=chunk.weights * factor**power)
+
+    def _cells(self, chunk: Products, sign: int) -> Array:
+        grid, (u, v) = self._likelihood.grid, _uv(chunk)
+        # Baselines too long for the cell alias onto the grid, here as in the image.
+        x = np.rint(sign * u * grid.nx * grid.dx).astype(np.int64) % grid.nx
+        y = np.rint(sign * v * grid.ny * grid.dy).astype(np.int64) % grid.ny
+        return y * grid.nx + x
+
+
+def _uv(chunk: Products) -> tuple[Array, Array]:
+    return in_wavelengths(chunk.uvw[:, 0], chunk.frequencies), in_wavelengths(chunk.uvw[:, 1], chunk.frequencies)

@@ -1,0 +1,98 @@
+"""casapurify TASK name=value …"""
+
+import ast
+import difflib
+import json
+import re
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from casapurify.core.ranks import launched_size
+from casapurify.core.version import VERSION
+from casapurify.errors import CasapurifyError, ParameterError
+from casapurify.interface.declaration import Declaration
+from casapurify.interface.tasks import DECLARATIONS, TASKS
+
+_HELP = ("-h", "--help", "help")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        return _run(words)
+    except CasapurifyError as error:
+        print(f"casapurify: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, ParameterError) else 1
+    except MemoryError:
+        print("casapurify: error: out of memory. Use a smaller imsize or memory budget.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("casapurify: interrupted. Run again with restart=True to go on.", file=sys.stderr)
+        return 130
+
+
+def _run(words: list[str]) -> int:
+    if words == ["--version"]:
+        print(f"casapurify {VERSION}")
+        return 0
+    named = [word for word in words[:2] if word in DECLARATIONS]
+    if not words or words[0] in _HELP or {"-h", "--help"} & set(words):
+        print(_usage(DECLARATIONS[named[0]] if named else None))
+        return 0 if words else 2
+    if words[0] not in DECLARATIONS:
+        nearest = difflib.get_close_matches(words[0], DECLARATIONS, 1, 0)[0]
+        raise ParameterError(f"There is no task {words[0]!r}. The nearest is {nearest!r}; see casapurify --help.")
+    declaration = DECLARATIONS[words[0]]
+    positional, keywords = _split(words[1:], declaration)
+    images = any(parameter.name == "parallel" for parameter in declaration.parameters)
+    if images and launched_size() > 1:
+        keywords.setdefault("parallel", True)
+    # A batch system's kill is handled as Ctrl-C is: the state is saved and nothing is left half written.
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        result = TASKS[declaration.name](*positional, **keywords)
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    if not images:
+        print(json.dumps(result, indent=1))
+    return 0
+
+
+def _split(words: list[str], declaration: Declaration) -> tuple[list[Any], dict[str, Any]]:
+    types = {parameter.name: parameter.dtype for parameter in declaration.parameters}
+    positional, keywords = [], {}
+    for word in words:
+        if match := re.fullmatch(r"(?:--)?(\w+)=(.*)", word, re.DOTALL):
+            if match[1] in keywords:
+                raise ParameterError(f"{match[1]} is given twice. Give it once.")
+            keywords[match[1]] = _value(match[2], types.get(match[1], "str"))
+        elif word.startswith("-"):
+            raise ParameterError(f"Write parameters as name=value, not {word!r}.")
+        else:
+            positional.append(_value(word, "str"))
+    return positional, keywords
+
+
+def _value(text: str, dtype: str) -> Any:
+    """Python's literals where the parameter takes them; lists may leave out their quotes."""
+    bracketed = text.startswith("[") and text.endswith("]")
+    if bracketed or text.startswith(("'", '"')) or re.search("int|float|bool", dtype):
+        try:
+            return ast.literal_eval(text)
+        except (ValueError, SyntaxError):
+            if bracketed:
+                return [item.strip() for item in text[1:-1].split(",")]
+    return text
+
+
+def _usage(declaration: Declaration | None) -> str:
+    if declaration:
+        return f"usage: casapurify {declaration.name} name=value …\n\n{declaration.help()}"
+    tasks = "\n".join(f"  {name:10} {own.summary}" for name, own in DECLARATIONS.items())
+    return (
+        f"usage: casapurify TASK name=value …\n\n{tasks}\n\n"
+        "casapurify TASK --help lists a task's parameters. For example:\n"
+        "  casapurify tpolsara vis=m87.uvfits imagename=out/m87 imsize=64 cell=2uas 'uvrange=>0.1Glambda'"
+    )

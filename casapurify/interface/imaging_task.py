@@ -1,0 +1,120 @@
+"""From the parsed parameters of tpurify or tpolsara to a finished job."""
+
+import logging
+import traceback
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from casapurify.core.ranks import ALONE, Ranks, ranks_on_this_machine, world
+from casapurify.core.threads import available_cores, machine_cores
+from casapurify.data.selection import Selection
+from casapurify.errors import CasapurifyError, ParameterError
+from casapurify.imaging.job import Calibration, Channels, Job
+from casapurify.imaging.method import Method
+from casapurify.imaging.run import run_job
+from casapurify.imaging.weighting import Weighting
+from casapurify.interface.declaration import Values
+from casapurify.interface.messages import logged_warnings
+from casapurify.interface.progress import progress_display
+from casapurify.products.beam import Beam
+from casapurify.products.output_set import OutputSet
+
+log = logging.getLogger(__name__)
+
+
+def image(values: Values, given: Values) -> dict[str, Any]:
+    ranks = world() if values["parallel"] else ALONE
+    try:
+        job = _job(values)
+        if ranks.is_root:
+            OutputSet(job.imagename).check(job.overwrite or job.restart)
+        # BLAS's threads spin after each call, which starves the threads that do the real work.
+        with progress_display(ranks.is_root) as observer, threadpool_limits(1, "blas"):
+            summary = run_job(job, given, ranks, observer, logged_warnings)
+    except BaseException as error:
+        _end_every_rank(ranks, error)
+        raise
+    log.info(
+        "Wrote %s.*: %s after %d iterations, %.4g Jy in Stokes %s, %.1f s", job.imagename, summary["stopDescription"],
+        summary["iterdone"], summary["flux"][job.stokes[0]], job.stokes[0], summary["seconds"]["total"],
+    )  # fmt: skip
+    log.info("The picture is %s", summary["outputs"]["png"])
+    return summary
+
+
+def _end_every_rank(ranks: Ranks, error: BaseException) -> None:
+    if ranks.size > 1:
+        message = error if isinstance(error, CasapurifyError) else traceback.format_exc()
+        log.error("Rank %d: %s", ranks.rank, message)
+        ranks.abort()
+
+
+def _job(values: Values) -> Job:
+    joint = "constraint" in values
+    calibration = Calibration(
+        values.get("leakage", ""), values.get("mounts", {}), values.get("feedoffset", {}), values["selfcal"] or "", values["solint"]
+    )  # fmt: skip
+    calibrating = bool(calibration.leakage or calibration.selfcal)
+    if calibration.selfcal and values["stokes"][0] != "I":
+        raise ParameterError("selfcal needs Stokes I to calibrate on. Add I to stokes.")
+    if values["niter"] == 0 and (calibrating or values["errormaps"]):
+        raise ParameterError("selfcal, leakage and errormaps need iterations. Leave out niter=0.")
+    taper, beam = values["uvtaper"], values["restoringbeam"]
+    # Ranks that are not pinned to cores of their own share the machine's.
+    cores = min(available_cores(), max(machine_cores() // ranks_on_this_machine(), 1))
+    same_name = ("datacolumn", "phasecenter", "sysnoise", "imagename", "imsize", "cell", "stokes", "pbcor", "pblimit")
+    return Job(
+        **{name: values[name] for name in (*same_name, "errormaps", "overwrite", "restart", "memory")},
+        inputs=_inputs(values),
+        timebin=values["timebin"] or 0.0,
+        joint=joint,
+        channels=_channels(values),
+        weighting=Weighting(values["weighting"], values["robust"], Beam(*taper) if taper else None),
+        restoringbeam=Beam(*beam) if isinstance(beam, tuple) else beam,
+        masks=values["mask"],
+        startmodels=values["startmodel"],
+        pb=values["pb"] or ("airy" if values["pbcor"] else ""),
+        mueller=values.get("mueller"),
+        method=_method(values),
+        calibration=calibration,
+        diagnostics=values["diagnostics"] or calibrating,
+        savemodel=values["savemodel"] == "modelcolumn",
+        nthreads=values["nthreads"] or cores,
+    )
+
+
+def _inputs(values: Values) -> tuple[tuple[Path, Selection], ...]:
+    files, names = values["vis"], [field.name for field in fields(Selection)]
+    if not files:
+        raise ParameterError("vis is empty. Give a Measurement Set or a UVFITS file.")
+    columns = []
+    for name in names:
+        given = values[name] if len(files) > 1 else (",".join(values[name]),)
+        if len(given) not in (0, 1, len(files)):
+            raise ParameterError(f"{name} lists {len(given)} selections for {len(files)} files. Give one, or one for each.")
+        columns.append(given if len(given) == len(files) else (given or ("",)) * len(files))
+    return tuple((file, Selection(*map(str.strip, own))) for file, *own in zip(files, *columns, strict=True))
+
+
+def _channels(values: Values) -> Channels | None:
+    if values["specmode"] != "cube":
+        return None
+    if values["nchan"] == 0 or values["width"] == 0 or (values["start"] or 0) < 0:
+        raise ParameterError("A cube needs nchan of -1 or above 0, a width that is not 0 and a start that is not negative.")
+    return Channels(values["nchan"] if values["nchan"] > 0 else None, values["start"], values["width"])
+
+
+def _method(values: Values) -> Method:
+    solver = "sdmm" if values["solver"] == "auto" else values["solver"]
+    method = Method(
+        solver=solver,
+        constraint=values.get("constraint", "none"),
+        blocks=values["blocks"] or (16 if solver == "rpd" else 1),
+        **{name: values[name] for name in ("prior", "reweights", "neighbourhood", "epsilon", "normal", "niter")},
+    )
+    if method.splits_data and method.normal == "lowrank":
+        raise ParameterError("The low-rank form has one noise bound, so it takes neither blocks nor solver='rpd'.")
+    return method

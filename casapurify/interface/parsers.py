@@ -1,0 +1,215 @@
+"""From what users type to what the code uses. Each raises ParameterError with the rule that was broken."""
+
+import difflib
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casapurify.core import units
+from casapurify.core.direction import Direction, parse_direction
+from casapurify.errors import ParameterError
+
+Parser = Callable[[Any], Any]
+
+
+def is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def is_blank(value: Any) -> bool:
+    """CASA's ways to say 'not set': '', [] and ['']."""
+    return all(map(is_blank, value)) if is_sequence(value) else isinstance(value, str) and not value.strip()
+
+
+def items(value: Any) -> list[Any]:
+    """A list as it is, and text split at its commas."""
+    if is_blank(value):
+        return []
+    if isinstance(value, str):
+        return [item.strip() for item in value.split(",")]
+    return list(value) if is_sequence(value) else [value]
+
+
+def optional(parse: Parser, *words: str) -> Parser:
+    """None for a blank value or one of the words."""
+    return lambda value: None if is_blank(value) or (isinstance(value, str) and value.lower() in words) else parse(value)
+
+
+def text(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | os.PathLike | Integral):
+        raise ParameterError("it must be text")
+    result = os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+    if "\0" in result:
+        raise ParameterError("it must not hold a null character")
+    return result
+
+
+def texts(value: Any) -> tuple[str, ...]:
+    return () if is_blank(value) else tuple(map(text, value if is_sequence(value) else [value]))
+
+
+def path(value: Any) -> Path:
+    if is_blank(value):
+        raise ParameterError("it must name a file")
+    return Path(os.path.expanduser(text(value)))  # noqa: PTH111 (pathlib's raises for an unknown user)
+
+
+def paths(value: Any) -> tuple[Path, ...]:
+    """One path or a list. Text with commas is a list, unless a file has that very name."""
+    if isinstance(value, str) and "," in value and not os.path.lexists(value):
+        value = items(value)
+    return tuple(map(path, texts(value)))
+
+
+def prefix(value: Any) -> str:
+    name = os.path.expanduser(text(value))  # noqa: PTH111
+    if name.rpartition("/")[2].strip() in ("", ".", ".."):
+        raise ParameterError("it must end in a name for the outputs, as in 'out/target'")
+    return name
+
+
+def boolean(value: Any) -> bool:
+    answers = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
+    if str(value).lower() not in answers:
+        raise ParameterError("it must be True or False")
+    return answers[str(value).lower()]
+
+
+def number(least: float = -math.inf, most: float = math.inf) -> Parser:
+    def parse(value: Any) -> float:
+        try:
+            result = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError):
+            result = math.nan
+        if not math.isfinite(result):
+            raise ParameterError("it must be a number")
+        if not least <= result <= most:
+            raise ParameterError(f"it must be at least {least:g}" + (f" and at most {most:g}" if most < math.inf else ""))
+        return result
+
+    return parse
+
+
+def integer(least: float = -math.inf, most: float = math.inf) -> Parser:
+    def parse(value: Any) -> int:
+        result = number(least, most)(value)
+        if result != int(result):
+            raise ParameterError("it must be a whole number")
+        return int(result)
+
+    return parse
+
+
+def choice(*names: str, **aliases: str) -> Parser:
+    def parse(value: Any) -> str:
+        word = str(value).strip().lower()
+        if word not in names and word not in aliases:
+            near = difflib.get_close_matches(word, names, 1)
+            hint = f" (the nearest is {near[0]!r})" if near else ""
+            raise ParameterError(f"it must be one of {', '.join(map(repr, names))}{hint}")
+        return aliases.get(word, word)
+
+    return parse
+
+
+def measure(table: units.Units, default: str = "", zero: bool = False) -> Parser:
+    """A positive quantity in the table's base unit."""
+
+    def parse(value: Any) -> float:
+        if zero and units.split_quantity(value)[0] == 0:
+            return 0.0
+        result = units.quantity(value, table, default)
+        if result <= 0:
+            raise ParameterError("it must be positive")
+        return result
+
+    return parse
+
+
+def pair(parse: Parser) -> Parser:
+    """One value for both axes, or one for each."""
+
+    def parse_pair(value: Any) -> tuple[Any, Any]:
+        given = items(value)
+        if len(given) not in (1, 2):
+            raise ParameterError("give one value, or two for x and y")
+        return parse(given[0]), parse(given[-1])
+
+    return parse_pair
+
+
+def by_station(parse: Parser) -> Parser:
+    """{'LM': value} or 'LM:value,AZ:value'."""
+
+    def parse_table(value: Any) -> dict[str, Any]:
+        if isinstance(value, Mapping):
+            return {text(name): parse(own) for name, own in value.items()}
+        entries = [text(item).partition(":") for item in items(value)]
+        if not all(colon for _, colon, _ in entries):
+            raise ParameterError("write each entry as 'station:value'")
+        return {name.strip(): parse(own) for name, _, own in entries}
+
+    return parse_table
+
+
+def stokes(allowed: Sequence[str]) -> Parser:
+    def parse(value: Any) -> str:
+        letters = "".join(map(str, items(value))).upper().replace("PSEUDO", "")
+        ordered = "".join(letter for letter in "IQUV" if letter in letters)
+        if len(ordered) != len(letters) or ordered not in allowed:
+            raise ParameterError(f"it must be one of {', '.join(allowed)}")
+        return ordered
+
+    return parse
+
+
+def direction_or_field(value: Any) -> Direction | int:
+    return int(value) if text(value).strip().isdigit() else parse_direction(text(value))
+
+
+def channel_or_frequency(value: Any) -> int | float:
+    """An int counts channels; a float is in Hz."""
+    unit = units.split_quantity(value)[1]
+    if unit.endswith("/s"):
+        raise ParameterError("velocities are not supported; give channels or a frequency, after CASA's cvel2 if need be")
+    return units.quantity(value, units.FREQUENCY) if unit else integer()(value)
+
+
+def interval(value: Any) -> float:
+    """Seconds: 0 for each integration and ∞ for each scan."""
+    words = {"int": 0.0, "scan": math.inf, "inf": math.inf}
+    word = str(value).strip().lower()
+    return words[word] if word in words else measure(units.DURATION, "s", zero=True)(value)
+
+
+def ellipse(value: Any) -> tuple[float, float, float]:
+    """Major and minor FWHM and position angle, in radians, from one to three values or a CASA beam record."""
+    if isinstance(value, Mapping) and "major" in value:
+        value = [value[key] for key in ("major", "minor", "positionangle", "pa") if key in value]
+    return _ellipse(value, measure(units.ANGLE, "arcsec"))
+
+
+def taper(value: Any) -> tuple[float, float, float]:
+    """As `ellipse`; a width in wavelengths is the half-width at half maximum in the uv plane."""
+
+    def on_sky(width: Any) -> float:
+        unit = units.split_quantity(width)[1]
+        if unit and not unit.lower().endswith("lambda"):
+            return measure(units.ANGLE)(width)
+        return 2 * math.log(2) / math.pi / measure(units.WAVELENGTHS, "lambda")(width)
+
+    return _ellipse(value, on_sky)
+
+
+def _ellipse(value: Any, width: Parser) -> tuple[float, float, float]:
+    given = items(value)
+    if not 1 <= len(given) <= 3:
+        raise ParameterError("give one width, or [major, minor, position angle]")
+    first, second = width(given[0]), width(given[:2][-1])
+    angle = units.quantity(given[2], units.ANGLE, "deg") if len(given) == 3 else 0.0
+    return (first, second, angle) if first >= second else (second, first, angle - math.pi / 2)

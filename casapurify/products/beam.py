@@ -1,0 +1,104 @@
+"""The restoring beam: fitting it, and convolving with it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from ducc0 import fft
+
+from casapurify.core.arrays import Array
+from casapurify.core.grid import Grid
+from casapurify.core.units import ARCSEC
+
+_FWHM = np.sqrt(8 * np.log(2))
+_CUTOFF = 0.35  # tclean's psfcutoff
+_PATCH = 20
+
+
+@dataclass(frozen=True)
+class Beam:
+    """Full widths at half maximum, and the major axis's angle from north through east, in radians."""
+
+    major: float
+    minor: float
+    angle: float = 0.0
+
+    @classmethod
+    def from_curvature(cls, curvature: Array, widest: float) -> "Beam":
+        """Of exp(−½ rᵀCr), r = (east, north). An axis with no curvature is given the width `widest`."""
+        values, vectors = np.linalg.eigh(curvature)
+        major, minor = _FWHM / np.sqrt(np.maximum(values, (_FWHM / widest) ** 2))
+        angle = (np.arctan2(*vectors[:, 0]) + np.pi / 2) % np.pi - np.pi / 2
+        return cls(float(major), float(minor), float(angle))
+
+    @property
+    def area(self) -> float:
+        """In steradians."""
+        return 2 * np.pi * self.major * self.minor / _FWHM**2
+
+    def sample(self, east: Array, north: Array) -> Array:
+        """The Gaussian of unit height at these offsets."""
+        along = east * np.sin(self.angle) + north * np.cos(self.angle)
+        across = east * np.cos(self.angle) - north * np.sin(self.angle)
+        return np.exp(-0.5 * _FWHM**2 * ((along / self.major) ** 2 + (across / self.minor) ** 2))
+
+    def record(self) -> dict[str, dict[str, float | str]]:
+        """As CASA's tools write a beam."""
+        return {
+            "major": {"value": self.major / ARCSEC, "unit": "arcsec"},
+            "minor": {"value": self.minor / ARCSEC, "unit": "arcsec"},
+            "positionangle": {"value": float(np.degrees(self.angle)), "unit": "deg"},
+        }
+
+
+def fit_beam(psf: Array, grid: Grid) -> Beam:
+    """The least-squares Gaussian of the main lobe above 0.35, on a finely interpolated patch."""
+    reach = 2.0
+    while True:
+        steps = np.linspace(-reach, reach, 2 * _PATCH + 1)
+        patch = _interpolator(steps, grid.ny) @ psf @ _interpolator(steps, grid.nx).T
+        lobe = _main_lobe(patch > _CUTOFF)
+        if not (lobe[[0, -1]].any() or lobe[:, [0, -1]].any()) or reach >= max(grid.shape) / 2:
+            break
+        reach *= 1.5
+    rows, columns = np.nonzero(lobe)
+    east, north, values = -steps[columns] * grid.dx / grid.dy, steps[rows], patch[lobe]
+    design = np.column_stack([east**2 / 2, east * north, north**2 / 2])
+    terms = np.linalg.lstsq(design * values[:, None], -np.log(values) * values, rcond=None)[0]
+    for _ in range(5):
+        gaussian = np.exp(-design @ terms)
+        terms += np.linalg.lstsq(design * gaussian[:, None], gaussian - values, rcond=None)[0]
+    curvature = terms[[[0, 1], [1, 2]]] / grid.dy**2
+    return Beam.from_curvature(curvature, widest=2 * max(grid.ny * grid.dy, grid.nx * grid.dx))
+
+
+def _interpolator(offsets: Array, size: int) -> Array:
+    """Lanczos weights (offset, pixel) for points about the centre pixel."""
+    distance = offsets[:, None] - (np.arange(size) - size // 2)
+    return np.sinc(distance) * np.sinc(distance / 8) * (np.abs(distance) < 8)
+
+
+def _main_lobe(above: Array) -> Array:
+    lobe = np.zeros(np.add(above.shape, 2), bool)
+    lobe[_PATCH + 1, _PATCH + 1] = True
+    while True:
+        grown = above & (lobe[1:-1, 1:-1] | lobe[:-2, 1:-1] | lobe[2:, 1:-1] | lobe[1:-1, :-2] | lobe[1:-1, 2:])
+        if np.array_equal(grown, lobe[1:-1, 1:-1]):
+            return grown
+        lobe[1:-1, 1:-1] = grown
+
+
+def convolve(images: Array, beam: Beam, grid: Grid, conserve_flux: bool = False) -> Array:
+    """(…, y, x) in Jy/pixel → Jy/beam, or Jy/pixel with `conserve_flux`. Nothing wraps around."""
+    margins = [min(int(2.5 * beam.major / step) + 2, size) for step, size in ((grid.dy, grid.ny), (grid.dx, grid.nx))]
+    support = grid.resized(2 * margins[0] + 1, 2 * margins[1] + 1)
+    kernel = beam.sample(support.east, support.north)
+    if conserve_flux:
+        kernel /= max(kernel.sum(), beam.area / (grid.dx * grid.dy))
+    padded = [fft.good_size(size + margin + 1, True) for size, margin in zip(grid.shape, margins, strict=True)]
+    spectrum = np.fft.rfft2(np.roll(np.pad(kernel, [(0, n - k) for n, k in zip(padded, kernel.shape, strict=True)]),
+                                    np.negative(margins), (0, 1)))  # fmt: skip
+    planes = [
+        np.fft.irfft2(np.fft.rfft2(plane.astype(float), padded) * spectrum, padded)[: grid.ny, : grid.nx]
+        for plane in images.reshape(-1, *grid.shape)
+    ]
+    return np.array(planes, images.dtype).reshape(images.shape)

@@ -1,0 +1,86 @@
+"""Writing CASA images."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from casacore import images, tables
+
+from casapurify.products.cube import Cube
+
+
+def write_casa_image(path: Path, cube: Cube) -> None:
+    data = np.ascontiguousarray(cube.data, np.float32)
+    blank = ~np.isfinite(data)
+    coordinates = images.coordinates.coordinatesystem(_coordinates(cube))
+    options = {"maskname": "mask0"} if blank.any() else {}
+    image = images.image(str(path), shape=data.shape, coordsys=coordinates, **options)
+    image.putdata(data)
+    if blank.any():
+        image.putmask(blank)
+    del image  # Closes it: python-casacore has no other way.
+    info: dict[str, Any] = {"imagetype": "Intensity", "objectname": cube.observation.target}
+    if len(set(cube.beams)) == 1:
+        info["restoringbeam"] = cube.beams[0].record()
+    elif cube.beams:
+        planes = [beam.record() for _ in cube.stokes for beam in cube.beams]
+        info["perplanebeams"] = {
+            "nChannels": len(cube.beams),
+            "nStokes": len(cube.stokes),
+            **{f"*{index}": beam for index, beam in enumerate(planes)},
+        }
+    with tables.table(str(path), readonly=False, ack=False) as table:
+        table.putkeywords({"units": cube.unit, "imageinfo": info})
+
+
+def _coordinates(cube: Cube) -> dict[str, Any]:
+    """The record of a casacore coordinate system: direction, Stokes, frequency."""
+    observation, grid, spectrum = cube.observation, cube.grid, cube.spectrum
+    centre, pointing = observation.centre, observation.pointing
+    record: dict[str, Any] = {
+        "telescope": observation.telescope or "UNKNOWN",
+        "observer": "",
+        "obsdate": {"type": "epoch", "refer": "UTC", "m0": {"value": observation.start / 86400, "unit": "d"}},
+        "pointingcenter": {"value": np.array([pointing.ra, pointing.dec]), "initial": False},
+        "direction0": {
+            "system": centre.frame,
+            "projection": "SIN",
+            "projection_parameters": np.zeros(2),
+            "crval": np.array([centre.ra % (2 * np.pi), centre.dec]),
+            "crpix": np.array([grid.nx // 2, grid.ny // 2], float),
+            "cdelt": np.array([-grid.dx, grid.dy]),
+            "pc": np.eye(2),
+            "axes": ["Right Ascension", "Declination"],
+            "units": ["rad", "rad"],
+            "conversionSystem": centre.frame,
+            "longpole": 180.0,
+            "latpole": float(np.degrees(centre.dec)),
+        },
+        "stokes1": {
+            "axes": ["Stokes"],
+            "stokes": list(cube.stokes),
+            **{key: np.array([value]) for key, value in (("crval", 1.0), ("crpix", 0.0), ("cdelt", 1.0))},
+            "pc": np.eye(1),
+        },
+        "spectral2": {
+            "version": 2,
+            "system": observation.frequency_frame,
+            "restfreq": spectrum.first,
+            "restfreqs": np.array([spectrum.first]),
+            "velType": 0,
+            "nativeType": 0,
+            "velUnit": "km/s",
+            "waveUnit": "mm",
+            "formatUnit": "",
+            "wcs": {"crval": spectrum.first, "crpix": 0.0, "cdelt": spectrum.step, "pc": 1.0, "ctype": "FREQ"},
+            "unit": "Hz",
+            "name": "Frequency",
+        },
+    }
+    axes = ([0, 1], [2], [3])
+    for index, name in enumerate(("direction0", "stokes1", "spectral2")):
+        record[f"worldmap{index}"] = record[f"pixelmap{index}"] = np.array(axes[index], np.int32)
+        record[f"worldreplace{index}"] = record[f"pixelreplace{index}"] = np.zeros(len(axes[index]))
+        # python-casacore wants these two, which casacore itself does not read.
+        record[name].update(_image_axes=3 - record[f"pixelmap{index}"], _axes_sizes=np.ones(len(axes[index]), int))
+    return record

@@ -1,0 +1,85 @@
+"""Writing FITS images."""
+
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from casapurify.core.units import ARCSEC
+from casapurify.core.version import VERSION
+from casapurify.data.syntax import MJD_EPOCH
+from casapurify.products.cube import Cube
+
+_SYSTEMS = {"J2000": ("FK5", 2000.0), "B1950": ("FK4", 1950.0), "ICRS": ("ICRS", None)}
+_SPECTRAL_SYSTEMS = {
+    "TOPO": "TOPOCENT", "GEO": "GEOCENTR", "BARY": "BARYCENT", "GALACTO": "GALACTOC", "LGROUP": "LOCALGRP",
+    "CMB": "CMBDIPOL",
+}  # fmt: skip
+# FITS has no codes for the derived maps; the last three are the ones that CASA uses.
+_STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "Plinear": 6, "PFlinear": 7, "Pangle": 9}
+
+
+def write_fits_image(path: Path, cube: Cube) -> None:
+    header = _header(cube)
+    extensions = []
+    if len(set(cube.beams)) == 1:
+        beam = cube.beams[0]
+        header.update(BMAJ=np.degrees(beam.major), BMIN=np.degrees(beam.minor), BPA=np.degrees(beam.angle))
+    elif cube.beams:
+        header["CASAMBM"] = True, "a beam for each plane is in the table BEAMS"
+        extensions.append(_beam_table(cube))
+    fits.HDUList([fits.PrimaryHDU(cube.data.astype(np.float32), header), *extensions]).writeto(path)
+
+
+def _header(cube: Cube) -> fits.Header:
+    observation, grid, centre = cube.observation, cube.grid, cube.observation.centre
+    codes = [_STOKES_CODES[name] for name in cube.stokes]
+    axes = (
+        ("RA---SIN", np.degrees(centre.ra) % 360, -np.degrees(grid.dx), grid.nx // 2 + 1, "deg"),
+        ("DEC--SIN", np.degrees(centre.dec), np.degrees(grid.dy), grid.ny // 2 + 1, "deg"),
+        ("STOKES", codes[0], codes[1] - codes[0] if codes[1:] else 1, 1, ""),
+        ("FREQ", cube.spectrum.first, cube.spectrum.step, 1, "Hz"),
+    )
+    header = fits.Header()
+    header["BUNIT"] = cube.unit
+    for number, (kind, value, step, pixel, unit) in enumerate(axes, start=1):
+        header[f"CTYPE{number}"] = kind
+        # Written in full: astropy would cut to 20 characters, which loses digits of a VLBI cell.
+        for key, real in (("CRVAL", value), ("CDELT", step), ("CRPIX", pixel)):
+            header.append(fits.Card.fromstring(f"{key + str(number):8}= {float(real):.16E}"))
+        header[f"CUNIT{number}"] = unit
+    header["RADESYS"], equinox = _SYSTEMS[centre.frame]
+    if equinox:
+        header["EQUINOX"] = equinox
+    header["SPECSYS"] = _SPECTRAL_SYSTEMS.get(observation.frequency_frame, observation.frequency_frame)
+    header["RESTFRQ"] = cube.spectrum.first
+    header["TIMESYS"] = "UTC"
+    start = round(observation.start, 3)
+    header["DATE-OBS"] = (MJD_EPOCH + timedelta(seconds=start)).isoformat(timespec="milliseconds")
+    header["MJD-OBS"] = start / 86400
+    header["OBJECT"] = _printable(observation.target)
+    header["TELESCOP"] = _printable(observation.telescope)
+    header["ORIGIN"] = f"casapurify {VERSION}"
+    return header
+
+
+def _printable(text: str) -> str:
+    """A header holds printable ASCII only; anything else is kept as a Python escape."""
+    return "".join(letter if " " <= letter <= "~" else ascii(letter)[1:-1] for letter in text)
+
+
+def _beam_table(cube: Cube) -> fits.BinTableHDU:
+    rows = [
+        (beam.major / ARCSEC, beam.minor / ARCSEC, np.degrees(beam.angle), channel, plane)
+        for plane in range(len(cube.stokes))
+        for channel, beam in enumerate(cube.beams)
+    ]
+    layout = (("BMAJ", "E", "arcsec"), ("BMIN", "E", "arcsec"), ("BPA", "E", "deg"), ("CHAN", "J", None), ("POL", "J", None))
+    columns = [
+        fits.Column(name, kind, unit, array=np.array(values))
+        for (name, kind, unit), values in zip(layout, zip(*rows, strict=True), strict=True)
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="BEAMS")
+    table.header.update(EXTVER=1, NCHAN=len(cube.beams), NPOL=len(cube.stokes))
+    return table

@@ -1,0 +1,136 @@
+"""The files of one run, which appear together or not at all."""
+
+import fcntl
+import os
+import shutil
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from casapurify.errors import OutputError
+
+IMAGE_KINDS = (
+    "model", "residual", "psf", "image", "poli", "polf", "pola", "pb", "image.pbcor", "rm", "pola0",
+    "model.error", "image.error", "poli.error", "pola.error",
+)  # fmt: skip
+# The summary is last: it is the last to appear, so its presence vouches for the rest.
+SUFFIXES = (
+    *(f"{kind}{ending}" for kind in IMAGE_KINDS for ending in ("", ".fits")),
+    "png", "diagnostics.png", "calibration.json", "summary.json",
+)  # fmt: skip
+
+
+class OutputSet:
+    """Files are made in a hidden folder beside the outputs and then renamed into place.
+
+    A marker in that folder says that the new set is whole. If the renaming is cut short, the next run
+    with the same name finishes it; without the marker, it clears the folder away.
+    """
+
+    def __init__(self, imagename: str) -> None:
+        self._prefix = Path(imagename).expanduser()
+        self._folder = self._prefix.with_name(f".{self._prefix.name}.partial")
+        self._marker = self._folder / "whole"
+
+    def path(self, suffix: str) -> Path:
+        return self._prefix.with_name(f"{self._prefix.name}.{suffix}")
+
+    def staged(self, suffix: str) -> Path:
+        return self._folder / "new" / suffix
+
+    def existing(self) -> list[Path]:
+        return [path for path in map(self.path, SUFFIXES) if os.path.lexists(path)]
+
+    def check(self, may_replace: bool) -> None:
+        """Raise now whatever would stop the outputs from being written."""
+        folder = self._prefix.absolute().parent
+        try:
+            while not folder.exists():
+                folder = folder.parent
+            if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+                raise OutputError(f"Cannot write in {folder}: it is not a writable folder. Choose another imagename.")
+            if len(os.fsencode(self._prefix.name)) > 230:
+                raise OutputError("The last part of imagename is too long for a file name. Shorten it.")
+            if self._folder.exists():
+                with self._locked():
+                    self._clear_away()
+        except OSError as error:
+            raise OutputError(f"Cannot write {self._prefix}: {error.strerror}. Choose another imagename.") from error
+        self.refuse_existing(may_replace)
+
+    def refuse_existing(self, may_replace: bool) -> None:
+        if not may_replace and (found := self.existing()):
+            raise OutputError(
+                f"{found[0]} exists. Use overwrite=True to replace the outputs, restart=True to go on from them, "
+                "or another imagename."
+            )
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Write to `staged` paths inside this block; leaving it without an error puts them in place."""
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with self._locked():
+                try:
+                    (self._folder / "new").mkdir()
+                    yield
+                    (self._folder / "old").mkdir()
+                    self._marker.write_text("\n".join(path.name for path in (self._folder / "new").iterdir()))
+                except BaseException:
+                    self._marker.unlink(missing_ok=True)
+                    raise
+                finally:
+                    with _signals_held():
+                        self._clear_away()
+        except (OSError, RuntimeError) as error:
+            raise OutputError(
+                f"Cannot write the outputs {self._prefix}.*: {error}. Any earlier ones are untouched. "
+                "Check the free space and the permissions."
+            ) from error
+
+    def _clear_away(self) -> None:
+        names = self._marker.read_text().split() if self._marker.exists() else []
+        if names:
+            for suffix in reversed(SUFFIXES):
+                is_old = suffix not in names or self.staged(suffix).exists()
+                if is_old and os.path.lexists(self.path(suffix)):
+                    self.path(suffix).rename(self._folder / "old" / suffix)
+            for suffix in SUFFIXES:
+                if self.staged(suffix).exists():
+                    self.staged(suffix).rename(self.path(suffix))
+            self._marker.unlink()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        descriptor = os.open(self._folder, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise OutputError(f"Another run is writing {self._prefix}.* now. Choose another imagename.") from None
+            except OSError:
+                pass  # Some network file systems have no locks; the renames are safe without.
+            yield
+        finally:
+            os.close(descriptor)
+
+
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """Put off Ctrl-C and a polite kill until the block ends."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    caught: list[int] = []
+    numbers = [number for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if signal.getsignal(number) is not None]
+    before = {number: signal.signal(number, lambda number, _: caught.append(number)) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+        for number in caught:
+            signal.raise_signal(number)

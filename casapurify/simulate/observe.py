@@ -1,0 +1,38 @@
+"""Noisy visibilities of a sky."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from casapurify.core.grid import Grid
+from casapurify.data.sky_image import SkyImage
+from casapurify.data.stokes import STOKES, response
+from casapurify.data.visibilities import Visibilities
+from casapurify.operators.measurement import Brightness, Fourier
+
+
+def observe(
+    sky: SkyImage, grid: Grid, chunks: list[Visibilities], sigma: float | None, isnr: float, seed: int, nthreads: int
+) -> tuple[list[Visibilities], float]:
+    """The chunks with data and weights, and the σ of one real component of one correlation.
+
+    Without `sigma`, it follows from the input SNR of Stokes I, 20·log₁₀(‖signal‖/‖noise‖). Noiseless data
+    get unit weights. A sky with several channels gives each data channel its nearest.
+    """
+    clean, power = [], 0.0
+    for chunk in chunks:
+        nearest = np.array([sky.nearest_channel(frequency) for frequency in chunk.frequencies])
+        stokes = np.zeros((4, *chunk.data.shape[1:]), complex)
+        for channels in (nearest == plane for plane in np.unique(nearest)):
+            frequencies = chunk.frequencies[channels]
+            planes = sky.in_jansky_per_pixel(sky.planes(STOKES, frequencies[0]))
+            stokes[..., channels] = Fourier(grid, chunk.uvw, frequencies, 1e-9, nthreads).forward(planes)
+        power += float(np.sum(np.abs(stokes[0]) ** 2))
+        clean.append(Brightness(response(chunk.correlations, STOKES)).forward(stokes))
+    if sigma is None:
+        sigma = float(np.sqrt(power / sum(chunk.data[0].size for chunk in chunks))) / 10 ** (isnr / 20)
+    random, observed = np.random.default_rng(seed), []
+    for chunk, signal in zip(chunks, clean, strict=True):
+        data = signal + sigma * random.standard_normal((*signal.shape, 2)).view(complex)[..., 0]
+        observed.append(replace(chunk, data=data.astype(np.complex64), weights=chunk.weights / np.float32(sigma or 1) ** 2))
+    return observed, sigma
