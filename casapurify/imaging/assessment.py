@@ -18,9 +18,9 @@ _WIDER, _MOST_PIXELS = 4, 3072
 def assess(likelihood: Likelihood, solution: Solution, masked: bool) -> str | None:
     """None if the residual is noise-like; else the evidence and the likely cause."""
     residual, sigma = solution.fit.residual[0], np.sqrt(solution.variance)
-    unfittable = solution.report.get("unfittable_over_noise", 0)
-    if unfittable > _WORST_RATIO**2:
-        evidence = f"the best physical image misfits by {np.sqrt(unfittable):.1f} times the noise"
+    misfit = solution.report.get("misfit_over_noise") or 0
+    if misfit > _WORST_RATIO**2:
+        evidence = f"the model misfits by {np.sqrt(misfit):.1f} times the noise"
     elif "rank" in solution.report:
         return None
     elif residual.std() > _WORST_RATIO * sigma:

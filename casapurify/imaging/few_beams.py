@@ -15,14 +15,20 @@ from casapurify.imaging.regulariser import Regulariser
 from casapurify.operators.lowrank import KERNEL_ACCURACY, Band, LowRank
 from casapurify.operators.toeplitz import kernel_grid
 from casapurify.proximal.ellipsoid import Ellipsoid
+from casapurify.solvers.solver import Solver
 
-# Misfit that no physical image can remove stands for calibration error. An image absorbs much of such
-# error, so the bound allows this many times what is left of it.
-CALIBRATION_MARGIN = 4.0
+# The least λ, the reciprocal of the multiplier, in units of the misfit's rms. Well-calibrated data meet
+# the noise bound at about twice this.
+LEAST_PENALTY = 0.2
+# λ for an image that gains are solved against. A prior of the usual strength would bend the gains
+# towards whatever makes the image fainter and smoother.
+CALIBRATION_PENALTY = 0.005
 DELTA_FLOOR = 1e-2
 # A w-phase in radians below which the convolution is exact enough to factor.
 NEGLIGIBLE_W_PHASE = 1e-6
 _FINEST_NOISE = 1e-5
+# With fewer degrees of freedom than this beyond the rank, the weights are trusted for the noise.
+_FEWEST_SPARE = 20
 
 
 def band_limits(likelihood: Likelihood) -> tuple[float, float]:
@@ -50,7 +56,9 @@ class FewBeams(Bounded):
     """χ² = floor + ‖Λ^½Uᵀx − c‖², so the noise bound is an ellipsoid with an exact projection.
 
     No image can reach the floor's degrees of freedom, so they measure the noise whatever the scale of the
-    weights.
+    weights. With calibration errors, meeting the noise bound takes a Lagrange multiplier far above the
+    usual one, and fills the image with artefacts. So the first, unweighted, problem caps the multiplier,
+    and the misfit that it is left with becomes the bound of the reweighted ones.
     """
 
     steps = 100
@@ -61,71 +69,56 @@ class FewBeams(Bounded):
         super().__init__(likelihood, regulariser, method, progress)
         self.factor = factor = factorise(likelihood)
         empty = replace(likelihood, accuracy=KERNEL_ACCURACY).fit(np.zeros(likelihood.shape))
-        centre = factor.analyse(empty.residual) / np.sqrt(factor.eigenvalues)
+        seen = factor.analyse(empty.residual)
+        centre = seen / np.sqrt(factor.eigenvalues)
         self._floor = max(empty.chi2 - float(centre @ centre), 0.0)
-        self._ellipsoid = Ellipsoid(factor.analyse, factor.synthesise, factor.eigenvalues, centre, np.inf)
         spare = likelihood.freedom - factor.rank
-        self._noise_measured = spare >= 20
+        self._noise_measured = spare >= _FEWEST_SPARE
         variance = self._floor / spare if self._noise_measured else 1 / likelihood.census.weight
         self.variance = max(variance, _FINEST_NOISE**2 * empty.chi2 / factor.rank)
-        smooth, self._least = self._best_physical_fit()
-        self._ellipsoid.bound = self._bound()
-        peak = float(np.abs(progress.model).max()) or float(np.abs(smooth).max()) or float(np.sqrt(self.variance))
+        self._noise_bound = self.variance * chi2_bound(factor.rank)
+        bound = self._noise_bound if method.epsilon is None else self._papers_bound(method.epsilon)
+        self._ellipsoid = Ellipsoid(factor.analyse, factor.synthesise, factor.eigenvalues, centre, bound)
+        self._adapting = method.epsilon is None
+        self._misfit = self._ellipsoid.misfit(progress.model) if progress.reweightings else 0.0
+        smooth = factor.synthesise(seen / (factor.eigenvalues + 1e-2 * factor.eigenvalues.max()))
+        peak = float(np.abs(progress.model).max()) or 3 * float(np.abs(smooth).max()) or 1.0
         self.problem = regulariser.problem(self._ellipsoid, self.threshold_share * peak, likelihood.nthreads)
+
+    def prepare(self, solver: Solver, x: Array) -> None:
+        super().prepare(solver, x)
+        if self.method.for_calibration:
+            self._ellipsoid.bound, self._ellipsoid.weight = 0.0, 1 / (CALIBRATION_PENALTY * np.sqrt(self.variance))
+        elif self._adapting and self.progress.reweightings:
+            self._ellipsoid.bound, self._ellipsoid.weight = max(self._noise_bound, self._misfit), np.inf
+            self._adapting = False
+        elif self._adapting:
+            self._ellipsoid.weight = 1 / (LEAST_PENALTY * np.sqrt(max(self.variance, self._misfit / self.factor.rank)))
 
     def delta_floor(self, x: Array) -> Array:
         return DELTA_FLOOR * self.regulariser.largest(x)
 
     def measure(self, model: Array) -> tuple[float, bool]:
-        misfit = self._ellipsoid.misfit(model)
-        return self._floor + misfit, misfit < 1.2 * self._ellipsoid.bound
+        self._misfit = self._ellipsoid.misfit(model)
+        return self._floor + self._misfit, self._adapting or self._misfit < 1.2 * self._ellipsoid.bound
 
     def report(self, fit: Fit) -> dict[str, Any]:
-        bound, rank = self._floor + self._ellipsoid.bound, self.factor.rank
+        bound = max(self._ellipsoid.bound, self._misfit * self._adapting)
         return {
             "normal": "lowrank",
             "problem": "constrained",
-            "rank": rank,
-            **self.bound_report(fit, bound),
-            "unfittable_over_noise": self._least / (self.variance * chi2_bound(rank)),
+            "rank": self.factor.rank,
+            **self.bound_report(fit, self._floor + bound),
+            "misfit_over_noise": self._misfit / self._noise_bound if self.method.epsilon is None else None,
             "noise_measured": bool(self._noise_measured),
         }
 
-    def _bound(self) -> float:
-        likelihood, rank = self.likelihood, self.factor.rank
-        if self.method.epsilon is None:
-            unexplained = max(self._least - self.variance * rank, 0.0)
-            return self.variance * chi2_bound(rank) + CALIBRATION_MARGIN * unexplained
-        papers = chi2_bound(likelihood.freedom) / likelihood.census.weight
-        room = self.method.epsilon**2 * papers - self._floor
-        if room <= self._least:
+    def _papers_bound(self, multiple: float) -> float:
+        papers = chi2_bound(self.likelihood.freedom) / self.likelihood.census.weight
+        if multiple**2 * papers <= self._floor:
             raise SolverError(
-                f"No image of this field meets the noise bound: the best one leaves "
-                f"{np.sqrt((self._floor + self._least) / papers):.4g} times the 'chi2' bound. The weights overstate "
-                "the precision, or the field is too small. Use epsilon='auto' or a larger number."
+                f"No image of this field meets the noise bound: the best one leaves {np.sqrt(self._floor / papers):.4g} "
+                "times the 'chi2' bound. The weights overstate the precision, or the field is too small. Use "
+                "epsilon='auto' or a larger number."
             )
-        return room
-
-    def _best_physical_fit(self, steps: int = 600) -> tuple[Array, float]:
-        """An early, still smooth, iterate and the least misfit of ADMM on χ² under the constraint alone."""
-        factor, centre, project = self.factor, self._ellipsoid.centre, self.regulariser.project
-        roots = np.sqrt(factor.eigenvalues)
-        # ADMM is quickest with its penalty near the eigenvalue at which the signal meets the noise.
-        power = float(centre @ centre)
-        shift = factor.eigenvalues.max() * min(factor.rank * self.variance / max(power, 1e-300), 1.0)
-        image = smooth = np.zeros(self.likelihood.shape, np.float32)
-        dual, least = np.zeros_like(image), power
-        for step in range(1, steps + 1):
-            point = image - dual
-            move = roots * (centre - roots * factor.analyse(point)) / (factor.eigenvalues + shift)
-            relaxed = 1.6 * (point + factor.synthesise(move).astype(np.float32)) - 0.6 * image + dual
-            image = project(relaxed)
-            dual = relaxed - image
-            if step == 10:
-                smooth = image
-            if step % 50 == 0:
-                previous, least = least, min(least, self._ellipsoid.misfit(image))
-                if least > 0.99 * previous or least < 0.5 * factor.rank * self.variance:
-                    break
-                shift = max(shift, factor.eigenvalues.max() * least / power)
-        return smooth, least
+        return multiple**2 * papers - self._floor

@@ -20,6 +20,7 @@ class Method:
     normal: str | None = None
     blocks: int = 1
     niter: int | None = None
+    for_calibration: bool = False
 
     @property
     def splits_data(self) -> bool:

@@ -18,19 +18,17 @@ from casapurify.core.ranks import Ranks
 from casapurify.data.stokes import Products, to_products
 from casapurify.data.syntax import match_names
 from casapurify.errors import DataError, ParameterError
-from casapurify.imaging.convolution import convolution
-from casapurify.imaging.few_beams import factorise
 from casapurify.imaging.job import Calibration
+from casapurify.imaging.leakage_posterior import LeakageSystem, few_beam_posterior, many_beam_errors
 from casapurify.imaging.likelihood import Likelihood, Nuisance
 from casapurify.imaging.method import Progress, Solution
 from casapurify.imaging.solve import Task, choose_normal
 from casapurify.imaging.supply import Supply
 from casapurify.operators.lowrank import KERNEL_ACCURACY
-from casapurify.solvers.quadratic import conjugate_gradients
 
 log = logging.getLogger(__name__)
 
-_MOST_ROUNDS = 10
+_MOST_ROUNDS, _REFINEMENTS = 12, 2
 # An rms change of the parameters, as fractions or radians, below which they have settled.
 _SETTLED = 2e-3
 # Parameters are projected out of the image's problem while their images hold at most this many pixels.
@@ -94,13 +92,14 @@ class SelfCalibration:
         self._all_stokes, self._joint = all_stokes, joint
         self._edges = np.cumsum([0, *(len(effect.values) for effect in supply.effects)])
         self._size = int(self._edges[-1])
+        self._budget: int | None = None
         self.settled = False
 
     def run(self, progress: Progress) -> Solution:
         task, likelihood = self._task, self._make_likelihood()
-        first = task.with_method(niter=0) if progress.model.any() else task.with_method(epsilon=None)
-        budget = None if task.method.niter is None else progress.iterations + task.method.niter
-        solution = first.solve(likelihood, progress)
+        self._budget = None if task.method.niter is None else progress.iterations + task.method.niter
+        rough = task.with_method(epsilon=None, for_calibration=True)
+        solution = self._image(rough.with_method(niter=0) if progress.model.any() else rough, likelihood, progress)
         if not solution.model.any():
             raise DataError("Nothing is detected to calibrate on. Give a startmodel, or leave out selfcal and leakage.")
         for number in range(_MOST_ROUNDS + 1):
@@ -109,15 +108,20 @@ class SelfCalibration:
                 likelihood = self._make_likelihood()
                 log.info("Calibration round %d: the solutions moved by %.2g", number, change)
                 self.settled = number > 0 and change < _SETTLED
-                left = None if budget is None else budget - solution.progress.iterations
-                if self.settled or number == _MOST_ROUNDS or (left is not None and left <= 0):
+                if self.settled or number == _MOST_ROUNDS or solution.progress.iterations == self._budget:
                     break
                 nuisance = self._nuisance(likelihood, solution.model, variance)
-            # The weights start afresh: those of a worse-calibrated image would preserve its faults.
-            again = replace(solution.progress, rounds=0, reweightings=0, delta=None)
-            solution = task.with_method(niter=left).solve(replace(likelihood, nuisance=nuisance), again)
-        self._estimate_errors(likelihood, solution, variance)
-        return replace(solution, fit=likelihood.fit(solution.model))
+            solution = self._image(rough, replace(likelihood, nuisance=nuisance), solution.progress)
+        if isinstance(leakage := self._supply.effects[-1], Leakage):
+            with likelihood.watch.stage("calibration"):
+                likelihood = self._refine(leakage, likelihood, solution)
+        return self._image(task, likelihood, solution.progress)
+
+    def _image(self, task: Task, likelihood: Likelihood, progress: Progress) -> Solution:
+        if self._budget is not None and task.method.niter != 0:
+            task = task.with_method(niter=self._budget - progress.iterations)
+        # The weights start afresh: those of a worse-calibrated image would preserve its faults.
+        return task.solve(likelihood, replace(progress, rounds=0, reweightings=0, delta=None))
 
     def _fit_effects(self, likelihood: Likelihood, solution: Solution) -> tuple[float, float]:
         """The rms change of the parameters, and the variance that the fit leaves."""
@@ -148,27 +152,25 @@ class SelfCalibration:
         modes = np.tensordot(whiten, self._template_images(likelihood, model, range(self._size)), 1)
         return Nuisance(modes, whiten @ (gradient - precision * values), float(precision @ values**2))
 
-    def _estimate_errors(self, likelihood: Likelihood, solution: Solution, variance: float) -> None:
-        """Of the D-terms, with the sky free to absorb what it can, and scaled by the misfit above the noise."""
-        leakage, model = self._supply.effects[-1], solution.model
-        if not isinstance(leakage, Leakage):
-            return
-        own = range(self._size - len(leakage.values), self._size)
-        hessian = self._equations(likelihood, model, residual=True)[0].tocsr()[own.start :, own.start :].toarray()
-        images = self._template_images(likelihood, model, own)
-        # A white prior on the sky, wide enough for it to be wholly polarized.
-        shift = variance / float(np.mean(np.square(model[0], dtype=float)))
-        if choose_normal(likelihood, self._task.method) == "lowrank":
-            factor = factorise(likelihood)
-            seen = np.array([factor.analyse(image) for image in images])
-            absorbed = seen / (factor.eigenvalues + shift) @ seen.T
-        else:
-            normal = convolution(likelihood)
-            answers = [conjugate_gradients(normal, shift, image.astype(np.float32), 60)[0] for image in images]
-            absorbed = np.tensordot(images, np.array(answers), ((1, 2, 3), (1, 2, 3)))
-        values, vectors = np.linalg.eigh(hessian - (absorbed + absorbed.T) / 2)
-        noise = variance * max(1.0, solution.report.get("unfittable_over_noise", 1.0))
-        leakage.errors = np.sqrt(vectors**2 @ (1 / (np.maximum(values, 0) / noise + leakage.spreads[0] ** -2)))
+    def _refine(self, leakage: Leakage, likelihood: Likelihood, solution: Solution) -> Likelihood:
+        """Set the D-terms' errors and, in a field of few beams, their values, with the sky integrated out."""
+        own, model = range(self._size - len(leakage.values), self._size), solution.model
+        intensity = model * (np.arange(len(model)) == 0)[:, None, None]
+        few_beams = choose_normal(likelihood, self._task.method) == "lowrank"
+        for _ in range(_REFINEMENTS if few_beams else 1):
+            hessian, gradient, _ = self._equations(likelihood, model, residual=False)
+            images = self._template_images(likelihood, model, own)
+            system = LeakageSystem(
+                hessian.tocsr()[own.start :, own.start :].toarray(), gradient[own.start :] - np.tensordot(images, intensity, 3),
+                images, intensity, solution.variance, leakage.values, leakage.spreads[0],
+            )  # fmt: skip
+            if few_beams:
+                step, leakage.errors = few_beam_posterior(likelihood, system)
+                leakage.values = leakage.values + step
+                likelihood = self._make_likelihood()
+            else:
+                leakage.errors = many_beam_errors(likelihood, system)
+        return likelihood
 
     def _equations(self, likelihood: Likelihood, model: Array, residual: bool) -> tuple[Any, Array, float]:
         """T†WT, T†W times the residual or the data, and χ²."""

@@ -83,6 +83,8 @@ class Task:
         low_rank = choose_normal(likelihood, method) == "lowrank"
         # A field of few beams is so finely sampled that neighbours add nothing but blur.
         method = replace(method, neighbourhood=method.neighbourhood or (1 if low_rank else 3))
+        if low_rank and method.for_calibration:
+            method = replace(method, reweights=0)
         regulariser = Regulariser(method, self.stokes, likelihood.grid.shape, self.support)
         if low_rank:
             path = FewBeams(likelihood, regulariser, method, progress)

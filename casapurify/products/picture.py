@@ -21,6 +21,9 @@ from casapurify.products.cube import Cube
 
 _MOST_TICKS, _FEWEST_TICKS = 56, 22  # across the image
 _MOST_PIXELS = 1024
+# In a field of few beams the faint levels are set by the gaps in the coverage and not by the noise. Such
+# a field is drawn on a linear scale, with no ticks below a share of the peak.
+_FEW_BEAMS, _FAINTEST_TICKED = 200, 0.1
 
 
 def save_figure(figure: Figure, path: Path) -> None:
@@ -40,15 +43,19 @@ def draw_image(image: Cube, noise: float, maps: dict[str, Array]) -> Figure:
     east, north = grid.east[0] / scale, grid.north[:, 0] / scale
     half_x, half_y = grid.dx / scale / 2, grid.dy / scale / 2
     extent = (east[0] + half_x, east[-1] - half_x, north[0] - half_y, north[-1] + half_y)
+    beam, peak = image.beams[0], float(np.abs(plane).max()) or 1.0
+    if grid.size * grid.dx * grid.dy < _FEW_BEAMS * beam.area:
+        noise = max(noise, peak)
+        if "polf" in maps:
+            maps = {**maps, "polf": np.where(plane > _FAINTEST_TICKED * peak, maps["polf"], np.nan)}
     ticked = "pola" in maps and bool(np.isfinite(maps.get("polf", maps["pola"])).any())
     figure = Figure(figsize=(7.4, 7.2 if ticked else 6.4), dpi=130)
     bottom, height = (0.19, 0.72) if ticked else (0.09, 0.81)
     axes = figure.add_axes((0.11, bottom, 0.70, height))
-    peak = float(np.abs(plane).max()) or 1.0
     factor, prefix = (1.0, "") if peak >= 0.1 else (1e3, "m") if peak >= 1e-4 else (1e6, "µ")
     norm, colours = _stretch(image.stokes[0], peak * factor, noise * factor), "gray_r" if ticked else "inferno"
     shown = axes.imshow(
-        _reduced(plane) * factor, origin="lower", extent=extent, norm=norm, interpolation="nearest",
+        _reduced(plane) * factor, origin="lower", extent=extent, norm=norm, interpolation="bilinear" if max(grid.shape) < 200 else "nearest",
         cmap=colours if image.stokes[0] == "I" else "RdBu_r",
     )  # fmt: skip
     bar = figure.colorbar(shown, figure.add_axes((0.83, bottom, 0.03, height)), format=ScalarFormatter())
@@ -65,7 +72,6 @@ def draw_image(image: Cube, noise: float, maps: dict[str, Array]) -> Figure:
     figure.text(0.46, 0.965, " ".join(title.split("\n")), ha="center", size=12, parse_math=False)
     figure.text(0.46, 0.935, _sexagesimal(observation.centre), ha="center", size=9)
     axes.set_title("", y=1)
-    beam = image.beams[0]
     inset = 0.03 * (extent[0] - extent[1]) + beam.major / scale / 2
     axes.add_patch(
         Ellipse(

@@ -13,7 +13,8 @@ class Ellipsoid(Function):
 
     `analyse` is Uᵀ, `synthesise` is U and `eigenvalues` is the diagonal of Λ. With
     e = Λ^½ Uᵀv − centre, the projection of v is v − U μΛ^½ e / (1 + μΛ) for the one μ ≥ 0 that
-    puts it on the surface.
+    puts it on the surface. A finite `weight` softens the indicator to ½·weight·max(misfit − bound, 0),
+    which caps μ at step·weight.
     """
 
     def __init__(
@@ -26,7 +27,7 @@ class Ellipsoid(Function):
     ) -> None:
         self._analyse, self._synthesise = analyse, synthesise
         self._eigenvalues, self._roots = eigenvalues, np.sqrt(eigenvalues)
-        self.centre, self.bound = centre, bound
+        self.centre, self.bound, self.weight = centre, bound, np.inf
 
     def misfit(self, point: Array) -> float:
         """‖Λ^½ Uᵀx − centre‖²."""
@@ -34,7 +35,7 @@ class Ellipsoid(Function):
 
     def prox(self, point: Array, step: float) -> Array:
         error = self._roots * self._analyse(point) - self.centre
-        multiplier = _multiplier(error, self._eigenvalues, float(self.bound))
+        multiplier = min(_multiplier(error, self._eigenvalues, float(self.bound)), step * self.weight)
         move = multiplier * self._roots * error / (1 + multiplier * self._eigenvalues)
         return point - self._synthesise(move).astype(point.dtype, copy=False)
 
