@@ -4,9 +4,25 @@ The public interface is the names below, `casapurify.errors` and `casapurify.par
 private.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from casapurify.core.version import VERSION as __version__
 from casapurify.errors import CasapurifyError
-from casapurify.interface.hosts import install_casa_tasks
-from casapurify.interface.tasks import tmeasure, tpolsara, tpurify, tsimulate
+
+if TYPE_CHECKING:
+    from casapurify.interface.hosts import install_casa_tasks
+    from casapurify.interface.tasks import tmeasure, tpolsara, tpurify, tsimulate
 
 __all__ = ["CasapurifyError", "__version__", "install_casa_tasks", "tmeasure", "tpolsara", "tpurify", "tsimulate"]
+
+
+def __getattr__(name: str) -> Any:
+    """The tasks load on first use, so that the command line can set numpy up before it is imported."""
+    if name not in __all__:
+        raise AttributeError(f"module 'casapurify' has no attribute {name!r}")
+    return getattr(import_module(f"casapurify.interface.{'hosts' if name == 'install_casa_tasks' else 'tasks'}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

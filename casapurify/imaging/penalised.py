@@ -23,8 +23,8 @@ CHARGE = 2.0
 FIRST_THRESHOLD, LAST_THRESHOLD = 0.09, 3e-3
 EARLY_SIGMAS, LATE_SIGMAS = 20.0, 2.0
 WARM_UP_ROUNDS = 2
-DELTA_SHRINK = 0.2
-ROUNDS_AT_FLOOR = 2
+DELTA_SHRINK = 0.15
+ROUNDS_AT_FLOOR = 1
 TOLERANCE = 3e-3
 CG_STEPS = 3
 # A major cycle is due when the convolution's error may have reached this share of the noise.
@@ -104,7 +104,7 @@ class Penalised(Path):
         if self.likelihood.ranks.agree(may_stop or self._wide or drift > DRIFT * self._sigma):
             error = self._renew(model)
         previous, self._sigma = self._sigma, self._measure_noise()
-        self._steady = abs(self._sigma / previous - 1) < 0.05
+        self._steady = abs(self._sigma / previous - 1) < 0.1
         return self._fit.chi2, may_stop and self._steady and error < 0.5 * self._sigma
 
     def final_fit(self, model: Array) -> Fit:

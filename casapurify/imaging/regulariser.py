@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from casapurify.core.arrays import Array, kernel
+from casapurify.core.arrays import Array
+from casapurify.core.compiler import kernel
 from casapurify.imaging.method import Method, Progress
 from casapurify.imaging.priors import PRIORS, Layout
 from casapurify.proximal.cone import Cone, Epigraphs, HalfSpace

@@ -15,12 +15,13 @@ from casapurify.imaging.publish import Images, save_model
 from casapurify.imaging.summary import concerns, plain, summarise
 from casapurify.products.casa_image import write_casa_image
 from casapurify.products.output_set import OutputSet
+from casapurify.products.scribe import Order, Scribe
 
 log = logging.getLogger(__name__)
 
 
 def run_job(
-    job: Job, parameters: dict[str, Any], ranks: Ranks, observer: Observer, warnings: Callable[[], list[str]]
+    job: Job, parameters: dict[str, Any], ranks: Ranks, observer: Observer, scribe: Scribe, warnings: Callable[[], list[str]]
 ) -> dict[str, Any]:
     """`parameters` are as the user gave them; `warnings` lists those logged so far."""
     watch, outputs = Stopwatch(), OutputSet(job.imagename)
@@ -39,7 +40,7 @@ def run_job(
             # Another run may have taken the name while this one worked.
             outputs.refuse_existing(job.overwrite or job.restart)
             with watch.stage("writing"):
-                written = [*_write(job, result, images, outputs), "summary.json"]
+                written = [*_write(job, result, images, outputs, scribe), "summary.json"]
             if job.savemodel:
                 with watch.stage("savemodel"):
                     save_model(job, result)
@@ -53,27 +54,25 @@ def run_job(
     return ranks.agree(summary)
 
 
-def _write(job: Job, result: Result, images: Images, outputs: OutputSet) -> list[str]:
-    # astropy and matplotlib are slow to load, and only the root rank of a run that succeeds needs them.
-    from casapurify.products.fits_image import write_fits_image
-    from casapurify.products.picture import draw_image, save_figure
-
-    written = []
+def _write(job: Job, result: Result, images: Images, outputs: OutputSet, scribe: Scribe) -> list[str]:
+    orders: list[Order] = [("fits", outputs.staged(f"{kind}.fits"), (cube,)) for kind, cube in images.cubes.items()]
+    outputs.check_space(2 * sum(cube.data.size * 4 + 1e5 for cube in images.cubes.values()) + 2e6)
+    finish = scribe.submit([("picture", outputs.staged("png"), images.continuum()), *orders])
+    written, first = ["png"], images.filled[0]
     for kind, cube in images.cubes.items():
-        write_fits_image(outputs.staged(f"{kind}.fits"), cube)
         write_casa_image(outputs.staged(kind), cube)
         written += [kind, f"{kind}.fits"]
-    figures, first = {"png": draw_image(*images.continuum())}, images.filled[0]
     if first.samples:
         from casapurify.products.diagnostics import draw_diagnostics
+        from casapurify.products.picture import save_figure
 
         history = first.reports[job.groups[0]]["state"]["history"]
-        figures["diagnostics.png"] = draw_diagnostics(first.samples, job.stokes, history, first.calibration)
-    for suffix, figure in figures.items():
-        save_figure(figure, outputs.staged(suffix))
+        save_figure(draw_diagnostics(first.samples, job.stokes, history, first.calibration), outputs.staged("diagnostics.png"))
+        written.append("diagnostics.png")
+    finish()
     if first.calibration:
         solutions = [channel.calibration if channel else None for channel in result.channels]
         record = {"format_version": FORMAT_VERSION, **({"channels": solutions} if job.channels else first.calibration)}
         outputs.staged("calibration.json").write_text(json.dumps(plain(record), indent=1))
         written.append("calibration.json")
-    return [*written, *figures]
+    return written

@@ -17,7 +17,9 @@ _PRIMARY_BEAM = Condition("pb or pbcor", lambda values: values["pb"] or values["
 
 
 def _registered(kind: str, value: Any) -> str:
-    # The registries load the numerics, which importing the package should not.
+    # The registries load the numerics, which can wait until the other parameters are checked.
+    if str(value) == {"prior": "sara", "solver": "auto"}[kind]:
+        return value
     from casapurify.imaging.priors import PRIORS
     from casapurify.solvers.registry import SOLVERS
 

@@ -21,11 +21,12 @@ from casapurify.interface.messages import logged_warnings
 from casapurify.interface.progress import progress_display
 from casapurify.products.beam import Beam
 from casapurify.products.output_set import OutputSet
+from casapurify.products.scribe import Scribe
 
 log = logging.getLogger(__name__)
 
 
-def image(values: Values, given: Values) -> dict[str, Any]:
+def image(values: Values, given: Values, scribe: Scribe) -> dict[str, Any]:
     ranks = world() if values["parallel"] else ALONE
     try:
         job = _job(values)
@@ -33,7 +34,7 @@ def image(values: Values, given: Values) -> dict[str, Any]:
             OutputSet(job.imagename).check(job.overwrite or job.restart)
         # BLAS's threads spin after each call, which starves the threads that do the real work.
         with progress_display(ranks.is_root) as observer, threadpool_limits(1, "blas"):
-            summary = run_job(job, given, ranks, observer, logged_warnings)
+            summary = run_job(job, given, ranks, observer, scribe, logged_warnings)
     except BaseException as error:
         _end_every_rank(ranks, error)
         raise

@@ -3,17 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
+from casapurify.core.threads import available_cores
 from casapurify.interface import imaging_parameters, measurement_task, simulation_task
 from casapurify.interface.declaration import Declaration, Values
 from casapurify.interface.messages import task_messages
+from casapurify.products.scribe import hired_scribe
 
 Task = Callable[..., dict[str, Any]]
 
 
 def _image(values: Values, given: Values) -> dict[str, Any]:
-    from casapurify.interface.imaging_task import image  # Loads the numerics.
+    spare_core = (values["nthreads"] or available_cores()) > 1 and not values["parallel"]
+    with hired_scribe(spare_core) as scribe:
+        from casapurify.interface.imaging_task import image  # Loads the numerics.
 
-    return image(values, given)
+        return image(values, given, scribe)
 
 
 _SUMMARY = "The summary, as a plain dict; it is also written to <imagename>.summary.json."

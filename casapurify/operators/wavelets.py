@@ -4,7 +4,8 @@ import numpy as np
 import pywt
 from numpy import uintp
 
-from casapurify.core.arrays import Array, kernel
+from casapurify.core.arrays import Array
+from casapurify.core.compiler import kernel
 from casapurify.operators.operator import Transform
 
 

@@ -67,6 +67,12 @@ class OutputSet:
                 "or another imagename."
             )
 
+    def check_space(self, needed: float) -> None:
+        """casacore may end the whole process if the disk fills while it closes a table, so look first."""
+        free = shutil.disk_usage(self._folder).free
+        if free < needed:
+            raise OSError(f"they need {needed / 1e6:.0f} MB and the disk has {free / 1e6:.0f} MB free")
+
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Write to `staged` paths inside this block; leaving it without an error puts them in place."""

@@ -35,6 +35,16 @@ def save_figure(figure: Figure, path: Path) -> None:
     Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).save(path, "png", compress_level=2)
 
 
+def warm_up() -> None:
+    """Load the fonts and whatever else the first figure of a process pays for."""
+    figure = Figure(figsize=(1, 1))
+    axes = figure.add_axes((0.3, 0.3, 0.5, 0.5))
+    axes.imshow([[0.0]])
+    axes.set(xticks=[0], yticks=[])
+    FigureCanvasAgg(figure).draw()
+    Image.preinit()
+
+
 def draw_image(image: Cube, noise: float, maps: dict[str, Array]) -> Figure:
     """The first Stokes plane of a restored image of one channel, under the ticks of its polarization `maps`."""
     grid, plane, observation = image.grid, np.nan_to_num(image.data[0, 0]), image.observation

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from casapurify.core.arrays import Array, kernel
+from casapurify.core.arrays import Array
+from casapurify.core.compiler import kernel
 from casapurify.proximal.function import Function
 from casapurify.proximal.pixelwise import Pixelwise
 

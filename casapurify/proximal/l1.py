@@ -4,7 +4,8 @@ from abc import abstractmethod
 
 import numpy as np
 
-from casapurify.core.arrays import Array, kernel
+from casapurify.core.arrays import Array
+from casapurify.core.compiler import kernel
 from casapurify.proximal.function import Function
 
 

@@ -2,9 +2,14 @@
 
 import numpy as np
 
-from casapurify.core.arrays import Array, kernel
+from casapurify.core.arrays import Array
+from casapurify.core.compiler import kernel
 from casapurify.operators.normal import Normal
 from casapurify.proximal.function import Function
+
+
+# Conjugate gradients stop once the squared preconditioned residual has fallen by this much.
+_REDUCTION = 1e-2
 
 
 class Quadratic(Function):
@@ -60,7 +65,7 @@ def conjugate_gradients(normal: Normal, shift: float, right: Array, steps: int) 
             break
         preconditioned = normal.precondition(remainder, shift)
         previous, size = size, dot(remainder, preconditioned)
-        if size <= 1e-4 * first:
+        if size <= _REDUCTION * first:
             break
         direction *= np.float32(size / previous)
         direction += preconditioned

@@ -1,0 +1,75 @@
+"""A second process that writes the FITS files and the picture.
+
+astropy and matplotlib take a second to load. On a spare core that second passes while the run itself is
+still loading and reading.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+Order = tuple[str, Path, tuple[Any, ...]]
+"""'fits' or 'picture', where to write it, and the arguments of `write_fits_image` or `draw_image`."""
+
+_START = "import gc, sys; gc.disable(); sys.path[:] = sys.argv[1:]; import casapurify.products.scribe as s; s.serve()"
+
+
+def carry_out(orders: Sequence[Order]) -> None:
+    from casapurify.products.fits_image import write_fits_image
+    from casapurify.products.picture import draw_image, save_figure
+
+    for kind, path, arguments in orders:
+        if kind == "fits":
+            path.unlink(missing_ok=True)
+            write_fits_image(path, *arguments)
+        else:
+            save_figure(draw_image(*arguments), path)
+
+
+def serve() -> None:
+    carry_out([])
+    from casapurify.products.picture import warm_up
+
+    warm_up()
+    carry_out(pickle.load(sys.stdin.buffer))
+    os._exit(0)
+
+
+class Scribe:
+    """If the process cannot start or fails, this one does the work, and so meets and reports any fault itself."""
+
+    def __init__(self, process: subprocess.Popen[bytes] | None) -> None:
+        self._process = process
+
+    def submit(self, orders: Sequence[Order]) -> Callable[[], None]:
+        """Start on the orders, and return the call that finishes them."""
+        process, pixels = self._process, sum(arguments[0].data.size for _, _, arguments in orders)
+        # Large images gain nothing from the saved second, and would be in memory twice.
+        if process is None or process.stdin is None or pixels > 2e7:
+            return lambda: carry_out(orders)
+        with suppress(OSError), process.stdin as pipe:
+            pickle.dump(orders, pipe, pickle.HIGHEST_PROTOCOL)
+        return lambda: carry_out(orders) if process.wait() else None
+
+
+@contextmanager
+def hired_scribe(spare_core: bool) -> Iterator[Scribe]:
+    process = None
+    if spare_core and "matplotlib.figure" not in sys.modules and Path(sys.executable).name.startswith("python"):
+        with suppress(OSError):
+            process = subprocess.Popen(
+                [sys.executable, "-c", _START, *sys.path], stdin=subprocess.PIPE, stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
+            )  # fmt: skip
+    try:
+        yield Scribe(process)
+    finally:
+        if process:
+            process.kill()
+            with suppress(OSError), process:  # Closes the pipe and reaps the process.
+                pass
