@@ -22,7 +22,7 @@ class Gains(Effect):
     """
 
     def __init__(self, observation: Observation, schedule: Mapping[float, Array], seconds: float, amplitudes: bool) -> None:
-        self._names = [station.name for station in observation.stations]
+        self._names = observation.station_names
         self._windows: dict[float, tuple[Array, Array]] = {}
         self._solutions: list[tuple[float, int, float, float]] = []
         for frequency, rows in sorted(schedule.items()):

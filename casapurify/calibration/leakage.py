@@ -27,12 +27,12 @@ class Leakage(Effect):
     def __init__(
         self, observation: Observation, times: Mapping[int, Array], mounts: Mapping[str, str], offsets: Mapping[str, float]
     ) -> None:
-        self.names = [observation.stations[index].name for index in times]
+        self.names = [observation.station_names[index] for index in times]
         self._slot = np.full(len(observation.stations), -1)
         self._slot[list(times)] = np.arange(len(times))
         self._times, self._turns = list(times.values()), []
         for index, own in times.items():
-            station = observation.stations[index]
+            station = replace(observation.stations[index], name=observation.station_names[index])
             angle = field_angles(station, mount_name(mounts.get(station.name, station.mount)), observation.pointing, own)
             self._turns.append(np.exp(2j * (angle + offsets.get(station.name, 0.0))))
         self.values, self.spreads = np.zeros(4 * len(times)), np.full(4 * len(times), _PRIOR_SPREAD)

@@ -222,6 +222,7 @@ def _stations(table: Table) -> list[Station]:
                 tuple(sub.getcell("POSITION", row)),
                 sub.getcell("MOUNT", row).lower(),
                 sub.getcell("DISH_DIAMETER", row),
+                sub.getcell("STATION", row),
             )
             for row in range(sub.nrows())
         ]

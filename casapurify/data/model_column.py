@@ -81,7 +81,8 @@ def _fill_undefined(table: Table, source: Source) -> None:
 @contextmanager
 def _write_table(path: Path) -> Iterator[Table]:
     try:
-        with tables.table(str(path), readonly=False, lockoptions="usernoread", ack=False) as table:
+        with tables.table(str(path), readonly=False, lockoptions="autonoread", ack=False) as table:
+            # Left to itself, casacore would wait for the lock for ever.
             table.lock(write=True, nattempts=3)
             if not table.haslock(write=True):
                 raise RuntimeError("another process holds its lock")

@@ -91,7 +91,7 @@ class Selection:
             "intent": lambda text, rows: np.append(syntax.match_intents(text, source.intents), False)[
                 column("state", rows)
             ],
-            "antenna": lambda text, rows: syntax.match_baselines(text, [station.name for station in source.stations])[
+            "antenna": lambda text, rows: syntax.match_baselines(text, source.stations)[
                 column("antenna1", rows), column("antenna2", rows)
             ],
             "scan": lambda text, rows: syntax.match_numbers(text, column("scan", rows)),

@@ -10,6 +10,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.units import FREQUENCY, LENGTH, WAVELENGTHS, quantity, split_quantity, unit_size
 from casapurify.data.source import Window
+from casapurify.data.visibilities import Station
 from casapurify.errors import ParameterError
 
 MJD_EPOCH = datetime(1858, 11, 17)
@@ -71,16 +72,33 @@ def match_intents(text: str, modes: Sequence[str]) -> Array:
     return chosen
 
 
-def match_baselines(text: str, names: Sequence[str]) -> Array:
+def match_antennas(text: str, stations: Sequence[Station]) -> Array:
+    """As in CASA, a number is an antenna's name before it is an index. A pad's name serves too, as '@W09'."""
+    names, pads = [station.name for station in stations], [station.pad for station in stations]
+    chosen = np.zeros(len(names), bool)
+    items = []
+    for item in _items(text):
+        span = re.fullmatch(r"(\d{1,4})\s*~\s*(\d{1,4})", item)
+        numbers = range(int(span[1]), int(span[2]) + 1) if span else ()
+        items += [str(number) for number in numbers if str(number) in names or number < len(names)] or [item]
+    for item in items:
+        if item in names:
+            chosen |= np.equal(names, item)
+        else:
+            chosen |= match_names(item.lstrip("@"), pads) if item.startswith("@") or item in pads else match_names(item, names)
+    return chosen
+
+
+def match_baselines(text: str, stations: Sequence[Station]) -> Array:
     """The symmetric table of the baselines that 'A,B&C;D&;!E' selects."""
-    wanted, unwanted = np.zeros((2, len(names), len(names)), bool)
+    wanted, unwanted = np.zeros((2, len(stations), len(stations)), bool)
     items = _items(text, ";")
     for item in items:
         match = re.fullmatch(r"(!?)([^&!]+)(&*)([^&!]*)", item)
         if not match or len(match[3]) > 3:
             raise ParameterError(f"{item!r} is not a baseline selection such as 'A', 'A&B', 'A,B,C&' or '!A'")
-        first = match_names(match[2], names)
-        second = match_names(match[4], names) if match[4].strip() else first if match[3] else np.ones_like(first)
+        first = match_antennas(match[2], stations)
+        second = match_antennas(match[4], stations) if match[4].strip() else first if match[3] else np.ones_like(first)
         table = np.diag(first) if match[3] == "&&&" else np.outer(first, second) | np.outer(second, first)
         (unwanted if match[1] else wanted)[table] = True
     return (wanted | all(item.startswith("!") for item in items)) & ~unwanted

@@ -15,6 +15,7 @@ class Station:
     position: tuple[float, float, float]  # ITRF, metres
     mount: str
     diameter: float  # metres; 0 where the file does not say
+    pad: str = ""  # the place it stands on, where the file names one
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,13 @@ class Observation:
     start: float  # UTC, as MJD in seconds
     frequency_frame: str
     stations: tuple[Station, ...]
+
+    @property
+    def station_names(self) -> list[str]:
+        """CASA's importuvfits numbers the antennas and keeps their names as those of their pads."""
+        pads = [station.pad for station in self.stations]
+        numbered = all(station.name.isdigit() for station in self.stations) and all(pads) and len(set(pads)) == len(pads)
+        return pads if numbered else [station.name for station in self.stations]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The papers' problem as they pose it: bounds on blocks of visibilities, with Φ in every iteration."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,35 @@ def compact_blocks(u: Array, v: Array, count: int) -> Array:
     return labels
 
 
+@dataclass(frozen=True, eq=False)
+class Stacked:
+    """A rank's data as one whitened vector, W^½y, with W^½Φ and each entry's u and v in wavelengths."""
+
+    operator: Whitened
+    data: Array
+    u: Array
+    v: Array
+    used: Array
+
+    @classmethod
+    def of(cls, likelihood: Likelihood) -> "Stacked":
+        operators, scales, columns = [], [], []
+        for operator, chunk, factor in likelihood.pieces():
+            operators.append(operator)
+            scales.append(scale := np.sqrt(chunk.weights * np.float32(factor)))
+            u, v = (in_wavelengths(chunk.uvw[:, axis], chunk.frequencies).astype(np.float32) for axis in (0, 1))
+            columns.append([np.ravel(own) for own in np.broadcast_arrays(scale * chunk.data, u, v, scale > 0)])
+        joined = [np.concatenate(own) for own in zip(*columns, strict=True)] or [np.zeros(0, bool)] * 4
+        return cls(Whitened(operators, scales, likelihood.ranks), *joined)
+
+    def balls(self, bound: float, blocks: int = 1) -> Balls:
+        """Compact blocks whose squared radii share `bound` in proportion to their samples."""
+        labels = np.zeros(len(self.data), np.intp)
+        labels[self.used] = compact_blocks(self.u[self.used], self.v[self.used], blocks)
+        counts = np.bincount(labels[self.used], minlength=blocks)
+        return Balls(self.data, np.sqrt(bound * counts / counts.sum()), labels)
+
+
 class InBlocks(Bounded):
     """‖W^½(Φx − y)‖ ≤ ε_j on each block j, with Σ ε_j² the χ² bound at `variance` (Onose et al. 2016).
 
@@ -56,25 +86,11 @@ class InBlocks(Bounded):
         super().__init__(likelihood, regulariser, method, progress)
         ranks, self.variance = likelihood.ranks, variance
         self._bound = variance * chi2_bound(likelihood.freedom)
-        pieces = list(likelihood.pieces())
-        scales = [np.sqrt(chunk.weights * np.float32(factor)) for _, chunk, factor in pieces]
-        self._operator = Whitened([operator for operator, _, _ in pieces], scales, ranks)
-        own_blocks = -(-method.blocks // ranks.size)
-        if min(ranks.collect(sum(np.count_nonzero(scale) for scale in scales))) < own_blocks:
+        stacked = Stacked.of(likelihood)
+        self._operator, own_blocks = stacked.operator, -(-method.blocks // ranks.size)
+        if min(ranks.collect(np.count_nonzero(stacked.used))) < own_blocks:
             raise ParameterError("There are fewer samples than blocks on a rank. Use fewer blocks or fewer ranks.")
-        data = np.concatenate([(scale * chunk.data).ravel() for scale, (_, chunk, _) in zip(scales, pieces, strict=True)])
-        u, v = (
-            np.concatenate([
-                np.broadcast_to(in_wavelengths(chunk.uvw[:, axis], chunk.frequencies), chunk.data.shape).ravel()
-                for _, chunk, _ in pieces
-            ])
-            for axis in (0, 1)
-        )  # fmt: skip
-        used = np.concatenate([scale.ravel() > 0 for scale in scales])
-        labels = np.zeros(len(data), np.intp)
-        labels[used] = compact_blocks(u[used], v[used], own_blocks)
-        shares = 2 * np.bincount(labels[used], minlength=own_blocks) / likelihood.census.count
-        self._balls = Balls(data, np.sqrt(self._bound * shares), labels)
+        self._balls = stacked.balls(self._bound * 2 * np.count_nonzero(stacked.used) / likelihood.census.count, own_blocks)
         normal = completed(convolution(likelihood), likelihood)
         peak = float(np.abs(progress.model).max()) or 10 * first_peak(likelihood.fit(progress.model).residual, normal)
         if likelihood.w_phase > WIDE_FIELD_PHASE:

@@ -23,6 +23,8 @@ CHARGE = 2.0
 FIRST_THRESHOLD, LAST_THRESHOLD = 0.09, 3e-3
 EARLY_SIGMAS, LATE_SIGMAS = 20.0, 2.0
 WARM_UP_ROUNDS = 2
+# Iterations in a round. Point sources sharpen slowly, so a model that is still moving gets long rounds.
+SHORT_ROUND, LONG_ROUND = 6, 18
 DELTA_SHRINK = 0.15
 ROUNDS_AT_FLOOR = 1
 TOLERANCE = 3e-3
@@ -54,7 +56,7 @@ class Penalised(Path):
     sidelobes and falls as they are removed, and it never depends on the scale of the weights.
     """
 
-    steps = 10
+    steps = SHORT_ROUND
     most_rounds = 80
 
     def __init__(self, likelihood: Likelihood, regulariser: Regulariser, method: Method, progress: Progress) -> None:
@@ -75,13 +77,15 @@ class Penalised(Path):
             Applied(self._damped, self.normal), self._anchor, self._fit.residual, 1 / (PENALTY * self._sigma), CG_STEPS
         )
         self._reweighting = Reweighting(regulariser, method, progress, DELTA_SHRINK)
-        self.problem = regulariser.problem(self._data, self._threshold(), likelihood.nthreads)
         self._first_round, self._frozen, self._change = progress.rounds, False, 1.0
+        self.problem = regulariser.problem(self._data, self._threshold(), likelihood.nthreads)
 
     def prepare(self, solver: Solver, x: Array) -> None:
         progress, resumed = self.progress, self.progress.rounds == self._first_round
         solver.set_threshold(self._threshold())
         self._data.weight = 1 / (PENALTY * self._sigma)
+        moving = self._change > 12 * TOLERANCE and not resumed
+        self.steps = LONG_ROUND if moving and progress.rounds > WARM_UP_ROUNDS + 1 else SHORT_ROUND
         if resumed:
             self._reweighting.resume(x)
         self._frozen = self._reweighting.finished(ROUNDS_AT_FLOOR) and (self._steady or self.method.reweights is not None)
@@ -94,6 +98,7 @@ class Penalised(Path):
         self.regulariser.pixelwise.charge = np.float32(CHARGE / PENALTY) * emptiness
 
     def review(self, model: Array, change: float) -> tuple[float, bool]:
+        change *= SHORT_ROUND / self.steps
         before, self._change = self._fit.residual, change
         self._fit = self._predict(model)
         # The change is too small to matter, or too small for the data to see.
@@ -149,7 +154,8 @@ class Penalised(Path):
         peak = float(np.abs(progress.model).max()) or self._peak
         peak = max(peak, 4 * float(np.sqrt(self.variance)) / self._detector.beam_pixels)
         share = max(FIRST_THRESHOLD * 0.5 ** min(progress.rounds, 50), LAST_THRESHOLD)
-        return min(share * peak, (LATE_SIGMAS if self._reweighting.settling else EARLY_SIGMAS) * self._sigma)
+        settling = self._reweighting.settling and self._change < 10 * TOLERANCE
+        return min(share * peak, (LATE_SIGMAS if settling else EARLY_SIGMAS) * self._sigma)
 
 
 def _rms(image: Array) -> float:

@@ -50,7 +50,7 @@ def make_effects(supply: Supply, choices: Calibration, ranks: Ranks) -> list[Eff
         effects.append(Gains(observation, schedule, choices.interval, choices.selfcal == "ap"))
     if choices.leakage:
         time, _, station = np.concatenate(list(schedule.values())).T
-        names = [own.name for own in observation.stations]
+        names = observation.station_names
         try:
             wanted = np.flatnonzero(match_names(choices.leakage, names))
             for name in (*choices.mounts, *choices.feed_offsets):

@@ -63,9 +63,10 @@ class Weigher:
 
     def _cells(self, chunk: Products, sign: int) -> Array:
         grid, (u, v) = self._likelihood.grid, _uv(chunk)
+        # As in tclean, u = 0 and v = 0 are edges of cells.
         # Baselines too long for the cell alias onto the grid, here as in the image.
-        x = np.rint(sign * u * grid.nx * grid.dx).astype(np.int64) % grid.nx
-        y = np.rint(sign * v * grid.ny * grid.dy).astype(np.int64) % grid.ny
+        x = np.floor(sign * u * grid.nx * grid.dx).astype(np.int64) % grid.nx
+        y = np.floor(sign * v * grid.ny * grid.dy).astype(np.int64) % grid.ny
         return y * grid.nx + x
 
 

@@ -17,7 +17,7 @@ _SPECTRAL_SYSTEMS = {
     "CMB": "CMBDIPOL",
 }  # fmt: skip
 # FITS has no codes for the derived maps; the last three are the ones that CASA uses.
-_STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "Plinear": 6, "PFlinear": 7, "Pangle": 9}
+_STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "Plinear": 129, "PFlinear": 6, "Pangle": 7}
 
 
 def write_fits_image(path: Path, cube: Cube) -> None:

@@ -1,0 +1,134 @@
+"""What the benchmarks share: the reference cases, whole-process timing, the peers and tables."""
+
+import importlib.util
+import json
+import logging
+import os
+import shutil
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+ROOT = Path(__file__).resolve().parent.parent
+SHARED = Path(os.environ.get("CASAPURIFY_SHARED", ROOT.parent / "shared"))
+OBSERVED = SHARED / "data" / "observed"
+OUT = ROOT / "out" / "benchmarks"
+M87 = {"imsize": 64, "cell": "2uas", "uvrange": ">0.1Glambda"}
+WSCLEAN = "-j 2 -use-wgridder -multiscale -mgain 0.8 -auto-mask 3 -auto-threshold 0.5 -niter 1000000"
+
+if not (SHARED / "cases.py").exists():
+    sys.exit(f"The reference cases are not in {SHARED}. Point CASAPURIFY_SHARED at them.")
+OUT.mkdir(parents=True, exist_ok=True)
+logging.getLogger("casapurify").addHandler(logging.NullHandler())
+_spec = importlib.util.spec_from_file_location("cases", SHARED / "cases.py")
+cases = sys.modules["cases"] = importlib.util.module_from_spec(_spec)
+_spec.loader.exec_module(cases)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A Measurement Set with its true sky."""
+
+    vis: Path
+    sky: np.ndarray
+    cell: float
+
+    @property
+    def grid(self):
+        return {"imsize": self.sky.shape[-1], "cell": f"{self.cell:.12g}arcsec"}
+
+    def score(self, summary):
+        return cases.score(self.sky, summary["outputs"]["model.fits"])
+
+
+def observed(name, case, seed=0):
+    """Written once and kept."""
+    vis = OUT / f"{name}-{seed}.ms"
+    if not vis.exists():
+        partial = vis.with_suffix(".partial")
+        shutil.rmtree(partial, ignore_errors=True)
+        cases.write(case, str(partial), seed)
+        partial.rename(vis)
+    return Observed(vis, case.sky, case.cell)
+
+
+@cache
+def reference(name, seed=0):
+    return observed(name, cases.CASES[name](), seed)
+
+
+def timed(command, **environment):
+    """Wall seconds, and the peak memory in MB of the largest process. GNU time keeps this process's own out of it."""
+    start = time.perf_counter()
+    done = subprocess.run(
+        ["/usr/bin/time", "-f", "%M", *map(str, command)], capture_output=True, text=True,
+        env={**os.environ, **environment},
+    )  # fmt: skip
+    seconds = time.perf_counter() - start
+    if done.returncode:
+        raise RuntimeError(f"{command} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
+    return seconds, int(done.stderr.split()[-1]) / 1024
+
+
+def ours(task, vis, launcher=(), **parameters):
+    """The summary of one whole process, with its `wall` seconds and `megabytes`."""
+    words = [f"{name}={value}" for name, value in parameters.items()]
+    command = [*launcher, sys.executable, "-m", "casapurify", task, vis, OUT / "ours", "overwrite=True", *words]
+    wall, megabytes = timed(command)
+    return {**json.loads((OUT / "ours.summary.json").read_text()), "wall": wall, "megabytes": megabytes}
+
+
+def wsclean(vis, imsize, cell, options="-weight briggs 0"):
+    """Wall seconds; its images are `OUT/wsclean-*`."""
+    if not shutil.which("wsclean"):
+        sys.exit("WSClean is the peer of this benchmark: apt-get install wsclean time")
+    size = ["-size", imsize, imsize, "-scale", f"{cell:.12f}asec", "-name", OUT / "wsclean"]
+    # It adds a model column to its input, so it gets a copy.
+    copy = OUT / "wsclean.ms"
+    shutil.rmtree(copy, ignore_errors=True)
+    shutil.copytree(vis, copy)
+    return timed(["wsclean", *WSCLEAN.split(), *options.split(), *size, copy], OPENBLAS_NUM_THREADS="1")[0]
+
+
+def pixels(path):
+    return np.squeeze(fits.getdata(path)).astype(float)
+
+
+def nrmse(model, truth):
+    return float(np.linalg.norm(model - truth) / np.linalg.norm(truth))
+
+
+class Report:
+    """Markdown tables, printed as they grow and kept in `OUT/<name>.md`."""
+
+    def __init__(self, name):
+        self._path = OUT / f"{name}.md"
+        self._path.write_text("")
+
+    def table(self, title, *columns):
+        self._write(f"\n## {title}\n")
+        self.row(*columns)
+        self.row(*["---"] * len(columns))
+
+    def row(self, *cells):
+        self._write("| " + " | ".join(map(str, cells)) + " |")
+
+    def _write(self, line):
+        print(line, flush=True)
+        with self._path.open("a") as file:
+            file.write(line + "\n")
+
+
+def run_sections(name, *sections):
+    """Run the sections named on the command line, or all of them, each with its own report."""
+    known = {section.__name__: section for section in sections}
+    if not set(sys.argv[1:]) <= set(known):
+        sys.exit(f"The sections are: {', '.join(known)}")
+    for chosen in sys.argv[1:] or known:
+        known[chosen](Report(f"{name}-{chosen}"))

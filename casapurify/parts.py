@@ -1,0 +1,65 @@
+"""The operators, functions and solvers behind the tasks, for building a method by hand. See docs/parts.md."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from casapurify.core.arrays import Array
+from casapurify.core.grid import Grid
+from casapurify.core.ranks import ALONE
+from casapurify.core.threads import available_cores
+from casapurify.core.timing import Stopwatch
+from casapurify.data.dataset import open_dataset
+from casapurify.data.selection import Selection
+from casapurify.data.stokes import to_products
+from casapurify.errors import DataError
+from casapurify.imaging.blocks import Stacked
+from casapurify.imaging.census import take_census
+from casapurify.imaging.convolution import convolution
+from casapurify.imaging.likelihood import Likelihood
+from casapurify.imaging.path import chi2_bound
+from casapurify.operators.gradient import Gradient
+from casapurify.operators.measurement import Fourier
+from casapurify.operators.operator import Identity, Operator, Transform
+from casapurify.operators.starlet import Starlet
+from casapurify.operators.wavelets import Wavelet
+from casapurify.proximal.cone import Cone
+from casapurify.proximal.function import Function
+from casapurify.proximal.l1 import L1, L21
+from casapurify.proximal.pixelwise import Positive
+from casapurify.solvers.problem import Blocks, Problem, Term
+from casapurify.solvers.registry import SOLVERS
+from casapurify.solvers.solver import Solver, iterate
+
+__all__ = [
+    "L1", "L21", "SOLVERS", "Cone", "Fourier", "Function", "Gradient", "Grid", "Identity", "Measurements", "Positive",
+    "Problem", "Solver", "Starlet", "Term", "Transform", "Wavelet", "iterate", "load",
+]  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """y = Φx + noise, whitened and scaled so that the PSF peaks at one. `sigma` is the noise by the file's weights."""
+
+    phi: Operator
+    y: Array
+    sigma: float
+    _stacked: Stacked
+    _likelihood: Likelihood
+
+    def constraint(self, multiple: float = 1.0, blocks: int = 1) -> Blocks:
+        """‖Φx − y‖ ≤ `multiple` times the papers' χ² bound, shared among compact uv blocks."""
+        bound = (multiple * self.sigma) ** 2 * chi2_bound(self._likelihood.freedom)
+        balls = self._stacked.balls(bound, blocks)
+        return Blocks(self._stacked.operator, balls, convolution(self._likelihood), 1 / self.sigma)
+
+
+def load(vis: str | Path, grid: Grid, stokes: str = "I", **selection: str) -> Measurements:
+    """Read an MS or UVFITS file into memory. `selection` takes field, spw, uvrange and the like."""
+    dataset = open_dataset([(Path(vis), Selection(**selection))])
+    chunks = [to_products(chunk, stokes, joint=True) for chunk in dataset.read(1 << 22)]
+    census = take_census(chunks, len(stokes), ALONE)
+    if not census.weights.all():
+        raise DataError(f"{vis} has no unflagged data for all of Stokes {stokes}. Check the selection.")
+    likelihood = Likelihood(grid, lambda: chunks, census, Stopwatch(), nthreads=available_cores())
+    stacked = Stacked.of(likelihood)
+    return Measurements(stacked.operator, stacked.data, census.weight**-0.5, stacked, likelihood)
