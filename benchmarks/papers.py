@@ -55,7 +55,9 @@ def purify(report):
             cells = [f"{value:.1f}" + ("" if summary["converged"] else " (not converged)") for value, summary in runs]
             report.row(method, *cells, PUBLISHED[name].get(method, ""))
             style = "o-" if reweights else "o--"
-            axes.plot(np.divide(COUNTS, 256**2), [value for value, _ in runs], style, color=f"C{index % 4}", label=method)
+            axes.plot(
+                np.divide(COUNTS, 256**2), [value for value, _ in runs], style, color=f"C{index % 4}", label=method
+            )
         axes.set(title=name, xlabel="M / N", ylabel="SNR (dB)")
     axes.legend(ncols=2, fontsize=8)
     figure.savefig(OUT / "purify.png", dpi=90)
@@ -112,12 +114,16 @@ def _jet(data, prior, constraint):
 
 def splitting(report):
     data, figure = reference("m31"), Figure(figsize=(12, 7), layout="constrained")
-    report.table("m31, BPSA through tpurify", "Blocks", "Solver", "SNR (dB)", "Iterations", "Seconds", "Residual / bound")
+    report.table(
+        "m31, BPSA through tpurify", "Blocks", "Solver", "SNR (dB)", "Iterations", "Seconds", "Residual / bound"
+    )
     for blocks, column in zip((4, 16, 64), figure.subplots(2, 3).T, strict=True):
         for solver in ("sdmm", "admm", "pd", "rpd"):
             value, summary = snr(data, solver=solver, blocks=blocks, reweights=0)
             over = f"{summary['residual_over_bound']:.4f}"
-            report.row(blocks, solver, f"{value:.2f}", summary["iterdone"], f"{summary['seconds']['iterations']:.1f}", over)
+            report.row(
+                blocks, solver, f"{value:.2f}", summary["iterdone"], f"{summary['seconds']['iterations']:.1f}", over
+            )
             seconds, curve = _trace(data, solver, blocks)
             column[0].semilogx(1 + np.arange(len(curve)), curve, label=solver)
             column[1].semilogx(seconds, curve)
@@ -136,7 +142,9 @@ def _trace(data, solver, blocks):
         lambda x: positive.prox(x, 1), threshold=5e-3, nthreads=2,
     )  # fmt: skip
     chosen, trace, start = parts.SOLVERS[solver](problem), [], time.perf_counter()
-    parts.iterate(chosen, 300, callback=lambda own: trace.append((time.perf_counter() - start, nrmse(own.image, data.sky))))
+    parts.iterate(
+        chosen, 300, callback=lambda own: trace.append((time.perf_counter() - start, nrmse(own.image, data.sky)))
+    )
     seconds, errors = np.transpose(trace)
     return seconds, -20 * np.log10(errors)
 

@@ -71,7 +71,14 @@ def jets(report):
         script = Path(__file__).with_name("ehtim_peer.py")
         seconds, _ = timed([os.environ["EHTIM_PYTHON"], script, OUT / "peer.npz", OUT / "peer.npy"], MPLBACKEND="agg")
         theirs = f"I {nrmse(np.load(OUT / 'peer.npy'), data.sky[0]):.4f}"
-        report.row(name, quality(data.score(run)), f"{run['wall']:.1f}", theirs, f"{seconds:.1f}", f"{run['wall'] / seconds:.2f}")
+        report.row(
+            name,
+            quality(data.score(run)),
+            f"{run['wall']:.1f}",
+            theirs,
+            f"{seconds:.1f}",
+            f"{run['wall'] / seconds:.2f}",
+        )
 
 
 def scale(report):
@@ -91,7 +98,9 @@ def scale(report):
         model = pixels(run["outputs"]["model.fits"])
         whole = model if name == "cyga-10x" else whole
         difference = "" if whole is None else f"{nrmse(model, whole):.1e}"
-        report.row(name, f"{data.score(run)['snr_db']:.2f}", f"{run['wall']:.1f}", f"{run['megabytes']:.0f}", difference)
+        report.row(
+            name, f"{data.score(run)['snr_db']:.2f}", f"{run['wall']:.1f}", f"{run['megabytes']:.0f}", difference
+        )
     stages(report, runs)
 
 
@@ -116,7 +125,9 @@ def wide_field(report):
     run = ours("tpurify", data.vis, **data.grid)
     seconds = wsclean(data.vis, size, data.cell, "-weight natural")
     report.table("A 10° field, 1 Jy over 7 µJy/beam", "Imager", "Converged", "Off-source rms (µJy/beam)", "Seconds")
-    report.row("casapurify", run["converged"], f"{1e6 * pixels(OUT / 'ours.image.fits')[off].std():.1f}", f"{run['wall']:.1f}")
+    report.row(
+        "casapurify", run["converged"], f"{1e6 * pixels(OUT / 'ours.image.fits')[off].std():.1f}", f"{run['wall']:.1f}"
+    )
     report.row("WSClean", "", f"{1e6 * pixels(OUT / 'wsclean-image.fits')[off].std():.1f}", f"{seconds:.1f}")
 
 

@@ -60,7 +60,9 @@ def corrupted(seed, leaky=False, drifting=False, sigma=None):
     data = data + random.standard_normal((*data.shape, 2)).view(complex)[..., 0] / np.sqrt(weights)
     shutil.rmtree(OUT / "jones.ms", ignore_errors=True)
     write_measurement_set(OUT / "jones.ms", observation, [replace(chunk, data=data.astype("c8"), weights=weights)], 2e9)
-    return replace(reference("forward-jet"), vis=OUT / "jones.ms"), dict(zip(observation.station_names, dterms, strict=True))
+    return replace(reference("forward-jet"), vis=OUT / "jones.ms"), dict(
+        zip(observation.station_names, dterms, strict=True)
+    )
 
 
 def _file_weights():
@@ -71,7 +73,9 @@ def image(data, **parameters):
     summary = tpolsara(data.vis, OUT / "jones", overwrite=True, **data.grid, **parameters)
     spectrum = np.fft.fft2(pixels(summary["outputs"]["model.fits"])[0])
     aligned = minimize(
-        lambda shift: nrmse(np.fft.ifft2(fourier_shift(spectrum, shift)).real, data.sky[0]), [0.1, 0.1], method="Nelder-Mead"
+        lambda shift: nrmse(np.fft.ifft2(fourier_shift(spectrum, shift)).real, data.sky[0]),
+        [0.1, 0.1],
+        method="Nelder-Mead",
     )
     return {**summary, **data.score(summary), "aligned": aligned.fun}
 
@@ -86,7 +90,9 @@ def jones(report):
         data, truth = corrupted(seed, leaky=True, sigma=sigma)
         solved = image(data, leakage="all")
         errors = {
-            name: max(abs(complex(*solved["dterms"][name][hand]) - value) for hand, value in zip("RL", own, strict=True))
+            name: max(
+                abs(complex(*solved["dterms"][name][hand]) - value) for hand, value in zip("RL", own, strict=True)
+            )
             for name, own in truth.items()
         }
         gained = image(corrupted(seed, drifting=True, sigma=sigma)[0], selfcal="ap")

@@ -26,7 +26,11 @@ def chi2_sums(pairs: Iterable[tuple[Visibilities, Array]], polarized: bool) -> A
         intensity = to_products(chunk, "I", joint=False)
         if not len(intensity.data):
             continue
-        data, weight, model = intensity.data[0], intensity.weights[0] * np.float64(intensity.unit), model[~cross].mean(axis=0)
+        data, weight, model = (
+            intensity.data[0],
+            intensity.weights[0] * np.float64(intensity.unit),
+            model[~cross].mean(axis=0),
+        )
         debiased = np.sqrt(np.maximum(np.abs(data) ** 2 - 1 / np.maximum(weight, 1e-300), 0))
         sums[0] += np.sum(weight * (debiased - np.abs(model)) ** 2), np.count_nonzero(weight)
         power = weight * np.abs(data) ** 2

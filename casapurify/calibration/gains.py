@@ -21,7 +21,9 @@ class Gains(Effect):
     first frequency to its rows of (time, scan, station). The parameters are every θ and then every a.
     """
 
-    def __init__(self, observation: Observation, schedule: Mapping[float, Array], seconds: float, amplitudes: bool) -> None:
+    def __init__(
+        self, observation: Observation, schedule: Mapping[float, Array], seconds: float, amplitudes: bool
+    ) -> None:
         self._names = observation.station_names
         self._windows: dict[float, tuple[Array, Array]] = {}
         self._solutions: list[tuple[float, int, float, float]] = []
@@ -34,7 +36,9 @@ class Gains(Effect):
             table = np.full((len(stamps), len(self._names)), -1)
             table[stamp, station.astype(int)] = len(self._solutions) + index
             self._windows[frequency] = stamps, table
-            self._solutions += [(frequency, int(station[a]), time[a], time[b]) for a, b in zip(first, last, strict=True)]
+            self._solutions += [
+                (frequency, int(station[a]), time[a], time[b]) for a, b in zip(first, last, strict=True)
+            ]
         self._count = len(self._solutions)
         self.spreads = np.repeat([_PHASE_SPREAD, _LOG_AMPLITUDE_SPREAD][: 1 + amplitudes], self._count)
         self.values = np.zeros_like(self.spreads)

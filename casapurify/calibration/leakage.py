@@ -25,7 +25,11 @@ class Leakage(Effect):
     """
 
     def __init__(
-        self, observation: Observation, times: Mapping[int, Array], mounts: Mapping[str, str], offsets: Mapping[str, float]
+        self,
+        observation: Observation,
+        times: Mapping[int, Array],
+        mounts: Mapping[str, str],
+        offsets: Mapping[str, float],
     ) -> None:
         self.names = [observation.station_names[index] for index in times]
         self._slot = np.full(len(observation.stations), -1)
@@ -33,7 +37,9 @@ class Leakage(Effect):
         self._times, self._turns = list(times.values()), []
         for index, own in times.items():
             station = replace(observation.stations[index], name=observation.station_names[index])
-            angle = field_angles(station, mount_name(mounts.get(station.name, station.mount)), observation.pointing, own)
+            angle = field_angles(
+                station, mount_name(mounts.get(station.name, station.mount)), observation.pointing, own
+            )
             self._turns.append(np.exp(2j * (angle + offsets.get(station.name, 0.0))))
         self.values, self.spreads = np.zeros(4 * len(times)), np.full(4 * len(times), _PRIOR_SPREAD)
         self.errors = self.spreads.copy()

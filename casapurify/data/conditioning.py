@@ -38,7 +38,9 @@ def joined(chunks: Iterable[Visibilities]) -> list[Visibilities]:
         groups.setdefault((chunk.frequencies.tobytes(), chunk.correlations), []).append(chunk)
     axes = {"uvw": 0, "time": 0, "antenna1": 0, "antenna2": 0, "scan": 0, "data": 1, "weights": 1}
     return [
-        replace(group[0], **{name: np.concatenate([getattr(c, name) for c in group], axis) for name, axis in axes.items()})
+        replace(
+            group[0], **{name: np.concatenate([getattr(c, name) for c in group], axis) for name, axis in axes.items()}
+        )
         for group in groups.values()
     ]
 

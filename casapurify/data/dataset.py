@@ -155,7 +155,10 @@ def open_dataset(
         source = open_source(path)
         with source.opened():
             groups = selection.rows(source)
-            by_window = {key: np.sort(np.concatenate([rows for (own, _), rows in groups.items() if own == key])) for key, _ in groups}
+            by_window = {
+                key: np.sort(np.concatenate([rows for (own, _), rows in groups.items() if own == key]))
+                for key, _ in groups
+            }
             log.info("Reading %s: %s", path, source.choose_columns(datacolumn, by_window))
             starts += [float(source.column("time", rows[:1])[0]) for rows in by_window.values()]
         indices, channels = _merge_stations(stations, source.stations), selection.channels(source)

@@ -85,7 +85,9 @@ class _Canvas:
         x, y = pair
         if x.lower().endswith("pix") and y.lower().endswith("pix"):
             grid = self._grid
-            return complex((split_quantity(y)[0] - grid.ny // 2) * grid.dy, (grid.nx // 2 - split_quantity(x)[0]) * grid.dx)
+            return complex(
+                (split_quantity(y)[0] - grid.ny // 2) * grid.dy, (grid.nx // 2 - split_quantity(x)[0]) * grid.dx
+            )
         where = Direction(parse_angle(x, self._frame != "GALACTIC"), parse_angle(y, False), self._frame)
         east, north, along = self._centre.cosines_of(where)
         return complex(north, east) if along > 0 else complex(3)
@@ -101,11 +103,15 @@ class _Canvas:
 
     def _box(self, first: list[str], second: list[str]) -> Array:
         a, b = self._point(first), self._point(second)
-        return self._within(self._pixels - (a + b) / 2, abs((a - b).imag) + self._slack, abs((a - b).real) + self._slack)
+        return self._within(
+            self._pixels - (a + b) / 2, abs((a - b).imag) + self._slack, abs((a - b).real) + self._slack
+        )
 
     def _centerbox(self, middle: list[str], sides: list[str], angle: str = "0deg") -> Array:
         width, height = sides
-        return self._within(self._offsets(middle, angle), self._length(width, self._grid.dx), self._length(height, self._grid.dy))
+        return self._within(
+            self._offsets(middle, angle), self._length(width, self._grid.dx), self._length(height, self._grid.dy)
+        )
 
     def _circle(self, middle: list[str], radius: str) -> Array:
         return self._ellipse(middle, [radius, radius], "0deg")
@@ -116,7 +122,12 @@ class _Canvas:
 
     def _ellipse(self, middle: list[str], axes: list[str], angle: str) -> Array:
         (along, across), offsets = axes, self._offsets(middle, angle)
-        return np.hypot(offsets.real / self._length(along, self._grid.dy), offsets.imag / self._length(across, self._grid.dx)) <= 1
+        return (
+            np.hypot(
+                offsets.real / self._length(along, self._grid.dy), offsets.imag / self._length(across, self._grid.dx)
+            )
+            <= 1
+        )
 
     def _polygon(self, *corners: list[str]) -> Array:
         points = [self._point(corner) for corner in corners]

@@ -64,7 +64,9 @@ class Selection:
         for start in range(0, source.size, _SLAB_ROWS):
             slab = range(start, min(start + _SLAB_ROWS, source.size))
             window, field = source.column("window", slab), source.column("field", slab)
-            if not (set(np.unique(window)) <= set(source.windows) and 0 <= field.min() <= field.max() < len(source.fields)):
+            if not (
+                set(np.unique(window)) <= set(source.windows) and 0 <= field.min() <= field.max() < len(source.fields)
+            ):
                 raise DataError(f"{source.path} is inconsistent: rows name a window or field that it does not list.")
             keep = np.isin(window, list(windows))
             for test in tests:

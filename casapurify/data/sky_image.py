@@ -52,7 +52,10 @@ class SkyImage:
             raise DataError(f"{self.path} gives no pixel size. Give one with cell=.")
         steps, (ny, nx) = self.steps or (-1.0, 1.0), self.data.shape[2:]
         data, pads = self.data, []
-        for axis, size, reference, backwards in ((2, ny, self.reference[1], steps[1] < 0), (3, nx, self.reference[0], steps[0] > 0)):
+        for axis, size, reference, backwards in (
+            (2, ny, self.reference[1], steps[1] < 0),
+            (3, nx, self.reference[0], steps[0] > 0),
+        ):
             middle = size // 2 if self.centre is None else int(np.clip(round(reference), 0, size - 1))
             if backwards:
                 data, middle = np.flip(data, axis), size - 1 - middle
@@ -84,7 +87,10 @@ class SkyImage:
         rows, columns = np.nonzero(planes.any(axis=0))
         result = np.zeros((len(planes), grid.size))
         for down, along in (np.argwhere(np.ones((split, split))) + 0.5) / split - 0.5:
-            offsets = (columns + along - self.reference[0]) * self.steps[0], (rows + down - self.reference[1]) * self.steps[1]
+            offsets = (
+                (columns + along - self.reference[0]) * self.steps[0],
+                (rows + down - self.reference[1]) * self.steps[1],
+            )
             east, north = _turned(*offsets, self.centre, centre)
             x, y = np.rint(grid.nx // 2 - east / grid.dx), np.rint(grid.ny // 2 + north / grid.dy)
             inside = (x >= 0) & (x < grid.nx) & (y >= 0) & (y < grid.ny)
@@ -139,7 +145,9 @@ def read_image(path: Path) -> SkyImage:
 
 def _arranged(data: Array, frequency_axis: int | None, stokes_axis: int | None) -> Array:
     """As (channel, Stokes, y, x). One unnamed axis of up to four planes is taken as Stokes."""
-    spare = [axis for axis in range(data.ndim - 2) if axis not in (frequency_axis, stokes_axis) and data.shape[axis] > 1]
+    spare = [
+        axis for axis in range(data.ndim - 2) if axis not in (frequency_axis, stokes_axis) and data.shape[axis] > 1
+    ]
     if stokes_axis is None and len(spare) == 1 and data.shape[spare[0]] <= 4:
         stokes_axis = spare.pop()
     if spare or data.ndim < 2:

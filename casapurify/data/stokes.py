@@ -106,7 +106,9 @@ def to_products(chunk: Visibilities, stokes: str, joint: bool) -> Products:
     )
 
 
-def _pair_products(chunk: Visibilities, pair: tuple[str, str, str, str, complex], stokes: str, joint: bool) -> list[Row]:
+def _pair_products(
+    chunk: Visibilities, pair: tuple[str, str, str, str, complex], stokes: str, joint: bool
+) -> list[Row]:
     (a, weight_a), (b, weight_b), (s, t, k) = chunk.plane(pair[0]), chunk.plane(pair[1]), pair[2:]
     equal = np.array_equal(weight_a, weight_b)
     if joint and s in stokes and t in stokes and not equal:

@@ -85,7 +85,11 @@ def match_antennas(text: str, stations: Sequence[Station]) -> Array:
         if item in names:
             chosen |= np.equal(names, item)
         else:
-            chosen |= match_names(item.lstrip("@"), pads) if item.startswith("@") or item in pads else match_names(item, names)
+            chosen |= (
+                match_names(item.lstrip("@"), pads)
+                if item.startswith("@") or item in pads
+                else match_names(item, names)
+            )
     return chosen
 
 

@@ -34,7 +34,9 @@ class Observation:
     def station_names(self) -> list[str]:
         """CASA's importuvfits numbers the antennas and keeps their names as those of their pads."""
         pads = [station.pad for station in self.stations]
-        numbered = all(station.name.isdigit() for station in self.stations) and all(pads) and len(set(pads)) == len(pads)
+        numbered = (
+            all(station.name.isdigit() for station in self.stations) and all(pads) and len(set(pads)) == len(pads)
+        )
         return pads if numbered else [station.name for station in self.stations]
 
 

@@ -48,7 +48,9 @@ def _likely_cause(likelihood: Likelihood, solution: Solution, masked: bool) -> s
 def _source_outside(likelihood: Likelihood, model: Array) -> str | None:
     """Where the residual of a wider field peaks, if that is well outside this one."""
     grid = likelihood.grid
-    limits = [min(_WIDER * size, _MOST_PIXELS, int(1.3 / step)) for size, step in ((grid.ny, grid.dy), (grid.nx, grid.dx))]
+    limits = [
+        min(_WIDER * size, _MOST_PIXELS, int(1.3 / step)) for size, step in ((grid.ny, grid.dy), (grid.nx, grid.dx))
+    ]
     wide = grid.resized(*map(max, limits, grid.shape))
     if wide == grid:
         return None

@@ -90,7 +90,9 @@ class InBlocks(Bounded):
         self._operator, own_blocks = stacked.operator, -(-method.blocks // ranks.size)
         if min(ranks.collect(np.count_nonzero(stacked.used))) < own_blocks:
             raise ParameterError("There are fewer samples than blocks on a rank. Use fewer blocks or fewer ranks.")
-        self._balls = stacked.balls(self._bound * 2 * np.count_nonzero(stacked.used) / likelihood.census.count, own_blocks)
+        self._balls = stacked.balls(
+            self._bound * 2 * np.count_nonzero(stacked.used) / likelihood.census.count, own_blocks
+        )
         normal = completed(convolution(likelihood), likelihood)
         peak = float(np.abs(progress.model).max()) or 10 * first_peak(likelihood.fit(progress.model).residual, normal)
         if likelihood.w_phase > WIDE_FIELD_PHASE:

@@ -69,7 +69,9 @@ class ChannelImager:
     def __init__(self, context: Context, index: int, supply: Supply, chunks: Chunks, census: Census) -> None:
         self._context, self._job, self._index, self._supply = context, context.job, index, supply
         job, grid, observation = context.job, context.grid, supply.observation
-        mueller = None if job.mueller is None else scene.mueller_term(job.mueller, job.stokes, grid, context.correlations)
+        mueller = (
+            None if job.mueller is None else scene.mueller_term(job.mueller, job.stokes, grid, context.correlations)
+        )
         self._likelihood = Likelihood(grid, chunks, census, context.watch, context.ranks, job.nthreads, mueller)
         self._pb, support = None, grid.east**2 + grid.north**2 < 1
         if job.pb:
@@ -185,7 +187,9 @@ class ChannelImager:
             for group in job.groups:
                 part, task = self._part(likelihood, group), Task(group, job.method, self._support, Unobserved())
                 # A fresh draw of noise breaks a fixed bound now and then, so let the bound follow it.
-                models.append(task.with_method(epsilon=None).solve(part, Progress(np.zeros(part.shape, np.float32))).model)
+                models.append(
+                    task.with_method(epsilon=None).solve(part, Progress(np.zeros(part.shape, np.float32))).model
+                )
             model = np.concatenate(models)
             return model, convolve(model, result.beam, grid) + Display(likelihood, job.weighting).residual(model)
 

@@ -63,7 +63,9 @@ def _quantile(counts: Array, share: float, first: int = 0) -> float:
 def _check(grid: Grid, census: Census) -> None:
     cell, field = max(grid.dx, grid.dy), max(grid.nx * grid.dx, grid.ny * grid.dy)
     fringe = 1 / census.longest[3]
-    advice = f"The finest fringe is {format_angle(fringe)}; use a cell near {format_angle(fringe / _PIXELS_PER_FRINGE, 2)}"
+    advice = (
+        f"The finest fringe is {format_angle(fringe)}; use a cell near {format_angle(fringe / _PIXELS_PER_FRINGE, 2)}"
+    )
     if cell * _quantile(census.lengths, 0.5) > 0.75:
         raise ParameterError(f"cell={format_angle(cell)} is too coarse for most of the baselines. {advice}.")
     if field < fringe:

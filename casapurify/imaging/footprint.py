@@ -12,7 +12,9 @@ _LIBRARY_BYTES, _SHARED_BYTES, _SOLVED_BYTES, _OUTPUT_BYTES = 4e8, 110, 210, 40
 def check_memory(job: Job, pixels: int, channels: int, data_bytes: float, available: float | None = None) -> None:
     """Refuse a job that cannot fit, before it starts."""
     solved = len(job.groups[0]) * _SOLVED_BYTES * (job.method.niter != 0)
-    needed = _LIBRARY_BYTES + data_bytes + pixels * (_SHARED_BYTES + solved + channels * len(job.stokes) * _OUTPUT_BYTES)
+    needed = (
+        _LIBRARY_BYTES + data_bytes + pixels * (_SHARED_BYTES + solved + channels * len(job.stokes) * _OUTPUT_BYTES)
+    )
     available = available_memory() if available is None else available
     if needed > available:
         raise ResourceError(

@@ -54,7 +54,9 @@ def few_beam_posterior(likelihood: Likelihood, system: LeakageSystem) -> tuple[A
     padded = (2 * ny, 2 * nx)
     frequency = np.hypot(np.fft.fftfreq(padded[0])[:, None], np.fft.fftfreq(padded[1]))
     near = frequency < 1.5 * likelihood.census.longest[3] * likelihood.grid.dx + 6 / min(ny, nx)
-    spectra = np.array([np.fft.fft2(factor.synthesise(unit) * system.intensity[0], padded)[:, near] for unit in np.diag(roots)])
+    spectra = np.array(
+        [np.fft.fft2(factor.synthesise(unit) * system.intensity[0], padded)[:, near] for unit in np.diag(roots)]
+    )
     candidates = []
     for length, slope in product(_LENGTHS, _SLOPES):
         power = (1 + (2 * np.pi * length * max(ny, nx) * frequency) ** 2) ** -slope

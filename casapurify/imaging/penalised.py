@@ -88,7 +88,9 @@ class Penalised(Path):
         self.steps = LONG_ROUND if moving and progress.rounds > WARM_UP_ROUNDS + 1 else SHORT_ROUND
         if resumed:
             self._reweighting.resume(x)
-        self._frozen = self._reweighting.finished(ROUNDS_AT_FLOOR) and (self._steady or self.method.reweights is not None)
+        self._frozen = self._reweighting.finished(ROUNDS_AT_FLOOR) and (
+            self._steady or self.method.reweights is not None
+        )
         ripe = self.method.reweights is None or self._change < 10 * TOLERANCE
         if progress.rounds >= WARM_UP_ROUNDS and not self._frozen and ripe:
             self._reweighting.advance(x, self._sigma)
@@ -102,7 +104,9 @@ class Penalised(Path):
         before, self._change = self._fit.residual, change
         self._fit = self._predict(model)
         # The change is too small to matter, or too small for the data to see.
-        quiet = change < TOLERANCE or (change < 10 * TOLERANCE and _rms(self._fit.residual - before) < 0.1 * self._sigma)
+        quiet = change < TOLERANCE or (
+            change < 10 * TOLERANCE and _rms(self._fit.residual - before) < 0.1 * self._sigma
+        )
         may_stop = self._frozen and quiet and self._steady
         drift = self._mismatch * _rms(self._fit.residual - self._exact.residual)
         error = 0.0

@@ -63,14 +63,22 @@ class Images:
             for kind, data in polarization_maps(restored, job.stokes, self.noise).items():
                 yield kind, self._derived(kind, data)
             if len(self.filled) >= _FEWEST_RM_CHANNELS:
-                for kind, data in rotation_measure(restored, job.stokes, self.noise, self._result.spectrum.frequencies).items():
-                    yield kind, replace(self._derived(kind, data), spectrum=self._whole_band(), beams=[self._widest_beam()])
+                for kind, data in rotation_measure(
+                    restored, job.stokes, self.noise, self._result.spectrum.frequencies
+                ).items():
+                    yield (
+                        kind,
+                        replace(self._derived(kind, data), spectrum=self._whole_band(), beams=[self._widest_beam()]),
+                    )
         for kind in self.filled[0].errors:
             data, base = self._stack(lambda channel, kind=kind: channel.errors[kind]), kind.partition(".")[0]  # type: ignore[misc]
             if base == "model":
                 yield kind, self._cube(data / unseen, "Jy/pixel", beams=False)
             else:
-                yield kind, self._derived(base, data * blank) if base in _DERIVED else self._cube(data * blank, "Jy/beam")
+                yield (
+                    kind,
+                    self._derived(base, data * blank) if base in _DERIVED else self._cube(data * blank, "Jy/beam"),
+                )
 
     def _stack(self, part: Callable[[ChannelImage], Array]) -> Array:
         """(channel, …), with NaN for a channel that has no data."""
@@ -111,5 +119,9 @@ def save_model(job: Job, result: Result) -> None:
             def predict(uvw: Array, frequencies: Array, sky: Any = channel.apparent) -> Array:
                 return Fourier(result.grid, uvw, frequencies, nthreads=job.nthreads).forward(sky)
 
-            part = spectral_axis.data_of_channel(result.dataset, result.spectrum, index) if job.channels else result.dataset
+            part = (
+                spectral_axis.data_of_channel(result.dataset, result.spectrum, index)
+                if job.channels
+                else result.dataset
+            )
             model_column.write_model(part, job.stokes, predict)

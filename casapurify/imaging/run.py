@@ -21,12 +21,19 @@ log = logging.getLogger(__name__)
 
 
 def run_job(
-    job: Job, parameters: dict[str, Any], ranks: Ranks, observer: Observer, scribe: Scribe, warnings: Callable[[], list[str]]
+    job: Job,
+    parameters: dict[str, Any],
+    ranks: Ranks,
+    observer: Observer,
+    scribe: Scribe,
+    warnings: Callable[[], list[str]],
 ) -> dict[str, Any]:
     """`parameters` are as the user gave them; `warnings` lists those logged so far."""
     watch, outputs = Stopwatch(), OutputSet(job.imagename)
     if not job.restart and outputs.path("state").exists():
-        log.warning("Starting afresh, though %s holds an unfinished run; restart=True goes on from it.", outputs.path("state"))
+        log.warning(
+            "Starting afresh, though %s holds an unfinished run; restart=True goes on from it.", outputs.path("state")
+        )
     result = Pipeline(job, ranks, watch).run(outputs, observer)
     if not ranks.is_root:
         return ranks.agree({})
@@ -67,7 +74,9 @@ def _write(job: Job, result: Result, images: Images, outputs: OutputSet, scribe:
         from casapurify.products.picture import save_figure
 
         history = first.reports[job.groups[0]]["state"]["history"]
-        save_figure(draw_diagnostics(first.samples, job.stokes, history, first.calibration), outputs.staged("diagnostics.png"))
+        save_figure(
+            draw_diagnostics(first.samples, job.stokes, history, first.calibration), outputs.staged("diagnostics.png")
+        )
         written.append("diagnostics.png")
     finish()
     if first.calibration:

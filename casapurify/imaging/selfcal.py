@@ -87,7 +87,9 @@ class SelfCalibration:
     can explain, which is what makes plain alternation stall on a sparse array.
     """
 
-    def __init__(self, supply: Supply, task: Task, likelihood: Callable[[], Likelihood], all_stokes: str, joint: bool) -> None:
+    def __init__(
+        self, supply: Supply, task: Task, likelihood: Callable[[], Likelihood], all_stokes: str, joint: bool
+    ) -> None:
         self._supply, self._task, self._make_likelihood = supply, task, likelihood
         self._all_stokes, self._joint = all_stokes, joint
         self._edges = np.cumsum([0, *(len(effect.values) for effect in supply.effects)])
@@ -199,7 +201,9 @@ class SelfCalibration:
                 hits = indices == parameter
                 rows = np.flatnonzero(hits.any(axis=0))
                 total = sum(
-                    template[:, rows] * hit[rows, None] for hit, (_, template) in zip(hits, piece.templates, strict=True) if hit.any()
+                    template[:, rows] * hit[rows, None]
+                    for hit, (_, template) in zip(hits, piece.templates, strict=True)
+                    if hit.any()
                 )
                 operator = gridder.operator(replace(piece.products, uvw=piece.products.uvw[rows]))
                 images[parameter - wanted.start] += operator.adjoint(piece.weights[:, rows] * total)

@@ -41,7 +41,10 @@ def choose_normal(likelihood: Likelihood, method: Method) -> str:
         return method.normal or "toeplitz"
     if basis > _SPARSE_BASIS or max(grid.shape) > 1024:
         return "toeplitz"
-    if likelihood.w_phase > NEGLIGIBLE_W_PHASE and basis * len(census.counts) * (census.count + 2e4) > _MOST_SAMPLES_WITH_W:
+    if (
+        likelihood.w_phase > NEGLIGIBLE_W_PHASE
+        and basis * len(census.counts) * (census.count + 2e4) > _MOST_SAMPLES_WITH_W
+    ):
         return "toeplitz"
     return "lowrank" if basis <= _FILLED_BASIS or _occupied_cells(likelihood) <= _SPARSE_CELLS else "toeplitz"
 
@@ -88,7 +91,9 @@ class Task:
         regulariser = Regulariser(method, self.stokes, likelihood.grid.shape, self.support)
         if low_rank:
             path = FewBeams(likelihood, regulariser, method, progress)
-            log.info("Stokes %s: low-rank normal operator of rank %d, constrained problem", self.stokes, path.factor.rank)
+            log.info(
+                "Stokes %s: low-rank normal operator of rank %d, constrained problem", self.stokes, path.factor.rank
+            )
             return path
         if method.epsilon is None and not method.splits_data:
             log.info("Stokes %s: Toeplitz normal operator, penalised problem", self.stokes)

@@ -10,7 +10,11 @@ from casapurify.products.cube import Spectrum
 
 def continuum_axis(dataset: Dataset) -> Spectrum:
     """One channel that spans the selection."""
-    edges = [piece.frequencies + side * piece.window.widths[piece.channels] / 2 for piece in dataset.pieces for side in (-1, 1)]
+    edges = [
+        piece.frequencies + side * piece.window.widths[piece.channels] / 2
+        for piece in dataset.pieces
+        for side in (-1, 1)
+    ]
     low, high = min(map(np.min, edges)), max(map(np.max, edges))
     return Spectrum(float(low + high) / 2, float(high - low) or 1.0, 1)
 
@@ -28,7 +32,9 @@ def cube_axis(dataset: Dataset, asked: Channels) -> Spectrum:
         centre = asked.start
     else:
         if asked.start is not None and asked.start >= len(window.frequencies):
-            raise DataError(f"start={asked.start} is beyond the {len(window.frequencies)} channels of spw {first.window.spw}.")
+            raise DataError(
+                f"start={asked.start} is beyond the {len(window.frequencies)} channels of spw {first.window.spw}."
+            )
         edge = window.frequencies[asked.start] if asked.start is not None else min(everything, key=lambda f: f * step)
         centre = float(edge + np.sign(step) * max(abs(step) - abs(native), 0) / 2)
     reach = np.floor((everything - centre) / step + 0.5 + 1e-6)

@@ -23,7 +23,9 @@ def summarise(job: Job, result: Result, images: Images, parameters: dict[str, An
     grid, first = result.grid, images.filled[0]
     reports = [report for channel in images.filled for report in channel.reports.values()]
     stop = next(stop for stop in _STOP_CODES if any(report["stop"] == stop for report in reports))
-    channels = [_describe(job, images, index, channel) if channel else None for index, channel in enumerate(result.channels)]
+    channels = [
+        _describe(job, images, index, channel) if channel else None for index, channel in enumerate(result.channels)
+    ]
     resolved = {
         "imsize": [grid.nx, grid.ny],
         "cell": [format_angle(step, 12) for step in (grid.dx, grid.dy)],

@@ -64,7 +64,9 @@ class Declaration:
         """Every parameter's value as given, or its default. None also asks for the default."""
         known = [parameter.name for parameter in self.parameters]
         if len(arguments) > self.positional:
-            raise ParameterError(f"{self.name} takes only {' and '.join(known[: self.positional])} unnamed; name the rest.")
+            raise ParameterError(
+                f"{self.name} takes only {' and '.join(known[: self.positional])} unnamed; name the rest."
+            )
         if unknown := [self._unknown(name, known) for name in keywords if name not in known]:
             raise ParameterError(" ".join(unknown))
         given = dict(zip(known, arguments, strict=False))

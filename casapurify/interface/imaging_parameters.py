@@ -66,7 +66,9 @@ def _stations(value: Any) -> str:
 
 
 def _selection(name: str, example: str) -> Parameter:
-    return Parameter(name, "", "Union[str, List[str]]", to.texts, f"{example} A list gives one selection for each file.")
+    return Parameter(
+        name, "", "Union[str, List[str]]", to.texts, f"{example} A list gives one selection for each file."
+    )
 
 
 _DATA = (

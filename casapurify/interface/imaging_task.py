@@ -95,7 +95,9 @@ def _inputs(values: Values) -> tuple[tuple[Path, Selection], ...]:
     for name in names:
         given = values[name] if len(files) > 1 else (",".join(values[name]),)
         if len(given) not in (0, 1, len(files)):
-            raise ParameterError(f"{name} lists {len(given)} selections for {len(files)} files. Give one, or one for each.")
+            raise ParameterError(
+                f"{name} lists {len(given)} selections for {len(files)} files. Give one, or one for each."
+            )
         columns.append(given if len(given) == len(files) else (given or ("",)) * len(files))
     return tuple((file, Selection(*map(str.strip, own))) for file, *own in zip(files, *columns, strict=True))
 
@@ -104,7 +106,9 @@ def _channels(values: Values) -> Channels | None:
     if values["specmode"] != "cube":
         return None
     if values["nchan"] == 0 or values["width"] == 0 or (values["start"] or 0) < 0:
-        raise ParameterError("A cube needs nchan of -1 or above 0, a width that is not 0 and a start that is not negative.")
+        raise ParameterError(
+            "A cube needs nchan of -1 or above 0, a width that is not 0 and a start that is not negative."
+        )
     return Channels(values["nchan"] if values["nchan"] > 0 else None, values["start"], values["width"])
 
 

@@ -32,7 +32,10 @@ def measure(values: Values, given: Values) -> dict[str, Any]:
     unit = units.angle_unit(max(ring["diameter"], grid.dx))
     result: dict[str, Any] = {
         "unit": unit,
-        **{name: float(ring[name] / units.ANGLE[unit]) for name in ("diameter", "diameter_scatter", "width", "east", "north")},
+        **{
+            name: float(ring[name] / units.ANGLE[unit])
+            for name in ("diameter", "diameter_scatter", "width", "east", "north")
+        },
         "orientation": float(np.degrees(ring["orientation"])),
         "asymmetry": ring["asymmetry"],
         "central_brightness": ring["central_brightness"],

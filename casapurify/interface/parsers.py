@@ -37,7 +37,9 @@ def items(value: Any) -> list[Any]:
 
 def optional(parse: Parser, *words: str) -> Parser:
     """None for a blank value or one of the words."""
-    return lambda value: None if is_blank(value) or (isinstance(value, str) and value.lower() in words) else parse(value)
+    return lambda value: (
+        None if is_blank(value) or (isinstance(value, str) and value.lower() in words) else parse(value)
+    )
 
 
 def text(value: Any) -> str:
@@ -89,7 +91,9 @@ def number(least: float = -math.inf, most: float = math.inf) -> Parser:
         if not math.isfinite(result):
             raise ParameterError("it must be a number")
         if not least <= result <= most:
-            raise ParameterError(f"it must be at least {least:g}" + (f" and at most {most:g}" if most < math.inf else ""))
+            raise ParameterError(
+                f"it must be at least {least:g}" + (f" and at most {most:g}" if most < math.inf else "")
+            )
         return result
 
     return parse
@@ -176,7 +180,9 @@ def channel_or_frequency(value: Any) -> int | float:
     """An int counts channels; a float is in Hz."""
     unit = units.split_quantity(value)[1]
     if unit.endswith("/s"):
-        raise ParameterError("velocities are not supported; give channels or a frequency, after CASA's cvel2 if need be")
+        raise ParameterError(
+            "velocities are not supported; give channels or a frequency, after CASA's cvel2 if need be"
+        )
     return units.quantity(value, units.FREQUENCY) if unit else integer()(value)
 
 

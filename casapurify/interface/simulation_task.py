@@ -70,7 +70,9 @@ def simulate(values: Values, given: Values) -> dict[str, Any]:
     if values["sigma"] is None and not sky.data.any():
         raise DataError(f"{sky.path} is empty, so isnr sets no noise. Give sigma.")
     coverage = _coverage(values, sky, grid).with_w(values["chirp"] / (grid.nx * grid.dx**2))
-    chunks, sigma = observe(sky, grid, coverage.chunks, values["sigma"], values["isnr"], values["seed"], available_cores())
+    chunks, sigma = observe(
+        sky, grid, coverage.chunks, values["sigma"], values["isnr"], values["seed"], available_cores()
+    )
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial", dir=target.parent) as folder:
@@ -99,6 +101,10 @@ def _coverage(values: Values, sky: SkyImage, grid: Grid) -> coverages.Coverage:
     else:
         longest = LIGHT_SPEED / frequencies.max() / (3 * max(grid.dx, grid.dy))
         latitude = np.copysign(np.radians(34), centre.dec)
-        stations = coverages.spiral_stations(longest, latitude) if kind == "spiral" else coverages.read_stations(Path(kind))
-        made = coverages.track(stations, centre, frequencies, values["feeds"], values["duration"], values["integration"])
-    return replace(made, observation=replace(made.observation, target=sky.path.name.partition(".")[0]))
+        stations = (
+            coverages.spiral_stations(longest, latitude) if kind == "spiral" else coverages.read_stations(Path(kind))
+        )
+        made = coverages.track(
+            stations, centre, frequencies, values["feeds"], values["duration"], values["integration"]
+        )
+    return replace(made, observation=replace(made.observation, target=values["vis"].stem))

@@ -11,7 +11,9 @@ from casapurify.products.fit_samples import FitSamples
 _DOTS: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 2, "markeredgewidth": 0}
 
 
-def draw_diagnostics(samples: FitSamples, stokes: str, history: list[dict[str, float]], calibration: dict[str, Any]) -> Figure:
+def draw_diagnostics(
+    samples: FitSamples, stokes: str, history: list[dict[str, float]], calibration: dict[str, Any]
+) -> Figure:
     """uv coverage, data and model, residuals, convergence and D-terms."""
     figure = Figure(figsize=(15, 9), dpi=100, layout="constrained")
     coverage, leading, others, residuals, convergence, dterms = figure.subplots(2, 3).ravel()
@@ -19,10 +21,15 @@ def draw_diagnostics(samples: FitSamples, stokes: str, history: list[dict[str, f
     name = next((unit for unit in reversed(list(WAVELENGTHS)) if length.max() >= WAVELENGTHS[unit]), "lambda")
     scale, unit = WAVELENGTHS[name], name.replace("lambda", "λ")
     length = length / scale
-    coverage.plot(np.append(samples.u, -samples.u) / scale, np.append(samples.v, -samples.v) / scale, color="k", **_DOTS)
+    coverage.plot(
+        np.append(samples.u, -samples.u) / scale, np.append(samples.v, -samples.v) / scale, color="k", **_DOTS
+    )
     coverage.set(title="uv coverage", xlabel=f"u ({unit})", ylabel=f"v ({unit})", aspect="equal", adjustable="datalim")
     coverage.invert_xaxis()
-    for axes, chosen, title in ((leading, samples.leading, stokes[0]), (others, ~samples.leading, ", ".join(stokes[1:]))):
+    for axes, chosen, title in (
+        (leading, samples.leading, stokes[0]),
+        (others, ~samples.leading, ", ".join(stokes[1:])),
+    ):
         if not chosen.any():
             axes.set_axis_off()
             continue
@@ -48,7 +55,9 @@ def _draw_dterms(axes: Any, calibration: dict[str, Any]) -> None:
     for index, (station, hands) in enumerate(calibration["dterms"].items()):
         for hand, marker in (("R", "o"), ("L", "s")):
             value, error = (100 * np.array(own) for own in (hands[hand], calibration["dterm_errors"][station][hand]))
-            axes.errorbar(*value, error[1], error[0], marker=marker, color=f"C{index}", mfc="w" if hand == "L" else None)
+            axes.errorbar(
+                *value, error[1], error[0], marker=marker, color=f"C{index}", mfc="w" if hand == "L" else None
+            )
             axes.annotate(f"{station} {hand}", value, xytext=(5, 5), textcoords="offset points", parse_math=False)
     axes.axhline(0, color="0.8", zorder=0)
     axes.axvline(0, color="0.8", zorder=0)

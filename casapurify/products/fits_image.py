@@ -75,7 +75,13 @@ def _beam_table(cube: Cube) -> fits.BinTableHDU:
         for plane in range(len(cube.stokes))
         for channel, beam in enumerate(cube.beams)
     ]
-    layout = (("BMAJ", "E", "arcsec"), ("BMIN", "E", "arcsec"), ("BPA", "E", "deg"), ("CHAN", "J", None), ("POL", "J", None))
+    layout = (
+        ("BMAJ", "E", "arcsec"),
+        ("BMIN", "E", "arcsec"),
+        ("BPA", "E", "deg"),
+        ("CHAN", "J", None),
+        ("POL", "J", None),
+    )
     columns = [
         fits.Column(name, kind, unit, array=np.array(values))
         for (name, kind, unit), values in zip(layout, zip(*rows, strict=True), strict=True)

@@ -134,10 +134,14 @@ def _draw_ticks(figure: Figure, axes: Any, east: Array, north: Array, maps: dict
     lattice[anchor[0] % strides[0] :: strides[0], anchor[1] % strides[1] :: strides[1]] = True
     rows, columns = np.nonzero(usable & lattice)
     turn = np.radians(angle[rows, columns])
-    length = 1.1 * strides[1] * abs(east[1] - east[0]) * (0.3 + 0.7 * np.sqrt(strength[rows, columns] / strength[anchor]))
+    length = (
+        1.1 * strides[1] * abs(east[1] - east[0]) * (0.3 + 0.7 * np.sqrt(strength[rows, columns] / strength[anchor]))
+    )
     middles = np.column_stack([east[columns], north[rows]])
     halves = np.column_stack([np.sin(turn), np.cos(turn)]) * length[:, None] / 2
-    ticks = LineCollection(list(np.stack([middles - halves, middles + halves], axis=1)), linewidths=1.7, capstyle="round")
+    ticks = LineCollection(
+        list(np.stack([middles - halves, middles + halves], axis=1)), linewidths=1.7, capstyle="round"
+    )
     axes.add_collection(ticks)
     if fraction is None:
         ticks.set_color("k")

@@ -52,7 +52,9 @@ def rotation_measure(image: Array, stokes: str, noise: Array, frequencies: Seque
     # From the smallest |RM| outward, so that of two aliases the smaller wins.
     for trial in sorted(np.arange(-int(limit / step), int(limit / step) + 1) * step, key=abs):
         strength = np.abs(np.exp(-2j * trial * offsets) @ spectra)
-        depth, height = np.where(strength > height * (1 + 1e-6), [np.full_like(depth, trial), strength], [depth, height])
+        depth, height = np.where(
+            strength > height * (1 + 1e-6), [np.full_like(depth, trial), strength], [depth, height]
+        )
     for _ in range(4):
         turned = spectra * np.exp(-2j * np.outer(offsets, depth))
         value, slope, bend = (((-2j * offsets) ** order) @ turned for order in range(3))

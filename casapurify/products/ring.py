@@ -33,7 +33,9 @@ def measure_ring(intensity: Array, grid: Grid) -> dict[str, float]:
     for _ in range(5):
         steps = np.linspace(-reach, reach, 7)
         candidates = (centre + steps[:, None] + 1j * steps).ravel()
-        centre = min(candidates, key=lambda trial: _unevenness(_peak_radii(_profiles(intensity, grid, trial, radii), radii)))
+        centre = min(
+            candidates, key=lambda trial: _unevenness(_peak_radii(_profiles(intensity, grid, trial, radii), radii))
+        )
         reach /= 2.5
     profiles = _profiles(intensity, grid, centre, radii)
     peaks = _peak_radii(profiles, radii)

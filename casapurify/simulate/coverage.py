@@ -103,7 +103,9 @@ def variable_density(grid: Grid, count: int, centre: Direction, frequencies: Arr
     stations = spiral_stations(1000.0, centre.dec)
     first, second = np.triu_indices(len(stations), 1)
     stamp, pair = np.divmod(np.arange(count), len(first))
-    return _coverage(stations, centre, _blank(uvw, frequencies, feeds, _EPOCH + 10.0 * stamp, first[pair], second[pair]))
+    return _coverage(
+        stations, centre, _blank(uvw, frequencies, feeds, _EPOCH + 10.0 * stamp, first[pair], second[pair])
+    )
 
 
 def borrowed(path: Path, field: str) -> Coverage:

@@ -22,7 +22,9 @@ def write_measurement_set(path: Path, observation: Observation, chunks: list[Vis
     chunks = joined(chunks)
     shapes = {(len(chunk.frequencies), len(chunk.correlations)) for chunk in chunks}
     shape = {"shape": list(shapes.pop())} if len(shapes) == 1 else {"ndim": 2}
-    tables.default_ms(str(path), tables.maketabdesc(tables.makearrcoldesc("DATA", 0j, valuetype="complex", **shape))).close()
+    tables.default_ms(
+        str(path), tables.maketabdesc(tables.makearrcoldesc("DATA", 0j, valuetype="complex", **shape))
+    ).close()
     times = np.unique(np.concatenate([chunk.time for chunk in chunks]))
     interval = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     for key, chunk in enumerate(chunks):

@@ -34,5 +34,7 @@ def observe(
     random, observed = np.random.default_rng(seed), []
     for chunk, signal in zip(chunks, clean, strict=True):
         data = signal + sigma * random.standard_normal((*signal.shape, 2)).view(complex)[..., 0]
-        observed.append(replace(chunk, data=data.astype(np.complex64), weights=chunk.weights / np.float32(sigma or 1) ** 2))
+        observed.append(
+            replace(chunk, data=data.astype(np.complex64), weights=chunk.weights / np.float32(sigma or 1) ** 2)
+        )
     return observed, sigma

@@ -7,7 +7,6 @@ from casapurify.core.compiler import kernel
 from casapurify.operators.normal import Normal
 from casapurify.proximal.function import Function
 
-
 # Conjugate gradients stop once the squared preconditioned residual has fallen by this much.
 _REDUCTION = 1e-2
 

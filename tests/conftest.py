@@ -1,0 +1,58 @@
+import importlib.util
+import logging
+import sys
+import tarfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+SHARED = ROOT.parent / "shared"
+
+
+@pytest.fixture(autouse=True)
+def _in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    logging.getLogger("casapurify").setLevel(logging.NOTSET)
+
+
+@pytest.fixture(scope="session")
+def cases():
+    if not (SHARED / "cases.py").exists():
+        pytest.skip("the reference cases in ../shared are absent")
+    spec = importlib.util.spec_from_file_location("cases", SHARED / "cases.py")
+    module = sys.modules["cases"] = importlib.util.module_from_spec(spec)
+    sys.dont_write_bytecode, before = True, sys.dont_write_bytecode
+    spec.loader.exec_module(module)
+    sys.dont_write_bytecode = before
+    return module
+
+
+@pytest.fixture(scope="session")
+def observed(tmp_path_factory):
+    """The path of a real observation, unpacked if it is an archive."""
+    folder = SHARED / "data" / "observed"
+    if not folder.exists():
+        pytest.skip("the real observations in ../shared are absent")
+
+    def find(name):
+        if name.endswith(".uvfits"):
+            return folder / name
+        target = tmp_path_factory.mktemp(name)
+        with tarfile.open(folder / f"{name}.ms.tar.gz") as archive:
+            archive.extractall(target, filter="data")
+        return next(path for path in target.glob("*.ms") if path.is_dir())
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def casa_config(tmp_path_factory):
+    """Points CASA, in the processes that tests start, at its packaged data, with updates off."""
+    if not all(map(importlib.util.find_spec, ("casatasks", "casashell", "casadata"))):
+        pytest.skip("CASA is not installed; it comes with the 'casa' extra")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CASASITECONFIG", str(ROOT / "tasks" / "casa_config.py"))
+        patch.setenv("HOME", str(home := tmp_path_factory.mktemp("home")))
+        (home / ".casa").mkdir()
+        yield

@@ -1,0 +1,127 @@
+"""Against real CASA, each in a process of its own."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from conftest import ROOT
+from truth import python
+
+SAMPLE = ROOT / "sample_ms" / "sample.ms"
+pytestmark = pytest.mark.usefixtures("casa_config")
+
+
+def run(script, *arguments):
+    Path("script.py").write_text(script)
+    done = python("script.py", *arguments)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+def test_dirty_images_and_beams_agree_with_tclean(observed):
+    script = """
+import sys, numpy as np, casatasks, casapurify
+from casacore.images import image
+for n, options in enumerate([
+    {}, {"weighting": "briggs", "robust": 0.0}, {"weighting": "uniform", "uvtaper": ["10klambda", "30klambda", "30deg"]},
+    {"phasecenter": "J2000 10h08m00.3 +07d30m20", "spw": "0:5~20;30~40", "antenna": "0,2~9&7,8,20~25"},
+]):
+    common = dict(vis=sys.argv[1], imsize=128, cell="0.4arcsec", stokes="IQUV", niter=0, **options)
+    casatasks.tclean(imagename=f"theirs{n}", pblimit=-1e-4, **common)
+    casapurify.tpurify(imagename=f"ours{n}", **common)
+    for kind in ("residual", "psf"):
+        theirs, ours = (image(f"{who}{n}.{kind}").getdata()[0] for who in ("theirs", "ours"))
+        error = abs(theirs - ours)[:, 32:96, 32:96].max((1, 2)) / abs(theirs).max((1, 2))
+        assert (error < 0.01).all(), (options, kind, error)
+    beams = [casatasks.imhead(f"{who}{n}.image", mode="get", hdkey="beammajor") for who in ("ours",)]
+    theirs = image(f"theirs{n}.psf").imageinfo()
+    theirs = theirs.get("restoringbeam") or theirs["perplanebeams"]["*0"]
+    assert abs(beams[0]["value"] / theirs["major"]["value"] - 1) < 0.03
+"""
+    run(script, observed("vla"))
+
+
+def test_an_imported_eht_file_gives_the_same_ring(observed):
+    script = """
+import sys, casatasks, casapurify
+casatasks.importuvfits(sys.argv[1], "eht.ms")
+for n, vis in enumerate((sys.argv[1], "eht.ms")):
+    casapurify.tpolsara(vis, f"m87-{n}", imsize=64, cell="2uas", uvrange=">0.1Glambda", antenna="AA,AP,AZ,LM,PV")
+first, second = (casapurify.tmeasure(f"m87-{n}.model", blur="5uas") for n in (0, 1))
+assert all(abs(first[key] / second[key] - 1) < 0.01 for key in ("diameter", "orientation", "flux", "beta2_phase"))
+"""
+    run(script, observed("eht-m87-apr11-lo.uvfits"))
+
+
+@pytest.mark.parametrize(
+    "imports", ["import casatasks; from casapurify import *", "from casapurify import *; import casatasks"]
+)
+def test_casa_reads_our_images_and_we_read_its_uvfits(imports):
+    script = f"""
+{imports}
+import sys, numpy as np
+from astropy.io import fits
+ours = tpolsara(sys.argv[1], "a", imsize=128, cell="1arcsec", niter=20)
+for path in ("a.image", "a.image.fits"):
+    head = casatasks.imhead(path, mode="list")
+    assert head["bunit"] == "Jy/beam" and head["equinox"] == "J2000"
+    assert np.allclose([head["crval1"] % (2 * np.pi), head["crval2"]], np.radians([180, 45]))
+    assert np.isclose(head["beammajor"]["value"], ours["beam"]["major"]["value"])
+    assert np.isclose(casatasks.imstat(path, stokes="I")["max"][0], ours["peak"]["I"])
+casatasks.immath("a.image", mode="lpoli", outfile="theirs.poli")
+casatasks.exportfits("theirs.poli", "theirs.fits")
+assert np.allclose(fits.getdata("theirs.fits").squeeze(), fits.getdata("a.poli.fits").squeeze(), atol=1e-6)
+assert casatasks.imstat("a.pola")["npts"][0] == np.isfinite(fits.getdata("a.pola.fits")).sum()
+cube = tpurify(sys.argv[1], "cube", imsize=128, cell="1arcsec", niter=0, specmode="cube", stokes="IV")
+for path in ("cube.image", "cube.image.fits"):
+    beam = casatasks.imhead(path)["perplanebeams"]["beams"]["*1"]["*0"]
+    assert np.isclose(beam["major"]["value"], cube["channels"][1]["beam"]["major"]["value"])
+casatasks.exportuvfits(sys.argv[1], "sample.uvfits", datacolumn="data")
+tpurify("sample.uvfits", "exported", imsize=128, cell="1arcsec", niter=0, specmode="cube", stokes="IV")
+assert np.allclose(fits.getdata("exported.image.fits"), fits.getdata("cube.image.fits"), atol=1e-4)
+"""
+    run(script, shutil.copytree(SAMPLE, "sample.ms"))
+
+
+def test_gaincal_runs_on_our_model_in_the_reduction_script():
+    done = python(
+        ROOT / "tasks" / "reduce_connected_array.py", shutil.copytree(SAMPLE, "sample.ms"), "out/a", 128, "1arcsec"
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    script = """
+import numpy as np
+from casacore.tables import table
+solved = table("out/a.phases")
+assert solved.getcol("FLAG").mean() < 0.2 and np.angle(solved.getcol("CPARAM")[~solved.getcol("FLAG")]).std() < 0.05
+"""
+    run(script)
+
+
+def test_inp_go_default_and_tget_in_the_real_shell():
+    Path("session.py").write_text(f"""
+for task in (tpurify, tpolsara):
+    default(task)
+    vis, imagename, imsize, cell, niter = {str(SAMPLE)!r}, task.__name__, 128, "1arcsec", 6
+    inp()
+    go()
+default(tpurify)
+assert "imagename" not in globals()
+tget(tpurify)
+imagename = imagename + "-again"
+go()
+""")
+    options = [
+        "--nogui",
+        "--nologger",
+        "--agg",
+        "--logfile",
+        "casa.log",
+        "--startupfile",
+        ROOT / "tasks" / "startup.py",
+    ]
+    done = python("-m", "casashell", *options, "-c", "session.py")
+    assert "# tpolsara -- " in done.stdout and "constraint" in done.stdout, done.stdout + done.stderr
+    for name in ("tpurify", "tpolsara", "tpurify-again"):
+        assert json.loads(Path(f"{name}.summary.json").read_text())["iterdone"] == 6
+    assert "tpolsara::" in Path("casa.log").read_text() and "did not converge" in Path("casa.log").read_text()

@@ -1,0 +1,143 @@
+import inspect
+import os
+import pty
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from astropy.io import fits
+from casacore import tables
+from conftest import ROOT
+from truth import ARCSEC, CIRCULAR, GRID, RESPONSE, fringes, observe, python, stations, write_ms
+
+from casapurify import CasapurifyError, tpolsara, tpurify, tsimulate
+from casapurify.interface.command_line import main
+from casapurify.interface.derived import FILES
+
+
+@pytest.fixture(scope="module")
+def vis(tmp_path_factory):
+    return write_ms(tmp_path_factory.mktemp("interface") / "a.ms", observe())
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"vis": "absent.ms"}, "does not exist"),
+        ({"vis": __file__}, "neither a Measurement Set nor"),
+        ({"vis": ROOT / "sample_ms" / "sky.fits"}, "not UVFITS"),
+        ({"vis": ROOT / "sample_ms" / "sample.ms" / "FIELD"}, "not a Measurement Set"),
+        ({"vis": []}, "vis is empty"),
+        ({"imagename": "out/"}, "must end in a name"),
+        ({"imagename": f"{__file__}/a"}, "not a writable folder"),
+        ({"uvrange": ">1Glambda"}, "outside uvrange"),
+        ({"scan": "99"}, "matches no row"),
+        ({"cell": "2parsec"}, "unknown unit 'parsec'"),
+        ({"cell": "-2arcsec"}, "positive"),
+        ({"cell": "10arcmin"}, "too coarse"),
+        ({"cell": "2uas"}, "smaller than the beam"),
+        ({"imsize": 12.5}, "whole number"),
+        ({"imsize": 10**6}, r"needs about [\d,.]+ GB"),
+        ({"imsze": 64}, "nearest is 'imsize'"),
+        ({"deconvolver": "hogbom"}, "steers CLEAN"),
+        ({"leakage": "all"}, "belongs to tpolsara"),
+        ({"solver": "sdm"}, "nearest is 'sdmm'"),
+        ({"stokes": "RR"}, "must be one of"),
+        ({"epsilon": float("nan")}, "positive number"),
+        ({"mask": "circle[[900pix, 900pix], 2pix]"}, "no pixel"),
+        ({"mask": "circle[[9pix, 9pix]]"}, "Line 1"),
+        ({"startmodel": "absent.fits"}, "does not exist"),
+        ({"phasecenter": "J2000 25h"}, "not a"),
+        ({"specmode": "cube", "start": "9GHz"}, "none of the data"),
+        ({"solver": "rpd", "normal": "lowrank"}, "neither blocks"),
+        ({"overwrite": "maybe"}, "True or False"),
+    ],
+)
+def test_bad_input_is_refused_and_nothing_is_written(vis, parameters, message, tmp_path):
+    with pytest.raises(CasapurifyError, match=message):
+        tpurify(**{"vis": vis, "imagename": "out/a", **GRID, **parameters})
+    assert not list(tmp_path.iterdir())
+
+
+def test_existing_outputs_are_refused_before_the_data_are_opened():
+    Path("a.psf.fits").write_text("mine")
+    with pytest.raises(CasapurifyError, match=r"a\.psf\.fits exists"):
+        tpurify("absent.ms", "a")
+    assert Path("a.psf.fits").read_text() == "mine"
+
+
+def test_tcleans_spellings_are_taken_and_an_idle_parameter_is_named(vis):
+    summary = tpurify(
+        vis=[vis], imagename="a", imsize=[64], cell=["12arcsec"], field=0, uvtaper=[], restoringbeam=[], mask="",
+        phasecenter=0, niter=np.int64(0), robust=0,
+    )  # fmt: skip
+    assert summary["warnings"] == ["robust=0 has no effect without weighting='briggs'."]
+
+
+def test_signature_help_cabs_and_reference_agree(capsys):
+    cabs = yaml.safe_load((ROOT / "tasks" / "stimela_cabs.yml").read_text())["cabs"]
+    for task in (tpurify, tpolsara):
+        names = list(inspect.signature(task).parameters)
+        assert main([task.__name__, "--help"]) == 0
+        assert re.findall(r"^([a-z]+)(?: = .*)?$", capsys.readouterr().out, re.MULTILINE) == names
+        assert list(cabs[task.__name__]["inputs"]) == names
+    for path, make in FILES.items():
+        assert (ROOT / path).read_text() == make(), "run make derived"
+
+
+def test_command_line(vis):
+    done = python(
+        "-m", "casapurify", "tpolsara", f"vis={vis}", "imagename=007", "imsize=[64,48]", "cell=12arcsec", "scan=1,2~6"
+    )
+    assert done.returncode == 0 and "Iteration" in done.stderr and "\r" not in done.stderr
+    assert fits.getdata("007.model.fits").shape == (1, 3, 48, 64) and Path("007.png").stat().st_size > 1e4
+    done = python("-m", "casapurify", "tpurify", vis, "007")
+    assert done.returncode and "exists" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_terminal_gets_a_progress_bar(vis):
+    ours, theirs = pty.openpty()
+    subprocess.run(["stty", "cols", "120", "rows", "30"], stdin=theirs, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "casapurify", "tpurify", vis, "a", "imsize=64", "cell=12", "niter=9"],
+        stderr=theirs,
+        check=True,
+    )
+    shown = os.read(ours, 1 << 16).decode()
+    assert "%|" in shown and "Iteration " not in shown
+
+
+@pytest.mark.parametrize("coverage", ["random", "spiral", "stations", "observation"])
+def test_the_simulator_writes_the_direct_fourier_sum(vis, coverage):
+    sky = np.zeros((4, 40, 33))
+    sky[:, 30, 5] = 1, 0.3, -0.2, 0.1
+    fits.writeto("sky.fits", sky)
+    np.savetxt("stations", stations(), header="X Y Z")
+    options = {"coverage": vis if coverage == "observation" else coverage, "cell": "10arcsec", "chirp": 0.3}
+    made = tsimulate("sky.fits", "a.ms", isnr=20, **options)
+    with tables.table("a.ms", ack=False) as table, tables.table("a.ms/SPECTRAL_WINDOW", ack=False) as windows:
+        wave = fringes(table.getcol("UVW"), windows.getcell("CHAN_FREQ", 0), 110 * ARCSEC, 100 * ARCSEC)
+        noise = table.getcol("DATA") - wave * (np.array([RESPONSE[name] for name in CIRCULAR]) @ sky[:, 30, 5])
+        assert table.getcol("WEIGHT") == pytest.approx(100, rel=1e-4)
+    assert made["sigma"] == pytest.approx(0.1) and noise.real.std() == pytest.approx(0.1, rel=0.05)
+    with pytest.raises(CasapurifyError, match="exists"):
+        tsimulate("sky.fits", "a.ms", **options)
+
+
+def test_the_sample_script():
+    done = python(ROOT / "tasks" / "image_sample.py", "sample")
+    errors = list(map(float, re.findall(r"NRMSE of \w: (\S+)", done.stdout)))
+    assert errors[0] < 0.1 and errors[1] < 0.2 and Path("sample.png").exists()
+    assert sum(path.stat().st_size for path in (ROOT / "sample_ms").rglob("*")) < 2e6
+
+
+def test_the_example_of_the_parts_runs(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    namespace = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "parts.md").read_text(), re.DOTALL)[1], namespace)
+    truth = fits.getdata(ROOT / "sample_ms" / "sky.fits")[:1]
+    assert np.linalg.norm(namespace["model"] - truth) < 0.2 * np.linalg.norm(truth)

@@ -1,0 +1,191 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+from casacore import images
+from matplotlib.image import imread
+from truth import ARCSEC, DEC, GRID, RA, assert_sources_found, cosines, observe, pixels, python, snapshot, write_ms
+
+from casapurify import CasapurifyError, tmeasure, tpolsara, tpurify
+from casapurify.core.direction import Direction
+from casapurify.core.grid import Grid
+from casapurify.data.regions import region_mask
+from casapurify.data.visibilities import Observation
+from casapurify.imaging import run
+from casapurify.products.beam import Beam, fit_beam
+from casapurify.products.cube import Cube, Spectrum
+from casapurify.products.picture import draw_image
+
+NAME = "Sgr A* $x^{ 'ü' \\frac " + "long " * 20 + "end"
+
+
+@pytest.fixture(scope="module")
+def vis(tmp_path_factory):
+    return write_ms(tmp_path_factory.mktemp("outputs") / "a.ms", observe(), fields={NAME: (RA, DEC)})
+
+
+@pytest.fixture(scope="module")
+def summary(vis):
+    return tpolsara(vis, vis.with_name("it's a 50% $x$"), imsize=[64, 61], cell=GRID["cell"])
+
+
+@pytest.mark.parametrize(
+    ("kind", "unit"),
+    [("model", "Jy/pixel"), ("residual", "Jy/beam"), ("psf", "Jy/beam"), ("image", "Jy/beam"), ("poli", "Jy/beam"), ("polf", ""), ("pola", "deg")],
+)  # fmt: skip
+def test_both_formats_hold_the_same_image_at_the_right_place(summary, kind, unit):
+    with warnings.catch_warnings(action="error"), fits.open(summary["outputs"][f"{kind}.fits"]) as hdus:
+        hdus.verify("exception")
+        header, data, wcs = hdus[0].header, np.array(hdus[0].data), WCS(hdus[0].header)
+    image = images.image(summary["outputs"][kind])
+    assert header["BUNIT"] == image.unit().strip('"') == unit
+    assert header["OBJECT"] == NAME.replace("ü", r"\xfc") and image.imageinfo()["objectname"] == NAME
+    np.testing.assert_array_equal(image.getdata(), data)
+    np.testing.assert_array_equal(image.getmask(), np.isnan(data))
+    east, north = cosines(40, 20)
+    dec = np.arcsin(north * np.cos(DEC) + np.sqrt(1 - east**2 - north**2) * np.sin(DEC))
+    where = [RA + np.arcsin(east / np.cos(dec)), dec]
+    ra, dec, _, frequency = wcs.pixel_to_world_values(20, 38, 0, 0)
+    np.testing.assert_allclose([*np.radians([ra, dec]), frequency], [*where, 1.43e9], rtol=1e-11)
+    np.testing.assert_allclose(image.toworld([0, 0, 38, 20])[:1:-1], where, rtol=1e-11)
+    if unit == "Jy/beam":
+        assert image.imageinfo()["restoringbeam"]["major"]["value"] == pytest.approx(3600 * header["BMAJ"])
+
+
+def test_the_maps_mean_what_they_say(summary):
+    assert pixels(summary, "psf")[:, 30, 32] == pytest.approx(1)
+    assert pixels(summary, "image")[:, 38, 20] == pytest.approx([1, 0.3, -0.2], abs=0.04)
+    found = [pixels(summary, kind)[0, 38, 20] for kind in ("poli", "polf", "pola")]
+    assert found == pytest.approx([0.36, 0.36, -16.85], rel=0.04)
+    assert np.isnan(pixels(summary, "pola")[0, 50:]).mean() > 0.99
+    assert json.loads(Path(summary["outputs"]["summary.json"]).read_text()) == summary
+    assert np.ptp(imread(summary["outputs"]["png"]), axis=2).max() > 0.5  # There are coloured ticks.
+
+
+def test_ticks_run_from_north_through_east_and_east_is_left():
+    centre, grid = Direction(RA, DEC), Grid(32, 32, ARCSEC, ARCSEC)
+    plane = np.ones((1, 1, 32, 32))
+    observation = Observation(centre, centre, "", "", 5e9, "TOPO", ())
+    cube = Cube(plane, "Jy/beam", "I", grid, Spectrum(1e9, 1, 1), observation, [Beam(4 * ARCSEC, 3 * ARCSEC)])
+    axes = draw_image(cube, 0.01, {"pola": 30 * plane, "poli": plane, "polf": plane / 5}).axes[0]
+    right, up = np.diff(axes.transData.transform(axes.collections[0].get_segments()[0]), axis=0)[0]
+    assert np.degrees(np.arctan2(-right, up)) == pytest.approx(30, abs=2)
+
+
+@pytest.mark.parametrize(("major", "minor", "angle"), [(9, 4, 30), (3.5, 2.5, -70), (30, 24, 5)])
+def test_beam_fit(major, minor, angle):
+    north, west = np.mgrid[-40:40, -50:50]
+    turned = (north - 1j * west) * np.exp(-1j * np.radians(angle))
+    beam = fit_beam(
+        0.5 ** ((2 * turned.real / major) ** 2 + (2 * turned.imag / minor) ** 2), Grid(80, 100, ARCSEC, ARCSEC)
+    )
+    assert [beam.major / ARCSEC, beam.minor / ARCSEC, np.degrees(beam.angle)] == pytest.approx(
+        [major, minor, angle], rel=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "inside", "outside"),
+    [
+        ("box[[2pix, 3pix], [5pix, 9pix]]\n-circle[[4pix,6pix],1pix]", [(2, 3), (5, 9)], [(6, 9), (4, 6)]),
+        ("poly[[0pix,0pix],[10pix,0pix],[0pix,10pix]]", [(2, 2), (5, 5)], [(6, 6)]),
+        ("ellipse[[10:00:00, +40.00.00], [8arcsec, 2arcsec], 45deg]", [(11, 21), (21, 11)], [(21, 21)]),
+        ("rotbox[[150deg, 40deg], [2arcsec, 12arcsec], 90deg]", [(21, 16)], [(16, 21)]),
+        ("annulus[[10h00m00s, 40d00m05s], [2pix, 3pix]]\nann circle[[16pix,21pix],9pix]", [(16, 24)], [(16, 21)]),
+    ],
+)
+def test_regions(text, inside, outside):
+    mask = region_mask(text, Grid(32, 32, ARCSEC, ARCSEC), Direction(RA, DEC))
+    assert all(mask[y, x] for x, y in inside) and not any(mask[y, x] for x, y in outside)
+
+
+def test_tmeasure_on_an_analytic_ring():
+    north, west = np.mgrid[-48:48, -48:48] - np.array([3.0, -5.0])[:, None, None]
+    angle = np.arctan2(-west, north)
+    intensity = 0.5 ** ((np.hypot(north, west) - 21) ** 2 / 16) * (1 + 0.5 * np.cos(angle - np.radians(160)))
+    polarized = 0.2 * intensity * np.exp(2j * angle + np.radians(-140) * 1j)
+    fits.writeto("ring.fits", np.array([intensity, polarized.real, polarized.imag]))
+    ring = tmeasure("ring.fits", cell="1uas")
+    expected = {"diameter": 42, "width": 8, "orientation": 160, "east": 5, "north": 3, "m_avg": 0.2, "beta2_amplitude": 0.2, "beta2_phase": -140}  # fmt: skip
+    assert {name: ring[name] for name in expected} == pytest.approx(expected, rel=0.04) and ring["m_net"] < 1e-3
+    assert tmeasure("ring.fits", cell="1uas", blur="20uas")["m_avg"] < 0.17
+
+
+@pytest.mark.parametrize("fault", [OSError(28, "No space left on device"), KeyboardInterrupt()])
+def test_a_failed_run_keeps_the_old_outputs(vis, fault, monkeypatch):
+    tpolsara(vis, "out/a", niter=0, **GRID)
+    before, write = snapshot("out"), run.write_casa_image
+
+    def failing(path, cube):
+        if path.name == "psf":
+            raise fault
+        write(path, cube)
+
+    monkeypatch.setattr(run, "write_casa_image", failing)
+    with pytest.raises((CasapurifyError, KeyboardInterrupt)):
+        tpurify(vis, "out/a", overwrite=True, **GRID)
+    assert {name: digest for name, digest in snapshot("out").items() if ".state" not in name} == before
+    monkeypatch.setattr(run, "write_casa_image", write)
+    tpurify(vis, "out/a", overwrite=True, **GRID)
+    assert not list(Path("out").glob("*pol*")) and not Path("out/a.state").exists()
+
+
+@pytest.mark.parametrize("renames", [3, 14])
+def test_a_kill_while_the_outputs_are_swapped_is_mended(vis, renames):
+    tpurify(vis, "a", niter=0, **GRID)
+    script = f"""
+import itertools, os, pathlib, casapurify
+count, rename = itertools.count(1), pathlib.Path.rename
+pathlib.Path.rename = lambda self, to: os._exit(9) if next(count) == {renames} else rename(self, to)
+casapurify.tpurify({str(vis)!r}, "a", overwrite=True, **{GRID})
+"""
+    assert python("-c", script).returncode == 9 and not Path("a.summary.json").exists()
+    with pytest.raises(CasapurifyError, match="exists"):
+        tpurify(vis, "a", **GRID)
+    assert_sources_found(json.loads(Path("a.summary.json").read_text()))
+
+
+def test_restart_goes_on_from_finished_outputs(vis):
+    early = tpurify(vis, "a", niter=15, **GRID)
+    assert (early["iterdone"], early["stopcode"], early["converged"]) == (15, 1, False)
+    assert "did not converge" in early["warnings"][0]
+    with pytest.raises(CasapurifyError, match="imsize"):
+        tpurify(vis, "a", restart=True, imsize=80, cell=GRID["cell"])
+    later = tpurify(vis, "a", restart=True, **GRID)
+    assert later["converged"] and later["state"]["0-I"]["iterations"] == 15 + later["iterdone"]
+    assert_sources_found(later)
+    assert tpurify(vis, "a", restart=True, **GRID)["iterdone"] < later["iterdone"] / 2
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_restart_goes_on_after_an_interruption(vis, number):
+    # A bound that cannot be met keeps the run going until it is stopped.
+    command = [
+        sys.executable,
+        "-m",
+        "casapurify",
+        "tpurify",
+        vis,
+        "a",
+        "imsize=64",
+        "cell=12",
+        "epsilon=0.98",
+        "solver=pd",
+    ]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        while process.poll() is None and not Path("a.state/0-I.npz").exists():
+            time.sleep(0.05)
+        process.send_signal(number)
+        assert "Traceback" not in process.communicate()[1] and process.returncode
+    assert [path.name for path in Path().glob("a.*")] == ["a.state"]
+    summary = tpurify(vis, "a", restart=True, **GRID)
+    assert summary["state"]["0-I"]["iterations"] > summary["iterdone"] and not Path("a.state").exists()
+    assert_sources_found(summary, tolerance=0.05)

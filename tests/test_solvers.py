@@ -1,0 +1,123 @@
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import pywt
+from truth import ARCSEC, fringes
+
+from casapurify.core.grid import Grid
+from casapurify.core.ranks import ALONE
+from casapurify.core.timing import Stopwatch
+from casapurify.data.stokes import Products
+from casapurify.imaging.blocks import Stacked, compact_blocks
+from casapurify.imaging.census import take_census
+from casapurify.imaging.convolution import convolution
+from casapurify.imaging.few_beams import factorise
+from casapurify.imaging.likelihood import Likelihood
+from casapurify.imaging.method import Method
+from casapurify.imaging.regulariser import Regulariser
+from casapurify.proximal.ellipsoid import Ellipsoid
+from casapurify.solvers.problem import Blocks
+from casapurify.solvers.quadratic import Quadratic, conjugate_gradients
+from casapurify.solvers.registry import SOLVERS
+from casapurify.solvers.solver import iterate
+
+N, ROWS, SIGMA = 16, 300, 0.1
+GRID = Grid(N, N, ARCSEC, ARCSEC)
+
+
+def small_problem(planes):
+    random = np.random.default_rng(0)
+    y, x = np.indices(GRID.shape) - N // 2
+    sky = np.exp(-((x - 1) ** 2 + (y + 2) ** 2) / 6) + 2.0 * ((x == -4) & (y == 3))
+    sky = np.array([sky, 0.8 * sky * np.cos(x), 0.6 * sky * np.sin(x)])[:planes]
+    uvw = random.uniform(-0.5, 0.5, (ROWS, 3)) * [1, 1, 0] * 0.299792458 / ARCSEC
+    phi = fringes(uvw, [1e9], -x * ARCSEC, y * ARCSEC)[:, 0]
+    data = sky.reshape(planes, -1) @ phi.T + SIGMA * random.standard_normal((planes, ROWS, 2)).view(complex)[..., 0]
+    chunks = [
+        Products(
+            uvw, np.array([1e9]), np.eye(planes), data[..., None].astype("c8"), np.ones((planes, ROWS, 1), "f4"), 1.0
+        )
+    ]
+    return (
+        Likelihood(GRID, lambda: chunks, take_census(chunks, planes, ALONE), Stopwatch()),
+        phi / ROWS**0.5,
+        data / ROWS**0.5,
+    )
+
+
+def penalty(prior, x):
+    """Of x (plane, pixel), from PyWavelets and from differences."""
+    units = np.eye(N * N).reshape(-1, N, N)
+    if prior == "tv":
+        steps = [np.diff(units, axis=axis, append=units.take([-1], axis)).reshape(N * N, -1) for axis in (1, 2)]
+        return sum(cp.sum(cp.norm(cp.vstack([plane @ step for step in steps]), axis=0)) for plane in x)
+    if prior == "dirac":
+        return cp.sum(cp.abs(x))
+    with warnings.catch_warnings(action="ignore"):
+        analysis = [pywt.coeffs_to_array(pywt.wavedec2(unit, prior, "periodization", 4))[0].ravel() for unit in units]
+    return cp.sum(cp.abs(x @ np.array(analysis)))
+
+
+def assert_reaches(expected, solver, regulariser, data):
+    chosen = SOLVERS[solver](regulariser.problem(data, 0.01, 1))
+    iterate(chosen, 4000, tolerance=1e-7)
+    assert np.linalg.norm(chosen.image.reshape(expected.shape) - expected) < 1e-3 * np.linalg.norm(expected)
+
+
+@pytest.fixture(scope="module", params=[("db2", "none"), ("tv", "none"), ("dirac", "epigraph")], ids=str)
+def constrained(request):
+    """Four balls, and the minimiser by CVXPY."""
+    prior, constraint = request.param
+    planes = 1 if constraint == "none" else 3
+    likelihood, phi, data = small_problem(planes)
+    stacked = Stacked.of(likelihood)
+    balls, x = stacked.balls(2.2 * planes * SIGMA**2, blocks=4), cp.Variable((planes, N * N))
+    parts = [cp.vec(x @ part(phi).T - part(data), order="C") for part in (np.real, np.imag)]
+    inside = [cp.norm(cp.hstack([part[balls.labels == j] for part in parts])) <= balls.radii[j] for j in range(4)]
+    physical = x >= 0 if planes == 1 else cp.norm(x[1:], axis=0) <= x[0]
+    cp.Problem(cp.Minimize(penalty(prior, x)), [*inside, physical]).solve(cp.CLARABEL)
+    blocks = Blocks(stacked.operator, balls, convolution(likelihood), 100.0)
+    return x.value, Method(prior=prior, constraint=constraint), blocks
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_every_solver_reaches_the_constrained_minimiser(constrained, solver):
+    expected, method, blocks = constrained
+    assert_reaches(expected, solver, Regulariser(method, "IQU"[: len(expected)], GRID.shape, None), blocks)
+
+
+@pytest.mark.parametrize("form", ["penalised", "ellipsoid"])
+def test_the_fast_forms_have_the_same_minimisers(form):
+    likelihood, phi, data = small_problem(1)
+    x, empty = cp.Variable((1, N * N)), likelihood.fit(np.zeros(likelihood.shape))
+    chi2, bound = sum(cp.sum_squares(x @ part(phi).T - part(data)) for part in (np.real, np.imag)), 2.2 * SIGMA**2
+    objective = penalty("db2", x) + (50 * chi2 if form == "penalised" else 0)
+    cp.Problem(cp.Minimize(objective), [x >= 0] + [chi2 <= bound] * (form == "ellipsoid")).solve(cp.CLARABEL)
+    factor = factorise(likelihood)
+    centre = factor.analyse(empty.residual) / np.sqrt(factor.eigenvalues)
+    for solver in sorted(set(SOLVERS) - {"rpd"}):
+        if form == "penalised":
+            term = Quadratic(convolution(likelihood), np.zeros(likelihood.shape), empty.residual, 100.0)
+        else:
+            term = Ellipsoid(
+                factor.analyse, factor.synthesise, factor.eigenvalues, centre, bound - empty.chi2 + centre @ centre
+            )
+        assert_reaches(x.value, solver, Regulariser(Method(prior="db2"), "I", GRID.shape, None), term)
+
+
+@pytest.mark.parametrize("scale", [0.0, 1e-25, 1e25])
+def test_conjugate_gradients_survive_any_scale(scale):
+    normal = convolution(small_problem(1)[0])
+    right = np.random.default_rng(0).standard_normal((1, N, N)).astype(np.float32)
+    solution, response = conjugate_gradients(normal, 2.0, right * np.float32(scale), 50)
+    np.testing.assert_allclose(response + 2 * solution, right * scale, atol=0.5 * scale)
+
+
+@pytest.mark.parametrize("count", [1, 5, 16])
+def test_blocks_are_equal_and_compact(count):
+    u, v = np.random.default_rng(0).uniform([-1, 0], 1, (1600, 2)).T
+    labels = compact_blocks(u, v, count)
+    assert set(np.bincount(labels)) == {1600 // count}
+    assert sum(np.ptp(u[labels == j]) * np.ptp(v[labels == j]) for j in range(count)) <= 2
