@@ -33,7 +33,7 @@ BIRDI = {
 
 
 def snr(data, **parameters):
-    summary = tpurify(data.vis, OUT / "papers", overwrite=True, epsilon="chi2", **data.grid, **parameters)
+    summary = tpurify(data.vis, OUT / "papers", overwrite=True, **data.grid, **{"epsilon": "chi2", **parameters})
     return data.score(summary)["snr_db"], summary
 
 
@@ -59,6 +59,16 @@ def purify(report):
                 np.divide(COUNTS, 256**2), [value for value, _ in runs], style, color=f"C{index % 4}", label=method
             )
         axes.set(title=name, xlabel="M / N", ylabel="SNR (dB)")
+    report.table(
+        "RWBP at M = 26374", "Sky", "Error beyond 0.3 cycles/pixel", "Samples there", "SNR with epsilon='auto'"
+    )
+    for name in PUBLISHED:
+        data, frequency = reference(name), np.hypot(*np.meshgrid(*[np.fft.fftfreq(256)] * 2))
+        model = pixels(snr(data, prior="dirac")[1]["outputs"]["model.fits"])
+        power = np.abs(np.fft.fft2(model - data.sky[0])) ** 2
+        sampled = np.hypot(*cases.CASES[name]().uvw[:, :2].T) * cases.ARCSEC * 1.4e9 / cases.LIGHT
+        shares = power[frequency > 0.3].sum() / power.sum(), np.mean(sampled > 0.3)
+        report.row(name, *(f"{share:.0%}" for share in shares), f"{snr(data, prior='dirac', epsilon='auto')[0]:.1f}")
     axes.legend(ncols=2, fontsize=8)
     figure.savefig(OUT / "purify.png", dpi=90)
 
@@ -92,6 +102,12 @@ def polarized(report):
         free, held = (np.mean([scores for scores, _ in own], axis=0) for own in runs)
         ours = (*free[:2], *held[:2], free[2])
         report.row(name, prior, *(f"{a:.4g} ({b})" for a, b in zip(ours, published, strict=True)))
+        if prior != "sara":
+            early = [
+                np.mean([_jet(reference(name, seed), prior, kind, niter=30)[0] for seed in range(5)], axis=0)
+                for kind in ("none", "epigraph")
+            ]
+            report.row(name, f"{prior}, niter=30", *(f"{a:.4g}" for a in (*early[0][:2], *early[1][:2], early[0][2])))
         truth = reference(name).sky
         for label, model in [(prior, runs[1][0][1])] + [("true sky", truth)] * (prior == "sara"):
             # The diffraction limit, λ / B_max, is 28 pixels.
@@ -103,8 +119,9 @@ def polarized(report):
     figure.savefig(OUT / "restoring-beam.png", dpi=90)
 
 
-def _jet(data, prior, constraint):
-    summary = tpolsara(data.vis, OUT / "jet", overwrite=True, prior=prior, constraint=constraint, **data.grid)
+def _jet(data, prior, constraint, **options):
+    options.update(prior=prior, constraint=constraint, reweights="auto" if prior == "sara" else 0)
+    summary = tpolsara(data.vis, OUT / "jet", overwrite=True, **options, **data.grid)
     model, score = pixels(summary["outputs"]["model.fits"]), data.score(summary)
     # The paper's threshold is three times the residual's rms; here that is put into Jy/pixel.
     beam = summary["beam"]["major"]["value"] * summary["beam"]["minor"]["value"] * 1.133 / data.cell**2

@@ -41,9 +41,12 @@ def beside_wsclean(report):
         data, joint = reference(name), name == "cyga-pol"
         options = "-weight briggs 0" + " -pol IQU -join-polarizations" * joint
         pairs = [
-            (ours("tpolsara" if joint else "tpurify", data.vis, **data.grid), wsclean(data.vis, data.grid["imsize"], data.cell, options))
+            (
+                ours("tpolsara" if joint else "tpurify", data.vis, **data.grid),
+                wsclean(data.vis, data.grid["imsize"], data.cell, options),
+            )
             for _ in range(repeats)
-        ]  # fmt: skip
+        ]
         runs[name] = run = sorted((own for own, _ in pairs), key=lambda own: own["wall"])[repeats // 2]
         peer = np.median([seconds for _, seconds in pairs])
         model = pixels(OUT / ("wsclean-I-model.fits" if joint else "wsclean-model.fits"))

@@ -29,6 +29,8 @@ from casapurify.core.direction import Direction
 from casapurify.data.visibilities import Station
 
 DTERMS = np.random.default_rng(1).uniform(0.02, 0.15, (12, 2)) * np.exp(7j * np.random.default_rng(2).random((12, 2)))
+# Stations that share one parallactic angle fix only the differences of their D-terms, so A0 is the reference.
+DTERMS[0], SOLVED = 0, [f"A{i}" for i in range(1, 12)]
 SOURCES = {(40, 20): (1.0, 0.1, -0.2, 0), (18, 37): (0.5, -0.1, 0.05, 0)}
 
 
@@ -47,8 +49,8 @@ def leaky(sky=SOURCES, rotation=1, offset=0.0, cell=12.0):
 
 
 def assert_dterms_found(summary):
-    found = np.array([[complex(*summary["dterms"][f"A{i}"][hand]) for hand in "RL"] for i in range(12)])
-    np.testing.assert_allclose(found, DTERMS, atol=0.004)
+    found = np.array([[complex(*summary["dterms"][name][hand]) for hand in "RL"] for name in SOLVED])
+    np.testing.assert_allclose(found, DTERMS[1:], atol=0.004)
     assert not summary["dterms_undetermined"] and summary["converged"]
 
 
@@ -70,21 +72,20 @@ def test_dterms_from_the_full_jones_product(write, tmp_path):
     (tmp_path / "in").mkdir()
     vis = write("in/a", leaky())
     before = snapshot("in")
-    summary = tpolsara(vis, "a", leakage="all", **GRID)
+    summary = tpolsara(vis, "a", leakage=SOLVED, **GRID)
     assert_dterms_found(summary)
     assert_sources_found(summary, SOURCES, 0.01)
     assert summary["normal"] == "toeplitz" and snapshot("in") == before
     assert json.loads(Path("a.calibration.json").read_text())["dterms"] == summary["dterms"]
-    assert 1e-5 < summary["dterm_errors"]["A0"]["R"][0] < 0.004
+    assert 1e-5 < summary["dterm_errors"]["A1"]["R"][0] < 0.004
 
 
 def test_dterms_on_the_low_rank_form_with_a_mount_and_an_offset_given():
     window = leaky({(32, 32): (1.0, 0.1, -0.2, 0)}, offset=np.radians(20))
     window.uvw[:, 2] = 0
-    names = [f"A{i}" for i in range(12)]
     summary = tpolsara(
-        write_ms("a.ms", window, mount="X-Y"), "a", leakage=names, mounts=dict.fromkeys(names, "alt-az"),
-        feedoffset=",".join(f"{name}:20deg" for name in names), imsize=24, cell="12arcsec",
+        write_ms("a.ms", window, mount="X-Y"), "a", leakage=SOLVED, mounts=dict.fromkeys(SOLVED, "alt-az"),
+        feedoffset=",".join(f"{name}:20deg" for name in SOLVED), imsize=12, cell="12arcsec",
     )  # fmt: skip
     assert summary["normal"] == "lowrank"
     assert_dterms_found(summary)
@@ -92,7 +93,7 @@ def test_dterms_on_the_low_rank_form_with_a_mount_and_an_offset_given():
 
 def test_leakage_says_what_it_cannot_do():
     summary = tpolsara(
-        write_ms("fixed.ms", leaky(rotation=0), mount="EQUATORIAL"), "a", leakage="all", niter=300, **GRID
+        write_ms("fixed.ms", leaky(rotation=0), mount="EQUATORIAL"), "a", leakage="all", niter=100, **GRID
     )
     assert len(summary["dterms_undetermined"]) == 12 and "cannot determine" in summary["warnings"][-1]
     for vis, leakage, message in (

@@ -24,7 +24,8 @@ def test_dirty_images_and_beams_agree_with_tclean(observed):
 import sys, numpy as np, casatasks, casapurify
 from casacore.images import image
 for n, options in enumerate([
-    {}, {"weighting": "briggs", "robust": 0.0}, {"weighting": "uniform", "uvtaper": ["10klambda", "30klambda", "30deg"]},
+    {}, {"weighting": "briggs", "robust": 0.0},
+    {"weighting": "uniform", "uvtaper": ["10klambda", "30klambda", "30deg"]},
     {"phasecenter": "J2000 10h08m00.3 +07d30m20", "spw": "0:5~20;30~40", "antenna": "0,2~9&7,8,20~25"},
 ]):
     common = dict(vis=sys.argv[1], imsize=128, cell="0.4arcsec", stokes="IQUV", niter=0, **options)
@@ -34,10 +35,10 @@ for n, options in enumerate([
         theirs, ours = (image(f"{who}{n}.{kind}").getdata()[0] for who in ("theirs", "ours"))
         error = abs(theirs - ours)[:, 32:96, 32:96].max((1, 2)) / abs(theirs).max((1, 2))
         assert (error < 0.01).all(), (options, kind, error)
-    beams = [casatasks.imhead(f"{who}{n}.image", mode="get", hdkey="beammajor") for who in ("ours",)]
+    beam = casatasks.imhead(f"ours{n}.image", mode="get", hdkey="beammajor")
     theirs = image(f"theirs{n}.psf").imageinfo()
     theirs = theirs.get("restoringbeam") or theirs["perplanebeams"]["*0"]
-    assert abs(beams[0]["value"] / theirs["major"]["value"] - 1) < 0.03
+    assert abs(beam["value"] / theirs["major"]["value"] - 1) < 0.03
 """
     run(script, observed("vla"))
 

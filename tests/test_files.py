@@ -199,7 +199,14 @@ def test_lists_reference_and_multi_ms(expected):
 
 def test_dysco(expected):
     with tables.table(str(write_ms("a.ms", CLEAN)), readonly=False, ack=False) as table:
-        spec = {"dataBitCount": 12, "weightBitCount": 12, "distribution": "TruncatedGaussian", "normalization": "AF", "studentTNu": 0.0, "distributionTruncation": 2.5}  # fmt: skip
+        spec = {
+            "dataBitCount": 12,
+            "weightBitCount": 12,
+            "distribution": "TruncatedGaussian",
+            "normalization": "AF",
+            "studentTNu": 0.0,
+            "distributionTruncation": 2.5,
+        }
         column = tables.makearrcoldesc("CORRECTED_DATA", 0j, shape=[4, 4], valuetype="complex", options=5)
         table.addcols(tables.maketabdesc(column), {"TYPE": "DyscoStMan", "NAME": "dysco", "SPEC": spec})
         table.putcol("CORRECTED_DATA", 2 * CLEAN.data)
@@ -208,7 +215,7 @@ def test_dysco(expected):
 
 def test_reading_leaves_no_trace_and_ignores_other_locks(expected, tmp_path):
     vis = write_ms("a.ms", CLEAN)
-    hold = "from casacore.tables import table; t = table('a.ms', readonly=False, lockoptions='permanent'); print(flush=True); input()"
+    hold = "import casacore.tables as c; t = c.table('a.ms', readonly=0, lockoptions='permanent', ack=0); input('\\n')"
     with subprocess.Popen([sys.executable, "-c", hold], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         holder.stdout.readline()
         before = snapshot(vis)

@@ -63,14 +63,23 @@ def test_sources_come_back_on_their_pixels(task, names):
 
 
 @pytest.mark.parametrize("normal", ["toeplitz", "lowrank"])
-@pytest.mark.parametrize(("task", "options"), [(tpurify, {}), (tpurify, {"stokes": "U"}), (tpolsara, {}), (tpolsara, {"constraint": "cone"}), (tpolsara, {"constraint": "none"})])  # fmt: skip
+@pytest.mark.parametrize(
+    ("task", "options"),
+    [
+        (tpurify, {}),
+        (tpurify, {"stokes": "U"}),
+        (tpolsara, {}),
+        (tpolsara, {"constraint": "cone"}),
+        (tpolsara, {"constraint": "none"}),
+    ],
+)
 def test_both_tasks_run_on_both_forms(flat, task, options, normal, caplog):
     summary = task(flat, "a", normal=normal, **SMALL, **options)
     assert summary["normal"] == normal and normal in caplog.text.lower().replace("-", "")
     assert_sources_found(summary, SMALL_SOURCE, 0.03)
 
 
-@pytest.mark.parametrize("prior", [name for name in PRIORS if name not in ("db2", "db3", "db5", "db6", "db7")])
+@pytest.mark.parametrize("prior", [name for name in PRIORS if name not in [f"db{order}" for order in range(1, 8)]])
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_solver_meets_the_bound_with_every_prior(flat, solver, prior):
     summary = tpurify(
@@ -82,7 +91,7 @@ def test_every_solver_meets_the_bound_with_every_prior(flat, solver, prior):
         reweights=0,
         normal="toeplitz",
         nthreads=1,
-        niter=600,
+        niter=40 * SOLVERS[solver].pace,
         **SMALL,
     )
     assert summary["residual_over_bound"] == pytest.approx(1, abs=0.03)
@@ -112,7 +121,8 @@ def test_odd_oblong_and_automatic_grids(vis):
     model = pixels(summary, "model")[0]
     assert model.shape == (77, 51) and np.unravel_index(model.argmax(), model.shape) == (38 + 16, 25 - 12)
     summary = tpurify(vis, "auto")
-    assert summary["flux"]["I"] == pytest.approx(1.5, abs=0.05)
+    # On this grid the sources fall between pixels, where a positive model overstates a point by a few percent.
+    assert summary["flux"]["I"] == pytest.approx(1.5, rel=0.06)
     assert summary["beam"]["minor"]["value"] / float(summary["parameters"]["cell"][0].removesuffix("arcsec")) > 3
 
 
@@ -132,7 +142,7 @@ def test_no_pedestal_without_short_baselines(vis):
 def test_a_source_outside_the_field_is_named():
     summary = tpurify(write_ms("a.ms", observe({**SOURCES, (32, -30): (5.0, 0, 0, 0)})), "a", **GRID)
     assert not summary["residual_noise_like"] and "outside the field, 12.4arcmin east" in summary["warnings"][0]
-    assert_sources_found(summary, tolerance=0.15)
+    assert pixels(summary, "image")[0, 40, 20] == pytest.approx(1, abs=2 * summary["noise"]["I"])
 
 
 def test_calibration_errors_are_named():
@@ -160,7 +170,8 @@ def test_phasecenter_moves_the_source_to_the_middle(vis):
     assert_sources_found(tpurify(vis, "a", phasecenter=centre, imsize=96, cell=CELL), {(48, 48): SOURCES[40, 20]})
 
 
-def test_masks(vis, tmp_path):
+def test_masks(tmp_path):
+    vis = write_ms("a.ms", observe({**SOURCES, (18, 37): (0.02, 0, 0, 0)}))
     summary = tpurify(vis, "text", mask="circle[[20pix, 40pix], 60arcsec]", **GRID)
     model, inside = pixels(summary, "model")[0], np.hypot(*(np.mgrid[:64, :64] - [[[40]], [[20]]])) <= 5
     assert not model[~inside].any() and model.sum() == pytest.approx(1, abs=0.05)

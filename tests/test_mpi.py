@@ -34,7 +34,7 @@ def on_two_ranks(task, **options):
     ("task", "options"),
     [
         ("tpurify", {"weighting": "briggs"}),
-        ("tpolsara", {"memory": "10kB", "leakage": "all"}),
+        ("tpolsara", {"memory": "10kB", "leakage": "1~11", "niter": 150}),
         ("tpolsara", {"specmode": "cube"}),
     ],
 )

@@ -105,7 +105,10 @@ def test_starlet_is_the_a_trous_algorithm():
 
 
 @pytest.mark.parametrize("names", [CIRCULAR, ("XX", "XY", "YX", "YY")])
-@pytest.mark.parametrize(("form", "w", "with_mueller"), [("toeplitz", 0, False), ("toeplitz", 0, True), ("lowrank", 0, False), ("lowrank", 0, True), ("lowrank", 1, False)])  # fmt: skip
+@pytest.mark.parametrize(
+    ("form", "w", "with_mueller"),
+    [("toeplitz", 0, False), ("toeplitz", 0, True), ("lowrank", 0, False), ("lowrank", 0, True), ("lowrank", 1, False)],
+)
 def test_normal_forms_keep_the_cross_terms_of_unequal_hands(names, form, w, with_mueller):
     grid = Grid(11, 14, 600 * ARCSEC, 600 * ARCSEC) if w else GRID
     uvw, weights = baselines(grid, w, cycles=0.06), RANDOM.random((4, 150, 2)).astype(np.float32)

@@ -39,8 +39,16 @@ def summary(vis):
 
 @pytest.mark.parametrize(
     ("kind", "unit"),
-    [("model", "Jy/pixel"), ("residual", "Jy/beam"), ("psf", "Jy/beam"), ("image", "Jy/beam"), ("poli", "Jy/beam"), ("polf", ""), ("pola", "deg")],
-)  # fmt: skip
+    [
+        ("model", "Jy/pixel"),
+        ("residual", "Jy/beam"),
+        ("psf", "Jy/beam"),
+        ("image", "Jy/beam"),
+        ("poli", "Jy/beam"),
+        ("polf", ""),
+        ("pola", "deg"),
+    ],
+)
 def test_both_formats_hold_the_same_image_at_the_right_place(summary, kind, unit):
     with warnings.catch_warnings(action="error"), fits.open(summary["outputs"][f"{kind}.fits"]) as hdus:
         hdus.verify("exception")
@@ -114,7 +122,16 @@ def test_tmeasure_on_an_analytic_ring():
     polarized = 0.2 * intensity * np.exp(2j * angle + np.radians(-140) * 1j)
     fits.writeto("ring.fits", np.array([intensity, polarized.real, polarized.imag]))
     ring = tmeasure("ring.fits", cell="1uas")
-    expected = {"diameter": 42, "width": 8, "orientation": 160, "east": 5, "north": 3, "m_avg": 0.2, "beta2_amplitude": 0.2, "beta2_phase": -140}  # fmt: skip
+    expected = {
+        "diameter": 42,
+        "width": 8,
+        "orientation": 160,
+        "east": 5,
+        "north": 3,
+        "m_avg": 0.2,
+        "beta2_amplitude": 0.2,
+        "beta2_phase": -140,
+    }
     assert {name: ring[name] for name in expected} == pytest.approx(expected, rel=0.04) and ring["m_net"] < 1e-3
     assert tmeasure("ring.fits", cell="1uas", blur="20uas")["m_avg"] < 0.17
 

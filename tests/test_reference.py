@@ -22,12 +22,18 @@ def image(cases, name, seed=0, **options):
     return {**summary, **cases.score(case.sky, summary["outputs"]["model.fits"])}
 
 
-@pytest.mark.parametrize(("name", "options", "least"), [("m31", {}, 32.4), ("m31", {"solver": "pd"}, 32.4), ("30dor", {}, 27), ("cyga", {}, 32)])  # fmt: skip
+@pytest.mark.parametrize(
+    ("name", "options", "least"),
+    [("m31", {}, 32.4), ("m31", {"solver": "pd"}, 32.4), ("30dor", {}, 27), ("cyga", {}, 32)],
+)
 def test_stokes_i(cases, name, options, least):
     assert image(cases, name, **options)["snr_db"] >= least
 
 
-@pytest.mark.parametrize(("name", "seeds", "most"), [("cyga-pol", 1, (0.032, 0.04)), ("forward-jet", 1, (0.1906, 0.2350)), ("counter-jet", 5, (0.4337, 0.6215))])  # fmt: skip
+@pytest.mark.parametrize(
+    ("name", "seeds", "most"),
+    [("cyga-pol", 1, (0.032, 0.04)), ("forward-jet", 1, (0.1906, 0.2350)), ("counter-jet", 5, (0.4337, 0.6215))],
+)
 def test_polarized(cases, name, seeds, most):
     scores = [image(cases, name, seed) for seed in range(seeds)]
     assert (np.mean([(score["nrmse_i"], score["nrmse_p"]) for score in scores], axis=0) <= most).all()

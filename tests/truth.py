@@ -83,9 +83,13 @@ def observe(sources=SOURCES, correlations=CIRCULAR, sigma=0.05, seed=0, steps=24
     x, y, z = (stations(antennas)[second] - stations(antennas)[first]).T
     turn = hour_angle(time) - LONGITUDE
     radial = np.cos(turn) * x - np.sin(turn) * y
-    uvw = np.column_stack([
-        np.sin(turn) * x + np.cos(turn) * y, np.cos(DEC) * z - np.sin(DEC) * radial, np.sin(DEC) * z + np.cos(DEC) * radial,
-    ])  # fmt: skip
+    uvw = np.column_stack(
+        [
+            np.sin(turn) * x + np.cos(turn) * y,
+            np.cos(DEC) * z - np.sin(DEC) * radial,
+            np.sin(DEC) * z + np.cos(DEC) * radial,
+        ]
+    )
     frequencies = 1.4e9 + 2e7 * np.arange(channels)
     stokes = fringes(uvw, frequencies, *cosines(*np.transpose(list(sources)), cell=cell)) @ np.array(
         list(sources.values())
@@ -124,20 +128,37 @@ def write_ms(path, *windows, declared=(), fields=None, frame="J2000", unused=0, 
         weight = window.weight[:, 0].copy()
         with np.errstate(all="ignore"):
             own = {
-                "UVW": window.uvw, "TIME": window.time, "TIME_CENTROID": window.time, "INTERVAL": 10.0, "EXPOSURE": 10.0,
-                "ANTENNA1": window.first, "ANTENNA2": window.second, "DATA": window.data, "FLAG": window.flag,
-                "WEIGHT": weight, "SIGMA": weight**-0.5, "DATA_DESC_ID": key, "SCAN_NUMBER": scans(window.time),
+                "UVW": window.uvw,
+                "TIME": window.time,
+                "TIME_CENTROID": window.time,
+                "INTERVAL": 10.0,
+                "EXPOSURE": 10.0,
+                "ANTENNA1": window.first,
+                "ANTENNA2": window.second,
+                "DATA": window.data,
+                "FLAG": window.flag,
+                "WEIGHT": weight,
+                "SIGMA": weight**-0.5,
+                "DATA_DESC_ID": key,
+                "SCAN_NUMBER": scans(window.time),
                 **window.columns,
-            }  # fmt: skip
+            }
         _append(
             path, len(window.uvw), **{name: np.ascontiguousarray(v) if np.ndim(v) else v for name, v in own.items()}
         )
         width = np.full((1, len(window.frequencies)), 2e7)
         _append(
-            path / "SPECTRAL_WINDOW", 1, CHAN_FREQ=window.frequencies[None].copy(), CHAN_WIDTH=width, EFFECTIVE_BW=width,
-            RESOLUTION=width, NUM_CHAN=width.size, REF_FREQUENCY=window.frequencies[:1].copy(), MEAS_FREQ_REF=5,
+            path / "SPECTRAL_WINDOW",
+            1,
+            CHAN_FREQ=window.frequencies[None].copy(),
+            CHAN_WIDTH=width,
+            EFFECTIVE_BW=width,
+            RESOLUTION=width,
+            NUM_CHAN=width.size,
+            REF_FREQUENCY=window.frequencies[:1].copy(),
+            MEAS_FREQ_REF=5,
             TOTAL_BANDWIDTH=width.sum(),
-        )  # fmt: skip
+        )
         products = [[hand in "LY" for hand in (name * 2)[:2]] for name in window.correlations]
         _append(
             path / "POLARIZATION", 1, NUM_CORR=len(products), CORR_PRODUCT=np.array([products], int),
@@ -179,7 +200,14 @@ def write_uvfits(path, window, style="aips"):
         fits.GroupData(cube, bitpix=-32, parnames=[n for n, _ in named], pardata=[v for _, v in named])
     )
     position = (0, 0) if style == "casa" else np.degrees([RA, DEC])
-    axes = [("COMPLEX", 1, 1), ("STOKES", -1, -1), ("FREQ", window.frequencies[0], 2e7), ("IF", 1, 1), ("RA", position[0], 1), ("DEC", position[1], 1)]  # fmt: skip
+    axes = [
+        ("COMPLEX", 1, 1),
+        ("STOKES", -1, -1),
+        ("FREQ", window.frequencies[0], 2e7),
+        ("IF", 1, 1),
+        ("RA", position[0], 1),
+        ("DEC", position[1], 1),
+    ]
     for n, (kind, value, step) in enumerate(axes, start=2):
         primary.header.update(
             {f"CTYPE{n}": kind, f"CRVAL{n}": float(value), f"CDELT{n}": float(step), f"CRPIX{n}": 1.0}
@@ -227,7 +255,9 @@ def assert_sources_found(summary, sources=SOURCES, tolerance=0.02):
     model = pixels(summary, "model")
     planes = ["IQUV".index(name) for name in summary["parameters"]["stokes"]]
     for pixel, stokes in sources.items():
-        np.testing.assert_allclose(box_flux(model, pixel), np.take(stokes, planes), atol=tolerance)
+        # With nothing to hold it positive, a point in Q, U or V rings as a band-limited one does.
+        reach = 2 if "constraint" in summary["parameters"] or planes == [0] else 4
+        np.testing.assert_allclose(box_flux(model, pixel, reach), np.take(stokes, planes), atol=tolerance)
 
 
 def snapshot(folder):

@@ -52,7 +52,7 @@ def _closure_sums(chunk: Visibilities, ratio: Array, variance: Array, usable: Ar
     ratios, variances = ratios.reshape(-1, *shape[2:]), variances.reshape(-1, *shape[2:])
     order = np.argsort(-np.sum(1 / variances, axis=(0, 1)))
     snapshots = defaultdict(list)
-    for index, present in enumerate(np.isfinite(variances).any(axis=1)):
+    for index, present in enumerate(np.isfinite(variances.min(axis=1))):
         snapshots[tuple(order[present[order]])].append(index)
     sums = np.zeros((2, 2))
     for present, members in snapshots.items():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -37,12 +38,11 @@ def joined(chunks: Iterable[Visibilities]) -> list[Visibilities]:
     for chunk in chunks:
         groups.setdefault((chunk.frequencies.tobytes(), chunk.correlations), []).append(chunk)
     axes = {"uvw": 0, "time": 0, "antenna1": 0, "antenna2": 0, "scan": 0, "data": 1, "weights": 1}
-    return [
-        replace(
-            group[0], **{name: np.concatenate([getattr(c, name) for c in group], axis) for name, axis in axes.items()}
-        )
-        for group in groups.values()
-    ]
+
+    def columns(group: list[Visibilities]) -> dict[str, Any]:
+        return {name: np.concatenate([getattr(chunk, name) for chunk in group], axis) for name, axis in axes.items()}
+
+    return [replace(group[0], **columns(group)) for group in groups.values()]
 
 
 def averaged(chunk: Visibilities, seconds: float) -> Visibilities:

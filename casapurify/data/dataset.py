@@ -121,7 +121,7 @@ class Dataset:
             data *= phasor
         one, two = piece.station_indices[one], piece.station_indices[two]
         chunk = Visibilities(uvw, piece.frequencies, piece.window.correlations, data, weights, time, one, two, scan)
-        used = sound.any(axis=0).any(axis=1)
+        used = sound.max(axis=0).max(axis=1)
         return chunk if used.all() else chunk.rows(used)
 
 

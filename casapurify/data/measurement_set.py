@@ -118,7 +118,7 @@ class MeasurementSet(Source):
             values = read_cells(self._table, name, probe)
         except RuntimeError:  # Some storage managers call a cell defined before it has a shape.
             return False
-        if np.nan_to_num(values).any():
+        if values.any():
             return True
         flagged = read_cells(self._table, "FLAG", probe).all(axis=(1, 2)) | read_cells(self._table, "FLAG_ROW", probe)
         return None if flagged.all() else False

@@ -27,7 +27,7 @@ def check_writable(dataset: Dataset) -> None:
     for source in {piece.source for piece in dataset.pieces}:
         if not isinstance(source, MeasurementSet):
             raise OutputError(f"savemodel needs a Measurement Set, and {source.path} is UVFITS. Import it first.")
-        if not (os.access(source.path, os.W_OK) and tables.tableiswritable(str(source.path))):
+        if not (os.access(source.path, os.W_OK) and os.access(source.path / "table.dat", os.W_OK)):
             raise OutputError(f"savemodel cannot write to {source.path}, which is read-only. Use savemodel='none'.")
         with _write_table(source.path):
             pass
@@ -58,7 +58,7 @@ def _write_piece(table: Table, piece: Piece, dataset: Dataset, stokes: str, pred
         cells = chosen.getcol(_COLUMN)
         selected = np.ones(len(uvw), bool)
         if piece.selection.uvrange:
-            selected = piece.selection.within_uvrange(stored, piece.frequencies).any(axis=1)
+            selected = piece.selection.within_uvrange(stored, piece.frequencies).max(axis=1)
         cells[np.ix_(selected, piece.channels)] = model[selected]
         chosen.putcol(_COLUMN, cells)
 
@@ -89,5 +89,6 @@ def _write_table(path: Path) -> Iterator[Table]:
             yield table
     except RuntimeError as error:
         raise OutputError(
-            f"savemodel cannot write to {path}: {error}. Close it elsewhere and check the disk, or use savemodel='none'."
+            f"savemodel cannot write to {path}: {error}. "
+            "Close it elsewhere and check the disk, or use savemodel='none'."
         ) from error

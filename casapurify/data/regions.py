@@ -41,7 +41,8 @@ def region_mask(text: str, grid: Grid, centre: Direction) -> Array:
         except (ValueError, TypeError, IndexError) as error:
             reason = error if isinstance(error, ParameterError) else "the shape has the wrong number of values"
             raise ParameterError(
-                f"Line {number} of the region, {line!r}: {reason}. Write it as, say, 'circle[[64pix, 64pix], 10arcsec]'."
+                f"Line {number} of the region, {line!r}: {reason}. "
+                "Write it as, say, 'circle[[64pix, 64pix], 10arcsec]'."
             ) from None
     return mask
 

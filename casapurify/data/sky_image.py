@@ -198,7 +198,7 @@ def _fits_sky(header: Any, numbers: dict[str, int], shape: tuple[int, ...]) -> d
         system, equinox = str(header.get("RADESYS", "")).upper(), str(header.get("EQUINOX", header.get("EPOCH", "")))
         frame = "ICRS" if "ICRS" in system else "B1950" if "FK4" in system or "1950" in equinox else "J2000"
         position = np.radians([header.get("CRVAL1", 0), header.get("CRVAL2", 0)])
-        centre = Direction(*position, "GALACTIC" if "GLON" in numbers else frame)
+        centre = Direction(position[0], position[1], "GALACTIC" if "GLON" in numbers else frame)
     return {"steps": steps, "reference": reference, "centre": centre}
 
 
@@ -218,10 +218,11 @@ def _read_casa(path: Path) -> SkyImage:
         del image
     data = _arranged(data, *axes)
     scales = [quantity(f"1{unit}", ANGLE) for unit in sky["units"]]
+    centre = Direction(sky["crval"][0] * scales[0], sky["crval"][1] * scales[1], sky["system"])
     beam = info["imageinfo"].get("restoringbeam")
     return SkyImage(
         path, data, tuple(stokes["stokes"] if stokes else STOKES[: data.shape[1]]), info["unit"],
-        Direction(*(sky["crval"] * scales), sky["system"]), tuple(sky["crpix"]), tuple(sky["cdelt"] * scales),
+        centre, tuple(sky["crpix"]), tuple(sky["cdelt"] * scales),
         frequencies, _area(*(quantity(beam[axis], ANGLE) for axis in ("major", "minor"))) if beam else None,
     )  # fmt: skip
 

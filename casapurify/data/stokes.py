@@ -60,7 +60,7 @@ class Products:
         if not factors.any():
             return None
         factors = factors.astype(np.result_type(real, 1j)) if factors.imag.any() else factors.real.astype(real)
-        total = sum(factor * weights for factor, weights in zip(factors, self.weights, strict=True) if factor)
+        total = np.asarray(sum(factor * own for factor, own in zip(factors, self.weights, strict=True) if factor))
         return total if np.any(total) else None
 
     def plane(self, s: int) -> "Products":

@@ -160,9 +160,9 @@ def uv_ranges(text: str) -> list[tuple[float, float, bool]]:
     """The limits of each range in '0~50klambda,>2km' or '3km:5%', and whether they are in wavelengths."""
     ranges = []
     for item in _items(text):
-        span, _, percent = item.partition(":")
+        span, colon, percent = item.partition(":")
         low, high, unit = _bounds(span.strip() or item)
-        margin = quantity(percent, {"%": 0.01}) if percent else 0.0
+        margin = quantity(percent, {"%": 0.01}) if colon else 0.0
         scale = quantity(f"1{unit}", {**LENGTH, **WAVELENGTHS}, "m")
         ranges.append((low * scale * (1 - margin), high * scale * (1 + margin), unit.lower().endswith("lambda")))
     return ranges

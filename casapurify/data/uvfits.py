@@ -27,10 +27,11 @@ _MJD_ZERO = 2400000.5
 class Uvfits(Source):
     """Each IF is a window. Row r is group r mod G of IF r div G, where G is the number of groups."""
 
+    _hdus: Any = None
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.intents = []
-        self._hdus: Any = None
         with self.opened():
             primary = self._hdus[0]
             if not isinstance(primary, fits.GroupsHDU):

@@ -117,7 +117,8 @@ class FewBeams(Bounded):
         papers = chi2_bound(self.likelihood.freedom) / self.likelihood.census.weight
         if multiple**2 * papers <= self._floor:
             raise SolverError(
-                f"No image of this field meets the noise bound: the best one leaves {np.sqrt(self._floor / papers):.4g} "
+                f"No image of this field meets the noise bound: the best one leaves "
+                f"{np.sqrt(self._floor / papers):.4g} "
                 "times the 'chi2' bound. The weights overstate the precision, or the field is too small. Use "
                 "epsilon='auto' or a larger number."
             )

@@ -18,7 +18,7 @@ def check_memory(job: Job, pixels: int, channels: int, data_bytes: float, availa
     available = available_memory() if available is None else available
     if needed > available:
         raise ResourceError(
-            f"This job needs about {needed / 1e9:,.1f} GB of memory, {data_bytes / 1e9:,.1f} GB of it for visibilities, and "
-            f"{available / 1e9:,.1f} GB is available. Use a smaller imsize, fewer Stokes parameters or channels, or a "
-            "smaller memory budget."
+            f"This job needs about {needed / 1e9:,.1f} GB of memory, {data_bytes / 1e9:,.1f} GB of it for "
+            f"visibilities, and {available / 1e9:,.1f} GB is available. Use a smaller imsize, fewer Stokes "
+            "parameters or channels, or a smaller memory budget."
         )

@@ -15,9 +15,9 @@ from casapurify.operators.normal import Applied, Normal
 from casapurify.solvers.quadratic import Quadratic, dot
 from casapurify.solvers.solver import Solver
 
-# λ and the charge on undetected flux, in units of the residual image's noise.
+# λ, and the least charge on undetected flux, in units of the residual image's noise.
 PENALTY = 0.6
-CHARGE = 2.0
+LEAST_CHARGE = 2.0
 # The splitting's threshold: it starts at a share of the model's peak, halves each round down to a
 # smaller share, and stays below a multiple of the noise so that faint structure settles too.
 FIRST_THRESHOLD, LAST_THRESHOLD = 0.09, 3e-3
@@ -97,7 +97,9 @@ class Penalised(Path):
         elif not (resumed and progress.reweightings and self.method.reweights != 0):
             return
         emptiness = self._detector.emptiness(progress.model, self._fit.residual, self._sigma)
-        self.regulariser.pixelwise.charge = np.float32(CHARGE / PENALTY) * emptiness
+        # With λ, the charge matches the highest peak that noise raises among this many beams.
+        highest = np.sqrt(2 * np.log(max(emptiness.size / self._detector.beam_pixels, 1)))
+        self.regulariser.pixelwise.charge = np.float32(max(highest - 1, LEAST_CHARGE) / PENALTY) * emptiness
 
     def review(self, model: Array, change: float) -> tuple[float, bool]:
         change *= SHORT_ROUND / self.steps

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from typing import cast
 
 from casapurify.calibration.leakage import CIRCULAR
 from casapurify.core.grid import Grid
@@ -53,7 +54,7 @@ class Pipeline:
         if job.imsize:
             check_memory(job, job.imsize[0] * job.imsize[1], 1, 0)
         with watch.stage("reading"):
-            self._dataset = ranks.agree(self._open() if ranks.is_root else None)
+            self._dataset = cast(Dataset, ranks.agree(self._open() if ranks.is_root else None))
 
     def run(self, outputs: OutputSet, observer: Observer) -> Result:
         job, dataset, ranks = self._job, self._dataset, self._ranks
@@ -87,7 +88,7 @@ class Pipeline:
         job = self._job
         dataset = open_dataset(job.inputs, job.datacolumn, job.phasecenter)
         present = ", ".join(sorted(dataset.correlations))
-        for name in job.stokes:
+        for name in reversed(job.stokes):
             if not any(is_measured(name, piece.window.correlations, job.stokes, job.joint) for piece in dataset.pieces):
                 raise DataError(
                     f"Stokes {name} cannot be made from the correlations {present}"

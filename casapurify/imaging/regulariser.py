@@ -30,7 +30,8 @@ class Regulariser:
             self._constraints = [Term(self.pixelwise, [*range(layout.planes), *heights]), Term(HalfSpace(), heights)]
 
     def project(self, image: Array) -> Array:
-        return self.physical.prox(image, 1.0)
+        """Exactly feasible. An empty pixel stays empty, or what the split leaves of P there would turn into flux."""
+        return self.physical.prox(image * (image[0] > 0) if isinstance(self.physical, Cone) else image, 1.0)
 
     def problem(self, data: Function | Blocks, threshold: float, nthreads: int) -> Problem:
         layout = self._layout

@@ -30,7 +30,7 @@ def read_mask(masks: tuple[str, ...], grid: Grid, observation: Observation, freq
             total |= region_mask(read_text(path), grid, observation.centre)
         else:
             image = read_image(path)
-            marked = image.planes(image.stokes, frequency).any(axis=0).astype(np.float32)
+            marked = np.asarray(image.planes(image.stokes, frequency).any(axis=0), np.float32)
             total |= image.sampled_on(marked, grid, observation.centre, order=0) > 0
     return total
 

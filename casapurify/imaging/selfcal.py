@@ -163,9 +163,14 @@ class SelfCalibration:
             hessian, gradient, _ = self._equations(likelihood, model, residual=False)
             images = self._template_images(likelihood, model, own)
             system = LeakageSystem(
-                hessian.tocsr()[own.start :, own.start :].toarray(), gradient[own.start :] - np.tensordot(images, intensity, 3),
-                images, intensity, solution.variance, leakage.values, leakage.spreads[0],
-            )  # fmt: skip
+                hessian.tocsr()[own.start :, own.start :].toarray(),
+                gradient[own.start :] - np.tensordot(images, intensity, 3),
+                images,
+                intensity,
+                solution.variance,
+                leakage.values,
+                leakage.spreads[0],
+            )
             if few_beams:
                 step, leakage.errors = few_beam_posterior(likelihood, system)
                 leakage.values = leakage.values + step

@@ -72,7 +72,13 @@ def _selection(name: str, example: str) -> Parameter:
 
 
 _DATA = (
-    Parameter("vis", REQUIRED, "Union[MS, File, List[MS], List[File]]", to.paths, "A Measurement Set or a UVFITS file, or a list of them."),
+    Parameter(
+        "vis",
+        REQUIRED,
+        "Union[MS, File, List[MS], List[File]]",
+        to.paths,
+        "A Measurement Set or a UVFITS file, or a list of them.",
+    ),
     Parameter("imagename", REQUIRED, "str", to.prefix, "The prefix of the outputs. Missing folders are made."),
     _selection("field", "Fields by number or name, as `'0~2'` or `'3C*'`. They must share a centre."),
     _selection("spw", "Windows and channels, as `'0,2:5~60;70~90'` or `'*:1.40~1.42GHz'`."),
@@ -83,130 +89,314 @@ _DATA = (
     _selection("observation", "Observation numbers."),
     _selection("intent", "Scan intents, as `'*TARGET*'`."),
     Parameter(
-        "datacolumn", "corrected", "str", to.choice("corrected", "data", "model", corrected_data="corrected"),
+        "datacolumn",
+        "corrected",
+        "str",
+        to.choice("corrected", "data", "model", corrected_data="corrected"),
         "`'corrected'`, which falls back to DATA where there is no such column, `'data'` or `'model'`.",
     ),
-    Parameter("timebin", "", "str", to.optional(to.interval), "Average each baseline over this time, as `'60s'`, or over each `'scan'`."),
-    Parameter("sysnoise", 0.0, "float", to.number(0, 1), "The fraction of the Stokes I amplitude that is added in quadrature to each sigma."),
-)  # fmt: skip
+    Parameter(
+        "timebin",
+        "",
+        "str",
+        to.optional(to.interval),
+        "Average each baseline over this time, as `'60s'`, or over each `'scan'`.",
+    ),
+    Parameter(
+        "sysnoise",
+        0.0,
+        "float",
+        to.number(0, 1),
+        "The fraction of the Stokes I amplitude that is added in quadrature to each sigma.",
+    ),
+)
 
 _IMAGE = (
     Parameter(
-        "imsize", "auto", "Union[int, List[int], str]", to.optional(to.pair(to.integer(8)), "auto"),
-        "Pixels on a side, or `[x, y]`; odd sizes too. `'auto'` covers the primary beam, or for long baselines what the shortest ones can see.",
+        "imsize",
+        "auto",
+        "Union[int, List[int], str]",
+        to.optional(to.pair(to.integer(8)), "auto"),
+        "Pixels on a side, or `[x, y]`; odd sizes too. `'auto'` covers the primary beam, or for long baselines what "
+        "the shortest ones can see.",
     ),
     Parameter(
-        "cell", "auto", "Union[str, List[str]]", to.optional(to.pair(to.measure(units.ANGLE, "arcsec")), "auto"),
+        "cell",
+        "auto",
+        "Union[str, List[str]]",
+        to.optional(to.pair(to.measure(units.ANGLE, "arcsec")), "auto"),
         "The pixel size, as `'1.5arcsec'` or `'2uas'`, or `[x, y]`. `'auto'` is a quarter of the finest fringe.",
     ),
     Parameter(
-        "phasecenter", "", "str", to.optional(to.direction_or_field),
+        "phasecenter",
+        "",
+        "str",
+        to.optional(to.direction_or_field),
         "The image's centre, as `'J2000 19h30m00 -40d00m00'` or a field number; by default the field's.",
     ),
     Parameter(
-        "specmode", "mfs", "str", to.choice("mfs", "cube", cont="mfs", cubedata="cube"),
+        "specmode",
+        "mfs",
+        "str",
+        to.choice("mfs", "cube", cont="mfs", cubedata="cube"),
         "`'mfs'` makes one image of all the channels; `'cube'` makes one for each, in the data's frequency frame.",
     ),
     Parameter("nchan", -1, "int", to.integer(-1), "Channels in the cube; -1 takes all.", _CUBE),
-    Parameter("start", "", "Union[int, str]", to.optional(to.channel_or_frequency), "The first channel, by number or as `'1.42GHz'`.", _CUBE),
-    Parameter("width", "", "Union[int, str]", to.optional(to.channel_or_frequency), "The channel width, in channels or as `'2MHz'`.", _CUBE),
     Parameter(
-        "weighting", "natural", "str", to.choice("natural", "uniform", "briggs"),
-        "`'natural'`, `'uniform'` or `'briggs'`. It shapes the PSF, the beam and the residual; the model is always fitted with natural weights.",
+        "start",
+        "",
+        "Union[int, str]",
+        to.optional(to.channel_or_frequency),
+        "The first channel, by number or as `'1.42GHz'`.",
+        _CUBE,
     ),
     Parameter(
-        "robust", 0.5, "float", to.number(-2, 2), "Briggs's robustness, from -2 (uniform) to 2 (natural).",
+        "width",
+        "",
+        "Union[int, str]",
+        to.optional(to.channel_or_frequency),
+        "The channel width, in channels or as `'2MHz'`.",
+        _CUBE,
+    ),
+    Parameter(
+        "weighting",
+        "natural",
+        "str",
+        to.choice("natural", "uniform", "briggs"),
+        "`'natural'`, `'uniform'` or `'briggs'`. It shapes the PSF, the beam and the residual; the model is always "
+        "fitted with natural weights.",
+    ),
+    Parameter(
+        "robust",
+        0.5,
+        "float",
+        to.number(-2, 2),
+        "Briggs's robustness, from -2 (uniform) to 2 (natural).",
         Condition("weighting='briggs'", lambda values: values["weighting"] == "briggs"),
     ),
     Parameter(
-        "uvtaper", "", "Union[str, List[str]]", to.optional(to.taper),
-        "A Gaussian taper, one width or `[major, minor, angle]`: a FWHM on the sky (`'5arcsec'`) or a HWHM in the uv plane (`'20klambda'`).",
+        "uvtaper",
+        "",
+        "Union[str, List[str]]",
+        to.optional(to.taper),
+        "A Gaussian taper, one width or `[major, minor, angle]`: a FWHM on the sky (`'5arcsec'`) or a HWHM in the uv "
+        "plane (`'20klambda'`).",
     ),
     Parameter(
-        "restoringbeam", "", "Union[str, List[str]]", to.optional(_beam),
-        "One FWHM or `[major, minor, angle]` in place of the fitted beam, or `'common'` for a cube's widest. The residual is not rescaled.",
+        "restoringbeam",
+        "",
+        "Union[str, List[str]]",
+        to.optional(_beam),
+        "One FWHM or `[major, minor, angle]` in place of the fitted beam, or `'common'` for a cube's widest. The "
+        "residual is not rescaled.",
     ),
-    Parameter("mask", "", "Union[str, List[str]]", to.texts, "Where the model may be non-zero: a CASA or FITS image, a CRTF file or CRTF text, or a list of them."),
-    Parameter("startmodel", "", "Union[str, List[str]]", to.paths, "A CASA or FITS image to start from, on any grid, or a list of them to add up."),
     Parameter(
-        "pb", "", "str", to.text,
-        "The primary beam: `'airy'` or `'gaussian'` from the dish size (`'airy:25m'` gives it), or an image. The model is then the true sky.",
+        "mask",
+        "",
+        "Union[str, List[str]]",
+        to.texts,
+        "Where the model may be non-zero: a CASA or FITS image, a CRTF file or CRTF text, or a list of them.",
+    ),
+    Parameter(
+        "startmodel",
+        "",
+        "Union[str, List[str]]",
+        to.paths,
+        "A CASA or FITS image to start from, on any grid, or a list of them to add up.",
+    ),
+    Parameter(
+        "pb",
+        "",
+        "str",
+        to.text,
+        "The primary beam: `'airy'` or `'gaussian'` from the dish size (`'airy:25m'` gives it), or an image. The "
+        "model is then the true sky.",
     ),
     Parameter("pbcor", False, "bool", to.boolean, "Also write `image.pbcor`. Without `pb` this uses `'airy'`."),
-    Parameter("pblimit", 0.2, "float", to.number(-1, 1), "The beam's gain below which nothing is imaged. A negative value does not blank the image there.", _PRIMARY_BEAM),
-)  # fmt: skip
+    Parameter(
+        "pblimit",
+        0.2,
+        "float",
+        to.number(-1, 1),
+        "The beam's gain below which nothing is imaged. A negative value does not blank the image there.",
+        _PRIMARY_BEAM,
+    ),
+)
 
 _METHOD = (
     Parameter(
-        "solver", "auto", "str", partial(_registered, "solver"),
-        "`'sdmm'`, `'pd'` (primal-dual), `'rpd'` (randomised primal-dual), `'admm'` or `'dr'` (Douglas-Rachford). `'auto'` takes the fastest, SDMM.", _ITERATING,
+        "solver",
+        "auto",
+        "str",
+        partial(_registered, "solver"),
+        "`'sdmm'`, `'pd'` (primal-dual), `'rpd'` (randomised primal-dual), `'admm'` or `'dr'` (Douglas-Rachford). "
+        "`'auto'` takes the fastest, SDMM.",
+        _ITERATING,
     ),
     Parameter(
-        "prior", "sara", "str", partial(_registered, "prior"),
-        "`'sara'`, `'dirac'`, `'db1'` to `'db8'`, `'iuwt'`, `'iuwt-synthesis'`, `'tv'` or `'l1+tv'`.", _ITERATING,
+        "prior",
+        "sara",
+        "str",
+        partial(_registered, "prior"),
+        "`'sara'`, `'dirac'`, `'db1'` to `'db8'`, `'iuwt'`, `'iuwt-synthesis'`, `'tv'` or `'l1+tv'`.",
+        _ITERATING,
     ),
     Parameter(
-        "reweights", "auto", "Union[int, str]", to.optional(to.integer(0), "auto"),
-        "Rounds of reweighting; 0 is the plain convex problem. `'auto'` goes on until the weights reach their floor.", _ITERATING,
+        "reweights",
+        "auto",
+        "Union[int, str]",
+        to.optional(to.integer(0), "auto"),
+        "Rounds of reweighting; 0 is the plain convex problem. `'auto'` goes on until the weights reach their floor.",
+        _ITERATING,
     ),
     Parameter(
-        "neighbourhood", "auto", "Union[int, str]", to.optional(_odd, "auto"),
-        "The side of the patch of coefficients that sets each weight; 1 is the papers' rule. `'auto'` is 3, or 1 for a field of few beams.",
+        "neighbourhood",
+        "auto",
+        "Union[int, str]",
+        to.optional(_odd, "auto"),
+        "The side of the patch of coefficients that sets each weight; 1 is the papers' rule. `'auto'` is 3, or 1 for "
+        "a field of few beams.",
         Condition("reweighting", lambda values: values["reweights"] != 0),
     ),
     Parameter(
-        "epsilon", "auto", "Union[float, str]", to.optional(_epsilon, "auto"),
-        "The noise level. `'auto'` measures it, whatever the scale of the weights. `'chi2'` is the papers' bound, which trusts the weights; a number is that multiple of it.", _ITERATING,
+        "epsilon",
+        "auto",
+        "Union[float, str]",
+        to.optional(_epsilon, "auto"),
+        "The noise level. `'auto'` measures it, whatever the scale of the weights. `'chi2'` is the papers' bound, "
+        "which trusts the weights; a number is that multiple of it.",
+        _ITERATING,
     ),
     Parameter(
-        "normal", "auto", "str", to.optional(to.choice("toeplitz", "lowrank"), "auto"),
-        "The form of the normal operator, `'toeplitz'` or `'lowrank'`. `'auto'` chooses from the problem's shape.", _ITERATING,
+        "normal",
+        "auto",
+        "str",
+        to.optional(to.choice("toeplitz", "lowrank"), "auto"),
+        "The form of the normal operator, `'toeplitz'` or `'lowrank'`. `'auto'` chooses from the problem's shape.",
+        _ITERATING,
     ),
-    Parameter("blocks", "auto", "Union[int, str]", to.optional(to.integer(1, 4096), "auto"), "Compact uv blocks, each with its own noise bound. `'auto'` is 1, or 16 for `'rpd'`.", _ITERATING),
     Parameter(
-        "niter", "auto", "Union[int, str]", to.optional(to.integer(0), "auto"),
-        "A cap on the iterations of each problem; `'auto'` goes on to convergence. 0 gives the dirty image and the PSF.",
+        "blocks",
+        "auto",
+        "Union[int, str]",
+        to.optional(to.integer(1, 4096), "auto"),
+        "Compact uv blocks, each with its own noise bound. `'auto'` is 1, or 16 for `'rpd'`.",
+        _ITERATING,
     ),
     Parameter(
-        "selfcal", "", "str", to.optional(to.choice("p", "ap", phase="p"), "none"),
-        "Solve station gains in turn with the image: `'p'` for phases, `'ap'` for amplitudes too. The input is not changed.",
+        "niter",
+        "auto",
+        "Union[int, str]",
+        to.optional(to.integer(0), "auto"),
+        "A cap on the iterations of each problem; `'auto'` goes on to convergence. 0 gives the dirty image and the "
+        "PSF.",
     ),
-    Parameter("solint", "scan", "str", to.interval, "The gains' interval: `'scan'`, `'int'` or a time such as `'60s'`.", Condition("selfcal", lambda values: values["selfcal"])),
-)  # fmt: skip
+    Parameter(
+        "selfcal",
+        "",
+        "str",
+        to.optional(to.choice("p", "ap", phase="p"), "none"),
+        "Solve station gains in turn with the image: `'p'` for phases, `'ap'` for amplitudes too. The input is not "
+        "changed.",
+    ),
+    Parameter(
+        "solint",
+        "scan",
+        "str",
+        to.interval,
+        "The gains' interval: `'scan'`, `'int'` or a time such as `'60s'`.",
+        Condition("selfcal", lambda values: values["selfcal"]),
+    ),
+)
 
 _POLARIZATION = (
     Parameter(
-        "constraint", "epigraph", "str", to.choice("epigraph", "cone", "none"),
-        "How I ≥ |P| is imposed: `'epigraph'` (the paper's split), `'cone'` (the closed-form projection) or `'none'` (I ≥ 0 alone).", _ITERATING,
-    ),
-    Parameter("leakage", "", "Union[str, List[str]]", _stations, "Stations whose D-terms are solved with the image, as `'LM,AZ,PV'` or `'all'`. Circular feeds only."),
-    Parameter(
-        "mounts", "", "str", to.by_station(to.choice("alt-az", "equatorial", "nasmyth-r", "nasmyth-l")),
-        "Mounts in place of the file's, as `'LM:nasmyth-l,AZ:nasmyth-r'`; also `alt-az` and `equatorial`.", _LEAKAGE,
-    ),
-    Parameter(
-        "feedoffset", "", "str", to.by_station(partial(units.quantity, units=units.ANGLE, default="deg")),
-        "Angles added to stations' field angles, as `'SM:45deg'`.", _LEAKAGE,
+        "constraint",
+        "epigraph",
+        "str",
+        to.choice("epigraph", "cone", "none"),
+        "How I ≥ |P| is imposed: `'epigraph'` (the paper's split), `'cone'` (the closed-form projection) or `'none'` "
+        "(I ≥ 0 alone).",
+        _ITERATING,
     ),
     Parameter(
-        "mueller", "", "str", to.optional(_matrix),
-        "A known response of the array, as an array or a FITS or `.npy` file: a Mueller matrix `(4, 4)` in IQUV or a Jones matrix `(2, 2)`, each optionally followed by the axes `(y, x)`.",
+        "leakage",
+        "",
+        "Union[str, List[str]]",
+        _stations,
+        "Stations whose D-terms are solved with the image, as `'LM,AZ,PV'` or `'all'`. Circular feeds only.",
     ),
-)  # fmt: skip
+    Parameter(
+        "mounts",
+        "",
+        "str",
+        to.by_station(to.choice("alt-az", "equatorial", "nasmyth-r", "nasmyth-l")),
+        "Mounts in place of the file's, as `'LM:nasmyth-l,AZ:nasmyth-r'`; also `alt-az` and `equatorial`.",
+        _LEAKAGE,
+    ),
+    Parameter(
+        "feedoffset",
+        "",
+        "str",
+        to.by_station(partial(units.quantity, units=units.ANGLE, default="deg")),
+        "Angles added to stations' field angles, as `'SM:45deg'`.",
+        _LEAKAGE,
+    ),
+    Parameter(
+        "mueller",
+        "",
+        "str",
+        to.optional(_matrix),
+        "A known response of the array, as an array or a FITS or `.npy` file: a Mueller matrix `(4, 4)` in IQUV or a "
+        "Jones matrix `(2, 2)`, each optionally followed by the axes `(y, x)`.",
+    ),
+)
 
 _RUN = (
-    Parameter("errormaps", 0, "int", _draws, "Make error maps from this many further solutions with fresh noise; True is 16."),
-    Parameter("diagnostics", False, "bool", to.boolean, "Also draw `diagnostics.png`. It is always drawn with `leakage` or `selfcal`."),
-    Parameter("savemodel", "none", "str", to.choice("none", "modelcolumn"), "`'modelcolumn'` writes the model's visibilities to MODEL_DATA of the selected rows and channels."),
-    Parameter("overwrite", False, "bool", to.boolean, "Replace existing outputs, once the new ones are whole."),
-    Parameter("restart", False, "bool", to.boolean, "Go on from existing outputs or from an interrupted run's saved state."),
     Parameter(
-        "memory", "auto", "str", to.optional(to.measure(units.BYTES), "auto"),
-        "The budget for visibilities on each rank, as `'2GB'`; beyond it they are read again for each pass. `'auto'` is half of the free memory.",
+        "errormaps", 0, "int", _draws, "Make error maps from this many further solutions with fresh noise; True is 16."
     ),
-    Parameter("nthreads", "auto", "Union[int, str]", to.optional(to.integer(1, 4096), "auto"), "Threads on each rank. `'auto'` is the cores that the process may use."),
-    Parameter("parallel", False, "bool", to.boolean, "Share the job among the ranks of MPI's world. The command line sets it under `mpirun`."),
-)  # fmt: skip
+    Parameter(
+        "diagnostics",
+        False,
+        "bool",
+        to.boolean,
+        "Also draw `diagnostics.png`. It is always drawn with `leakage` or `selfcal`.",
+    ),
+    Parameter(
+        "savemodel",
+        "none",
+        "str",
+        to.choice("none", "modelcolumn"),
+        "`'modelcolumn'` writes the model's visibilities to MODEL_DATA of the selected rows and channels.",
+    ),
+    Parameter("overwrite", False, "bool", to.boolean, "Replace existing outputs, once the new ones are whole."),
+    Parameter(
+        "restart", False, "bool", to.boolean, "Go on from existing outputs or from an interrupted run's saved state."
+    ),
+    Parameter(
+        "memory",
+        "auto",
+        "str",
+        to.optional(to.measure(units.BYTES), "auto"),
+        "The budget for visibilities on each rank, as `'2GB'`; beyond it they are read again for each pass. `'auto'` "
+        "is half of the free memory.",
+    ),
+    Parameter(
+        "nthreads",
+        "auto",
+        "Union[int, str]",
+        to.optional(to.integer(1, 4096), "auto"),
+        "Threads on each rank. `'auto'` is the cores that the process may use.",
+    ),
+    Parameter(
+        "parallel",
+        False,
+        "bool",
+        to.boolean,
+        "Share the job among the ranks of MPI's world. The command line sets it under `mpirun`.",
+    ),
+)
 
 TPURIFY = (
     *_DATA,
@@ -228,9 +418,13 @@ _CLEAN_ONLY = (
     "smoothfactor minbeamfrac cutthreshold growiterations dogrowprune minpercentchange fastnoise calcres calcpsf"
 )
 FOREIGN = {
-    **dict.fromkeys(_CLEAN_ONLY.split(), "it steers CLEAN, and here the data set the depth and the scales, so remove it"),
+    **dict.fromkeys(
+        _CLEAN_ONLY.split(), "it steers CLEAN, and here the data set the depth and the scales, so remove it"
+    ),
     **dict.fromkeys(("gridder", "wprojplanes", "facets"), "w-terms are always applied, so remove it"),
     **dict.fromkeys(("nterms", "reffreq"), "there are no Taylor terms; remove it, or use specmode='cube'"),
-    **dict.fromkeys(("outframe", "restfreq", "veltype", "interpolation"), "cubes stay on the data's frequencies, so remove it"),
+    **dict.fromkeys(
+        ("outframe", "restfreq", "veltype", "interpolation"), "cubes stay on the data's frequencies, so remove it"
+    ),
     **{parameter.name: "it belongs to tpolsara" for parameter in _POLARIZATION},
-}  # fmt: skip
+}

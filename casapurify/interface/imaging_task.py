@@ -56,8 +56,12 @@ def _end_every_rank(ranks: Ranks, error: BaseException) -> None:
 def _job(values: Values) -> Job:
     joint = "constraint" in values
     calibration = Calibration(
-        values.get("leakage", ""), values.get("mounts", {}), values.get("feedoffset", {}), values["selfcal"] or "", values["solint"]
-    )  # fmt: skip
+        values.get("leakage", ""),
+        values.get("mounts", {}),
+        values.get("feedoffset", {}),
+        values["selfcal"] or "",
+        values["solint"],
+    )
     calibrating = bool(calibration.leakage or calibration.selfcal)
     if calibration.selfcal and values["stokes"][0] != "I":
         raise ParameterError("selfcal needs Stokes I to calibrate on. Add I to stokes.")

@@ -14,12 +14,24 @@ from casapurify.products.ring import blurred, measure_polarization, measure_ring
 _BLUR = to.measure(units.ANGLE, zero=True)
 
 PARAMETERS = (
-    Parameter("imagename", REQUIRED, "str", to.path, "A FITS or CASA image with Stokes I, and Q and U for the polarization; as a rule a `model`."),
+    Parameter(
+        "imagename",
+        REQUIRED,
+        "str",
+        to.path,
+        "A FITS or CASA image with Stokes I, and Q and U for the polarization; as a rule a `model`.",
+    ),
     Parameter("blur", "0uas", "str", _BLUR, "The FWHM of the circular Gaussian that is applied before measuring."),
     Parameter("ringblur", "", "str", to.optional(_BLUR), "A blur for the ring's shape alone, in place of `blur`."),
-    Parameter("cell", "", "Union[str, List[str]]", to.optional(to.pair(to.measure(units.ANGLE, "arcsec"))), "The pixel size, in place of the header's."),
+    Parameter(
+        "cell",
+        "",
+        "Union[str, List[str]]",
+        to.optional(to.pair(to.measure(units.ANGLE, "arcsec"))),
+        "The pixel size, in place of the header's.",
+    ),
     Parameter("channel", 0, "int", to.integer(0), "The channel of a cube."),
-)  # fmt: skip
+)
 
 
 def measure(values: Values, given: Values) -> dict[str, Any]:

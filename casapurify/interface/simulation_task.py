@@ -38,28 +38,88 @@ _MADE = Condition("a coverage that is not an observation's", lambda values: not 
 _TRACKED = Condition("an array as coverage", lambda values: values["coverage"] != "random" and _MADE.holds(values))
 
 PARAMETERS = (
-    Parameter("skymodel", REQUIRED, "str", to.path, "A FITS or CASA image in Jy/pixel, with any Stokes planes and channels. Its reference pixel is the phase centre."),
+    Parameter(
+        "skymodel",
+        REQUIRED,
+        "str",
+        to.path,
+        "A FITS or CASA image in Jy/pixel, with any Stokes planes and channels. Its reference pixel is the phase "
+        "centre.",
+    ),
     Parameter("vis", REQUIRED, "str", to.path, "The Measurement Set to write."),
     Parameter(
-        "coverage", "random", "str", to.text,
-        "`'random'` (variable density), `'spiral'` (18 dishes, scaled to the cell), a text file of ITRF `X Y Z diameter name` lines, or an MS or UVFITS file whose unflagged samples to copy.",
+        "coverage",
+        "random",
+        "str",
+        to.text,
+        "`'random'` (variable density), `'spiral'` (18 dishes, scaled to the cell), a text file of ITRF `X Y Z "
+        "diameter name` lines, or an MS or UVFITS file whose unflagged samples to copy.",
     ),
-    Parameter("field", "", "str", to.text, "The field whose coverage to copy.", Condition("an observation as coverage", lambda values: not _MADE.holds(values))),
-    Parameter("cell", "", "Union[str, List[str]]", to.optional(to.pair(to.measure(units.ANGLE, "arcsec"))), "The sky's pixel size, in place of its header's."),
-    Parameter("phasecenter", "", "str", to.optional(lambda value: parse_direction(to.text(value))), "The sky's position, in place of its header's.", _MADE),
-    Parameter("nvis", "auto", "Union[int, str]", to.optional(to.integer(1), "auto"), "Rows to draw. `'auto'` is 0.4 for each pixel.", Condition("coverage='random'", lambda values: values["coverage"] == "random")),
-    Parameter("duration", "6h", "str", to.measure(units.DURATION), "The length of the track, centred on transit.", _TRACKED),
+    Parameter(
+        "field",
+        "",
+        "str",
+        to.text,
+        "The field whose coverage to copy.",
+        Condition("an observation as coverage", lambda values: not _MADE.holds(values)),
+    ),
+    Parameter(
+        "cell",
+        "",
+        "Union[str, List[str]]",
+        to.optional(to.pair(to.measure(units.ANGLE, "arcsec"))),
+        "The sky's pixel size, in place of its header's.",
+    ),
+    Parameter(
+        "phasecenter",
+        "",
+        "str",
+        to.optional(lambda value: parse_direction(to.text(value))),
+        "The sky's position, in place of its header's.",
+        _MADE,
+    ),
+    Parameter(
+        "nvis",
+        "auto",
+        "Union[int, str]",
+        to.optional(to.integer(1), "auto"),
+        "Rows to draw. `'auto'` is 0.4 for each pixel.",
+        Condition("coverage='random'", lambda values: values["coverage"] == "random"),
+    ),
+    Parameter(
+        "duration", "6h", "str", to.measure(units.DURATION), "The length of the track, centred on transit.", _TRACKED
+    ),
     Parameter("integration", "60s", "str", to.measure(units.DURATION), "The time between samples.", _TRACKED),
     Parameter("frequency", "1.4GHz", "str", to.measure(units.FREQUENCY), "The first channel's frequency.", _MADE),
     Parameter("nchan", 1, "int", to.integer(1), "Channels.", _MADE),
     Parameter("chanwidth", "1MHz", "str", to.measure(units.FREQUENCY), "The channel width.", _MADE),
     Parameter("feeds", "circular", "str", to.choice(*coverages.FEEDS), "`'circular'` or `'linear'`.", _MADE),
-    Parameter("chirp", 0.0, "float", to.number(0), "Spread spectrum: add to every baseline the w whose chirp reaches this fraction of the Nyquist frequency at the field's edge."),
-    Parameter("sigma", "", "Union[float, str]", to.optional(to.number(0)), "The noise in Jy on one real component of one correlation; 0 for none."),
-    Parameter("isnr", 30.0, "float", to.number(-100, 200), "The input signal-to-noise ratio of Stokes I, in dB.", Condition("sigma left out", lambda values: values["sigma"] is None)),
+    Parameter(
+        "chirp",
+        0.0,
+        "float",
+        to.number(0),
+        "Spread spectrum: add to every baseline the w whose chirp reaches this fraction of the Nyquist frequency at "
+        "the field's edge.",
+    ),
+    Parameter(
+        "sigma",
+        "",
+        "Union[float, str]",
+        to.optional(to.number(0)),
+        "The noise in Jy on one real component of one correlation; 0 for none.",
+    ),
+    Parameter(
+        "isnr",
+        30.0,
+        "float",
+        to.number(-100, 200),
+        "The input signal-to-noise ratio of Stokes I, in dB.",
+        Condition("sigma left out", lambda values: values["sigma"] is None),
+    ),
     Parameter("seed", 0, "int", to.integer(0), "Seeds the noise and the random coverage."),
     Parameter("overwrite", False, "bool", to.boolean, "Replace an existing Measurement Set."),
-)  # fmt: skip
+)
 
 
 def simulate(values: Values, given: Values) -> dict[str, Any]:

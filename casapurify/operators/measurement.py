@@ -165,7 +165,7 @@ class Whitened(Operator):
         """The same operator with the entries outside `keep` zero, at the cost of the kept ones alone."""
         parts = self._split(keep)
         pieces = [
-            replace(piece, fourier=replace(piece.fourier, active=part.any(axis=0).astype(np.uint8)))
+            replace(piece, fourier=replace(piece.fourier, active=np.asarray(part.any(axis=0), np.uint8)))
             for piece, part in zip(self.pieces, parts, strict=True)
         ]
         return Whitened(pieces, [scale * part for scale, part in zip(self.scales, parts, strict=True)], self.ranks)

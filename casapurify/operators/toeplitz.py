@@ -1,6 +1,8 @@
 """Φ†WΦ as a convolution with the point-spread function."""
 
 from collections.abc import Mapping
+from functools import reduce
+from operator import add
 
 import numpy as np
 from ducc0 import fft
@@ -88,13 +90,13 @@ class Toeplitz(Normal):
         return self._circulants[plane]
 
     def _mix(self, s: int, group: list[int], spectra: Array) -> Array:
-        return sum(self._spectra[s, t] * spectra[i] for i, t in enumerate(group) if (s, t) in self._spectra)
+        return reduce(add, (self._spectra[s, t] * spectra[i] for i, t in enumerate(group) if (s, t) in self._spectra))
 
     def _spectrum(self, kernel: Array) -> Array:
         return fft.r2c(np.fft.ifftshift(kernel).astype(np.float32), inorm=2, nthreads=self._nthreads)
 
     def _circulant(self, kernel: Array) -> Array:
-        folded = np.fft.ifftshift(kernel).astype(np.float32)
+        folded: Array = np.fft.ifftshift(kernel).astype(np.float32)
         for size in self._shape:
             share = (np.arange(size, dtype=np.float32) / size)[:, None]
             folded = ((1 - share) * folded[:size] + share * folded[-size:]).T

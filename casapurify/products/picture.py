@@ -65,9 +65,13 @@ def draw_image(image: Cube, noise: float, maps: dict[str, Array]) -> Figure:
     factor, prefix = (1.0, "") if peak >= 0.1 else (1e3, "m") if peak >= 1e-4 else (1e6, "µ")
     norm, colours = _stretch(image.stokes[0], peak * factor, noise * factor), "gray_r" if ticked else "inferno"
     shown = axes.imshow(
-        _reduced(plane) * factor, origin="lower", extent=extent, norm=norm, interpolation="bilinear" if max(grid.shape) < 200 else "nearest",
+        _reduced(plane) * factor,
+        origin="lower",
+        extent=extent,
+        norm=norm,
+        interpolation="bilinear" if max(grid.shape) < 200 else "nearest",
         cmap=colours if image.stokes[0] == "I" else "RdBu_r",
-    )  # fmt: skip
+    )
     bar = figure.colorbar(shown, figure.add_axes((0.83, bottom, 0.03, height)), format=ScalarFormatter())
     bar.set_label(f"Stokes {image.stokes[0]} ({prefix}Jy/beam)")
     bar.ax.yaxis.set_minor_locator(NullLocator())
@@ -90,7 +94,8 @@ def draw_image(image: Cube, noise: float, maps: dict[str, Array]) -> Figure:
         )
     )  # fmt: skip
     if ticked:
-        spacing = float(np.clip(beam.minor / 2, *(max(grid.shape) * grid.dx / n for n in (_MOST_TICKS, _FEWEST_TICKS))))
+        field = max(grid.shape) * grid.dx
+        spacing = min(max(beam.minor / 2, field / _MOST_TICKS), field / _FEWEST_TICKS)
         _draw_ticks(figure, axes, east, north, maps, spacing / scale)
     axes.set(xlim=extent[:2], ylim=extent[2:])
     return figure

@@ -50,7 +50,7 @@ def spiral_stations(longest: float, latitude: float, count: int = 18) -> list[St
 
 def read_stations(path: Path) -> list[Station]:
     """Lines of ITRF 'X Y Z [diameter [name]]' in metres, as in CASA's array files; '#' starts a comment."""
-    stations = []
+    stations: list[Station] = []
     for number, line in enumerate(read_text(path).splitlines(), start=1):
         if re.search(r"coordsys\s*=\s*(?!XYZ)\w", line):
             raise DataError(f"Line {number} of {path} declares positions that are not ITRF XYZ. Convert them.")

@@ -17,7 +17,7 @@ class Solver(ABC):
 
     def __init__(self, problem: Problem, start: Array | None = None) -> None:
         self.problem = problem
-        self.x = np.zeros(problem.shape, np.float32)
+        self.x: Array = np.zeros(problem.shape, np.float32)
         if start is not None:
             self.x[: problem.planes] = start
         self.iterations = 0
