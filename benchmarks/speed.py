@@ -87,11 +87,10 @@ def jets(report):
 def scale(report):
     warm_cache()
     small, large = reference("cyga"), reference("cyga-10x")
-    report.table("More data and more pixels", "Run", "SNR (dB)", "Seconds", "MB", "Model's difference from cyga-10x")
+    report.table("More data", "Run", "SNR (dB)", "Seconds", "MB", "Model's difference from cyga-10x")
     runs, whole = {}, None
     for name, data, parameters in (
         ("cyga", small, {}),
-        ("cyga at 2048²", small, {"imsize": 2048}),
         ("cyga-10x", large, {}),
         ("cyga-10x, memory=100MB", large, {"memory": "100MB"}),
         ("cyga-10x, one thread", large, {"nthreads": 1}),
@@ -107,11 +106,18 @@ def scale(report):
     stages(report, runs)
 
 
+def more_pixels(report, sizes=(512, 2048)):
+    data, runs = reference("cyga"), {}
+    report.table("cyga with more pixels of the same size", "imsize", "SNR (dB)", "Converged", "Seconds", "MB")
+    for size in sizes:
+        runs[f"cyga at {size}²"] = run = ours("tpurify", data.vis, **{**data.grid, "imsize": size})
+        figures = f"{run['wall']:.1f}", f"{run['megabytes']:.0f}"
+        report.row(size, f"{data.score(run)['snr_db']:.2f}", run["converged"], *figures)
+    stages(report, runs)
+
+
 def largest(report):
-    data = reference("cyga")
-    run = ours("tpurify", data.vis, **{**data.grid, "imsize": 4096})
-    report.table("cyga at 4096²", "SNR (dB)", "Converged", "Seconds", "MB")
-    report.row(f"{data.score(run)['snr_db']:.2f}", run["converged"], f"{run['wall']:.0f}", f"{run['megabytes']:.0f}")
+    more_pixels(report, (4096,))
 
 
 def wide_field(report):
@@ -135,4 +141,4 @@ def wide_field(report):
 
 
 if __name__ == "__main__":
-    run_sections("speed", beside_wsclean, jets, scale, wide_field, largest)
+    run_sections("speed", beside_wsclean, jets, scale, more_pixels, wide_field, largest)

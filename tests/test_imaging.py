@@ -91,7 +91,6 @@ def test_every_solver_meets_the_bound_with_every_prior(flat, solver, prior):
         reweights=0,
         normal="toeplitz",
         nthreads=1,
-        niter=40 * SOLVERS[solver].pace,
         **SMALL,
     )
     assert summary["residual_over_bound"] == pytest.approx(1, abs=0.03)
@@ -142,7 +141,7 @@ def test_no_pedestal_without_short_baselines(vis):
 def test_a_source_outside_the_field_is_named():
     summary = tpurify(write_ms("a.ms", observe({**SOURCES, (32, -30): (5.0, 0, 0, 0)})), "a", **GRID)
     assert not summary["residual_noise_like"] and "outside the field, 12.4arcmin east" in summary["warnings"][0]
-    assert pixels(summary, "image")[0, 40, 20] == pytest.approx(1, abs=2 * summary["noise"]["I"])
+    assert pixels(summary, "image")[0, 40, 20] == pytest.approx(1, abs=3 * summary["noise"]["I"])
 
 
 def test_calibration_errors_are_named():

@@ -109,7 +109,9 @@ class InBlocks(Bounded):
         distances = self._balls.distances(self._operator.forward(model))
         excess = np.maximum(distances - self._balls.radii, 0)
         chi2, outside = self.likelihood.ranks.total(np.array([distances @ distances, excess @ self._balls.radii]))
-        return float(chi2), bool(outside < _SLACK * self._bound)
+        # Unless the empty image fits, the minimiser touches a bound.
+        nearest = max(self.likelihood.ranks.collect(np.max(distances / self._balls.radii)))
+        return float(chi2), bool(outside < _SLACK * self._bound and (nearest > 1 - _SLACK or not model.any()))
 
     def report(self, fit: Fit) -> dict[str, Any]:
         return {

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from casapurify.core.arrays import Array
 from casapurify.data.stokes import Products
 from casapurify.imaging.likelihood import Likelihood
 from casapurify.operators.normal import Normal, deflated, sandwiched
@@ -14,9 +15,16 @@ from casapurify.operators.toeplitz import Toeplitz, kernel_grid
 WIDE_FIELD_PHASE = 2.0
 
 
-def convolution(likelihood: Likelihood) -> Toeplitz:
-    """The convolution nearest to Φ†WΦ, without its Mueller term."""
-    if likelihood.w_phase > WIDE_FIELD_PHASE:
+def reaches_far(likelihood: Likelihood, marked: Array) -> bool:
+    """Whether any marked pixel (y, x) is so far out that the central PSF is no model of its own."""
+    grid = likelihood.grid
+    share = np.max(grid.east**2 + grid.north**2, where=marked, initial=0) / grid.corner**2
+    return bool(share * likelihood.w_phase > WIDE_FIELD_PHASE)
+
+
+def convolution(likelihood: Likelihood, whole_field: bool = True) -> Toeplitz:
+    """The convolution nearest to Φ†WΦ over the whole field or at its centre, without the Mueller term."""
+    if whole_field and likelihood.w_phase > WIDE_FIELD_PHASE:
         likelihood = _averaged_over_field(likelihood)
     kernels = likelihood.kernels(kernel_grid(likelihood.grid))
     return Toeplitz(likelihood.grid, kernels, likelihood.nthreads)

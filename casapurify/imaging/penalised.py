@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.imaging.convolution import WIDE_FIELD_PHASE, completed, convolution
+from casapurify.imaging.convolution import WIDE_FIELD_PHASE, completed, convolution, reaches_far
 from casapurify.imaging.detection import Detector
 from casapurify.imaging.likelihood import Fit, Likelihood
 from casapurify.imaging.method import Method, Progress
@@ -18,6 +18,8 @@ from casapurify.solvers.solver import Solver
 # λ, and the least charge on undetected flux, in units of the residual image's noise.
 PENALTY = 0.6
 LEAST_CHARGE = 2.0
+# λ for an image that gains are solved against; the usual one would bend them towards a smoother image.
+CALIBRATION_PENALTY = 0.15
 # The splitting's threshold: it starts at a share of the model's peak, halves each round down to a
 # smaller share, and stays below a multiple of the noise so that faint structure settles too.
 FIRST_THRESHOLD, LAST_THRESHOLD = 0.09, 3e-3
@@ -33,6 +35,8 @@ CG_STEPS = 3
 DRIFT = 0.2
 # Single precision cannot tell a residual below this share of the dirty image's peak from zero.
 _FINEST_NOISE = 1e-6
+# What counts as emission when judging how far out it lies: a share of the dirty peak, then a multiple of σ.
+_BRIGHT, _DETECTED = 0.1, 10.0
 
 
 def robust_deviation(image: Array) -> float:
@@ -61,20 +65,22 @@ class Penalised(Path):
 
     def __init__(self, likelihood: Likelihood, regulariser: Regulariser, method: Method, progress: Progress) -> None:
         super().__init__(likelihood, regulariser, method, progress)
-        toeplitz = convolution(likelihood)
-        self._detector = Detector(toeplitz, likelihood.shape, likelihood.nthreads)
-        self.normal = completed(toeplitz, likelihood)
-        self._wide = likelihood.w_phase > WIDE_FIELD_PHASE
-        self._damping = 1.15 if self._wide else 1.0
+        self._penalty = CALIBRATION_PENALTY if method.for_calibration else PENALTY
         self._anchor, self._exact = progress.model, likelihood.fit(progress.model)
         self._fit = self._exact
+        brightness = np.abs(self._exact.residual[0])
+        self._use_kernel(reaches_far(likelihood, brightness > _BRIGHT * brightness.max()))
         self._mismatch = min(0.03 * likelihood.w_phase + 10 * likelihood.accuracy, 1.0)
         dirty = (self._exact.residual + self.normal.forward(progress.model)).astype(np.float32)
         self._least_sigma = _FINEST_NOISE * float(np.abs(dirty).max()) + 1e-30
         self._peak = first_peak(dirty, self.normal)
         self._sigma, self._steady = self._measure_noise(), False
         self._data = Quadratic(
-            Applied(self._damped, self.normal), self._anchor, self._fit.residual, 1 / (PENALTY * self._sigma), CG_STEPS
+            Applied(self._damped, self.normal),
+            self._anchor,
+            self._fit.residual,
+            1 / (self._penalty * self._sigma),
+            CG_STEPS,
         )
         self._reweighting = Reweighting(regulariser, method, progress, DELTA_SHRINK)
         self._first_round, self._frozen, self._change = progress.rounds, False, 1.0
@@ -83,7 +89,7 @@ class Penalised(Path):
     def prepare(self, solver: Solver, x: Array) -> None:
         progress, resumed = self.progress, self.progress.rounds == self._first_round
         solver.set_threshold(self._threshold())
-        self._data.weight = 1 / (PENALTY * self._sigma)
+        self._data.weight = 1 / (self._penalty * self._sigma)
         moving = self._change > 12 * TOLERANCE and not resumed
         self.steps = LONG_ROUND if moving and progress.rounds > WARM_UP_ROUNDS + 1 else SHORT_ROUND
         if resumed:
@@ -94,12 +100,12 @@ class Penalised(Path):
         ripe = self.method.reweights is None or self._change < 10 * TOLERANCE
         if progress.rounds >= WARM_UP_ROUNDS and not self._frozen and ripe:
             self._reweighting.advance(x, self._sigma)
-        elif not (resumed and progress.reweightings and self.method.reweights != 0):
+        elif self.method.reweights == 0 or not (resumed or progress.rounds < WARM_UP_ROUNDS):
             return
         emptiness = self._detector.emptiness(progress.model, self._fit.residual, self._sigma)
         # With λ, the charge matches the highest peak that noise raises among this many beams.
         highest = np.sqrt(2 * np.log(max(emptiness.size / self._detector.beam_pixels, 1)))
-        self.regulariser.pixelwise.charge = np.float32(max(highest - 1, LEAST_CHARGE) / PENALTY) * emptiness
+        self.regulariser.pixelwise.charge = np.float32(max(highest - 1, LEAST_CHARGE) / self._penalty) * emptiness
 
     def review(self, model: Array, change: float) -> tuple[float, bool]:
         change *= SHORT_ROUND / self.steps
@@ -112,8 +118,10 @@ class Penalised(Path):
         may_stop = self._frozen and quiet and self._steady
         drift = self._mismatch * _rms(self._fit.residual - self._exact.residual)
         error = 0.0
-        if self.likelihood.ranks.agree(may_stop or self._wide or drift > DRIFT * self._sigma):
-            error = self._renew(model)
+        far = not self._wide and reaches_far(self.likelihood, np.abs(model[0]) > _DETECTED * self._sigma)
+        far, due = self.likelihood.ranks.agree((far, may_stop or self._wide or drift > DRIFT * self._sigma))
+        if far or due:
+            error = self._renew(model, widen=far)
         previous, self._sigma = self._sigma, self._measure_noise()
         self._steady = abs(self._sigma / previous - 1) < 0.1
         return self._fit.chi2, may_stop and self._steady and error < 0.5 * self._sigma
@@ -125,7 +133,14 @@ class Penalised(Path):
         return self._exact
 
     def report(self, fit: Fit) -> dict[str, Any]:
-        return {"normal": "toeplitz", "problem": "penalised", "penalty": PENALTY * self._sigma}
+        return {"normal": "toeplitz", "problem": "penalised", "penalty": self._penalty * self._sigma}
+
+    def _use_kernel(self, wide: bool) -> None:
+        """The central PSF serves until emission is found far out; then the PSF averaged over the field does."""
+        toeplitz = convolution(self.likelihood, whole_field=wide)
+        self._detector = Detector(toeplitz, self.likelihood.shape, self.likelihood.nthreads)
+        self.normal = completed(toeplitz, self.likelihood)
+        self._wide, self._damping = wide, 1.15 if wide else 1.0
 
     def _damped(self, image: Array) -> Array:
         applied = self.normal.forward(image)
@@ -137,7 +152,7 @@ class Penalised(Path):
         chi2 = self._exact.chi2 - dot(move, (residual + self._exact.residual).astype(np.float32))
         return Fit(residual, max(chi2, 0.0))
 
-    def _renew(self, model: Array) -> float:
+    def _renew(self, model: Array, widen: bool = False) -> float:
         """A major cycle. Returns the rms of what the convolution got wrong since the last one."""
         exact, move = self.major_cycle(model), model - self._anchor
         foreseen, found = self._exact.residual - self._fit.residual, self._exact.residual - exact.residual
@@ -145,8 +160,12 @@ class Penalised(Path):
         self._mismatch = error / max(_rms(foreseen), error, 1e-300)
         # Where the true curvature is twice the model's, the step overshoots and χ² rises: damp more.
         curvature = float(np.sum(move * found)) / max(float(np.sum(move * foreseen)), 1e-300)
-        if self._wide and curvature > 1.5 * self._damping and exact.chi2 > self._exact.chi2:
+        overshot = self.likelihood.ranks.agree(curvature > 1.5 * self._damping and exact.chi2 > self._exact.chi2)
+        if overshot and self._wide:
             self._damping = min(curvature / 1.2, 2 * self._damping)
+        elif widen or (overshot and self.likelihood.w_phase > WIDE_FIELD_PHASE):
+            self._use_kernel(wide=True)
+            self._data.normal = Applied(self._damped, self.normal)
         self._anchor, self._exact, self._fit = model, exact, exact
         self._data.renew(model, exact.residual)
         return error

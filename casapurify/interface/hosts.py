@@ -1,6 +1,7 @@
 """The tasks as built-in ones of the CASA shell."""
 
 import ast
+import inspect
 import logging
 import shutil
 import textwrap
@@ -35,7 +36,7 @@ class ShellTask:
     _info_group_ = "imaging"
 
     def __init__(self, declaration: Declaration, namespace: dict[str, Any]) -> None:
-        self._declaration, self._namespace = declaration, namespace
+        self._declaration, self._shell = declaration, namespace
         self.__name__, self.__doc__, self._info_desc_ = declaration.name, declaration.help(), declaration.summary
         self.__signature__ = declaration.signature()
 
@@ -50,6 +51,16 @@ class ShellTask:
             with task_messages(name):
                 log.error("%s", error)
             raise error.with_traceback(None) from None
+
+    @property
+    def _namespace(self) -> dict[str, Any]:
+        """The shell's variables; a script under execfile or -c runs on a copy of them, and then it is that copy."""
+        frame = inspect.currentframe()
+        while frame:
+            if "__casashell_state__" in frame.f_globals and frame.f_globals is not self._shell:
+                return frame.f_globals
+            frame = frame.f_back
+        return self._shell
 
     def inp(self) -> None:
         print(f"# {self._declaration.name} -- {self._declaration.summary}")

@@ -46,17 +46,22 @@ class Toeplitz(Normal):
                 made[id(kernel)] = self._spectrum(kernel).real.copy(), self._circulant(kernel)
             self._spectra[s, s], self._circulants[s] = made[id(kernel)]
         self._groups = coupled_groups(list(self._spectra))
+        # Kept between calls: for a large image, fresh memory costs as much as a transform.
+        most, (py, px) = max(map(len, self._groups)), self._padded
+        self._rows = np.empty((most, grid.ny, px), np.float32)
+        self._columns = np.empty((most, py, px // 2 + 1), np.complex64)
         self._shift = np.nan
         self._inverses: list[Array] = []
 
     def forward(self, image: Array) -> Array:
-        (ny, nx), (py, px) = self._shape, self._padded
+        (ny, nx), px = self._shape, self._padded[1]
         result = np.empty_like(image)
         for group in self._groups:
             # Rows of padding are zero going in and unwanted coming out, so only columns span them.
-            rows = np.zeros((len(group), ny, px), image.dtype)
-            rows[..., :nx] = image[group]
-            spectra = np.empty((len(group), py, px // 2 + 1), np.result_type(image, np.complex64))
+            rows, spectra = self._rows[: len(group)], self._columns[: len(group)]
+            rows[..., nx:] = 0
+            for row, plane in zip(rows, group, strict=True):
+                row[:, :nx] = image[plane]
             spectra[:, ny:] = 0
             fft.r2c(rows, axes=(2,), out=spectra[:, :ny], nthreads=self._nthreads)
             fft.c2c(spectra, axes=(1,), out=spectra, nthreads=self._nthreads)

@@ -4,6 +4,7 @@ astropy and matplotlib take a second to load. On a spare core that second passes
 still loading and reading.
 """
 
+import itertools
 import os
 import pickle
 import subprocess
@@ -16,6 +17,7 @@ from typing import Any
 Order = tuple[str, Path, tuple[Any, ...]]
 """'fits' or 'picture', where to write it, and the arguments of `write_fits_image` or `draw_image`."""
 
+_CALLS = itertools.count()
 _START = "import gc, sys; gc.disable(); sys.path[:] = sys.argv[1:]; import casapurify.products.scribe as s; s.serve()"
 
 
@@ -60,7 +62,9 @@ class Scribe:
 @contextmanager
 def hired_scribe(spare_core: bool) -> Iterator[Scribe]:
     process = None
-    if spare_core and "matplotlib.figure" not in sys.modules and Path(sys.executable).name.startswith("python"):
+    # A program that calls again is better off loading the libraries once, itself.
+    wanted = next(_CALLS) == 0 and spare_core and "matplotlib.figure" not in sys.modules
+    if wanted and Path(sys.executable).name.startswith("python"):
         with suppress(OSError):
             process = subprocess.Popen(
                 [sys.executable, "-c", _START, *sys.path], stdin=subprocess.PIPE, stdout=subprocess.DEVNULL,
