@@ -93,7 +93,8 @@ def test_every_solver_meets_the_bound_with_every_prior(flat, solver, prior):
         nthreads=1,
         **SMALL,
     )
-    assert summary["residual_over_bound"] == pytest.approx(1, abs=0.03)
+    # Of several blocks, some end inside their bounds.
+    assert (0.9 if solver == "rpd" else 0.97) < summary["residual_over_bound"] < 1.03
     assert box_flux(pixels(summary, "model"), (20, 11), 5)[0] == pytest.approx(1, abs=0.15)
 
 

@@ -24,20 +24,26 @@ class Detector:
         ny, nx = self._shape
         self._frequencies = np.fft.fftfreq(ny)[:, None], np.fft.rfftfreq(nx)
         self._halves = np.where((self._frequencies[1] == 0) | (self._frequencies[1] == 0.5), 1, 2) / (ny * nx)
+        self._halves = self._halves.astype(np.float32)
         width = self._beam_width()
         self.beam_pixels = max(2 * np.pi * width**2, 1.0)
         self._widths = width * 2.0 ** np.arange(max(int(np.log2(min(ny, nx) / 10 / width)), 0) + 1)
 
-    def emptiness(self, model: Array, residual: Array, sigma: float) -> Array:
-        """Near one where nothing is detected in the first plane and near zero where something is, (y, x)."""
+    def emptiness(self, model: Array, residual: Array, sigma: float, wary: bool) -> Array:
+        """Near one where nothing is detected in the first plane and near zero where something is, (y, x).
+
+        If `wary`, wide emission must also stand out from the residual's own ripples at its scale.
+        """
         blob, response = self._filter(self._widths[0])
         energy = float(np.sum(self._halves * blob**2))
         amplitude = self._apply(self._transform(np.abs(model[0])), blob) / energy
         evidence = _power(amplitude * (response / sigma / _COMPACT_SIGMAS), 2)
         faint = self._transform(residual[0] + self._normal.forward(model / (1 + evidence))[0])
+        power = np.abs(self._transform(residual[0])) ** 2 * self._halves / residual[0].size if wary else 0.0
         for width in self._widths[1:]:
             blob, response = self._filter(width)
-            score = self._apply(faint, blob / np.float32(response * sigma * _EXTENDED_SIGMAS))
+            ripple = float(np.sqrt(np.sum(power * blob**2))) if wary else 0.0
+            score = self._apply(faint, blob / np.float32(max(response * sigma, ripple) * _EXTENDED_SIGMAS))
             evidence += _power(score if model[0].min() >= 0 else np.abs(score), 3)
         return 1 / (1 + evidence)
 

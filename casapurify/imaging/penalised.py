@@ -37,6 +37,7 @@ DRIFT = 0.2
 _FINEST_NOISE = 1e-6
 # What counts as emission when judging how far out it lies: a share of the dirty peak, then a multiple of σ.
 _BRIGHT, _DETECTED = 0.1, 10.0
+_MOSTLY_EMPTY = 1e-3
 
 
 def robust_deviation(image: Array) -> float:
@@ -69,7 +70,11 @@ class Penalised(Path):
         self._anchor, self._exact = progress.model, likelihood.fit(progress.model)
         self._fit = self._exact
         brightness = np.abs(self._exact.residual[0])
-        self._use_kernel(reaches_far(likelihood, brightness > _BRIGHT * brightness.max()))
+        bright = brightness > _BRIGHT * brightness.max()
+        self._use_kernel(reaches_far(likelihood, bright))
+        # In a mostly empty field, the ripples of an unfinished model would pass for wide emission. Real
+        # emission that fills the field looks the same, so this lasts only until the model slows down.
+        self._wary = bool(bright.mean() < _MOSTLY_EMPTY)
         self._mismatch = min(0.03 * likelihood.w_phase + 10 * likelihood.accuracy, 1.0)
         dirty = (self._exact.residual + self.normal.forward(progress.model)).astype(np.float32)
         self._least_sigma = _FINEST_NOISE * float(np.abs(dirty).max()) + 1e-30
@@ -94,15 +99,16 @@ class Penalised(Path):
         self.steps = LONG_ROUND if moving and progress.rounds > WARM_UP_ROUNDS + 1 else SHORT_ROUND
         if resumed:
             self._reweighting.resume(x)
-        self._frozen = self._reweighting.finished(ROUNDS_AT_FLOOR) and (
-            self._steady or self.method.reweights is not None
-        )
-        ripe = self.method.reweights is None or self._change < 10 * TOLERANCE
+        released = self._wary and (self._steady or self._change < 10 * TOLERANCE) and progress.rounds > WARM_UP_ROUNDS
+        settled = not self._wary and (self._steady or self.method.reweights is not None)
+        self._wary = self._wary and not released
+        self._frozen = self._reweighting.finished(ROUNDS_AT_FLOOR) and settled
+        ripe = self.method.reweights is None or (self._change < 10 * TOLERANCE and not self._reweighting.finished(0))
         if progress.rounds >= WARM_UP_ROUNDS and not self._frozen and ripe:
             self._reweighting.advance(x, self._sigma)
-        elif self.method.reweights == 0 or not (resumed or progress.rounds < WARM_UP_ROUNDS):
+        elif self.method.reweights == 0 or not (resumed or released or progress.rounds < WARM_UP_ROUNDS):
             return
-        emptiness = self._detector.emptiness(progress.model, self._fit.residual, self._sigma)
+        emptiness = self._detector.emptiness(progress.model, self._fit.residual, self._sigma, self._wary)
         # With λ, the charge matches the highest peak that noise raises among this many beams.
         highest = np.sqrt(2 * np.log(max(emptiness.size / self._detector.beam_pixels, 1)))
         self.regulariser.pixelwise.charge = np.float32(max(highest - 1, LEAST_CHARGE) / self._penalty) * emptiness
