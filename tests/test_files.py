@@ -225,6 +225,9 @@ def test_reading_leaves_no_trace_and_ignores_other_locks(expected, tmp_path):
             dirty(vis, savemodel="modelcolumn")
         holder.communicate(b"\n")
     for lock in vis.rglob("table.lock"):
+        # Until a keyword changes, casacore keeps the number of rows in the lock file alone.
+        with tables.table(str(lock.parent), readonly=False, ack=False) as table:
+            table.putkeyword("NOTE", "copied without its lock")
         lock.unlink()
     before = snapshot(vis)
     dirty(vis)

@@ -1,6 +1,7 @@
 """From correlations to the products that constrain the chosen Stokes parameters."""
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
@@ -70,15 +71,17 @@ class Products:
         return replace(self, response=self.response[own, s : s + 1], data=self.data[own], weights=self.weights[own])
 
     def unmixed(self) -> "Products":
-        """With unequal parallel hands recombined, so that a dirty image of one parameter shows no other."""
-        mixed = [p for p, row in enumerate(self.response) if np.count_nonzero(row) == 2 and not row.imag.any()]
-        if not mixed:
+        """With unequal hands recombined, so that a dirty image of one parameter shows no other."""
+        supports = [tuple(np.flatnonzero(row)) for row in self.response]
+        pairs = [(a, b) for a, b in combinations(range(len(supports)), 2) if supports[a] == supports[b]]
+        pairs = [(a, b) for a, b in pairs if len(supports[a]) == 2]
+        if not pairs:
             return self
-        a, b = mixed
         matrix, data, weights = self.response.copy(), self.data.copy(), self.weights.copy()
-        matrix[[a, b]] = (matrix[a] + matrix[b]) / 2, (matrix[a] - matrix[b]) / 2
-        data[[a, b]] = (data[a] + data[b]) / 2, (data[a] - data[b]) / 2
-        weights[[a, b]] = _pair_weight(weights[a], weights[b])
+        for a, b in pairs:
+            matrix[[a, b]] = (matrix[a] + matrix[b]) / 2, (matrix[a] - matrix[b]) / 2
+            data[[a, b]] = (data[a] + data[b]) / 2, (data[a] - data[b]) / 2
+            weights[[a, b]] = _pair_weight(weights[a], weights[b])
         return replace(self, response=matrix, data=data, weights=weights)
 
 
