@@ -11,7 +11,8 @@ from casapurify.imaging.method import Solution
 from casapurify.imaging.penalised import robust_deviation
 
 # Noise alone gives one for the ratios, and a peak near 5σ in a million beams.
-_WORST_RATIO, _WORST_PEAK = 1.4, 8.0
+# Diffuse emission just below the noise, which stays in the residual, can raise its rms by 40%.
+_WORST_RATIO, _WORST_PEAK = 1.6, 8.0
 _WIDER, _MOST_PIXELS = 4, 3072
 
 
