@@ -26,7 +26,7 @@ def assess(likelihood: Likelihood, solution: Solution, masked: bool) -> str | No
         return None
     elif residual.std() > _WORST_RATIO * sigma:
         evidence = f"its rms is {residual.std() / sigma:.1f} times what the scatter of the visibilities implies"
-    elif np.abs(residual).max() > _WORST_PEAK * sigma:
+    elif np.abs(residual).max() > _WORST_PEAK * max(sigma, residual.std()):
         evidence = f"it peaks at {np.abs(residual).max() / sigma:.0f} times the noise"
     else:
         return None
