@@ -10,32 +10,33 @@ from casapurify.imaging.likelihood import Likelihood
 from casapurify.imaging.method import Solution
 from casapurify.imaging.penalised import robust_deviation
 
-# Noise alone gives one for the ratios, and a peak near 5σ in a million beams.
-# Diffuse emission just below the noise, which stays in the residual, can raise its rms by 40%.
-_WORST_RATIO, _WORST_PEAK = 1.6, 8.0
+# Noise alone gives one for the ratios, and a peak near 5σ in a million beams. Diffuse emission just below
+# the noise can raise the rms by 40%, so up to the second ratio only a source found outside is a fault.
+_SUSPECT_RATIO, _WORST_RATIO, _WORST_PEAK = 1.4, 1.6, 8.0
 _WIDER, _MOST_PIXELS = 4, 3072
 
 
 def assess(likelihood: Likelihood, solution: Solution, masked: bool) -> str | None:
     """None if the residual is noise-like; else the evidence and the likely cause."""
     residual, sigma = solution.fit.residual[0], np.sqrt(solution.variance)
-    misfit = solution.report.get("misfit_over_noise") or 0
-    if misfit > _WORST_RATIO**2:
-        evidence = f"the model misfits by {np.sqrt(misfit):.1f} times the noise"
-    elif "rank" in solution.report:
+    if "rank" in solution.report:
+        ratio, peak = np.sqrt(solution.report["misfit_over_noise"] or 0), 0.0
+        evidence = f"the model misfits by {ratio:.1f} times the noise"
+    else:
+        ratio, peak = residual.std() / sigma, np.abs(residual).max() / sigma
+        evidence = f"its rms is {ratio:.1f} and its peak {peak:.0f} times what the scatter of the visibilities implies"
+    if ratio < _SUSPECT_RATIO and peak < _WORST_PEAK:
         return None
-    elif residual.std() > _WORST_RATIO * sigma:
-        evidence = f"its rms is {residual.std() / sigma:.1f} times what the scatter of the visibilities implies"
-    elif np.abs(residual).max() > _WORST_PEAK * max(sigma, residual.std()):
-        evidence = f"it peaks at {np.abs(residual).max() / sigma:.0f} times the noise"
+    if place := likelihood.ranks.agree(_source_outside(likelihood, solution.model)):
+        cause = f"There seems to be a source outside the field, {place}: widen imsize to include it."
+    elif ratio > _WORST_RATIO or peak > _WORST_PEAK * max(ratio, 1):
+        cause = _likely_cause(solution, masked)
     else:
         return None
-    return f"The residual is not noise-like: {evidence}. {_likely_cause(likelihood, solution, masked)}"
+    return f"The residual is not noise-like: {evidence}. {cause}"
 
 
-def _likely_cause(likelihood: Likelihood, solution: Solution, masked: bool) -> str:
-    if place := likelihood.ranks.agree(_source_outside(likelihood, solution.model)):
-        return f"There seems to be a source outside the field, {place}: widen imsize to include it."
+def _likely_cause(solution: Solution, masked: bool) -> str:
     if not solution.converged:
         return "The run has not converged: go on with restart=True."
     if masked and solution.fit.residual[0].max() > -1.5 * solution.fit.residual[0].min():
