@@ -39,6 +39,11 @@ def misfit(x):
     return cp.sum_squares(cp.multiply(np.sqrt(EIGENVALUES), BASIS.T @ cp.vec(x, order="C")) - CENTRE[0, :6])
 
 
+def elastic(norm, knee):
+    norm.knee = knee
+    return norm
+
+
 def outside(x):
     return x[:, ~SUPPORT] == 0
 
@@ -48,6 +53,10 @@ FLAT = (5, 1, PIXELS)
 CASES = {
     "l1": (weighted(L1(0.8), WEIGHTS), FLAT, lambda x: (0.8 * cp.sum(cp.multiply(WEIGHTS[:, 0], cp.abs(x))), [])),
     "l21": (weighted(L21(), CHARGE), (1, *FLAT), lambda x: (CHARGE @ cp.norm(x, axis=0), [])),
+    "elastic l21": (
+        elastic(weighted(L21(), CHARGE), 1.5), (1, *FLAT),
+        lambda x: (CHARGE @ (cp.norm(x, axis=0) + cp.sum(cp.square(x), axis=0) / 3), []),
+    ),
     "positive": (charged(Positive), FLAT, lambda x: (cp.sum(cp.abs(x) @ CHARGE), [x[0] >= 0, outside(x)])),
     "signed": (charged(Signed), FLAT, lambda x: (cp.sum(cp.abs(x) @ CHARGE), [outside(x)])),
     "cone": (charged(Cone), FLAT, lambda x: (x[0] @ CHARGE, [cp.norm(x[1:], axis=0) <= x[0], outside(x)])),

@@ -40,6 +40,19 @@ def test_polarized(cases, name, seeds, most):
     assert not any(score["unphysical_pixels"] for score in scores)
 
 
+@pytest.mark.parametrize(
+    ("name", "prior", "papers"), [("m31", "dirac", 23.4), ("30dor", "dirac", 18.8), ("m31", "tv", 28.6)]
+)
+def test_the_constrained_problem_is_within_a_decibel_of_purify(cases, name, prior, papers):
+    assert image(cases, name, prior=prior, epsilon="chi2")["snr_db"] >= papers - 1
+
+
+@pytest.mark.parametrize(("name", "papers"), [("forward-jet", (0.2442, 0.2876)), ("counter-jet", (0.5089, 0.6500))])
+def test_total_variation_makes_no_terraces_of_the_jets(cases, name, papers):
+    score = image(cases, name, prior="tv", reweights=0)
+    assert score["nrmse_i"] <= papers[0] and score["nrmse_p"] <= papers[1]
+
+
 @pytest.mark.parametrize("name", ["points-circular", "points-linear"])
 def test_points_in_a_wide_field(cases, name):
     model, sky = pixels(image(cases, name, stokes="IQUV"), "model"), cases.CASES[name]().sky

@@ -78,7 +78,8 @@ class InBlocks(Bounded):
 
     steps = 30
     most_rounds = 60
-    threshold_share = 5e-3
+    # As in Carrillo et al. (2014). A prior with many minimisers, such as Dirac's, gives a spikier one above this.
+    threshold_share = 1e-3
 
     def __init__(
         self, likelihood: Likelihood, regulariser: Regulariser, method: Method, progress: Progress, variance: float
@@ -94,7 +95,7 @@ class InBlocks(Bounded):
             self._bound * 2 * np.count_nonzero(stacked.used) / likelihood.census.count, own_blocks
         )
         normal = completed(convolution(likelihood), likelihood)
-        peak = float(np.abs(progress.model).max()) or 10 * first_peak(likelihood.fit(progress.model).residual, normal)
+        peak = float(np.abs(progress.model).max()) or first_peak(likelihood.fit(progress.model).residual, normal)
         if likelihood.w_phase > WIDE_FIELD_PHASE:
             normal = Applied(lambda image: self._operator.adjoint(self._operator.forward(image)), normal)
         blocks = Blocks(self._operator, self._balls, normal, 1 / (PENALTY * np.sqrt(variance)))

@@ -87,6 +87,10 @@ class FewBeams(Bounded):
 
     def prepare(self, solver: Solver, x: Array) -> None:
         super().prepare(solver, x)
+        if self.method.epsilon is None:
+            # The steepest slope that the data resolve: the model's peak over one fringe of the longest baseline.
+            fringes = self.likelihood.census.longest[3] * np.sqrt(self.likelihood.grid.dx * self.likelihood.grid.dy)
+            self.regulariser.prefer_ramps(float(self.problem.threshold / self.threshold_share * fringes))
         if self.method.for_calibration:
             self._ellipsoid.bound, self._ellipsoid.weight = 0.0, 1 / (CALIBRATION_PENALTY * np.sqrt(self.variance))
         elif self._adapting and self.progress.reweightings:

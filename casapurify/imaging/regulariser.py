@@ -8,7 +8,7 @@ from casapurify.imaging.method import Method, Progress
 from casapurify.imaging.priors import PRIORS, Layout
 from casapurify.proximal.cone import Cone, Epigraphs, HalfSpace
 from casapurify.proximal.function import Function
-from casapurify.proximal.l1 import WeightedNorm
+from casapurify.proximal.l1 import L21, WeightedNorm
 from casapurify.proximal.pixelwise import Pixelwise, Positive, Signed
 from casapurify.solvers.problem import Blocks, Problem, Term
 
@@ -55,6 +55,16 @@ class Regulariser:
             images = sizes.reshape(-1, *sizes.shape[-2:])
             deltas = np.repeat(delta, len(images) // len(delta)).astype(np.float32)
             norm.weights = _weights(images, deltas, self._neighbourhood // 2).reshape(sizes.shape)
+
+    def prefer_ramps(self, slope: float) -> None:
+        """Charge gradients above `slope`, in Jy/pixel², by their square.
+
+        Total variation costs the same for a step as for a ramp of its height. Where the data cannot tell
+        the two apart either, its minimiser is made of terraces.
+        """
+        for _, norm in self._norms():
+            if isinstance(norm, L21):
+                norm.knee = slope
 
     def _norms(self) -> list[tuple[Term, WeightedNorm]]:
         return [(term, term.function) for term in self._priors if isinstance(term.function, WeightedNorm)]

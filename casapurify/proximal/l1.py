@@ -55,15 +55,18 @@ class L1(WeightedNorm):
 class L21(WeightedNorm):
     """g(c) = scale · Σ weight_j ‖c[:, :, j]‖₂ over axis 1 of (plane, component, y, x).
 
-    Of a gradient this is the isotropic total variation (Rudin et al. 1992).
+    Of a gradient this is the isotropic total variation (Rudin et al. 1992). With a finite `knee`, each
+    size s counts as s + s²/(2·knee), the elastic net of Zou & Hastie (2005).
     """
+
+    knee: float = np.inf
 
     def magnitude(self, coefficients: Array) -> Array:
         return np.sqrt(np.sum(coefficients**2, axis=1, keepdims=True))
 
     def prox(self, point: Array, step: float) -> Array:
-        size = self.magnitude(point)
-        kept = np.maximum(size - self._threshold(step), 0)
+        size, threshold = self.magnitude(point), self._threshold(step)
+        kept = np.maximum(size - threshold, 0) / (1 + threshold / self.knee)
         return point * (kept / np.maximum(size, np.finfo(point.dtype).tiny))
 
 
