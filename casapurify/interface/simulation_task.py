@@ -13,6 +13,7 @@ from casapurify.core import units
 from casapurify.core.direction import Direction, parse_direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.core.threads import available_cores
+from casapurify.data.file_kind import is_fits
 from casapurify.data.sky_image import SkyImage, read_image
 from casapurify.errors import DataError, OutputError
 from casapurify.interface import parsers as to
@@ -28,10 +29,7 @@ _DEFAULT_CENTRE = Direction(np.pi, np.radians(40))
 
 def _is_observation(coverage: str) -> bool:
     path = Path(coverage)
-    if path.is_file():
-        with path.open("rb") as file:
-            return file.read(6) == b"SIMPLE"
-    return coverage not in ("random", "spiral")
+    return is_fits(path) if path.is_file() else coverage not in ("random", "spiral")
 
 
 _MADE = Condition("a coverage that is not an observation's", lambda values: not _is_observation(values["coverage"]))
