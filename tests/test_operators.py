@@ -15,6 +15,7 @@ from casapurify.imaging.convolution import completed, convolution
 from casapurify.imaging.few_beams import factorise
 from casapurify.imaging.likelihood import Likelihood
 from casapurify.operators.gradient import Gradient
+from casapurify.operators.jones import JonesFourier
 from casapurify.operators.lowrank import Band
 from casapurify.operators.measurement import Brightness, Fourier, Measurement, Mueller, Whitened
 from casapurify.operators.operator import Identity, largest_eigenvalue
@@ -58,6 +59,11 @@ TRANSFORMS = {
 }  # fmt: skip
 OTHERS = {
     "fourier": PHI.fourier, "mueller": MUELLER, "phi": PHI, "whitened": WHITENED, "band": Band(GRID, (30, 30)),
+    "jones": JonesFourier(
+        GRID, baselines(GRID), FREQUENCIES, 1e-10, ends=RANDOM.integers(3, size=(150, 2)),
+        matrices=RANDOM.standard_normal((3, 2, 2, *GRID.shape, 2)).view(complex)[..., 0],
+        basis=response(CIRCULAR, "IQU").T.reshape(3, 2, 2),
+    ),
     "restricted": WHITENED.restricted(RANDOM.random(2400) < 0.1),
 }  # fmt: skip
 

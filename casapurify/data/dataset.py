@@ -11,6 +11,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.direction import EQUATORIAL_FRAMES, Direction
 from casapurify.core.units import ARCSEC
 from casapurify.data import syntax
+from casapurify.data.file_kind import is_fits
 from casapurify.data.measurement_set import MeasurementSet
 from casapurify.data.selection import Selection
 from casapurify.data.source import Source, Window
@@ -131,13 +132,10 @@ def open_source(path: Path) -> Source:
     try:
         if (path / "table.dat").is_file():
             return MeasurementSet(path.absolute())
-        if path.is_file():
-            with path.open("rb") as file:
-                is_fits = file.read(6) == b"SIMPLE"
-            if is_fits:
-                from casapurify.data.uvfits import Uvfits
+        if is_fits(path):
+            from casapurify.data.uvfits import Uvfits
 
-                return Uvfits(path.absolute())
+            return Uvfits(path.absolute())
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from error
     raise DataError(f"{path} is neither a Measurement Set nor a UVFITS file. Unpack or convert it first.")

@@ -16,8 +16,8 @@ from casapurify.data.stokes import response
 from casapurify.data.tables import Table
 from casapurify.errors import OutputError
 
-Predict = Callable[[Array, Array], Array]
-"""(uvw, frequencies) → Stokes visibilities (Stokes, row, channel)."""
+Predict = Callable[[Array, Array, Array], Array]
+"""(uvw, frequencies, `Visibilities.origins`) → Stokes visibilities (Stokes, row, channel)."""
 
 _COLUMN = "MODEL_DATA"
 _SAMPLES = 1 << 20
@@ -52,7 +52,9 @@ def _write_piece(table: Table, piece: Piece, dataset: Dataset, stokes: str, pred
     with table.selectrows(piece.rows) as chosen:
         stored = np.nan_to_num(chosen.getcol("UVW"), posinf=0, neginf=0)
         uvw, phasor = piece.rephased(stored, dataset.observation.centre)
-        model = np.einsum("ps,src->rcp", response(piece.window.correlations, stokes), predict(uvw, piece.frequencies))
+        ends = (piece.station_indices[chosen.getcol(name)] for name in ("ANTENNA1", "ANTENNA2"))
+        predicted = predict(uvw, piece.frequencies, np.column_stack([chosen.getcol("TIME"), *ends]))
+        model = np.einsum("ps,src->rcp", response(piece.window.correlations, stokes), predicted)
         if phasor is not None:
             model *= phasor.conj()[..., None]
         cells = chosen.getcol(_COLUMN)

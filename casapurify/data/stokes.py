@@ -54,6 +54,7 @@ class Products:
     data: Array  # (product, row, channel)
     weights: Array
     unit: float
+    origins: Array | None = None  # as `Visibilities.origins`, where the stations' responses differ
 
     def coupling(self, s: int, t: int, real: type = np.float32) -> Array | None:
         """Entry (s, t) of the weight matrix of each sample, in units of `unit`; None where it is zero."""
@@ -85,18 +86,19 @@ class Products:
         return replace(self, response=matrix, data=data, weights=weights)
 
 
-def to_products(chunk: Visibilities, stokes: str, joint: bool) -> Products:
+def to_products(chunk: Visibilities, stokes: str, joint: bool, leaky: bool = False) -> Products:
     """Reduce correlations to what they say of the Stokes parameters being imaged.
 
     With `joint`, a pair of correlations whose two parameters are both imaged keeps all its information,
     as two coupled products if its weights differ. Otherwise each product measures one parameter.
+    A `leaky` instrument shows parameters that the sky lacks, so no hand may then stand in for its pair.
     """
     unit = float(chunk.weights.max(initial=0)) or 1.0
     chunk = replace(chunk, weights=chunk.weights / np.float32(unit))
     rows: list[Row] = [(*chunk.plane(s), {s: 1}) for s in stokes if s in chunk.correlations]
     for pair in _PAIRS:
         if {*pair[:2]} & {*chunk.correlations} and {*pair[2:4]} & {*stokes}:
-            rows += _pair_products(chunk, pair, stokes, joint)
+            rows += _pair_products(chunk, pair, stokes, joint, leaky)
     rows = sorted((row for row in rows if row[1].any()), key=lambda row: stokes.index(next(iter(row[2]))))
     shape = (len(rows), *chunk.data.shape[1:])
     return Products(
@@ -110,7 +112,7 @@ def to_products(chunk: Visibilities, stokes: str, joint: bool) -> Products:
 
 
 def _pair_products(
-    chunk: Visibilities, pair: tuple[str, str, str, str, complex], stokes: str, joint: bool
+    chunk: Visibilities, pair: tuple[str, str, str, str, complex], stokes: str, joint: bool, leaky: bool
 ) -> list[Row]:
     (a, weight_a), (b, weight_b), (s, t, k) = chunk.plane(pair[0]), chunk.plane(pair[1]), pair[2:]
     equal = np.array_equal(weight_a, weight_b)
@@ -120,11 +122,12 @@ def _pair_products(
     rows: list[Row] = []
     if s in stokes:
         mean, weight = (a + b) / 2, both
-        if not equal and (t == "V" and t not in stokes):
+        may_stand_in = not (equal or leaky or t in stokes)
+        if may_stand_in and t == "V":
             # V is taken as zero when it is not imaged, so each correlation measures s by itself.
             weight = weight_a + weight_b
             mean = (weight_a * a + weight_b * b) / np.where(weight > 0, weight, 1)
-        elif not equal and s == "I" and t not in stokes:
+        elif may_stand_in and s == "I":
             lone = both == 0
             mean, weight = np.where(lone, a + b, mean), np.where(lone, weight_a + weight_b, both)
         rows.append((mean, weight, {s: 1}))

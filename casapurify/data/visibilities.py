@@ -58,6 +58,11 @@ class Visibilities:
     antenna2: Array
     scan: Array
 
+    @property
+    def origins(self) -> Array:
+        """(row, 3): the time and the two stations."""
+        return np.column_stack([self.time, self.antenna1, self.antenna2])
+
     def rows(self, chosen: Array) -> "Visibilities":
         by_row = {name: getattr(self, name)[chosen] for name in ("uvw", "time", "antenna1", "antenna2", "scan")}
         return replace(self, data=self.data[:, chosen], weights=self.weights[:, chosen], **by_row)

@@ -6,9 +6,9 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.units import format_angle
+from casapurify.imaging.detection import robust_deviation
 from casapurify.imaging.likelihood import Likelihood
 from casapurify.imaging.method import Solution
-from casapurify.imaging.penalised import robust_deviation
 
 # Noise alone gives one for the ratios, and a peak near 5σ in a million beams. Diffuse emission just below
 # the noise can raise the rms by 40%, so up to the second ratio only a source found outside is a fault.
@@ -54,7 +54,8 @@ def _source_outside(likelihood: Likelihood, model: Array) -> str | None:
         min(_WIDER * size, _MOST_PIXELS, int(1.3 / step)) for size, step in ((grid.ny, grid.dy), (grid.nx, grid.dx))
     ]
     wide = grid.resized(*map(max, limits, grid.shape))
-    if wide == grid:
+    # The stations' terms are not known beyond the field.
+    if wide == grid or likelihood.stations:
         return None
     window, padded = grid.window_in(wide), np.zeros((len(model), *wide.shape), np.float32)
     padded[:, window[0], window[1]] = likelihood.mueller.forward(model) if likelihood.mueller else model

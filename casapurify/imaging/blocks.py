@@ -96,7 +96,7 @@ class InBlocks(Bounded):
         )
         normal = completed(convolution(likelihood), likelihood)
         peak = float(np.abs(progress.model).max()) or first_peak(likelihood.fit(progress.model).residual, normal)
-        if likelihood.w_phase > WIDE_FIELD_PHASE:
+        if likelihood.w_phase > WIDE_FIELD_PHASE or likelihood.stations:
             normal = Applied(lambda image: self._operator.adjoint(self._operator.forward(image)), normal)
         blocks = Blocks(self._operator, self._balls, normal, 1 / (PENALTY * np.sqrt(variance)))
         self.problem = regulariser.problem(blocks, self.threshold_share * peak, likelihood.nthreads)

@@ -16,12 +16,13 @@ from casapurify.imaging import error_maps, scene
 from casapurify.imaging.assessment import assess
 from casapurify.imaging.census import Census, take_census
 from casapurify.imaging.checkpoint import Checkpoint, progress_record
+from casapurify.imaging.detection import robust_deviation
 from casapurify.imaging.display import Display
+from casapurify.imaging.instrument import StationTerms, known_response
 from casapurify.imaging.job import Job
 from casapurify.imaging.likelihood import Chunks, Likelihood
 from casapurify.imaging.method import Observer, Progress, Solution, Unobserved
 from casapurify.imaging.path import STALLED
-from casapurify.imaging.penalised import robust_deviation
 from casapurify.imaging.samples import sample_fit
 from casapurify.imaging.solve import Task
 from casapurify.imaging.supply import Supply
@@ -43,7 +44,8 @@ class ChannelImage:
     psf: Array
     beam: Beam
     noise: Array  # of the residual image, for each Stokes plane
-    apparent: Array  # the model as the data see it
+    apparent: Array  # the model as the data see it, but for the `stations`' own terms
+    stations: StationTerms | None
     pb: Array | None
     reports: dict[str, dict[str, Any]]  # for each group of Stokes parameters
     errors: dict[str, Array] = field(default_factory=dict)
@@ -69,10 +71,8 @@ class ChannelImager:
     def __init__(self, context: Context, index: int, supply: Supply, chunks: Chunks, census: Census) -> None:
         self._context, self._job, self._index, self._supply = context, context.job, index, supply
         job, grid, observation = context.job, context.grid, supply.observation
-        mueller = (
-            None if job.mueller is None else scene.mueller_term(job.mueller, job.stokes, grid, context.correlations)
-        )
-        self._likelihood = Likelihood(grid, chunks, census, context.watch, context.ranks, job.nthreads, mueller)
+        known = known_response(job.mueller, job.stokes, grid, context.correlations, observation.station_names)
+        self._likelihood = Likelihood(grid, chunks, census, context.watch, context.ranks, job.nthreads, *known)
         self._pb, support = None, grid.east**2 + grid.north**2 < 1
         if job.pb:
             pattern = scene.primary_beam(job.pb, grid, observation, census.frequency)
@@ -165,7 +165,7 @@ class ChannelImager:
         scales = [report["sigma_scale"] * (job.method.niter != 0) for group, report in reports.items() for _ in group]
         noise = np.maximum([robust_deviation(plane) for plane in residual], scales * display.noise_per_unit_variance)
         apparent = likelihood.mueller.forward(model) if likelihood.mueller else model
-        result = ChannelImage(model, residual, psf, beam, noise, apparent, self._pb, reports)
+        result = ChannelImage(model, residual, psf, beam, noise, apparent, likelihood.stations, self._pb, reports)
         for effect in self._supply.effects:
             result.calibration.update(effect.record())
         if job.stokes[0] == "I" and model.any() and all(likelihood.ranks.collect(self._supply.is_small)):

@@ -8,6 +8,19 @@ from casapurify.operators.toeplitz import Toeplitz
 
 _COMPACT_SIGMAS = 3.0
 _EXTENDED_SIGMAS = 3.5
+_EDGE_WIDTHS = 2.5
+
+
+def robust_deviation(image: Array) -> float:
+    """1.48 times the median absolute deviation, from at most about 256² pixels."""
+    stride = max(1, int(np.sqrt(image.size) / 256))
+    sample = image[::stride, ::stride]
+    return 1.4826 * float(np.median(np.abs(sample - np.median(sample))))
+
+
+def highest_noise_peak(samples: float) -> float:
+    """In σ, about the largest of this many independent Gaussian values."""
+    return float(np.sqrt(2 * np.log(max(samples, 1))))
 
 
 class Detector:
@@ -40,12 +53,35 @@ class Detector:
         evidence = _power(amplitude * (response / sigma / _COMPACT_SIGMAS), 2)
         faint = self._transform(residual[0] + self._normal.forward(model / (1 + evidence))[0])
         power = np.abs(self._transform(residual[0])) ** 2 * self._halves / residual[0].size if wary else 0.0
+        # A source that the charge has kept out of the model still stands above the noise's highest peak.
+        peaks = residual[0] if model[0].min() >= 0 else np.abs(residual[0])
+        least = (highest_noise_peak(peaks.size / self.beam_pixels) + 1) * sigma
+        evidence += _power((peaks / least).astype(np.float32), 3)
         for width in self._widths[1:]:
             blob, response = self._filter(width)
             ripple = float(np.sqrt(np.sum(power * blob**2))) if wary else 0.0
             score = self._apply(faint, blob / np.float32(max(response * sigma, ripple) * _EXTENDED_SIGMAS))
             evidence += _power(score if model[0].min() >= 0 else np.abs(score), 3)
         return 1 / (1 + evidence)
+
+    def outside(self, window: tuple[slice, slice], residual: Array, sigma: float) -> Array:
+        """Where the first plane shows emission beyond a window whose own has been modelled, (y, x).
+
+        It must be a whole σ above the highest peak of the noise. What the prior leaves unfitted in the window
+        has long sidelobes at wide scales, so there it must also outdo the window's own residual.
+        """
+        plane, beams = residual[0], residual[0].size / self.beam_pixels
+        found = np.abs(plane) > (highest_noise_peak(beams) + 1) * max(sigma, robust_deviation(plane))
+        spectrum = self._transform(plane)
+        for octave, width in enumerate(self._widths[1:], start=1):
+            blob, response = self._filter(width)
+            score = np.abs(self._apply(spectrum, blob))
+            least = max((highest_noise_peak(beams / 4**octave) + 1) * response * sigma, score[window].max())
+            # The filter wraps around, and takes the step at the image's edge for emission.
+            clear = (slice(int(_EDGE_WIDTHS * width), -int(_EDGE_WIDTHS * width)),) * 2
+            found[clear] |= score[clear] > least
+        found[window] = False
+        return found
 
     def _beam_width(self) -> float:
         """In pixels: the Gaussian whose ring average falls to one half where the PSF's does."""

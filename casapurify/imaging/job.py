@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.data.selection import Selection
+from casapurify.imaging.instrument import Given
 from casapurify.imaging.method import Method
 from casapurify.imaging.weighting import Weighting
 from casapurify.products.beam import Beam
@@ -52,7 +52,7 @@ class Job:
     pb: str
     pbcor: bool
     pblimit: float
-    mueller: Path | Array | None
+    mueller: Given | None
     method: Method
     calibration: Calibration
     errormaps: int

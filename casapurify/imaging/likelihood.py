@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from casapurify.core.timing import Stopwatch
 from casapurify.data.stokes import Products, response
 from casapurify.data.visibilities import Visibilities
 from casapurify.imaging.census import Census
+from casapurify.imaging.instrument import StationTerms
 from casapurify.operators.measurement import FINEST_SINGLE_ACCURACY, Brightness, Fourier, Measurement, Mueller
 from casapurify.operators.toeplitz import Kernels
 
@@ -54,6 +56,7 @@ class Likelihood:
     ranks: Ranks = ALONE
     nthreads: int = 1
     mueller: Mueller | None = None
+    stations: StationTerms | None = None
     nuisance: Nuisance | None = None
     accuracy: float = FINEST_SINGLE_ACCURACY
 
@@ -74,6 +77,17 @@ class Likelihood:
         """The data term of one Stokes parameter alone."""
         return replace(self, chunks=lambda: (chunk.plane(s) for chunk in self.chunks()), census=self.census.plane(s))
 
+    def cropped(self, grid: Grid) -> "Likelihood":
+        """The data term of an image that is zero outside the central `grid`."""
+        rows, columns = grid.window_in(self.grid)
+        mueller, nuisance = self.mueller, self.nuisance
+        if mueller and mueller.matrix.shape[-2:] == self.grid.shape:
+            mueller = replace(mueller, matrix=mueller.matrix[..., rows, columns])
+        if nuisance:
+            nuisance = replace(nuisance, modes=nuisance.modes[..., rows, columns].copy())
+        stations = self.stations and self.stations.cropped((rows, columns))
+        return replace(self, grid=grid, mueller=mueller, stations=stations, nuisance=nuisance)
+
     def pieces(self) -> Iterator[tuple[Measurement, Products, float]]:
         """Each chunk with its operator and the factor that normalises its weights."""
         for chunk in self.chunks():
@@ -82,13 +96,16 @@ class Likelihood:
             del chunk
 
     def operator(self, chunk: Products) -> Measurement:
+        return Measurement(self._fourier(chunk), Brightness(chunk.response), self.mueller)
+
+    def _fourier(self, chunk: Products | Visibilities) -> Fourier:
         fourier = Fourier(self.grid, chunk.uvw, chunk.frequencies, self.accuracy, self.nthreads)
-        return Measurement(fourier, Brightness(chunk.response), self.mueller)
+        return self.stations.behind(fourier, cast(Array, chunk.origins)) if self.stations else fourier
 
     def predict(self, chunk: Visibilities, model: Array, stokes: str) -> Array:
         """The model's correlations at a chunk's samples, (correlation, row, channel)."""
-        fourier = Fourier(self.grid, chunk.uvw, chunk.frequencies, self.accuracy, self.nthreads)
-        return Measurement(fourier, Brightness(response(chunk.correlations, stokes)), self.mueller).forward(model)
+        brightness = Brightness(response(chunk.correlations, stokes))
+        return Measurement(self._fourier(chunk), brightness, self.mueller).forward(model)
 
     def fit(self, model: Array) -> Fit:
         """One major cycle."""
@@ -115,7 +132,7 @@ class Likelihood:
     def kernels(self, grid: Grid, w_terms: bool = False) -> Kernels:
         """The point-spread functions on `grid`, one for each distinct entry of the weight matrix."""
         sums: dict[tuple[int, int], Array] = {}
-        for operator, chunk, factor in self.pieces():
+        for operator, chunk, factor in replace(self, stations=None).pieces():
             with self.watch.stage("gridding"):
                 fourier = replace(operator.fourier, grid=grid, w_terms=w_terms)
                 for pair in set(self.census.kernel_of.values()):
@@ -139,7 +156,8 @@ def flattened(chunks: list[Products]) -> Products:
     uvw = [(c.uvw[:, None] * (c.frequencies / LIGHT_SPEED)[:, None]).reshape(-1, 3) for c in chunks]
     data = [c.data.reshape(len(c.data), -1, 1) for c in chunks]
     weights = [c.weights.reshape(len(c.data), -1, 1) * np.float32(c.unit / unit) for c in chunks]
+    origins = [np.repeat(c.origins, len(c.frequencies), axis=0) for c in chunks if c.origins is not None]
     return Products(
         np.concatenate(uvw), np.array([LIGHT_SPEED]), chunks[0].response, np.concatenate(data, axis=1),
-        np.concatenate(weights, axis=1), unit,
+        np.concatenate(weights, axis=1), unit, np.concatenate(origins) if origins else None,
     )  # fmt: skip

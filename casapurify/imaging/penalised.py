@@ -6,7 +6,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.imaging.convolution import WIDE_FIELD_PHASE, completed, convolution, reaches_far
-from casapurify.imaging.detection import Detector
+from casapurify.imaging.detection import Detector, highest_noise_peak, robust_deviation
 from casapurify.imaging.likelihood import Fit, Likelihood
 from casapurify.imaging.method import Method, Progress
 from casapurify.imaging.path import Path
@@ -40,13 +40,6 @@ _BRIGHT, _DETECTED = 0.1, 10.0
 _MOSTLY_EMPTY = 1e-3
 
 
-def robust_deviation(image: Array) -> float:
-    """1.48 times the median absolute deviation, from at most about 256² pixels."""
-    stride = max(1, int(np.sqrt(image.size) / 256))
-    sample = image[::stride, ::stride]
-    return 1.4826 * float(np.median(np.abs(sample - np.median(sample))))
-
-
 def first_peak(dirty: Array, normal: Normal) -> float:
     """A guess at the model's peak: that of the multiple of the dirty image that fits best, with room to sharpen."""
     peak = float(np.abs(dirty).max())
@@ -64,14 +57,17 @@ class Penalised(Path):
     steps = SHORT_ROUND
     most_rounds = 80
 
-    def __init__(self, likelihood: Likelihood, regulariser: Regulariser, method: Method, progress: Progress) -> None:
+    def __init__(
+        self, likelihood: Likelihood, regulariser: Regulariser, method: Method, progress: Progress, fit: Fit
+    ) -> None:
+        """`fit` is that of the model in `progress`."""
         super().__init__(likelihood, regulariser, method, progress)
         self._penalty = CALIBRATION_PENALTY if method.for_calibration else PENALTY
-        self._anchor, self._exact = progress.model, likelihood.fit(progress.model)
+        self._anchor, self._exact = progress.model, fit
         self._fit = self._exact
         brightness = np.abs(self._exact.residual[0])
         bright = brightness > _BRIGHT * brightness.max()
-        self._use_kernel(reaches_far(likelihood, bright))
+        self._use_kernel(reaches_far(likelihood, bright) or bool(likelihood.stations))
         # In a mostly empty field, the ripples of an unfinished model would pass for wide emission. Real
         # emission that fills the field looks the same, so this lasts only until the model slows down.
         self._wary = bool(bright.mean() < _MOSTLY_EMPTY)
@@ -110,7 +106,7 @@ class Penalised(Path):
             return
         emptiness = self._detector.emptiness(progress.model, self._fit.residual, self._sigma, self._wary)
         # With λ, the charge matches the highest peak that noise raises among this many beams.
-        highest = np.sqrt(2 * np.log(max(emptiness.size / self._detector.beam_pixels, 1)))
+        highest = highest_noise_peak(emptiness.size / self._detector.beam_pixels)
         self.regulariser.pixelwise.charge = np.float32(max(highest - 1, LEAST_CHARGE) / self._penalty) * emptiness
 
     def review(self, model: Array, change: float) -> tuple[float, bool]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -116,8 +115,11 @@ def save_model(job: Job, result: Result) -> None:
     for index, channel in enumerate(result.channels):
         if channel:
 
-            def predict(uvw: Array, frequencies: Array, sky: Any = channel.apparent) -> Array:
-                return Fourier(result.grid, uvw, frequencies, nthreads=job.nthreads).forward(sky)
+            def predict(uvw: Array, frequencies: Array, origins: Array, own: ChannelImage = channel) -> Array:
+                fourier = Fourier(result.grid, uvw, frequencies, nthreads=job.nthreads)
+                if own.stations:
+                    fourier = own.stations.behind(fourier, origins, strict=False)
+                return fourier.forward(own.apparent)
 
             part = (
                 spectral_axis.data_of_channel(result.dataset, result.spectrum, index)

@@ -218,7 +218,8 @@ class SelfCalibration:
         for chunk in self._supply.corrected():
 
             def reduce(data: Array, chunk: Any = chunk) -> Products:
-                products = to_products(replace(chunk, data=data * (chunk.weights > 0)), self._all_stokes, self._joint)
+                kept = replace(chunk, data=data * (chunk.weights > 0))
+                products = to_products(kept, self._all_stokes, self._joint, likelihood.mueller is not None)
                 return products if self._joint else products.plane(0)
 
             products = reduce(chunk.data)

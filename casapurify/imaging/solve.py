@@ -11,11 +11,12 @@ from casapurify.core.grid import LIGHT_SPEED
 from casapurify.errors import ParameterError
 from casapurify.imaging.blocks import InBlocks
 from casapurify.imaging.few_beams import NEGLIGIBLE_W_PHASE, FewBeams, band_limits
-from casapurify.imaging.likelihood import Likelihood
+from casapurify.imaging.likelihood import Fit, Likelihood
 from casapurify.imaging.method import Method, Observer, Progress, Solution, Unobserved
 from casapurify.imaging.path import ITERATION_LIMIT, Path
 from casapurify.imaging.penalised import Penalised
 from casapurify.imaging.regulariser import Regulariser
+from casapurify.imaging.window import SMALLEST_FIELD, solve_in_window
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +38,9 @@ def choose_normal(likelihood: Likelihood, method: Method) -> str:
             f"normal='lowrank' would need about {basis} basis images for this field, and at most {_LARGEST_BASIS} "
             "can be factored. Use normal='auto' or a smaller field."
         )
-    if method.normal or method.splits_data:
+    if method.normal == "lowrank" and likelihood.stations:
+        raise ParameterError("normal='lowrank' cannot take a Jones matrix for each station. Use normal='auto'.")
+    if method.normal or method.splits_data or likelihood.stations:
         return method.normal or "toeplitz"
     if basis > _SPARSE_BASIS or max(grid.shape) > 1024:
         return "toeplitz"
@@ -74,30 +77,47 @@ class Task:
             fit = likelihood.fit(progress.model)
             return Solution(progress, fit, fit.chi2 / max(likelihood.freedom, 1), False, ITERATION_LIMIT, {})
         with likelihood.watch.stage("set-up"):
-            path = self._pose(likelihood, progress)
-        with likelihood.watch.stage("iterations"):
-            return path.run(self.stokes, self.observer)
+            low_rank = choose_normal(likelihood, self.method) == "lowrank"
+            # A field of few beams is so finely sampled that neighbours add nothing but blur.
+            task = self.with_method(neighbourhood=self.method.neighbourhood or (1 if low_rank else 3))
+            if low_rank:
+                return task._run(task._few_beams(likelihood, progress))
+            if self.method.epsilon is None and not self.method.splits_data:
+                return task._penalised(likelihood, progress)
+            return task._run(task._in_blocks(likelihood, progress))
 
     def with_method(self, **changes: Any) -> "Task":
         return replace(self, method=replace(self.method, **changes))
 
-    def _pose(self, likelihood: Likelihood, progress: Progress) -> Path:
+    def _run(self, path: Path) -> Solution:
+        with path.likelihood.watch.stage("iterations"):
+            return path.run(self.stokes, self.observer)
+
+    def _regulariser(self, likelihood: Likelihood) -> Regulariser:
+        return Regulariser(self.method, self.stokes, likelihood.grid.shape, self.support)
+
+    def _few_beams(self, likelihood: Likelihood, progress: Progress) -> Path:
+        method = replace(self.method, reweights=0) if self.method.for_calibration else self.method
+        path = FewBeams(likelihood, self._regulariser(likelihood), method, progress)
+        log.info("Stokes %s: low-rank normal operator of rank %d, constrained problem", self.stokes, path.factor.rank)
+        return path
+
+    def _penalised(self, likelihood: Likelihood, progress: Progress) -> Solution:
+        log.info("Stokes %s: Toeplitz normal operator, penalised problem", self.stokes)
+        before = progress.iterations
+
+        def solve(part: Likelihood, support: Array | None, start: Progress, observer: Observer, fit: Fit) -> Solution:
+            left = self.method.niter and self.method.niter - (start.iterations - before)
+            task = Task(self.stokes, replace(self.method, niter=left), support, observer)
+            return task._run(Penalised(part, task._regulariser(part), task.method, start, fit))
+
+        # Without reweighting there is no charge on flux, and no part of the model is zero.
+        if likelihood.grid.size >= SMALLEST_FIELD and self.method.reweights != 0:
+            return solve_in_window(solve, likelihood, self.support, progress, self.observer)
+        return solve(likelihood, self.support, progress, self.observer, likelihood.fit(progress.model))
+
+    def _in_blocks(self, likelihood: Likelihood, progress: Progress) -> Path:
         method = self.method
-        low_rank = choose_normal(likelihood, method) == "lowrank"
-        # A field of few beams is so finely sampled that neighbours add nothing but blur.
-        method = replace(method, neighbourhood=method.neighbourhood or (1 if low_rank else 3))
-        if low_rank and method.for_calibration:
-            method = replace(method, reweights=0)
-        regulariser = Regulariser(method, self.stokes, likelihood.grid.shape, self.support)
-        if low_rank:
-            path = FewBeams(likelihood, regulariser, method, progress)
-            log.info(
-                "Stokes %s: low-rank normal operator of rank %d, constrained problem", self.stokes, path.factor.rank
-            )
-            return path
-        if method.epsilon is None and not method.splits_data:
-            log.info("Stokes %s: Toeplitz normal operator, penalised problem", self.stokes)
-            return Penalised(likelihood, regulariser, method, progress)
         if method.epsilon is None:
             log.info("Measuring the noise for the blocks' bounds with the default method")
             default = replace(self, method=Method(constraint=method.constraint), observer=Unobserved())
@@ -105,4 +125,4 @@ class Task:
         else:
             variance = method.epsilon**2 / likelihood.census.weight
         log.info("Stokes %s: Toeplitz normal operator, constrained problem on the visibilities", self.stokes)
-        return InBlocks(replace(likelihood, nuisance=None), regulariser, method, progress, variance)
+        return InBlocks(replace(likelihood, nuisance=None), self._regulariser(likelihood), method, progress, variance)

@@ -1,6 +1,7 @@
 """The summary of a run, as plain data."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,8 @@ def summarise(job: Job, result: Result, images: Images, parameters: dict[str, An
         "nthreads": job.nthreads,
         "pb": job.pb,
     }
+    if "mueller" in parameters:
+        resolved["mueller"] = _abridged(parameters["mueller"])
     return {
         "format_version": FORMAT_VERSION,
         "version": VERSION,
@@ -56,6 +59,13 @@ def summarise(job: Job, result: Result, images: Images, parameters: dict[str, An
             for group, report in (channel.reports.items() if channel else ())
         },
     }
+
+
+def _abridged(given: Any) -> Any:
+    """Whole images would swamp the summary."""
+    if isinstance(given, Mapping):
+        return {name: _abridged(own) for name, own in given.items()}
+    return given if np.size(given) <= 16 else f"an array of the shape {np.shape(given)}"
 
 
 def concerns(job: Job, result: Result) -> list[str]:

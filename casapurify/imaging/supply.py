@@ -1,6 +1,7 @@
 """The visibilities of one problem: kept in memory if they fit the budget, else read again for each pass."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from casapurify.calibration.effect import Effect
 from casapurify.core.ranks import Ranks
@@ -9,6 +10,7 @@ from casapurify.data.conditioning import averaged, joined, with_systematic_noise
 from casapurify.data.dataset import Dataset
 from casapurify.data.stokes import Products, to_products
 from casapurify.data.visibilities import Visibilities
+from casapurify.imaging.instrument import is_by_station
 from casapurify.imaging.job import Job
 from casapurify.imaging.likelihood import Chunks, flattened
 
@@ -69,7 +71,9 @@ class Supply:
     def _products(self) -> Iterator[Products]:
         for chunk in self.corrected():
             with self._watch.stage("reading"):
-                products = to_products(chunk, self._job.stokes, self._job.joint)
+                products = to_products(chunk, self._job.stokes, self._job.joint, self._job.mueller is not None)
+                if is_by_station(self._job.mueller):
+                    products = replace(products, origins=chunk.origins)
             del chunk
             yield products
             del products

@@ -1,5 +1,6 @@
 """The parameters of tpurify and tpolsara."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -48,8 +49,12 @@ def _draws(value: Any) -> int:
 
 
 def _matrix(value: Any) -> Any:
-    if not to.is_sequence(value):
-        return to.path(value)
+    if isinstance(value, Mapping):
+        return {to.text(name): _numbers(own) for name, own in value.items()}
+    return _numbers(value) if to.is_sequence(value) else to.path(value)
+
+
+def _numbers(value: Any) -> Any:
     try:
         return np.array(value, complex)
     except (TypeError, ValueError):
@@ -348,7 +353,8 @@ _POLARIZATION = (
         "str",
         to.optional(_matrix),
         "A known response of the array, as an array or a FITS or `.npy` file: a Mueller matrix `(4, 4)` in IQUV or a "
-        "Jones matrix `(2, 2)`, each optionally followed by the axes `(y, x)`.",
+        "Jones matrix `(2, 2)`, each optionally followed by the axes `(y, x)`. Or a dict or `.npz` file with a Jones "
+        "matrix for each station, which may [vary in time](methods.md#direction-dependent-terms).",
     ),
 )
 

@@ -12,6 +12,7 @@ from casapurify.core.ranks import ALONE, Ranks, ranks_on_this_machine, world
 from casapurify.core.threads import available_cores, machine_cores
 from casapurify.data.selection import Selection
 from casapurify.errors import CasapurifyError, ParameterError
+from casapurify.imaging.instrument import is_by_station
 from casapurify.imaging.job import Calibration, Channels, Job
 from casapurify.imaging.method import Method
 from casapurify.imaging.run import run_job
@@ -67,6 +68,10 @@ def _job(values: Values) -> Job:
         raise ParameterError("selfcal needs Stokes I to calibrate on. Add I to stokes.")
     if values["niter"] == 0 and (calibrating or values["errormaps"]):
         raise ParameterError("selfcal, leakage and errormaps need iterations. Leave out niter=0.")
+    if calibrating and is_by_station(values.get("mueller")):
+        raise ParameterError(
+            "selfcal and leakage solve for the stations' terms, and mueller gives them as known. Use one or the other."
+        )
     taper, beam = values["uvtaper"], values["restoringbeam"]
     # Ranks that are not pinned to cores of their own share the machine's.
     cores = min(available_cores(), max(machine_cores() // ranks_on_this_machine(), 1))
