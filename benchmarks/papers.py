@@ -59,16 +59,6 @@ def purify(report):
                 np.divide(COUNTS, 256**2), [value for value, _ in runs], style, color=f"C{index % 4}", label=method
             )
         axes.set(title=name, xlabel="M / N", ylabel="SNR (dB)")
-    report.table(
-        "RWBP at M = 26374", "Sky", "Error beyond 0.3 cycles/pixel", "Samples there", "SNR with epsilon='auto'"
-    )
-    for name in PUBLISHED:
-        data, frequency = reference(name), np.hypot(*np.meshgrid(*[np.fft.fftfreq(256)] * 2))
-        model = pixels(snr(data, prior="dirac")[1]["outputs"]["model.fits"])
-        power = np.abs(np.fft.fft2(model - data.sky[0])) ** 2
-        sampled = np.hypot(*cases.CASES[name]().uvw[:, :2].T) * cases.ARCSEC * 1.4e9 / cases.LIGHT
-        shares = power[frequency > 0.3].sum() / power.sum(), np.mean(sampled > 0.3)
-        report.row(name, *(f"{share:.0%}" for share in shares), f"{snr(data, prior='dirac', epsilon='auto')[0]:.1f}")
     axes.legend(ncols=2, fontsize=8)
     figure.savefig(OUT / "purify.png", dpi=90)
 
@@ -103,11 +93,9 @@ def polarized(report):
         ours = (*free[:2], *held[:2], free[2])
         report.row(name, prior, *(f"{a:.4g} ({b})" for a, b in zip(ours, published, strict=True)))
         if prior != "sara":
-            early = [
-                np.mean([_jet(reference(name, seed), prior, kind, niter=30)[0] for seed in range(5)], axis=0)
-                for kind in ("none", "epigraph")
-            ]
-            report.row(name, f"{prior}, niter=30", *(f"{a:.4g}" for a in (*early[0][:2], *early[1][:2], early[0][2])))
+            exact = [_jet(reference(name), prior, kind, epsilon="chi2")[0] for kind in ("none", "epigraph")]
+            figures = (f"{a:.4g}" for a in (*exact[0][:2], *exact[1][:2], exact[0][2]))
+            report.row(name, f"{prior}, epsilon='chi2', one seed", *figures)
         truth = reference(name).sky
         for label, model in [(prior, runs[1][0][1])] + [("true sky", truth)] * (prior == "sara"):
             # The diffraction limit, λ / B_max, is 28 pixels.
@@ -156,7 +144,7 @@ def _trace(data, solver, blocks):
     problem = parts.Problem(
         (1, 256, 256), 1, parts.load(data.vis, grid).constraint(blocks=blocks),
         [parts.Term(parts.L1(1 / 3), image, basis, 1 / 9) for basis in bases], [parts.Term(positive, image)],
-        lambda x: positive.prox(x, 1), threshold=5e-3, nthreads=2,
+        lambda x: positive.prox(x, 1), threshold=1e-3, nthreads=2,
     )  # fmt: skip
     chosen, trace, start = parts.SOLVERS[solver](problem), [], time.perf_counter()
     parts.iterate(

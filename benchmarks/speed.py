@@ -5,6 +5,7 @@ Run it on an idle machine. `jets` needs EHTIM_PYTHON, the interpreter of an envi
 
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,12 @@ def warm_cache():
 
 def quality(score):
     return f"I {score['nrmse_i']:.4f}, P {score['nrmse_p']:.4f}" if "nrmse_p" in score else f"{score['snr_db']:.1f} dB"
+
+
+def best_blurred(name, data):
+    """The NRMSE of a CLEAN model under the beam that suits it best."""
+    model = pixels(OUT / name)
+    return min(nrmse(gaussian_filter(model, sigma), data.sky[0]) for sigma in np.arange(0, 3, 0.1))
 
 
 def stages(report, runs):
@@ -49,8 +56,7 @@ def beside_wsclean(report):
         ]
         runs[name] = run = sorted((own for own, _ in pairs), key=lambda own: own["wall"])[repeats // 2]
         peer = np.median([seconds for _, seconds in pairs])
-        model = pixels(OUT / ("wsclean-I-model.fits" if joint else "wsclean-model.fits"))
-        best = min(nrmse(gaussian_filter(model, sigma), data.sky[0]) for sigma in np.arange(0, 3, 0.1))
+        best = best_blurred("wsclean-I-model.fits" if joint else "wsclean-model.fits", data)
         theirs = f"I {best:.4f}" if joint else f"{-20 * np.log10(best):.1f} dB"
         times = f"{run['wall']:.2f}", f"{run['megabytes']:.0f}", theirs, f"{peer:.2f}", f"{run['wall'] / peer:.2f}"
         report.row(name, quality(data.score(run)), *times)
@@ -116,8 +122,32 @@ def more_pixels(report, sizes=(512, 2048)):
     stages(report, runs)
 
 
+def crowded(size):
+    """cyga among 300 points of 1 to 100 mJy that fill a field of `size` pixels."""
+    case, random = cases.CASES["cyga"](), np.random.default_rng(6)
+    sky = np.pad(case.sky, ((0, 0), *[((size - 512) // 2,) * 2] * 2))
+    sky[0, *random.integers(10, size - 10, (2, 300))] += 10 ** random.uniform(-3, -1, 300)
+    return observed(f"crowded-{size}", replace(case, sky=sky))
+
+
+def full_field(report, size=2048):
+    data = crowded(size)
+    run, seconds = ours("tpurify", data.vis, **data.grid), wsclean(data.vis, size, data.cell)
+    report.table(f"cyga among 300 points at {size}²", "Imager", "SNR (dB)", "Converged", "Seconds", "MB")
+    figures = f"{run['wall']:.0f}", f"{run['megabytes']:.0f}"
+    report.row("casapurify", f"{data.score(run)['snr_db']:.1f}", run["converged"], *figures)
+    report.row("WSClean", f"{-20 * np.log10(best_blurred('wsclean-model.fits', data)):.1f}", "", f"{seconds:.0f}", "")
+    stages(report, {f"cyga among points at {size}²": run})
+
+
 def largest(report):
     more_pixels(report, (4096,))
+    # Without reweighting there is no window, and every array is in use from the first round.
+    data = reference("cyga")
+    report.table("Memory for the whole field, 12 iterations", "Task", "imsize", "Seconds", "MB")
+    for task, size in (("tpurify", 1024), ("tpurify", 2048), ("tpurify", 4096), ("tpolsara", 2048)):
+        run = ours(task, data.vis, **{**data.grid, "imsize": size}, niter=12, reweights=0)
+        report.row(task, size, f"{run['wall']:.0f}", f"{run['megabytes']:.0f}")
 
 
 def wide_field(report):
@@ -141,4 +171,4 @@ def wide_field(report):
 
 
 if __name__ == "__main__":
-    run_sections("speed", beside_wsclean, jets, scale, more_pixels, wide_field, largest)
+    run_sections("speed", beside_wsclean, jets, scale, more_pixels, full_field, wide_field, largest)

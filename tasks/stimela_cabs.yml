@@ -102,7 +102,7 @@ cabs:
       leakage: {"dtype": "Union[str, List[str]]", "required": false, "info": "Stations whose D-terms are solved with the image, as 'LM,AZ,PV' or 'all'. Circular feeds only."}
       mounts: {"dtype": "str", "required": false, "info": "Mounts in place of the file's, as 'LM:nasmyth-l,AZ:nasmyth-r'; also alt-az and equatorial. Needs leakage."}
       feedoffset: {"dtype": "str", "required": false, "info": "Angles added to stations' field angles, as 'SM:45deg'. Needs leakage."}
-      mueller: {"dtype": "str", "required": false, "info": "A known response of the array, as an array or a FITS or .npy file: a Mueller matrix (4, 4) in IQUV or a Jones matrix (2, 2), each optionally followed by the axes (y, x)."}
+      mueller: {"dtype": "str", "required": false, "info": "A known response of the array, as an array or a FITS or .npy file: a Mueller matrix (4, 4) in IQUV or a Jones matrix (2, 2), each optionally followed by the axes (y, x). Or a dict or .npz file with a Jones matrix for each station, which may [vary in time](methods.md#direction-dependent-terms)."}
       errormaps: {"dtype": "int", "required": false, "info": "Make error maps from this many further solutions with fresh noise; True is 16."}
       diagnostics: {"dtype": "bool", "required": false, "info": "Also draw diagnostics.png. It is always drawn with leakage or selfcal."}
       savemodel: {"dtype": "str", "required": false, "info": "'modelcolumn' writes the model's visibilities to MODEL_DATA of the selected rows and channels."}
