@@ -92,3 +92,20 @@ def test_bad_tables_are_refused(table, options, cause):
     table = {names_in(vis)[0] if name == "first" else name: own for name, own in table.items()}
     with pytest.raises(CasapurifyError, match=cause):
         tpolsara(vis, "a", mueller=table, **{**GRID, **options})
+
+
+@pytest.mark.parametrize("content", [b"", b"not an archive"])
+def test_an_unreadable_archive_is_refused(content, tmp_path):
+    (tmp_path / "jones.npz").write_bytes(content)
+    with pytest.raises(CasapurifyError, match="Cannot read the mueller file"):
+        tpolsara(write_ms("a.ms", observe(antennas=STATIONS)), "a", mueller=tmp_path / "jones.npz", **GRID)
+
+
+def test_the_constrained_problem_takes_station_terms():
+    jones = np.array([[1, 0.2j], [-0.1, 0.9]])[..., None, None] + 0 * X
+    window, _ = seen_through(np.array([[np.eye(2)[..., None, None] + 0 * X] + [jones] * (STATIONS - 1)]))
+    vis = write_ms("a.ms", window)
+    mueller = {names_in(vis)[0]: np.eye(2), "*": jones}
+    summary = tpolsara(vis, "a", stokes="IQUV", mueller=mueller, epsilon="chi2", niter=90, nthreads=1, **GRID)
+    assert_sources_found(summary, tolerance=0.03)
+    assert summary["residual_over_bound"] == pytest.approx(1, abs=0.03)

@@ -51,7 +51,7 @@ class Problem:
     The planes of x after the first `planes` are auxiliary. Constraints act on x directly, and the
     first of them starts with the image's planes. `project` puts an image exactly on the set that they
     describe together. `threshold` is the soft threshold of the splitting, in the image's units: it
-    sets the speed and not the solution.
+    sets the speed, and chooses among the minimisers if there are several.
     """
 
     shape: tuple[int, int, int]
