@@ -1,11 +1,14 @@
 """The papers' comparisons, as tables and plots: python benchmarks/papers.py [section …]"""
 
+import runpy
+import shutil
 import time
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 from astropy.io import fits
-from harness import OUT, cases, nrmse, observed, pixels, reference, run_sections
+from harness import OUT, ROOT, cases, nrmse, observed, pixels, reference, run_sections
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
@@ -154,5 +157,32 @@ def _trace(data, solver, blocks):
     return seconds, -20 * np.log10(errors)
 
 
+def direction_dependent(report):
+    direct = SimpleNamespace(**runpy.run_path(ROOT / "tests" / "truth.py"))
+
+    def imaged(task, sources, **options):
+        shutil.rmtree(OUT / "direct.ms", ignore_errors=True)
+        vis = direct.write_ms(OUT / "direct.ms", direct.observe(sources))
+        summary = task(vis, OUT / "direct", overwrite=True, **direct.GRID, **options)
+        return np.array([direct.box_flux(direct.pixels(summary, "model"), place) for place in sources])
+
+    report.table("A source of 2 Jy at the half-power point", "pb", "Flux (Jy)")
+    # The dish is as large as puts the half-power point 20 pixels from the centre.
+    diameter = 1.029 * cases.LIGHT / 1.43e9 / (40 * direct.CELL * cases.ARCSEC)
+    for shape in ("airy", "gaussian"):
+        report.row(shape, f"{imaged(tpurify, {(44, 16): (1, 0, 0, 0)}, pb=f'{shape}:{diameter}m').item():.4f}")
+
+    report.table("Sources of 1 and 0.5 Jy in IQUV", "Leakage", "Largest error of a flux (mJy)")
+    random = np.random.default_rng(0)
+    leakage = np.tensordot(random.normal(0, 0.15, (4, 4, 2)), np.mgrid[-32:32, -32:32] / 32, 1)
+    mueller = np.eye(4)[..., None, None] + leakage
+    leaked = {(y, x): mueller[:, :, y, x] @ stokes for (y, x), stokes in direct.SOURCES.items()}
+    for name, sources, options in (
+        ("none", direct.SOURCES, {}), ("ignored", leaked, {}), ("given as mueller", leaked, {"mueller": mueller}),
+    ):  # fmt: skip
+        errors = imaged(tpolsara, sources, stokes="IQUV", **options) - list(direct.SOURCES.values())
+        report.row(name, f"{1e3 * np.abs(errors).max():.1f}")
+
+
 if __name__ == "__main__":
-    run_sections("papers", purify, sara, polarized, splitting)
+    run_sections("papers", purify, sara, polarized, splitting, direction_dependent)

@@ -172,14 +172,15 @@ def test_phasecenter_moves_the_source_to_the_middle(vis):
 
 def test_masks(tmp_path):
     vis = write_ms("a.ms", observe({**SOURCES, (18, 37): (0.02, 0, 0, 0)}))
-    summary = tpurify(vis, "text", mask="circle[[20pix, 40pix], 60arcsec]", **GRID)
+    # Threads add in any order, and these models are compared to the last bit.
+    summary = tpurify(vis, "text", mask="circle[[20pix, 40pix], 60arcsec]", nthreads=1, **GRID)
     model, inside = pixels(summary, "model")[0], np.hypot(*(np.mgrid[:64, :64] - [[[40]], [[20]]])) <= 5
     assert not model[~inside].any() and model.sum() == pytest.approx(1, abs=0.05)
     (tmp_path / "a.crtf").write_text("#CRTFv0\r\ncircle [[20pix, 40pix], 5pix] coord=J2000, color=red\r\n", "utf-16")
     fits.writeto("mask.fits", inside.astype("f4"))
     for mask in ("a.crtf", "mask.fits"):
         np.testing.assert_array_equal(
-            pixels(tpurify(vis, "file", mask=mask, overwrite=True, **GRID), "model")[0], model
+            pixels(tpurify(vis, "file", mask=mask, overwrite=True, nthreads=1, **GRID), "model")[0], model
         )
     coarse = pixels(tpurify(vis, "coarse", mask="text.model", imsize=50, cell="16arcsec"), "model")[0]
     assert coarse[25 + 6, 25 - 9] > 0.5 and not coarse[:25].any()
