@@ -130,7 +130,7 @@ def crowded(size):
     return observed(f"crowded-{size}", replace(case, sky=sky))
 
 
-def full_field(report, size=2048):
+def full_field(report, size=1024):
     data = crowded(size)
     run, seconds = ours("tpurify", data.vis, **data.grid), wsclean(data.vis, size, data.cell)
     report.table(f"cyga among 300 points at {size}²", "Imager", "SNR (dB)", "Converged", "Seconds", "MB")

@@ -4,8 +4,8 @@ from casapurify.core.memory import available_memory
 from casapurify.errors import ResourceError
 from casapurify.imaging.job import Job
 
-# Measured: the loaded libraries; and for each pixel, what the planes of a problem share, each of its
-# planes, and each plane of the outputs.
+# The loaded libraries; and for each pixel, what the planes of a problem share, each of its planes, and each
+# plane of the outputs. Their sum lies above the peaks that the `largest` benchmark measures on whole fields.
 _LIBRARY_BYTES, _SHARED_BYTES, _SOLVED_BYTES, _OUTPUT_BYTES = 4e8, 110, 210, 40
 
 
