@@ -28,6 +28,8 @@ def quality(score):
 def best_blurred(name, data):
     """The NRMSE of a CLEAN model under the beam that suits it best."""
     model = pixels(OUT / name)
+    if not np.isfinite(model).all():
+        sys.exit(f"WSClean diverged: {name} is not finite. Change its options for this case.")
     return min(nrmse(gaussian_filter(model, sigma), data.sky[0]) for sigma in np.arange(0, 3, 0.1))
 
 
@@ -132,7 +134,9 @@ def crowded(size):
 
 def full_field(report, size=1024):
     data = crowded(size)
-    run, seconds = ours("tpurify", data.vis, **data.grid), wsclean(data.vis, size, data.cell)
+    run = ours("tpurify", data.vis, **data.grid)
+    # With its own choice of scales, WSClean's model of this field is NaN.
+    seconds = wsclean(data.vis, size, data.cell, "-weight briggs 0 -multiscale-max-scales 5")
     report.table(f"cyga among 300 points at {size}²", "Imager", "SNR (dB)", "Converged", "Seconds", "MB")
     figures = f"{run['wall']:.0f}", f"{run['megabytes']:.0f}"
     report.row("casapurify", f"{data.score(run)['snr_db']:.1f}", run["converged"], *figures)
