@@ -57,3 +57,9 @@ class Grid:
         """Where this grid lies in a larger one with the same centre and pixels."""
         y, x = larger.ny // 2 - self.ny // 2, larger.nx // 2 - self.nx // 2
         return slice(y, y + self.ny), slice(x, x + self.nx)
+
+    def padded_to(self, larger: "Grid", image: Array) -> Array:
+        """An image (plane, y, x) of this grid, surrounded by zeros on a larger one."""
+        padded = np.zeros((len(image), *larger.shape), np.float32)
+        padded[:, *self.window_in(larger)] = image
+        return padded

@@ -57,8 +57,8 @@ def _source_outside(likelihood: Likelihood, model: Array) -> str | None:
     # The stations' terms are not known beyond the field.
     if wide == grid or likelihood.stations:
         return None
-    window, padded = grid.window_in(wide), np.zeros((len(model), *wide.shape), np.float32)
-    padded[:, window[0], window[1]] = likelihood.mueller.forward(model) if likelihood.mueller else model
+    window = grid.window_in(wide)
+    padded = grid.padded_to(wide, likelihood.mueller.forward(model) if likelihood.mueller else model)
     image = replace(likelihood, grid=wide, mueller=None, nuisance=None, accuracy=1e-3).fit(padded).residual[0]
     y, x = np.unravel_index(np.argmax(image), image.shape)
     # Calibration errors are as often negative as positive; a missed source is not.

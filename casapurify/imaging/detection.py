@@ -23,6 +23,11 @@ def highest_noise_peak(samples: float) -> float:
     return float(np.sqrt(2 * np.log(max(samples, 1))))
 
 
+def detection_limit(samples: float) -> float:
+    """In σ, what a peak must reach to stand clear of the noise among this many independent values."""
+    return highest_noise_peak(samples) + 1
+
+
 class Detector:
     """Matched Gaussian filters, from the size of the beam up in octaves.
 
@@ -55,7 +60,7 @@ class Detector:
         power = np.abs(self._transform(residual[0])) ** 2 * self._halves / residual[0].size if wary else 0.0
         # A source that the charge has kept out of the model still stands above the noise's highest peak.
         peaks = residual[0] if model[0].min() >= 0 else np.abs(residual[0])
-        least = (highest_noise_peak(peaks.size / self.beam_pixels) + 1) * sigma
+        least = detection_limit(peaks.size / self.beam_pixels) * sigma
         evidence += _power((peaks / least).astype(np.float32), 3)
         for width in self._widths[1:]:
             blob, response = self._filter(width)
@@ -71,12 +76,12 @@ class Detector:
         has long sidelobes at wide scales, so there it must also outdo the window's own residual.
         """
         plane, beams = residual[0], residual[0].size / self.beam_pixels
-        found = np.abs(plane) > (highest_noise_peak(beams) + 1) * max(sigma, robust_deviation(plane))
+        found = np.abs(plane) > detection_limit(beams) * max(sigma, robust_deviation(plane))
         spectrum = self._transform(plane)
         for octave, width in enumerate(self._widths[1:], start=1):
             blob, response = self._filter(width)
             score = np.abs(self._apply(spectrum, blob))
-            least = max((highest_noise_peak(beams / 4**octave) + 1) * response * sigma, score[window].max())
+            least = max(detection_limit(beams / 4**octave) * response * sigma, score[window].max())
             # The filter wraps around, and takes the step at the image's edge for emission.
             clear = (slice(int(_EDGE_WIDTHS * width), -int(_EDGE_WIDTHS * width)),) * 2
             found[clear] |= score[clear] > least

@@ -9,7 +9,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.imaging.convolution import convolution
-from casapurify.imaging.detection import Detector, highest_noise_peak, robust_deviation
+from casapurify.imaging.detection import Detector, detection_limit, robust_deviation
 from casapurify.imaging.likelihood import Fit, Likelihood
 from casapurify.imaging.method import Observer, Progress, Solution
 from casapurify.imaging.path import ITERATION_LIMIT
@@ -35,7 +35,7 @@ def solve_in_window(
     grid, allowed = likelihood.grid, True if support is None else support
     fit, detector = likelihood.fit(progress.model), None
     brightness = np.abs(fit.residual[0]) * allowed
-    least = max(_BRIGHT * brightness.max(), (highest_noise_peak(grid.size) + 1) * robust_deviation(fit.residual[0]))
+    least = max(_BRIGHT * brightness.max(), detection_limit(grid.size) * robust_deviation(fit.residual[0]))
     marked = (brightness > least) | progress.model.any(axis=0)
     while (window := likelihood.ranks.agree(_window_around(marked, grid))).size <= _LARGEST_SHARE * grid.size:
         log.info("All that is detected lies in the central %d × %d pixels: iterating there", window.nx, window.ny)
@@ -74,9 +74,7 @@ def _cut(image: Array, place: tuple[slice, slice]) -> Array:
 
 
 def _padded(progress: Progress, grid: Grid, window: Grid) -> Progress:
-    model, place = np.zeros((len(progress.model), *grid.shape), np.float32), window.window_in(grid)
-    model[:, place[0], place[1]] = progress.model
-    return replace(progress, model=model)
+    return replace(progress, model=window.padded_to(grid, progress.model))
 
 
 @dataclass(frozen=True, eq=False)
