@@ -13,10 +13,10 @@ from casapurify.data.selection import Selection
 from casapurify.data.stokes import to_products
 from casapurify.errors import DataError
 from casapurify.imaging.blocks import Stacked
-from casapurify.imaging.census import take_census
-from casapurify.imaging.convolution import convolution
-from casapurify.imaging.likelihood import Likelihood
 from casapurify.imaging.path import chi2_bound
+from casapurify.likelihood.convolution import convolution
+from casapurify.likelihood.data_statistics import gather_statistics
+from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.gradient import Gradient
 from casapurify.operators.measurement import Fourier
 from casapurify.operators.operator import Identity, Operator, Transform
@@ -57,9 +57,9 @@ def load(vis: str | Path, grid: Grid, stokes: str = "I", **selection: str) -> Me
     """Read an MS or UVFITS file into memory. `selection` takes field, spw, uvrange and the like."""
     dataset = open_dataset([(Path(vis), Selection(**selection))])
     chunks = [to_products(chunk, stokes, joint=True) for chunk in dataset.read(1 << 22)]
-    census = take_census(chunks, len(stokes), ALONE)
-    if not census.weights.all():
+    statistics = gather_statistics(chunks, len(stokes), ALONE)
+    if not statistics.weights.all():
         raise DataError(f"{vis} has no unflagged data for all of Stokes {stokes}. Check the selection.")
-    likelihood = Likelihood(grid, lambda: chunks, census, Stopwatch(), nthreads=available_cores())
+    likelihood = Likelihood(grid, lambda: chunks, statistics, Stopwatch(), nthreads=available_cores())
     stacked = Stacked.of(likelihood)
-    return Measurements(stacked.operator, stacked.data, census.weight**-0.5, stacked, likelihood)
+    return Measurements(stacked.operator, stacked.data, statistics.weight**-0.5, stacked, likelihood)

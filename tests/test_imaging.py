@@ -26,7 +26,7 @@ from truth import (
 )  # fmt: skip
 
 from casapurify import CasapurifyError, tpolsara, tpurify
-from casapurify.imaging.priors import PRIORS
+from casapurify.priors.catalogue import PRIORS
 from casapurify.solvers.registry import SOLVERS
 
 

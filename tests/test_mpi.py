@@ -57,7 +57,7 @@ def test_a_rank_that_fails_ends_the_job_with_its_message():
     write_ms("a.ms", observe())
     script = f"""
 from mpi4py import MPI
-import casapurify, casapurify.imaging.likelihood as likelihood
+import casapurify, casapurify.likelihood.likelihood as likelihood
 def fail(*arguments):
     raise OSError("this rank lost its disk")
 if MPI.COMM_WORLD.rank == 1:

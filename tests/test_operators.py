@@ -10,10 +10,10 @@ from casapurify.core.grid import Grid
 from casapurify.core.ranks import ALONE
 from casapurify.core.timing import Stopwatch
 from casapurify.data.stokes import Products, response
-from casapurify.imaging.census import take_census
-from casapurify.imaging.convolution import completed, convolution
 from casapurify.imaging.few_beams import factorise
-from casapurify.imaging.likelihood import Likelihood
+from casapurify.likelihood.convolution import completed, convolution
+from casapurify.likelihood.data_statistics import gather_statistics
+from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.gradient import Gradient
 from casapurify.operators.jones import JonesFourier
 from casapurify.operators.lowrank import Band
@@ -120,11 +120,11 @@ def test_normal_forms_keep_the_cross_terms_of_unequal_hands(names, form, w, with
     uvw, weights = baselines(grid, w, cycles=0.06), RANDOM.random((4, 150, 2)).astype(np.float32)
     chunks = [Products(uvw, FREQUENCIES, response(names, "IQU"), np.ones(weights.shape, "c8"), weights, 1.0)]
     mueller = MUELLER if with_mueller else None
-    likelihood = Likelihood(grid, lambda: chunks, take_census(chunks, 3, ALONE), Stopwatch(), mueller=mueller)
+    likelihood = Likelihood(grid, lambda: chunks, gather_statistics(chunks, 3, ALONE), Stopwatch(), mueller=mueller)
     normal = factorise(likelihood) if form == "lowrank" else completed(convolution(likelihood), likelihood)
     phi = np.einsum("ps,rcn->prcsn", [RESPONSE[name][:3] for name in names], matrix(grid, uvw))
     if mueller:
         phi = np.einsum("prcsn,stn->prctn", phi, mueller.matrix.reshape(3, 3, -1))
     phi, x = phi.reshape(1200, -1), RANDOM.standard_normal((3, *grid.shape)).astype(np.float32)
-    expected = (phi.conj().T @ (weights.ravel() * (phi @ x.ravel()))).real / likelihood.census.weight
+    expected = (phi.conj().T @ (weights.ravel() * (phi @ x.ravel()))).real / likelihood.statistics.weight
     np.testing.assert_allclose(normal.forward(x).ravel(), expected, atol=1e-4 * np.abs(expected).max())

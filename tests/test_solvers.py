@@ -11,12 +11,11 @@ from casapurify.core.ranks import ALONE
 from casapurify.core.timing import Stopwatch
 from casapurify.data.stokes import Products
 from casapurify.imaging.blocks import Stacked, compact_blocks
-from casapurify.imaging.census import take_census
-from casapurify.imaging.convolution import convolution
 from casapurify.imaging.few_beams import factorise
-from casapurify.imaging.likelihood import Likelihood
-from casapurify.imaging.method import Method
-from casapurify.imaging.regulariser import Regulariser
+from casapurify.likelihood.convolution import convolution
+from casapurify.likelihood.data_statistics import gather_statistics
+from casapurify.likelihood.likelihood import Likelihood
+from casapurify.priors.regulariser import Regulariser
 from casapurify.proximal.ellipsoid import Ellipsoid
 from casapurify.solvers.problem import Blocks
 from casapurify.solvers.quadratic import Quadratic, conjugate_gradients
@@ -41,7 +40,7 @@ def small_problem(planes):
         )
     ]
     return (
-        Likelihood(GRID, lambda: chunks, take_census(chunks, planes, ALONE), Stopwatch()),
+        Likelihood(GRID, lambda: chunks, gather_statistics(chunks, planes, ALONE), Stopwatch()),
         phi / ROWS**0.5,
         data / ROWS**0.5,
     )
@@ -79,13 +78,13 @@ def constrained(request):
     physical = x >= 0 if planes == 1 else cp.norm(x[1:], axis=0) <= x[0]
     cp.Problem(cp.Minimize(penalty(prior, x)), [*inside, physical]).solve(cp.CLARABEL)
     blocks = Blocks(stacked.operator, balls, convolution(likelihood), 100.0)
-    return x.value, Method(prior=prior, constraint=constraint), blocks
+    return x.value, (prior, constraint), blocks
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_solver_reaches_the_constrained_minimiser(constrained, solver):
     expected, method, blocks = constrained
-    assert_reaches(expected, solver, Regulariser(method, "IQU"[: len(expected)], GRID.shape, None), blocks)
+    assert_reaches(expected, solver, Regulariser(*method, "IQU"[: len(expected)], GRID.shape, None), blocks)
 
 
 @pytest.mark.parametrize("form", ["penalised", "ellipsoid"])
@@ -104,7 +103,7 @@ def test_the_fast_forms_have_the_same_minimisers(form):
             term = Ellipsoid(
                 factor.analyse, factor.synthesise, factor.eigenvalues, centre, bound - empty.chi2 + centre @ centre
             )
-        assert_reaches(x.value, solver, Regulariser(Method(prior="db2"), "I", GRID.shape, None), term)
+        assert_reaches(x.value, solver, Regulariser("db2", "none", "I", GRID.shape, None), term)
 
 
 @pytest.mark.parametrize("scale", [0.0, 1e-25, 1e25])

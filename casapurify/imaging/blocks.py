@@ -9,14 +9,14 @@ from casapurify.core.arrays import Array
 from casapurify.data.visibilities import in_wavelengths
 from casapurify.errors import ParameterError
 from casapurify.imaging.bounded import Bounded
-from casapurify.imaging.convolution import WIDE_FIELD_PHASE, completed, convolution
-from casapurify.imaging.likelihood import Fit, Likelihood
 from casapurify.imaging.method import Method, Progress
 from casapurify.imaging.path import chi2_bound
 from casapurify.imaging.penalised import PENALTY, first_peak
-from casapurify.imaging.regulariser import Regulariser
+from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, completed, convolution
+from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.operators.measurement import Whitened
 from casapurify.operators.normal import Applied
+from casapurify.priors.regulariser import Regulariser
 from casapurify.proximal.balls import Balls
 from casapurify.solvers.problem import Blocks
 
@@ -92,7 +92,7 @@ class InBlocks(Bounded):
         if min(ranks.collect(np.count_nonzero(stacked.used))) < own_blocks:
             raise ParameterError("There are fewer samples than blocks on a rank. Use fewer blocks or fewer ranks.")
         self._balls = stacked.balls(
-            self._bound * 2 * np.count_nonzero(stacked.used) / likelihood.census.count, own_blocks
+            self._bound * 2 * np.count_nonzero(stacked.used) / likelihood.statistics.count, own_blocks
         )
         normal = completed(convolution(likelihood), likelihood)
         peak = float(np.abs(progress.model).max()) or first_peak(likelihood.fit(progress.model).residual, normal)

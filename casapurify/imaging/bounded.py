@@ -5,9 +5,9 @@ from abc import abstractmethod
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.imaging.likelihood import Fit
 from casapurify.imaging.path import Path
-from casapurify.imaging.regulariser import Reweighting
+from casapurify.likelihood.likelihood import Fit
+from casapurify.priors.reweighting import Reweighting
 from casapurify.solvers.solver import Solver
 
 DELTA_SHRINK = 0.3
@@ -37,7 +37,7 @@ class Bounded(Path):
 
     def prepare(self, solver: Solver, x: Array) -> None:
         if self._reweighting is None:
-            self._reweighting = Reweighting(self.regulariser, self.method, self.progress, DELTA_SHRINK)
+            self._reweighting = Reweighting(self.regulariser, self.method.reweights, self.progress, DELTA_SHRINK)
             self._reweighting.resume(x)
         else:
             self._waited += 1
@@ -53,7 +53,7 @@ class Bounded(Path):
     def bound_report(self, fit: Fit, bound: float) -> dict[str, float]:
         """The bound ε, in the units of the file's weights, and the residual's norm over it."""
         return {
-            "bound": float(np.sqrt(bound * self.likelihood.census.weight)),
+            "bound": float(np.sqrt(bound * self.likelihood.statistics.weight)),
             "residual_over_bound": float(np.sqrt(max(fit.chi2, 0) / bound)),
         }
 

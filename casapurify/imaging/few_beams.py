@@ -8,12 +8,12 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.errors import SolverError
 from casapurify.imaging.bounded import Bounded
-from casapurify.imaging.likelihood import Fit, Likelihood
 from casapurify.imaging.method import Method, Progress
 from casapurify.imaging.path import chi2_bound
-from casapurify.imaging.regulariser import Regulariser
+from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.operators.lowrank import KERNEL_ACCURACY, Band, LowRank
 from casapurify.operators.toeplitz import kernel_grid
+from casapurify.priors.regulariser import Regulariser
 from casapurify.proximal.ellipsoid import Ellipsoid
 from casapurify.solvers.solver import Solver
 
@@ -33,7 +33,7 @@ _FEWEST_SPARE = 20
 
 def band_limits(likelihood: Likelihood) -> tuple[float, float]:
     """The (v, u) that the data reach, with the chirp that w adds across the field."""
-    u, v, w = likelihood.census.longest[:3]
+    u, v, w = likelihood.statistics.longest[:3]
     chirp = w * likelihood.grid.corner
     return v + chirp, u + chirp
 
@@ -74,7 +74,7 @@ class FewBeams(Bounded):
         self._floor = max(empty.chi2 - float(centre @ centre), 0.0)
         spare = likelihood.freedom - factor.rank
         self._noise_measured = spare >= _FEWEST_SPARE
-        variance = self._floor / spare if self._noise_measured else 1 / likelihood.census.weight
+        variance = self._floor / spare if self._noise_measured else 1 / likelihood.statistics.weight
         self.variance = max(variance, _FINEST_NOISE**2 * empty.chi2 / factor.rank)
         self._noise_bound = self.variance * chi2_bound(factor.rank)
         bound = self._noise_bound if method.epsilon is None else self._papers_bound(method.epsilon)
@@ -89,7 +89,7 @@ class FewBeams(Bounded):
         super().prepare(solver, x)
         if self.method.epsilon is None:
             # The steepest slope that the data resolve: the model's peak over one fringe of the longest baseline.
-            fringes = self.likelihood.census.longest[3] * np.sqrt(self.likelihood.grid.dx * self.likelihood.grid.dy)
+            fringes = self.likelihood.statistics.longest[3] * np.sqrt(self.likelihood.grid.dx * self.likelihood.grid.dy)
             self.regulariser.prefer_ramps(float(self.problem.threshold / self.threshold_share * fringes))
         if self.method.for_calibration:
             self._ellipsoid.bound, self._ellipsoid.weight = 0.0, 1 / (CALIBRATION_PENALTY * np.sqrt(self.variance))
@@ -118,7 +118,7 @@ class FewBeams(Bounded):
         }
 
     def _papers_bound(self, multiple: float) -> float:
-        papers = chi2_bound(self.likelihood.freedom) / self.likelihood.census.weight
+        papers = chi2_bound(self.likelihood.freedom) / self.likelihood.statistics.weight
         if multiple**2 * papers <= self._floor:
             raise SolverError(
                 f"No image of this field meets the noise bound: the best one leaves "

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from casapurify.core.arrays import Array
-from casapurify.imaging.likelihood import Fit
+from casapurify.likelihood.likelihood import Fit
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.errors import SolverError
-from casapurify.imaging.likelihood import Fit, Likelihood
 from casapurify.imaging.method import Method, Observer, Progress, Solution
-from casapurify.imaging.regulariser import Regulariser
+from casapurify.likelihood.likelihood import Fit, Likelihood
+from casapurify.priors.regulariser import Regulariser
 from casapurify.solvers.problem import Problem
 from casapurify.solvers.quadratic import dot
 from casapurify.solvers.registry import SOLVERS
@@ -72,7 +72,7 @@ class Path(ABC):
             chi2, converged = self.review(model, change)
             progress.history.append({
                 "iteration": progress.iterations, "change": change, "flux": float(model[0].sum(dtype=float)),
-                "chi2_reduced": chi2 * likelihood.census.weight / max(likelihood.freedom, 1),
+                "chi2_reduced": chi2 * likelihood.statistics.weight / max(likelihood.freedom, 1),
             })  # fmt: skip
             observer.finished_round(stokes, replace(progress))
             if likelihood.ranks.agree(converged) and steps == self.steps * solver.pace:

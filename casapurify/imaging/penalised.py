@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.imaging.convolution import WIDE_FIELD_PHASE, completed, convolution, reaches_far
-from casapurify.imaging.detection import Detector, highest_noise_peak, robust_deviation
-from casapurify.imaging.likelihood import Fit, Likelihood
 from casapurify.imaging.method import Method, Progress
 from casapurify.imaging.path import Path
-from casapurify.imaging.regulariser import Regulariser, Reweighting
+from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, completed, convolution, reaches_far
+from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.operators.normal import Applied, Normal
+from casapurify.priors.detection import Detector, highest_noise_peak, robust_deviation
+from casapurify.priors.regulariser import Regulariser
+from casapurify.priors.reweighting import Reweighting
 from casapurify.solvers.quadratic import Quadratic, dot
 from casapurify.solvers.solver import Solver
 
@@ -83,7 +84,7 @@ class Penalised(Path):
             1 / (self._penalty * self._sigma),
             CG_STEPS,
         )
-        self._reweighting = Reweighting(regulariser, method, progress, DELTA_SHRINK)
+        self._reweighting = Reweighting(regulariser, method.reweights, progress, DELTA_SHRINK)
         self._first_round, self._frozen, self._change = progress.rounds, False, 1.0
         self.problem = regulariser.problem(self._data, self._threshold(), likelihood.nthreads)
 

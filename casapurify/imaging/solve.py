@@ -11,12 +11,12 @@ from casapurify.core.grid import LIGHT_SPEED
 from casapurify.errors import ParameterError
 from casapurify.imaging.blocks import InBlocks
 from casapurify.imaging.few_beams import NEGLIGIBLE_W_PHASE, FewBeams, band_limits
-from casapurify.imaging.likelihood import Fit, Likelihood
 from casapurify.imaging.method import Method, Observer, Progress, Solution, Unobserved
 from casapurify.imaging.path import ITERATION_LIMIT, Path
 from casapurify.imaging.penalised import Penalised
-from casapurify.imaging.regulariser import Regulariser
 from casapurify.imaging.window import SMALLEST_FIELD, solve_in_window
+from casapurify.likelihood.likelihood import Fit, Likelihood
+from casapurify.priors.regulariser import Regulariser
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ _MOST_SAMPLES_WITH_W = 1e7
 
 def choose_normal(likelihood: Likelihood, method: Method) -> str:
     """'lowrank' if the data hold few independent measurements of the field, else 'toeplitz'."""
-    grid, census = likelihood.grid, likelihood.census
+    grid, statistics = likelihood.grid, likelihood.statistics
     sides = zip(grid.shape, (grid.dy, grid.dx), band_limits(likelihood), strict=True)
     basis = int(np.prod([min(size, 2 * size * step * limit + 13) for size, step, limit in sides]))
     if method.normal == "lowrank" and (basis > _LARGEST_BASIS or max(grid.shape) > 2048):
@@ -46,7 +46,7 @@ def choose_normal(likelihood: Likelihood, method: Method) -> str:
         return "toeplitz"
     if (
         likelihood.w_phase > NEGLIGIBLE_W_PHASE
-        and basis * len(census.counts) * (census.count + 2e4) > _MOST_SAMPLES_WITH_W
+        and basis * len(statistics.counts) * (statistics.count + 2e4) > _MOST_SAMPLES_WITH_W
     ):
         return "toeplitz"
     return "lowrank" if basis <= _FILLED_BASIS or _occupied_cells(likelihood) <= _SPARSE_CELLS else "toeplitz"
@@ -94,7 +94,10 @@ class Task:
             return path.run(self.stokes, self.observer)
 
     def _regulariser(self, likelihood: Likelihood) -> Regulariser:
-        return Regulariser(self.method, self.stokes, likelihood.grid.shape, self.support)
+        method = self.method
+        return Regulariser(
+            method.prior, method.constraint, self.stokes, likelihood.grid.shape, self.support, method.neighbourhood or 1
+        )
 
     def _few_beams(self, likelihood: Likelihood, progress: Progress) -> Path:
         method = replace(self.method, reweights=0) if self.method.for_calibration else self.method
@@ -123,6 +126,6 @@ class Task:
             default = replace(self, method=Method(constraint=method.constraint), observer=Unobserved())
             variance = default.solve(likelihood, Progress(progress.model)).variance
         else:
-            variance = method.epsilon**2 / likelihood.census.weight
+            variance = method.epsilon**2 / likelihood.statistics.weight
         log.info("Stokes %s: Toeplitz normal operator, constrained problem on the visibilities", self.stokes)
         return InBlocks(replace(likelihood, nuisance=None), self._regulariser(likelihood), method, progress, variance)

@@ -8,11 +8,11 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
-from casapurify.imaging.convolution import convolution
-from casapurify.imaging.detection import Detector, detection_limit, robust_deviation
-from casapurify.imaging.likelihood import Fit, Likelihood
 from casapurify.imaging.method import Observer, Progress, Solution
 from casapurify.imaging.path import ITERATION_LIMIT
+from casapurify.likelihood.convolution import convolution
+from casapurify.likelihood.likelihood import Fit, Likelihood
+from casapurify.priors.detection import Detector, detection_limit, robust_deviation
 
 log = logging.getLogger(__name__)
 

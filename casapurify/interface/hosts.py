@@ -99,7 +99,7 @@ class ShellTask:
         return {p.name: self._namespace.get(p.name, _shown_default(p)) for p in self._declaration.parameters}
 
     def _save(self, values: dict[str, Any], path: Path) -> None:
-        from casapurify.imaging.summary import plain
+        from casapurify.run.summary import plain
 
         path.write_text("".join(f"{name:14} = {value!r}\n" for name, value in plain(values).items()), "utf-8")
 

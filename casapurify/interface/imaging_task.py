@@ -8,26 +8,27 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from casapurify.calibration.request import Calibration
 from casapurify.core.ranks import ALONE, Ranks, ranks_on_this_machine, world
 from casapurify.core.threads import available_cores, machine_cores
 from casapurify.data.selection import Selection
 from casapurify.errors import CasapurifyError, ParameterError
-from casapurify.imaging.instrument import is_by_station
-from casapurify.imaging.job import Calibration, Channels, Job
 from casapurify.imaging.method import Method
-from casapurify.imaging.run import run_job
-from casapurify.imaging.weighting import Weighting
+from casapurify.instrument.response import is_by_station
 from casapurify.interface.declaration import Values
 from casapurify.interface.messages import logged_warnings
 from casapurify.interface.progress import progress_display
+from casapurify.likelihood.weighting import Weighting
+from casapurify.products.background_writer import BackgroundWriter
 from casapurify.products.beam import Beam
 from casapurify.products.output_set import OutputSet
-from casapurify.products.scribe import Scribe
+from casapurify.run.execution import run_job
+from casapurify.run.job import Channels, Job
 
 log = logging.getLogger(__name__)
 
 
-def image(values: Values, given: Values, scribe: Scribe) -> dict[str, Any]:
+def image(values: Values, given: Values, writer: BackgroundWriter) -> dict[str, Any]:
     ranks = world() if values["parallel"] else ALONE
     try:
         job = _job(values)
@@ -35,7 +36,7 @@ def image(values: Values, given: Values, scribe: Scribe) -> dict[str, Any]:
             OutputSet(job.imagename).check(job.overwrite or job.restart)
         # BLAS's threads spin after each call, which starves the threads that do the real work.
         with progress_display(ranks.is_root) as observer, threadpool_limits(1, "blas"):
-            summary = run_job(job, given, ranks, observer, scribe, logged_warnings)
+            summary = run_job(job, given, ranks, observer, writer, logged_warnings)
     except BaseException as error:
         _end_every_rank(ranks, error)
         raise
@@ -63,7 +64,7 @@ def _job(values: Values) -> Job:
         values["selfcal"] or "",
         values["solint"],
     )
-    calibrating = bool(calibration.leakage or calibration.selfcal)
+    calibrating = calibration.wanted
     if calibration.selfcal and values["stokes"][0] != "I":
         raise ParameterError("selfcal needs Stokes I to calibrate on. Add I to stokes.")
     if values["niter"] == 0 and (calibrating or values["errormaps"]):

@@ -7,17 +7,17 @@ from casapurify.core.threads import available_cores
 from casapurify.interface import imaging_parameters, measurement_task, simulation_task
 from casapurify.interface.declaration import Declaration, Values
 from casapurify.interface.messages import task_messages
-from casapurify.products.scribe import hired_scribe
+from casapurify.products.background_writer import background_writer
 
 Task = Callable[..., dict[str, Any]]
 
 
 def _image(values: Values, given: Values) -> dict[str, Any]:
     spare_core = (values["nthreads"] or available_cores()) > 1 and not values["parallel"]
-    with hired_scribe(spare_core) as scribe:
+    with background_writer(spare_core) as writer:
         from casapurify.interface.imaging_task import image  # Loads the numerics.
 
-        return image(values, given, scribe)
+        return image(values, given, writer)
 
 
 _SUMMARY = "The summary, as a plain dict; it is also written to <imagename>.summary.json."

@@ -8,7 +8,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.data.stokes import Products
 from casapurify.data.visibilities import in_wavelengths
-from casapurify.imaging.likelihood import Likelihood
+from casapurify.likelihood.likelihood import Likelihood
 from casapurify.products.beam import Beam
 
 

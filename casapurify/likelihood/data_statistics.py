@@ -16,7 +16,7 @@ LENGTH_EDGES = np.logspace(-2, 13, 301)
 
 
 @dataclass(frozen=True, eq=False)
-class Census:
+class DataStatistics:
     weights: Array  # Σ of the weights on each Stokes plane
     counts: Array  # real measurements of each plane: twice the samples
     signal: Array  # whether a plane has any sample that is not zero
@@ -33,12 +33,12 @@ class Census:
     def count(self) -> float:
         return float(self.counts.sum())
 
-    def plane(self, s: int) -> "Census":
+    def plane(self, s: int) -> "DataStatistics":
         own = {name: getattr(self, name)[s : s + 1] for name in ("weights", "counts", "signal")}
         return replace(self, kernel_of={(0, 0): (0, 0)}, **own)
 
 
-def take_census(chunks: Iterable[Products], planes: int, ranks: Ranks) -> Census:
+def gather_statistics(chunks: Iterable[Products], planes: int, ranks: Ranks) -> DataStatistics:
     weights, counts, signal = np.zeros((3, planes))
     longest, lengths, moment = np.zeros(4), np.zeros(len(LENGTH_EDGES) - 1), np.zeros(2)
     differs, coupled = np.zeros((2, planes, planes))
@@ -69,4 +69,6 @@ def take_census(chunks: Iterable[Products], planes: int, ranks: Ranks) -> Census
         first = next(s for s in range(t + 1) if not differs[s, t])
         kernel_of[t, t] = first, first
     frequency = moment[0] / moment[1] if moment[1] else np.nan
-    return Census(weights, counts, signal > 0, np.max(ranks.collect(longest), axis=0), lengths, frequency, kernel_of)
+    return DataStatistics(
+        weights, counts, signal > 0, np.max(ranks.collect(longest), axis=0), lengths, frequency, kernel_of
+    )

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from casapurify.core.arrays import Array
-from casapurify.imaging.convolution import convolution
 from casapurify.imaging.few_beams import factorise
-from casapurify.imaging.likelihood import Likelihood
+from casapurify.likelihood.convolution import convolution
+from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.lowrank import KERNEL_ACCURACY
 from casapurify.solvers.quadratic import conjugate_gradients
 
@@ -53,7 +53,7 @@ def few_beam_posterior(likelihood: Likelihood, system: LeakageSystem) -> tuple[A
     # Each coordinate's response to a fractional polarization, as a spectrum on a padded grid.
     padded = (2 * ny, 2 * nx)
     frequency = np.hypot(np.fft.fftfreq(padded[0])[:, None], np.fft.fftfreq(padded[1]))
-    near = frequency < 1.5 * likelihood.census.longest[3] * likelihood.grid.dx + 6 / min(ny, nx)
+    near = frequency < 1.5 * likelihood.statistics.longest[3] * likelihood.grid.dx + 6 / min(ny, nx)
     spectra = np.array(
         [np.fft.fft2(factor.synthesise(unit) * system.intensity[0], padded)[:, near] for unit in np.diag(roots)]
     )

@@ -1,11 +1,10 @@
-"""The prior and the physical constraint of one problem, and the reweighting of the prior."""
+"""The prior and the physical constraint of one problem, and the weights of the prior."""
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.compiler import kernel
-from casapurify.imaging.method import Method, Progress
-from casapurify.imaging.priors import PRIORS, Layout
+from casapurify.priors.catalogue import PRIORS, Layout
 from casapurify.proximal.cone import Cone, Epigraphs, HalfSpace
 from casapurify.proximal.function import Function
 from casapurify.proximal.l1 import L21, WeightedNorm
@@ -16,16 +15,24 @@ from casapurify.solvers.problem import Blocks, Problem, Term
 class Regulariser:
     """`physical` is the constraint in closed form; `pixelwise` is the one that the solver sees."""
 
-    def __init__(self, method: Method, stokes: str, shape: tuple[int, int], support: Array | None) -> None:
-        self._neighbourhood = method.neighbourhood or 1
+    def __init__(
+        self,
+        prior: str,
+        constraint: str,
+        stokes: str,
+        shape: tuple[int, int],
+        support: Array | None,
+        neighbourhood: int = 1,
+    ) -> None:
+        self._neighbourhood = neighbourhood
         self._layout = layout = Layout(len(stokes), shape)
-        self._priors = PRIORS[method.prior](layout)
+        self._priors = PRIORS[prior](layout)
         self.signed = stokes[0] != "I"
-        kind = Signed if self.signed else Positive if method.constraint == "none" else Cone
+        kind = Signed if self.signed else Positive if constraint == "none" else Cone
         self.physical: Pixelwise = kind(support)
         self.pixelwise: Pixelwise = kind(support)
         self._constraints = [Term(self.pixelwise, layout.image)]
-        if method.constraint == "epigraph":
+        if constraint == "epigraph":
             self.pixelwise, heights = Epigraphs(support), layout.reserve(2)
             self._constraints = [Term(self.pixelwise, [*range(layout.planes), *heights]), Term(HalfSpace(), heights)]
 
@@ -68,38 +75,6 @@ class Regulariser:
 
     def _norms(self) -> list[tuple[Term, WeightedNorm]]:
         return [(term, term.function) for term in self._priors if isinstance(term.function, WeightedNorm)]
-
-
-class Reweighting:
-    """δ starts at the largest coefficient and shrinks to a floor, in the rounds asked for or its own."""
-
-    def __init__(self, regulariser: Regulariser, method: Method, progress: Progress, shrink: float) -> None:
-        self._regulariser, self._progress = regulariser, progress
-        self._asked, self._shrink = method.reweights, shrink
-        self._at_floor = 0
-
-    @property
-    def settling(self) -> bool:
-        return self._at_floor > 0
-
-    def finished(self, rounds_at_floor: int) -> bool:
-        if self._asked is None:
-            return self._at_floor >= rounds_at_floor
-        return self._progress.reweightings >= self._asked
-
-    def resume(self, x: Array) -> None:
-        """Restore the weights of a run that goes on from a saved state."""
-        if self._progress.delta is not None and self._asked != 0:
-            self._regulariser.reweight(x, self._progress.delta)
-
-    def advance(self, x: Array, floor: Array | float) -> None:
-        progress = self._progress
-        previous = self._regulariser.largest(x) if progress.delta is None else progress.delta
-        wanted = previous * self._shrink
-        progress.delta = np.maximum(np.maximum(wanted, floor), 1e-30)
-        self._at_floor += bool((progress.delta >= 0.85 * previous).all())
-        progress.reweightings += 1
-        self._regulariser.reweight(x, progress.delta)
 
 
 @kernel

@@ -2,19 +2,15 @@
 
 from casapurify.core.memory import available_memory
 from casapurify.errors import ResourceError
-from casapurify.imaging.job import Job
 
 # The loaded libraries; and for each pixel, what the planes of a problem share, each of its planes, and each
 # plane of the outputs. Their sum lies above the peaks that the `largest` benchmark measures on whole fields.
 _LIBRARY_BYTES, _SHARED_BYTES, _SOLVED_BYTES, _OUTPUT_BYTES = 4e8, 110, 210, 40
 
 
-def check_memory(job: Job, pixels: int, channels: int, data_bytes: float, available: float | None = None) -> None:
-    """Refuse a job that cannot fit, before it starts."""
-    solved = len(job.groups[0]) * _SOLVED_BYTES * (job.method.niter != 0)
-    needed = (
-        _LIBRARY_BYTES + data_bytes + pixels * (_SHARED_BYTES + solved + channels * len(job.stokes) * _OUTPUT_BYTES)
-    )
+def check_memory(pixels: int, solved: int, written: int, data_bytes: float, available: float | None = None) -> None:
+    """Refuse a job that cannot fit, before it starts. `solved` and `written` count planes."""
+    needed = _LIBRARY_BYTES + data_bytes + pixels * (_SHARED_BYTES + solved * _SOLVED_BYTES + written * _OUTPUT_BYTES)
     available = available_memory() if available is None else available
     if needed > available:
         raise ResourceError(

@@ -4,14 +4,14 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.data.visibilities import in_wavelengths
-from casapurify.imaging.likelihood import Likelihood
+from casapurify.likelihood.likelihood import Likelihood
 from casapurify.products.fit_samples import FitSamples
 
 _MOST_SAMPLES = 20_000
 
 
 def sample_fit(likelihood: Likelihood, model: Array) -> FitSamples:
-    random, share = np.random.default_rng(0), 2 * _MOST_SAMPLES / likelihood.census.count
+    random, share = np.random.default_rng(0), 2 * _MOST_SAMPLES / likelihood.statistics.count
     columns = []
     for operator, chunk, _ in likelihood.pieces():
         at = np.nonzero((chunk.weights > 0) & (random.random(chunk.weights.shape, np.float32) < share))

@@ -1,7 +1,6 @@
 """Leakage and gains, solved in turn with the image."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,20 +10,16 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from casapurify.calibration.effect import Effect
-from casapurify.calibration.gains import Gains
 from casapurify.calibration.leakage import Leakage
 from casapurify.core.arrays import Array
-from casapurify.core.ranks import Ranks
-from casapurify.data.stokes import Products, to_products
-from casapurify.data.syntax import match_names
-from casapurify.errors import DataError, ParameterError
-from casapurify.imaging.job import Calibration
-from casapurify.imaging.leakage_posterior import LeakageSystem, few_beam_posterior, many_beam_errors
-from casapurify.imaging.likelihood import Likelihood, Nuisance
+from casapurify.data.stokes import Products
+from casapurify.errors import DataError
 from casapurify.imaging.method import Progress, Solution
 from casapurify.imaging.solve import Task, choose_normal
-from casapurify.imaging.supply import Supply
+from casapurify.likelihood.likelihood import Likelihood, Nuisance
+from casapurify.likelihood.visibility_store import VisibilityStore
 from casapurify.operators.lowrank import KERNEL_ACCURACY
+from casapurify.refinement.leakage_posterior import LeakageSystem, few_beam_posterior, many_beam_errors
 
 log = logging.getLogger(__name__)
 
@@ -33,37 +28,6 @@ _MOST_ROUNDS, _REFINEMENTS = 12, 2
 _SETTLED = 2e-3
 # Parameters are projected out of the image's problem while their images hold at most this many pixels.
 _MOST_MODE_PIXELS, _MOST_MODES = 6e7, 1500
-
-
-def make_effects(supply: Supply, choices: Calibration, ranks: Ranks) -> list[Effect]:
-    """The effects to solve for, in the order in which they are taken out of the data."""
-    observation, found = supply.observation, defaultdict(list)
-    for chunk in supply.uncorrected():
-        rows = [np.column_stack([chunk.time, chunk.scan, end]) for end in (chunk.antenna1, chunk.antenna2)]
-        found[float(chunk.frequencies[0])].append(np.unique(np.concatenate(rows), axis=0))
-    everyone = ranks.collect(dict(found))
-    schedule = {
-        key: np.concatenate([rows for own in everyone for rows in own.get(key, [])]) for key in set().union(*everyone)
-    }
-    effects: list[Effect] = []
-    if choices.selfcal:
-        effects.append(Gains(observation, schedule, choices.interval, choices.selfcal == "ap"))
-    if choices.leakage:
-        time, _, station = np.concatenate(list(schedule.values())).T
-        names = observation.station_names
-        try:
-            wanted = np.flatnonzero(match_names(choices.leakage, names))
-            for name in (*choices.mounts, *choices.feed_offsets):
-                if name not in [names[index] for index in wanted]:
-                    raise ParameterError(f"mounts or feedoffset names {name!r}, which is not among them")
-        except ParameterError as error:
-            raise ParameterError(f"leakage={choices.leakage!r}: {error}.") from None
-        idle = [names[index] for index in wanted if index not in station]
-        if idle and choices.leakage != "*":
-            raise DataError(f"leakage names {', '.join(idle)}, with no data in the selection. Take them out.")
-        times = {int(index): np.unique(time[station == index]) for index in wanted if names[index] not in idle}
-        effects.append(Leakage(observation, times, choices.mounts, choices.feed_offsets))
-    return effects
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +52,11 @@ class SelfCalibration:
     """
 
     def __init__(
-        self, supply: Supply, task: Task, likelihood: Callable[[], Likelihood], all_stokes: str, joint: bool
+        self, store: VisibilityStore, effects: list[Effect], task: Task, likelihood: Callable[[], Likelihood]
     ) -> None:
-        self._supply, self._task, self._make_likelihood = supply, task, likelihood
-        self._all_stokes, self._joint = all_stokes, joint
-        self._edges = np.cumsum([0, *(len(effect.values) for effect in supply.effects)])
+        self._store, self._task, self._make_likelihood = store, task, likelihood
+        self._effects = effects
+        self._edges = np.cumsum([0, *(len(effect.values) for effect in effects)])
         self._size = int(self._edges[-1])
         self._budget: int | None = None
         self.settled = False
@@ -114,7 +78,7 @@ class SelfCalibration:
                     break
                 nuisance = self._nuisance(likelihood, solution.model, variance)
             solution = self._image(rough, replace(likelihood, nuisance=nuisance), solution.progress)
-        if isinstance(leakage := self._supply.effects[-1], Leakage):
+        if isinstance(leakage := self._effects[-1], Leakage):
             with likelihood.watch.stage("calibration"):
                 likelihood = self._refine(leakage, likelihood, solution)
         return self._image(task, likelihood, solution.progress)
@@ -136,7 +100,7 @@ class SelfCalibration:
             self._set_values(self._values() + np.clip(step, -0.7, 0.7))
             if np.sqrt(np.mean(step**2)) < _SETTLED / 4:
                 break
-        for effect in self._supply.effects:
+        for effect in self._effects:
             if (gauge := effect.gauge()) is not None:
                 effect.values -= gauge * (gauge @ effect.values)
         return float(np.sqrt(np.mean((self._values() - start) ** 2))), variance
@@ -147,7 +111,7 @@ class SelfCalibration:
         hessian, gradient, _ = self._equations(likelihood, model, residual=False)
         precision, values = self._precision(variance), self._values()
         dense = hessian.toarray() + np.diag(precision)
-        for effect, low, high in zip(self._supply.effects, self._edges, self._edges[1:], strict=False):
+        for effect, low, high in zip(self._effects, self._edges, self._edges[1:], strict=False):
             if (gauge := effect.gauge()) is not None:
                 dense[low:high, low:high] += 1e4 * precision[low:high].max() * np.outer(gauge, gauge)
         whiten = np.linalg.inv(np.linalg.cholesky(dense))
@@ -215,12 +179,12 @@ class SelfCalibration:
         return likelihood.ranks.total(images)
 
     def _linearise(self, likelihood: Likelihood, model: Array) -> Iterator[_Linearised]:
-        for chunk in self._supply.corrected():
+        for chunk in self._store.corrected():
 
             def reduce(data: Array, chunk: Any = chunk) -> Products:
                 kept = replace(chunk, data=data * (chunk.weights > 0))
-                products = to_products(kept, self._all_stokes, self._joint, likelihood.mueller is not None)
-                return products if self._joint else products.plane(0)
+                products = self._store.preparation.products(kept)
+                return products if self._store.preparation.joint else products.plane(0)
 
             products = reduce(chunk.data)
             if not len(products.response):
@@ -228,18 +192,18 @@ class SelfCalibration:
             predicted = likelihood.predict(chunk, model, self._task.stokes)
             templates = [
                 (np.where(index >= 0, index + first, -1), reduce(template).data.astype(complex))
-                for effect, first in zip(self._supply.effects, self._edges, strict=False)
+                for effect, first in zip(self._effects, self._edges, strict=False)
                 for index, template in effect.templates(chunk, predicted)
             ]
-            weights = products.weights * np.float64(products.unit / likelihood.census.weight)
+            weights = products.weights * np.float64(products.unit / likelihood.statistics.weight)
             yield _Linearised(products, weights, reduce(predicted).data, templates)
 
     def _precision(self, variance: float) -> Array:
-        return variance / np.concatenate([effect.spreads for effect in self._supply.effects]) ** 2
+        return variance / np.concatenate([effect.spreads for effect in self._effects]) ** 2
 
     def _values(self) -> Array:
-        return np.concatenate([effect.values for effect in self._supply.effects])
+        return np.concatenate([effect.values for effect in self._effects])
 
     def _set_values(self, values: Array) -> None:
-        for effect, own in zip(self._supply.effects, np.split(values, self._edges[1:-1]), strict=True):
+        for effect, own in zip(self._effects, np.split(values, self._edges[1:-1]), strict=True):
             effect.values = own.copy()

@@ -8,14 +8,14 @@ from typing import Any
 from casapurify.core.ranks import Ranks
 from casapurify.core.timing import Stopwatch
 from casapurify.core.version import FORMAT_VERSION
-from casapurify.imaging.job import Job
 from casapurify.imaging.method import Observer
-from casapurify.imaging.pipeline import Pipeline, Result
-from casapurify.imaging.publish import Images, save_model
-from casapurify.imaging.summary import concerns, plain, summarise
+from casapurify.products.background_writer import BackgroundWriter, Order
 from casapurify.products.casa_image import write_casa_image
 from casapurify.products.output_set import OutputSet
-from casapurify.products.scribe import Order, Scribe
+from casapurify.run.job import Job
+from casapurify.run.pipeline import Pipeline, Result
+from casapurify.run.publish import Images, save_model
+from casapurify.run.summary import concerns, plain, summarise
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ def run_job(
     parameters: dict[str, Any],
     ranks: Ranks,
     observer: Observer,
-    scribe: Scribe,
+    writer: BackgroundWriter,
     warnings: Callable[[], list[str]],
 ) -> dict[str, Any]:
     """`parameters` are as the user gave them; `warnings` lists those logged so far."""
@@ -47,10 +47,10 @@ def run_job(
             # Another run may have taken the name while this one worked.
             outputs.refuse_existing(job.overwrite or job.restart)
             with watch.stage("writing"):
-                written = [*_write(job, result, images, outputs, scribe), "summary.json"]
+                written = [*_write(job, result, images, outputs, writer), "summary.json"]
             if job.savemodel:
                 with watch.stage("savemodel"):
-                    save_model(job, result)
+                    save_model(result, job.stokes, bool(job.channels), job.nthreads)
             paths = {suffix: str(outputs.path(suffix)) for suffix in written}
             summary = plain({**summary, "outputs": paths, "warnings": warnings(), "seconds": watch.report()})
             outputs.staged("summary.json").write_text(json.dumps(summary, indent=1))
@@ -61,10 +61,10 @@ def run_job(
     return ranks.agree(summary)
 
 
-def _write(job: Job, result: Result, images: Images, outputs: OutputSet, scribe: Scribe) -> list[str]:
+def _write(job: Job, result: Result, images: Images, outputs: OutputSet, writer: BackgroundWriter) -> list[str]:
     orders: list[Order] = [("fits", outputs.staged(f"{kind}.fits"), (cube,)) for kind, cube in images.cubes.items()]
     outputs.check_space(2 * sum(cube.data.size * 4 + 1e5 for cube in images.cubes.values()) + 2e6)
-    finish = scribe.submit([("picture", outputs.staged("png"), images.continuum()), *orders])
+    finish = writer.submit([("picture", outputs.staged("png"), images.continuum()), *orders])
     written, first = ["png"], images.filled[0]
     for kind, cube in images.cubes.items():
         write_casa_image(outputs.staged(kind), cube)

@@ -18,7 +18,7 @@ Order = tuple[str, Path, tuple[Any, ...]]
 """'fits' or 'picture', where to write it, and the arguments of `write_fits_image` or `draw_image`."""
 
 _CALLS = itertools.count()
-_START = "import gc, sys; gc.disable(); sys.path[:] = sys.argv[1:]; import casapurify.products.scribe as s; s.serve()"
+_START = f"import gc, sys; gc.disable(); sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 
 def carry_out(orders: Sequence[Order]) -> None:
@@ -42,7 +42,7 @@ def serve() -> None:
     os._exit(0)
 
 
-class Scribe:
+class BackgroundWriter:
     """If the process cannot start or fails, this one does the work, and so meets and reports any fault itself."""
 
     def __init__(self, process: subprocess.Popen[bytes] | None) -> None:
@@ -60,7 +60,7 @@ class Scribe:
 
 
 @contextmanager
-def hired_scribe(spare_core: bool) -> Iterator[Scribe]:
+def background_writer(spare_core: bool) -> Iterator[BackgroundWriter]:
     process = None
     # A program that calls again is better off loading the libraries once, itself.
     wanted = next(_CALLS) == 0 and spare_core and "matplotlib.figure" not in sys.modules
@@ -71,7 +71,7 @@ def hired_scribe(spare_core: bool) -> Iterator[Scribe]:
                 stderr=subprocess.DEVNULL, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
             )  # fmt: skip
     try:
-        yield Scribe(process)
+        yield BackgroundWriter(process)
     finally:
         if process:
             process.kill()

@@ -4,8 +4,8 @@ import numpy as np
 
 from casapurify.data.dataset import Dataset
 from casapurify.errors import DataError
-from casapurify.imaging.job import Channels
 from casapurify.products.cube import Spectrum
+from casapurify.run.job import Channels
 
 
 def continuum_axis(dataset: Dataset) -> Spectrum:

@@ -7,7 +7,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.data.stokes import Products
-from casapurify.imaging.likelihood import Likelihood
+from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.normal import Normal, deflated, sandwiched
 from casapurify.operators.toeplitz import Toeplitz, kernel_grid
 
@@ -39,9 +39,9 @@ def completed(normal: Normal, likelihood: Likelihood) -> Normal:
 
 def _averaged_over_field(likelihood: Likelihood) -> Likelihood:
     """About the direction (l, m), a baseline measures (u − wl, v − wm). Draw those directions at random."""
-    grid, census = likelihood.grid, likelihood.census
+    grid, statistics = likelihood.grid, likelihood.statistics
     half_field = np.array([grid.nx * grid.dx, grid.ny * grid.dy, 0]) / 2
-    draws = int(np.clip(4 * grid.size * len(census.counts) / census.count, 1, 8))
+    draws = int(np.clip(4 * grid.size * len(statistics.counts) / statistics.count, 1, 8))
 
     def chunks() -> Iterator[Products]:
         random = np.random.default_rng(0)

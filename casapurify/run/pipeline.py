@@ -13,18 +13,18 @@ from casapurify.data import model_column
 from casapurify.data.dataset import Dataset, open_dataset
 from casapurify.data.stokes import is_measured
 from casapurify.errors import DataError
-from casapurify.imaging import spectral_axis
-from casapurify.imaging.census import Census, take_census
-from casapurify.imaging.channel import ChannelImage, ChannelImager, Context
-from casapurify.imaging.checkpoint import Checkpoint
-from casapurify.imaging.field_of_view import choose_grid
-from casapurify.imaging.footprint import check_memory
-from casapurify.imaging.job import Job
-from casapurify.imaging.likelihood import Chunks
 from casapurify.imaging.method import Observer
-from casapurify.imaging.supply import WORKING_BYTES, Supply
+from casapurify.likelihood.data_statistics import DataStatistics, gather_statistics
+from casapurify.likelihood.likelihood import Chunks
+from casapurify.likelihood.visibility_store import WORKING_BYTES, VisibilityStore
 from casapurify.products.cube import Spectrum
 from casapurify.products.output_set import OutputSet
+from casapurify.run import spectral_axis
+from casapurify.run.channel import ChannelImage, ChannelImager, Context
+from casapurify.run.checkpoint import Checkpoint
+from casapurify.run.field_of_view import choose_grid
+from casapurify.run.job import Job
+from casapurify.run.memory_estimate import check_memory
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +52,7 @@ class Pipeline:
         self._available = available_memory()
         self._budget = job.memory or self._available / 2
         if job.imsize:
-            check_memory(job, job.imsize[0] * job.imsize[1], 1, 0)
+            check_memory(job.preparation.pixels, job.solved_planes, len(job.stokes), 0)
         with watch.stage("reading"):
             self._dataset = cast(Dataset, ranks.agree(self._open() if ranks.is_root else None))
 
@@ -64,21 +64,23 @@ class Pipeline:
         else:
             spectrum, parts = spectral_axis.continuum_axis(dataset), [dataset]
         # A cube's grid must suit all its channels; one pass over the data is spent on that.
-        supply, chunks, census = self._load(parts[0] if len(parts) == 1 else dataset, ranks, keep=len(parts) == 1)
-        _check_census(census, job)
-        grid = choose_grid(job.imsize, job.cell, census, dataset.observation)
-        check_memory(job, grid.size, len(parts), self._data_bytes(supply, census, len(parts)), self._available)
+        store, chunks, statistics = self._load(parts[0] if len(parts) == 1 else dataset, ranks, keep=len(parts) == 1)
+        _check_statistics(statistics, job)
+        grid = choose_grid(job.imsize, job.cell, statistics, dataset.observation)
+        data_bytes = self._data_bytes(store, statistics, len(parts))
+        check_memory(grid.size, job.solved_planes, len(parts) * len(job.stokes), data_bytes, self._available)
         log.info(
             "%s visibilities of Stokes %s, %s; %d × %d pixels",
-            f"{census.count / 2:,.0f}", job.stokes, "in memory" if supply.in_memory else "streamed", grid.nx, grid.ny,
+            f"{statistics.count / 2:,.0f}", job.stokes, "in memory" if store.in_memory else "streamed",
+            grid.nx, grid.ny,
         )  # fmt: skip
         checkpoint = Checkpoint(outputs, _geometry(job, grid, dataset, spectrum))
         shared = ranks if len(parts) == 1 else ALONE
         context = Context(job, grid, shared, self._watch, checkpoint, observer, dataset.correlations)
         try:
             if len(parts) == 1:
-                images = [ChannelImager(context, 0, supply, chunks, census).image()]
-                return Result(dataset, grid, spectrum, [*images], checkpoint, not supply.in_memory)
+                images = [ChannelImager(context, 0, store, chunks, statistics).image()]
+                return Result(dataset, grid, spectrum, [*images], checkpoint, not store.in_memory)
             return Result(dataset, grid, spectrum, self._image_cube(context, parts), checkpoint, False)
         except KeyboardInterrupt:
             checkpoint.save()
@@ -104,25 +106,25 @@ class Pipeline:
             model_column.check_writable(dataset)
         return dataset
 
-    def _load(self, dataset: Dataset, ranks: Ranks, keep: bool) -> tuple[Supply, Chunks, Census]:
-        supply = Supply(dataset, self._job, self._budget, ranks, self._watch)
-        supply.in_memory &= keep
-        chunks = supply.products()
-        return supply, chunks, take_census(chunks(), len(self._job.stokes), ranks)
+    def _load(self, dataset: Dataset, ranks: Ranks, keep: bool) -> tuple[VisibilityStore, Chunks, DataStatistics]:
+        store = VisibilityStore(dataset, self._job.preparation, self._budget, ranks, self._watch)
+        store.in_memory &= keep
+        chunks = store.products()
+        return store, chunks, gather_statistics(chunks(), len(self._job.stokes), ranks)
 
-    def _data_bytes(self, supply: Supply, census: Census, channels: int) -> float:
-        method, samples = self._job.method, census.count / 2 / channels
+    def _data_bytes(self, store: VisibilityStore, statistics: DataStatistics, channels: int) -> float:
+        method, samples = self._job.method, statistics.count / 2 / channels
         in_blocks = (method.epsilon is not None or method.splits_data) * samples * _BLOCK_BYTES
-        working = min(supply.chunk_samples, samples) * WORKING_BYTES
-        return working + (supply.kept_bytes / channels + in_blocks / (self._ranks.size if channels == 1 else 1))
+        working = min(store.chunk_samples, samples) * WORKING_BYTES
+        return working + (store.kept_bytes / channels + in_blocks / (self._ranks.size if channels == 1 else 1))
 
     def _image_cube(self, context: Context, parts: list[Dataset]) -> list[ChannelImage | None]:
         ranks, own = self._ranks, {}
         for index in range(ranks.rank, len(parts), ranks.size):
-            supply, chunks, census = self._load(parts[index], ALONE, keep=True)
-            if (census.weights > 0).all() and census.signal.any():
+            store, chunks, statistics = self._load(parts[index], ALONE, keep=True)
+            if (statistics.weights > 0).all() and statistics.signal.any():
                 log.info("Channel %d of %d", index, len(parts))
-                own[index] = ChannelImager(context, index, supply, chunks, census).image()
+                own[index] = ChannelImager(context, index, store, chunks, statistics).image()
             else:
                 log.info("Channel %d has no unflagged data and is left blank", index)
         with self._watch.stage("exchange"):
@@ -132,20 +134,20 @@ class Pipeline:
         return [found.get(index) for index in range(len(parts))]
 
 
-def _check_census(census: Census, job: Job) -> None:
-    if not census.count:
+def _check_statistics(statistics: DataStatistics, job: Job) -> None:
+    if not statistics.count:
         ranges = "".join(dict.fromkeys(f", outside uvrange={own.uvrange!r}" for _, own in job.inputs if own.uvrange))
         raise DataError(
             f"There is nothing to image: every selected sample is flagged, an autocorrelation{ranges}, not finite or "
             "without a positive weight. Check the flags, the weights and the selection."
         )
-    for name, weight in zip(job.stokes, census.weights, strict=True):
+    for name, weight in zip(job.stokes, statistics.weights, strict=True):
         if not weight > 0:
             raise DataError(
                 f"Stokes {name} has no data: the correlations that measure it (cross-hands, or both parallel hands) "
                 "are all flagged. Leave it out of stokes, with tpurify."
             )
-    if not census.signal[0] and (job.stokes[0] == "I" or not census.signal.any()):
+    if not statistics.signal[0] and (job.stokes[0] == "I" or not statistics.signal.any()):
         raise DataError(f"Every visibility of Stokes {job.stokes[0]} is zero. Check datacolumn.")
 
 

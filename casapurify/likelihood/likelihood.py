@@ -12,8 +12,8 @@ from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.timing import Stopwatch
 from casapurify.data.stokes import Products, response
 from casapurify.data.visibilities import Visibilities
-from casapurify.imaging.census import Census
-from casapurify.imaging.instrument import StationTerms
+from casapurify.instrument.response import StationTerms
+from casapurify.likelihood.data_statistics import DataStatistics
 from casapurify.operators.measurement import FINEST_SINGLE_ACCURACY, Brightness, Fourier, Measurement, Mueller
 from casapurify.operators.toeplitz import Kernels
 
@@ -47,11 +47,11 @@ class Nuisance:
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """χ²(x) = ‖y − Φx‖²_W, with the weights divided by `census.weight` so that the PSF peaks at one."""
+    """χ²(x) = ‖y − Φx‖²_W, with the weights divided by `statistics.weight` so that the PSF peaks at one."""
 
     grid: Grid
     chunks: Chunks
-    census: Census
+    statistics: DataStatistics
     watch: Stopwatch
     ranks: Ranks = ALONE
     nthreads: int = 1
@@ -62,20 +62,22 @@ class Likelihood:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return len(self.census.weights), *self.grid.shape
+        return len(self.statistics.weights), *self.grid.shape
 
     @property
     def freedom(self) -> float:
         """The degrees of freedom of χ² at the true sky."""
-        return self.census.count - (len(self.nuisance.scores) if self.nuisance else 0)
+        return self.statistics.count - (len(self.nuisance.scores) if self.nuisance else 0)
 
     @property
     def w_phase(self) -> float:
-        return self.grid.w_phase(self.census.longest[2])
+        return self.grid.w_phase(self.statistics.longest[2])
 
     def plane(self, s: int) -> "Likelihood":
         """The data term of one Stokes parameter alone."""
-        return replace(self, chunks=lambda: (chunk.plane(s) for chunk in self.chunks()), census=self.census.plane(s))
+        return replace(
+            self, chunks=lambda: (chunk.plane(s) for chunk in self.chunks()), statistics=self.statistics.plane(s)
+        )
 
     def cropped(self, grid: Grid) -> "Likelihood":
         """The data term of an image that is zero outside the central `grid`."""
@@ -92,7 +94,7 @@ class Likelihood:
         """Each chunk with its operator and the factor that normalises its weights."""
         for chunk in self.chunks():
             if len(chunk.response):
-                yield self.operator(chunk), chunk, chunk.unit / self.census.weight
+                yield self.operator(chunk), chunk, chunk.unit / self.statistics.weight
             del chunk
 
     def operator(self, chunk: Products) -> Measurement:
@@ -135,7 +137,7 @@ class Likelihood:
         for operator, chunk, factor in replace(self, stations=None).pieces():
             with self.watch.stage("gridding"):
                 fourier = replace(operator.fourier, grid=grid, w_terms=w_terms)
-                for pair in set(self.census.kernel_of.values()):
+                for pair in set(self.statistics.kernel_of.values()):
                     weights = chunk.coupling(*pair, fourier.real)
                     if weights is not None:
                         image = fourier.adjoint(weights[None])[0] * factor
@@ -145,9 +147,9 @@ class Likelihood:
         with self.watch.stage("exchange"):
             totals = {
                 pair: self.ranks.total(sums.get(pair, np.zeros(grid.shape, real)))
-                for pair in sorted(set(self.census.kernel_of.values()))
+                for pair in sorted(set(self.statistics.kernel_of.values()))
             }
-        return {pair: totals[shared] for pair, shared in self.census.kernel_of.items()}
+        return {pair: totals[shared] for pair, shared in self.statistics.kernel_of.items()}
 
 
 def flattened(chunks: list[Products]) -> Products:

@@ -10,7 +10,8 @@ from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.core.units import ANGLE, format_angle, quantity
 from casapurify.data.visibilities import Observation
 from casapurify.errors import DataError, ParameterError
-from casapurify.imaging.census import LENGTH_EDGES, Census
+from casapurify.instrument.primary_beam import dish_diameter
+from casapurify.likelihood.data_statistics import LENGTH_EDGES, DataStatistics
 
 log = logging.getLogger(__name__)
 
@@ -20,39 +21,36 @@ _SMALLEST, _LARGEST_FOR_DISH, _LARGEST_FOR_SPACING = 64, 2560, 1024
 _SITE_GAP = 26
 
 
-def dish_diameter(observation: Observation) -> float:
-    """The median over the stations that give one; zero if none does."""
-    known = [station.diameter for station in observation.stations if station.diameter > 0]
-    return float(np.median(known)) if known else 0.0
-
-
 def choose_grid(
-    imsize: tuple[int, int] | None, cell: tuple[float, float] | None, census: Census, observation: Observation
+    imsize: tuple[int, int] | None,
+    cell: tuple[float, float] | None,
+    statistics: DataStatistics,
+    observation: Observation,
 ) -> Grid:
-    if not census.longest[3] > 0:
+    if not statistics.longest[3] > 0:
         raise DataError("Every baseline has a uv distance of zero. Recompute the UVW column, with CASA's fixvis.")
     if cell is None:
         # To the two digits that the log shows, so that a user can type the same cell.
-        text = format_angle(1 / (_PIXELS_PER_FRINGE * census.longest[3]), digits=2)
+        text = format_angle(1 / (_PIXELS_PER_FRINGE * statistics.longest[3]), digits=2)
         cell = (quantity(text, ANGLE),) * 2
         log.info("Chose cell=%s: %d pixels to the longest baseline's fringe", text, _PIXELS_PER_FRINGE)
     if imsize is None:
-        imsize = (_side(cell[0], census, observation), _side(cell[1], census, observation))
+        imsize = (_side(cell[0], statistics, observation), _side(cell[1], statistics, observation))
         log.info("Chose imsize=%s: a field of %s", list(imsize), format_angle(imsize[0] * cell[0]))
     grid = Grid(imsize[1], imsize[0], cell[1], cell[0])
-    _check(grid, census)
+    _check(grid, statistics)
     return grid
 
 
-def _side(cell: float, census: Census, observation: Observation) -> int:
+def _side(cell: float, statistics: DataStatistics, observation: Observation) -> int:
     """The primary beam if that is a fair size; else what the shortest baselines can see."""
     dish = dish_diameter(observation)
-    field = min(1.4 * LIGHT_SPEED / census.frequency / dish, 1.4) if dish else np.inf
+    field = min(1.4 * LIGHT_SPEED / statistics.frequency / dish, 1.4) if dish else np.inf
     if field / cell > _LARGEST_FOR_DISH:
-        filled = np.flatnonzero(census.lengths)
+        filled = np.flatnonzero(statistics.lengths)
         gaps = [high for low, high in zip(filled, filled[1:], strict=False) if high - low > _SITE_GAP]
-        first = gaps[-1] if gaps and census.lengths[gaps[-1] :].sum() > census.lengths.sum() / 2 else 0
-        field = min(2.5 / _quantile(census.lengths[first:], 1e-3, first), _LARGEST_FOR_SPACING * cell, 1.4)
+        first = gaps[-1] if gaps and statistics.lengths[gaps[-1] :].sum() > statistics.lengths.sum() / 2 else 0
+        field = min(2.5 / _quantile(statistics.lengths[first:], 1e-3, first), _LARGEST_FOR_SPACING * cell, 1.4)
     return 16 * good_size(int(np.ceil(min(max(field / cell, _SMALLEST), 1.6 / cell) / 16)), True)
 
 
@@ -60,17 +58,17 @@ def _quantile(counts: Array, share: float, first: int = 0) -> float:
     return float(LENGTH_EDGES[first + np.searchsorted(np.cumsum(counts), share * counts.sum())])
 
 
-def _check(grid: Grid, census: Census) -> None:
+def _check(grid: Grid, statistics: DataStatistics) -> None:
     cell, field = max(grid.dx, grid.dy), max(grid.nx * grid.dx, grid.ny * grid.dy)
-    fringe = 1 / census.longest[3]
+    fringe = 1 / statistics.longest[3]
     advice = (
         f"The finest fringe is {format_angle(fringe)}; use a cell near {format_angle(fringe / _PIXELS_PER_FRINGE, 2)}"
     )
-    if cell * _quantile(census.lengths, 0.5) > 0.75:
+    if cell * _quantile(statistics.lengths, 0.5) > 0.75:
         raise ParameterError(f"cell={format_angle(cell)} is too coarse for most of the baselines. {advice}.")
     if field < fringe:
         raise ParameterError(f"The field, {format_angle(field)}, is smaller than the beam. {advice}, or more pixels.")
     if field > 2.2:
         raise ParameterError("The field is wider than the sky. Use a smaller imsize or cell.")
-    if max(census.longest[0] * grid.dx, census.longest[1] * grid.dy) > 0.505:
+    if max(statistics.longest[0] * grid.dx, statistics.longest[1] * grid.dy) > 0.505:
         log.warning("The cell undersamples the longest baselines, so sources between pixels fit badly. %s.", advice)

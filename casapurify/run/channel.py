@@ -7,27 +7,31 @@ from typing import Any
 import numpy as np
 
 from casapurify.calibration import closure
+from casapurify.calibration.effect import Effect
+from casapurify.calibration.request import make_effects
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.core.ranks import Ranks
 from casapurify.core.timing import Stopwatch
 from casapurify.errors import ParameterError
-from casapurify.imaging import error_maps, scene
-from casapurify.imaging.assessment import assess
-from casapurify.imaging.census import Census, take_census
-from casapurify.imaging.checkpoint import Checkpoint, progress_record
-from casapurify.imaging.detection import robust_deviation
-from casapurify.imaging.display import Display
-from casapurify.imaging.instrument import StationTerms, known_response
-from casapurify.imaging.job import Job
-from casapurify.imaging.likelihood import Chunks, Likelihood
 from casapurify.imaging.method import Observer, Progress, Solution, Unobserved
 from casapurify.imaging.path import STALLED
-from casapurify.imaging.samples import sample_fit
 from casapurify.imaging.solve import Task
-from casapurify.imaging.supply import Supply
+from casapurify.instrument.primary_beam import primary_beam
+from casapurify.instrument.response import StationTerms, known_response
+from casapurify.likelihood import bootstrap
+from casapurify.likelihood.data_statistics import DataStatistics, gather_statistics
+from casapurify.likelihood.likelihood import Chunks, Likelihood
+from casapurify.likelihood.samples import sample_fit
+from casapurify.likelihood.visibility_store import VisibilityStore
+from casapurify.likelihood.weighted_images import WeightedImages
+from casapurify.priors.detection import robust_deviation
 from casapurify.products.beam import Beam, convolve, fit_beam
 from casapurify.products.fit_samples import FitSamples
+from casapurify.run import user_images
+from casapurify.run.assessment import assess
+from casapurify.run.checkpoint import Checkpoint, progress_record
+from casapurify.run.job import Job
 
 log = logging.getLogger(__name__)
 
@@ -68,23 +72,28 @@ class Context:
 
 
 class ChannelImager:
-    def __init__(self, context: Context, index: int, supply: Supply, chunks: Chunks, census: Census) -> None:
-        self._context, self._job, self._index, self._supply = context, context.job, index, supply
-        job, grid, observation = context.job, context.grid, supply.observation
+    def __init__(
+        self, context: Context, index: int, store: VisibilityStore, chunks: Chunks, statistics: DataStatistics
+    ) -> None:
+        self._context, self._job, self._index, self._store = context, context.job, index, store
+        self._effects: list[Effect] = []
+        job, grid, observation = context.job, context.grid, store.observation
         known = known_response(job.mueller, job.stokes, grid, context.correlations, observation.station_names)
-        self._likelihood = Likelihood(grid, chunks, census, context.watch, context.ranks, job.nthreads, *known)
+        self._likelihood = Likelihood(grid, chunks, statistics, context.watch, context.ranks, job.nthreads, *known)
         self._pb, support = None, grid.east**2 + grid.north**2 < 1
         if job.pb:
-            pattern = scene.primary_beam(job.pb, grid, observation, census.frequency)
+            pattern = primary_beam(job.pb, grid, observation, statistics.frequency)
             self._pb = np.where(pattern >= max(abs(job.pblimit), _WEAKEST_BEAM), pattern, np.nan).astype(np.float32)
             support &= np.isfinite(self._pb)
         if job.masks:
-            support &= scene.read_mask(job.masks, grid, observation, census.frequency)
+            support &= user_images.read_mask(job.masks, grid, observation, statistics.frequency)
         if not support.any():
             raise ParameterError("The mask and pblimit leave no pixel to image. Check the mask's coordinates.")
         self._support = None if support.all() else support
         self._gain = 1.0 if self._pb is None else np.nan_to_num(self._pb)
-        self._start = scene.read_start(job.startmodels, job.stokes, grid, observation, census.frequency) * self._gain
+        self._start = (
+            user_images.read_start(job.startmodels, job.stokes, grid, observation, statistics.frequency) * self._gain
+        )
 
     def stepped(self, iterations: int) -> None:
         self._context.observer.stepped(iterations)
@@ -118,20 +127,21 @@ class ChannelImager:
         return Progress(self._start[[self._job.stokes.index(name) for name in group]].astype(np.float32))
 
     def _solve(self, group: str, start: Progress) -> Solution:
-        job, supply = self._job, self._supply
+        job, store = self._job, self._store
         task = Task(group, job.method, self._support, self)
-        if not (group[0] == "I" and (job.calibration.leakage or job.calibration.selfcal)):
+        if not (group[0] == "I" and job.calibration.wanted):
             return task.solve(self._part(self._likelihood, group), start)
-        from casapurify.imaging.selfcal import SelfCalibration, make_effects  # SciPy is slow to load.
+        from casapurify.refinement.self_calibration import SelfCalibration  # SciPy is slow to load.
 
         def corrected() -> Likelihood:
-            chunks = supply.products()
-            census = take_census(chunks(), len(job.stokes), self._context.ranks)
-            self._likelihood = replace(self._likelihood, chunks=chunks, census=census)
+            chunks = store.products()
+            statistics = gather_statistics(chunks(), len(job.stokes), self._context.ranks)
+            self._likelihood = replace(self._likelihood, chunks=chunks, statistics=statistics)
             return self._part(self._likelihood, group)
 
-        supply.effects = make_effects(supply, job.calibration, self._context.ranks)
-        calibration = SelfCalibration(supply, task, corrected, job.stokes, job.joint)
+        self._effects = make_effects(store, job.calibration, self._context.ranks)
+        store.corrections += self._effects
+        calibration = SelfCalibration(store, self._effects, task, corrected)
         solution = calibration.run(start)
         unsettled = solution.converged and not calibration.settled
         return replace(solution, converged=False, stop=STALLED) if unsettled else solution
@@ -144,8 +154,8 @@ class ChannelImager:
             "stop": solution.stop,
             "iterdone": solution.progress.iterations - before.iterations,
             "nmajordone": solution.progress.major_cycles - before.major_cycles + 1,
-            "chi2_reduced": solution.fit.chi2 * likelihood.census.weight / likelihood.freedom,
-            "sigma_scale": float(np.sqrt(solution.variance * likelihood.census.weight)),
+            "chi2_reduced": solution.fit.chi2 * likelihood.statistics.weight / likelihood.freedom,
+            "sigma_scale": float(np.sqrt(solution.variance * likelihood.statistics.weight)),
             "complaint": assess(likelihood, solution, bool(self._job.masks)) if solved else None,
             "state": progress_record(solution.progress),
         }
@@ -153,23 +163,23 @@ class ChannelImager:
     def _restore(self, solutions: dict[str, Solution], reports: dict[str, dict[str, Any]]) -> ChannelImage:
         job, likelihood = self._job, self._likelihood
         model = np.concatenate([solution.model for solution in solutions.values()])
-        display = Display(likelihood, job.weighting)
-        if display.is_natural:
+        weighted = WeightedImages(likelihood, job.weighting)
+        if weighted.is_natural:
             residual = np.concatenate([solution.fit.residual for solution in solutions.values()]).astype(np.float32)
             if job.joint:
-                residual *= (likelihood.census.weight / likelihood.census.weights)[:, None, None]
+                residual *= (likelihood.statistics.weight / likelihood.statistics.weights)[:, None, None]
         else:
-            residual = display.residual(model)
-        psf = display.psf(w_terms=job.method.niter == 0 or likelihood.w_phase > 1)
+            residual = weighted.residual(model)
+        psf = weighted.psf(w_terms=job.method.niter == 0 or likelihood.w_phase > 1)
         beam = job.restoringbeam if isinstance(job.restoringbeam, Beam) else fit_beam(psf[0], likelihood.grid)
         scales = [report["sigma_scale"] * (job.method.niter != 0) for group, report in reports.items() for _ in group]
-        noise = np.maximum([robust_deviation(plane) for plane in residual], scales * display.noise_per_unit_variance)
+        noise = np.maximum([robust_deviation(plane) for plane in residual], scales * weighted.noise_per_unit_variance)
         apparent = likelihood.mueller.forward(model) if likelihood.mueller else model
         result = ChannelImage(model, residual, psf, beam, noise, apparent, likelihood.stations, self._pb, reports)
-        for effect in self._supply.effects:
+        for effect in self._effects:
             result.calibration.update(effect.record())
-        if job.stokes[0] == "I" and model.any() and all(likelihood.ranks.collect(self._supply.is_small)):
-            pairs = ((chunk, likelihood.predict(chunk, model, job.stokes)) for chunk in self._supply.corrected())
+        if job.stokes[0] == "I" and model.any() and all(likelihood.ranks.collect(self._store.is_small)):
+            pairs = ((chunk, likelihood.predict(chunk, model, job.stokes)) for chunk in self._store.corrected())
             sums = likelihood.ranks.total(closure.chi2_sums(pairs, polarized={"Q", "U"} <= set(job.stokes)))
             result.chi2 = {name: total / n if n else None for name, (total, n) in zip(closure.NAMES, sums, strict=True)}
         if job.diagnostics:
@@ -182,7 +192,7 @@ class ChannelImager:
 
         def draw(seed: int) -> tuple[Array, Array]:
             log.info("Error maps: draw %d of %d", seed + 1, job.errormaps)
-            likelihood = error_maps.resampled(self._likelihood, result.model, variance, seed, self._supply.in_memory)
+            likelihood = bootstrap.resampled(self._likelihood, result.model, variance, seed, self._store.in_memory)
             models = []
             for group in job.groups:
                 part, task = self._part(likelihood, group), Task(group, job.method, self._support, Unobserved())
@@ -191,7 +201,7 @@ class ChannelImager:
                     task.with_method(epsilon=None).solve(part, Progress(np.zeros(part.shape, np.float32))).model
                 )
             model = np.concatenate(models)
-            return model, convolve(model, result.beam, grid) + Display(likelihood, job.weighting).residual(model)
+            return model, convolve(model, result.beam, grid) + WeightedImages(likelihood, job.weighting).residual(model)
 
         restored = convolve(result.model, result.beam, grid) + result.residual
-        return error_maps.scatter(draw, job.errormaps, restored, job.stokes)
+        return bootstrap.scatter(draw, job.errormaps, restored, job.stokes)

@@ -7,14 +7,14 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.data import model_column
-from casapurify.imaging import spectral_axis
-from casapurify.imaging.channel import ChannelImage
-from casapurify.imaging.job import Job
-from casapurify.imaging.pipeline import Result
 from casapurify.operators.measurement import Fourier
 from casapurify.products.beam import Beam, convolve
 from casapurify.products.cube import Cube, Spectrum
 from casapurify.products.polarization import polarization_maps, rotation_measure
+from casapurify.run import spectral_axis
+from casapurify.run.channel import ChannelImage
+from casapurify.run.job import Job
+from casapurify.run.pipeline import Result
 
 _DERIVED = {
     "poli": ("Jy/beam", "Plinear"), "polf": ("", "PFlinear"), "pola": ("deg", "Pangle"), "pola0": ("deg", "Pangle"),
@@ -109,21 +109,17 @@ class Images:
             channel.beam = widest
 
 
-def save_model(job: Job, result: Result) -> None:
+def save_model(result: Result, stokes: str, cube: bool, nthreads: int) -> None:
     """Write each channel's model to MODEL_DATA."""
     model_column.add_model_columns(result.dataset)
     for index, channel in enumerate(result.channels):
         if channel:
 
             def predict(uvw: Array, frequencies: Array, origins: Array, own: ChannelImage = channel) -> Array:
-                fourier = Fourier(result.grid, uvw, frequencies, nthreads=job.nthreads)
+                fourier = Fourier(result.grid, uvw, frequencies, nthreads=nthreads)
                 if own.stations:
                     fourier = own.stations.behind(fourier, origins, strict=False)
                 return fourier.forward(own.apparent)
 
-            part = (
-                spectral_axis.data_of_channel(result.dataset, result.spectrum, index)
-                if job.channels
-                else result.dataset
-            )
-            model_column.write_model(part, job.stokes, predict)
+            part = spectral_axis.data_of_channel(result.dataset, result.spectrum, index) if cube else result.dataset
+            model_column.write_model(part, stokes, predict)

@@ -1,18 +1,16 @@
 """The visibilities of one problem: kept in memory if they fit the budget, else read again for each pass."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Protocol
 
-from casapurify.calibration.effect import Effect
 from casapurify.core.ranks import Ranks
 from casapurify.core.timing import Stopwatch
 from casapurify.data.conditioning import averaged, joined, with_systematic_noise
 from casapurify.data.dataset import Dataset
 from casapurify.data.stokes import Products, to_products
 from casapurify.data.visibilities import Visibilities
-from casapurify.imaging.instrument import is_by_station
-from casapurify.imaging.job import Job
-from casapurify.imaging.likelihood import Chunks, flattened
+from casapurify.likelihood.likelihood import Chunks, flattened
 
 # Bytes for each row × channel: of a chunk while it is read or gridded, and of kept correlations.
 WORKING_BYTES, _RAW_BYTES = 150, 48
@@ -22,33 +20,55 @@ _SMALLEST_CHUNK, _USUAL_CHUNK = 1 << 14, 1 << 20
 SMALL_DATA = 300_000
 
 
-class Supply:
-    """`dataset` is all of the selection; this rank reads its share."""
+class Correction(Protocol):
+    def correct(self, chunk: Visibilities) -> Visibilities: ...
 
-    def __init__(self, dataset: Dataset, job: Job, budget: float, ranks: Ranks, watch: Stopwatch) -> None:
-        self._job, self._watch = job, watch
+
+@dataclass(frozen=True)
+class Preparation:
+    """How correlations become `Products`, and what is known of their later use."""
+
+    stokes: str
+    joint: bool
+    timebin: float
+    sysnoise: float
+    leaky: bool  # a Mueller or Jones term mixes the Stokes parameters
+    by_station: bool  # it differs among the stations
+    calibrating: bool  # the correlations themselves are needed again
+    pixels: int  # of the image, or 0 if that is not known yet
+
+    def products(self, chunk: Visibilities) -> Products:
+        products = to_products(chunk, self.stokes, self.joint, self.leaky)
+        return replace(products, origins=chunk.origins) if self.by_station else products
+
+
+class VisibilityStore:
+    """`dataset` is all of the selection; this rank reads its share. `corrections` are applied in order."""
+
+    def __init__(
+        self, dataset: Dataset, preparation: Preparation, budget: float, ranks: Ranks, watch: Stopwatch
+    ) -> None:
+        self.preparation, self._watch = preparation, watch
         self.observation = dataset.observation
         self.is_small = dataset.samples <= SMALL_DATA
         self._dataset = dataset = dataset.share(ranks.rank, ranks.size)
-        self.effects: list[Effect] = []
+        self.corrections: list[Correction] = []
         # Each chunk pays for a set of FFTs, so a large image wants large chunks.
-        pixels = job.imsize[0] * job.imsize[1] if job.imsize else 0
-        wanted = max(_USUAL_CHUNK, 2 * pixels)
+        wanted = max(_USUAL_CHUNK, 2 * preparation.pixels)
         self.chunk_samples = int(max(_SMALLEST_CHUNK, min(wanted, budget / WORKING_BYTES)))
         rows = sum(len(piece.rows) for piece in dataset.pieces)
-        self.kept_bytes = dataset.samples * 12 * len(job.stokes) + rows * _ROW_BYTES
-        calibrating = bool(job.calibration.leakage or job.calibration.selfcal)
-        raw_bytes = dataset.samples * _RAW_BYTES if calibrating or self.is_small else 0
+        self.kept_bytes = dataset.samples * 12 * len(preparation.stokes) + rows * _ROW_BYTES
+        raw_bytes = dataset.samples * _RAW_BYTES if preparation.calibrating or self.is_small else 0
         self.in_memory = self.kept_bytes + raw_bytes <= budget
         self.kept_bytes = (self.kept_bytes + raw_bytes) * self.in_memory
         self._keeps_raw = self.in_memory and raw_bytes > 0
         self._raw: list[Visibilities] | None = None
 
     def uncorrected(self) -> Iterable[Visibilities]:
-        if self._raw is None and self._job.timebin:
+        if self._raw is None and self.preparation.timebin:
             # Chunks may cut a bin in two. A weighted mean of means mends that.
-            parts = joined(averaged(chunk, self._job.timebin) for chunk in self._read())
-            self._raw = list(self._with_noise(averaged(chunk, self._job.timebin) for chunk in parts))
+            parts = joined(averaged(chunk, self.preparation.timebin) for chunk in self._read())
+            self._raw = list(self._with_noise(averaged(chunk, self.preparation.timebin) for chunk in parts))
             self.is_small = self.is_small or sum(chunk.data[0].size for chunk in self._raw) <= SMALL_DATA
         elif self._raw is None and self._keeps_raw:
             self._raw = list(self._with_noise(self._read()))
@@ -56,8 +76,8 @@ class Supply:
 
     def corrected(self) -> Iterator[Visibilities]:
         for chunk in self.uncorrected():
-            for effect in self.effects:
-                chunk = effect.correct(chunk)
+            for correction in self.corrections:
+                chunk = correction.correct(chunk)
             yield chunk
             del chunk
 
@@ -71,9 +91,7 @@ class Supply:
     def _products(self) -> Iterator[Products]:
         for chunk in self.corrected():
             with self._watch.stage("reading"):
-                products = to_products(chunk, self._job.stokes, self._job.joint, self._job.mueller is not None)
-                if is_by_station(self._job.mueller):
-                    products = replace(products, origins=chunk.origins)
+                products = self.preparation.products(chunk)
             del chunk
             yield products
             del products
@@ -89,7 +107,7 @@ class Supply:
             del chunk
 
     def _with_noise(self, chunks: Iterable[Visibilities]) -> Iterable[Visibilities]:
-        fraction = self._job.sysnoise
+        fraction = self.preparation.sysnoise
         return (with_systematic_noise(chunk, fraction) for chunk in chunks) if fraction else chunks
 
 

@@ -1,24 +1,16 @@
 """Everything that the user asked for, parsed."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from casapurify.calibration.request import Calibration
 from casapurify.core.direction import Direction
 from casapurify.data.selection import Selection
-from casapurify.imaging.instrument import Given
 from casapurify.imaging.method import Method
-from casapurify.imaging.weighting import Weighting
+from casapurify.instrument.response import Given, is_by_station
+from casapurify.likelihood.visibility_store import Preparation
+from casapurify.likelihood.weighting import Weighting
 from casapurify.products.beam import Beam
-
-
-@dataclass(frozen=True)
-class Calibration:
-    leakage: str  # stations in CASA's syntax, or '' for none
-    mounts: Mapping[str, str]
-    feed_offsets: Mapping[str, float]
-    selfcal: str  # '', 'p' or 'ap'
-    interval: float  # seconds
 
 
 @dataclass(frozen=True)
@@ -67,3 +59,15 @@ class Job:
     def groups(self) -> list[str]:
         """The Stokes parameters that are solved together."""
         return [self.stokes] if self.joint else list(self.stokes)
+
+    @property
+    def solved_planes(self) -> int:
+        """Of the largest problem."""
+        return len(self.groups[0]) * (self.method.niter != 0)
+
+    @property
+    def preparation(self) -> Preparation:
+        return Preparation(
+            self.stokes, self.joint, self.timebin, self.sysnoise, self.mueller is not None, is_by_station(self.mueller),
+            self.calibration.wanted, self.imsize[0] * self.imsize[1] if self.imsize else 0,
+        )  # fmt: skip

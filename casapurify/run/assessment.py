@@ -6,9 +6,9 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.units import format_angle
-from casapurify.imaging.detection import robust_deviation
-from casapurify.imaging.likelihood import Likelihood
 from casapurify.imaging.method import Solution
+from casapurify.likelihood.likelihood import Likelihood
+from casapurify.priors.detection import robust_deviation
 
 # Noise alone gives one for the ratios, and a peak near 5σ in a million beams. Diffuse emission just below
 # the noise can raise the rms by 40%, so up to the second ratio only a source found outside is a fault.

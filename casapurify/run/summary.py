@@ -8,11 +8,11 @@ import numpy as np
 
 from casapurify.core.units import format_angle
 from casapurify.core.version import FORMAT_VERSION, VERSION
-from casapurify.imaging.channel import ChannelImage
-from casapurify.imaging.job import Job
 from casapurify.imaging.path import CONVERGED, ITERATION_LIMIT, STALLED
-from casapurify.imaging.pipeline import Result
-from casapurify.imaging.publish import Images
+from casapurify.run.channel import ChannelImage
+from casapurify.run.job import Job
+from casapurify.run.pipeline import Result
+from casapurify.run.publish import Images
 
 # tclean's codes, from the worst outcome to the best.
 _STOP_CODES = {STALLED: 4, ITERATION_LIMIT: 1, CONVERGED: 2}

@@ -7,7 +7,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.data.stokes import Products
-from casapurify.imaging.likelihood import Likelihood
+from casapurify.likelihood.likelihood import Likelihood
 
 
 def resampled(likelihood: Likelihood, model: Array, variance: float, seed: int, keep: bool) -> Likelihood:

@@ -1,0 +1,59 @@
+"""What the user asked to calibrate, and the effects that stand for it."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from casapurify.calibration.effect import Effect
+from casapurify.calibration.gains import Gains
+from casapurify.calibration.leakage import Leakage
+from casapurify.core.ranks import Ranks
+from casapurify.data.syntax import match_names
+from casapurify.errors import DataError, ParameterError
+from casapurify.likelihood.visibility_store import VisibilityStore
+
+
+@dataclass(frozen=True)
+class Calibration:
+    leakage: str  # stations in CASA's syntax, or '' for none
+    mounts: Mapping[str, str]
+    feed_offsets: Mapping[str, float]
+    selfcal: str  # '', 'p' or 'ap'
+    interval: float  # seconds
+
+    @property
+    def wanted(self) -> bool:
+        return bool(self.leakage or self.selfcal)
+
+
+def make_effects(store: VisibilityStore, choices: Calibration, ranks: Ranks) -> list[Effect]:
+    """The effects to solve for, in the order in which they are taken out of the data."""
+    observation, found = store.observation, defaultdict(list)
+    for chunk in store.uncorrected():
+        rows = [np.column_stack([chunk.time, chunk.scan, end]) for end in (chunk.antenna1, chunk.antenna2)]
+        found[float(chunk.frequencies[0])].append(np.unique(np.concatenate(rows), axis=0))
+    everyone = ranks.collect(dict(found))
+    schedule = {
+        key: np.concatenate([rows for own in everyone for rows in own.get(key, [])]) for key in set().union(*everyone)
+    }
+    effects: list[Effect] = []
+    if choices.selfcal:
+        effects.append(Gains(observation, schedule, choices.interval, choices.selfcal == "ap"))
+    if choices.leakage:
+        time, _, station = np.concatenate(list(schedule.values())).T
+        names = observation.station_names
+        try:
+            wanted = np.flatnonzero(match_names(choices.leakage, names))
+            for name in (*choices.mounts, *choices.feed_offsets):
+                if name not in [names[index] for index in wanted]:
+                    raise ParameterError(f"mounts or feedoffset names {name!r}, which is not among them")
+        except ParameterError as error:
+            raise ParameterError(f"leakage={choices.leakage!r}: {error}.") from None
+        idle = [names[index] for index in wanted if index not in station]
+        if idle and choices.leakage != "*":
+            raise DataError(f"leakage names {', '.join(idle)}, with no data in the selection. Take them out.")
+        times = {int(index): np.unique(time[station == index]) for index in wanted if names[index] not in idle}
+        effects.append(Leakage(observation, times, choices.mounts, choices.feed_offsets))
+    return effects
