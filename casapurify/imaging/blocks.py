@@ -1,7 +1,6 @@
 """The papers' problem as they pose it: bounds on blocks of visibilities, with Φ in every iteration."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,9 @@ from casapurify.errors import ParameterError
 from casapurify.imaging.bounded import Bounded
 from casapurify.imaging.method import Method, Progress
 from casapurify.imaging.path import chi2_bound
-from casapurify.imaging.penalised import PENALTY, first_peak
+from casapurify.imaging.penalised import first_peak
+from casapurify.imaging.reports import BlocksReport
+from casapurify.imaging.schedule import IN_BLOCKS, PENALISED
 from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, completed, convolution
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.operators.measurement import Whitened
@@ -76,10 +77,7 @@ class InBlocks(Bounded):
     Each rank cuts its own rows into its share of the blocks, and keeps their dual variables.
     """
 
-    steps = 30
-    most_rounds = 60
-    # As in Carrillo et al. (2014). A prior with many minimisers, such as Dirac's, gives a spikier one above this.
-    threshold_share = 1e-3
+    schedule = IN_BLOCKS
 
     def __init__(
         self, likelihood: Likelihood, regulariser: Regulariser, method: Method, progress: Progress, variance: float
@@ -95,11 +93,11 @@ class InBlocks(Bounded):
             self._bound * 2 * np.count_nonzero(stacked.used) / likelihood.statistics.count, own_blocks
         )
         normal = completed(convolution(likelihood), likelihood)
-        peak = float(np.abs(progress.model).max()) or first_peak(likelihood.fit(progress.model).residual, normal)
+        peak = float(np.abs(progress.pixels).max()) or first_peak(likelihood.fit(progress.pixels).residual, normal)
         if likelihood.w_phase > WIDE_FIELD_PHASE or likelihood.stations:
             normal = Applied(lambda image: self._operator.adjoint(self._operator.forward(image)), normal)
-        blocks = Blocks(self._operator, self._balls, normal, 1 / (PENALTY * np.sqrt(variance)))
-        self.problem = regulariser.problem(blocks, self.threshold_share * peak, likelihood.nthreads)
+        blocks = Blocks(self._operator, self._balls, normal, 1 / (PENALISED.penalty * np.sqrt(variance)))
+        self.problem = regulariser.problem(blocks, self.schedule.threshold_share * peak, likelihood.nthreads)
 
     def delta_floor(self, x: Array) -> float:
         """The noise floor of Carrillo et al. (2012), here the noise of the dirty image."""
@@ -114,10 +112,5 @@ class InBlocks(Bounded):
         nearest = max(self.likelihood.ranks.collect(np.max(distances / self._balls.radii)))
         return float(chi2), bool(outside < _SLACK * self._bound and (nearest > 1 - _SLACK or not model.any()))
 
-    def report(self, fit: Fit) -> dict[str, Any]:
-        return {
-            "normal": "toeplitz",
-            "problem": "constrained",
-            "blocks": len(self._balls.radii) * self.likelihood.ranks.size,
-            **self.bound_report(fit, self._bound),
-        }
+    def report(self, fit: Fit) -> BlocksReport:
+        return BlocksReport(*self.against_bound(fit, self._bound), len(self._balls.radii) * self.likelihood.ranks.size)

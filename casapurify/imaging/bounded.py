@@ -5,27 +5,25 @@ from abc import abstractmethod
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.imaging.method import Method, Progress
 from casapurify.imaging.path import Path
-from casapurify.likelihood.likelihood import Fit
+from casapurify.imaging.schedule import BoundedSchedule, Stage
+from casapurify.likelihood.likelihood import Fit, Likelihood
+from casapurify.priors.regulariser import Regulariser
 from casapurify.priors.reweighting import Reweighting
 from casapurify.solvers.solver import Solver
-
-DELTA_SHRINK = 0.3
-ROUNDS_AT_FLOOR = 1
-# A round that changes the model by less than this has converged; ten times it is enough to reweight.
-TOLERANCE = 5e-3
 
 
 class Bounded(Path):
     """minimise prior(x) subject to a bound on χ²."""
 
-    threshold_share: float
-    """The splitting's threshold as a share of the model's peak."""
+    schedule: BoundedSchedule
 
-    _reweighting: Reweighting | None = None
-    _change = 1.0
-    _waited = 0
-    _frozen = False
+    def __init__(self, likelihood: Likelihood, regulariser: Regulariser, method: Method, progress: Progress) -> None:
+        super().__init__(likelihood, regulariser, method, progress)
+        self.steps, self.most_rounds = self.schedule.steps, self.schedule.most_rounds
+        self._reweighting = Reweighting(regulariser, method.reweights, progress, self.schedule.delta_shrink)
+        self._stage, self._change, self._waited = Stage.WARMING_UP, 1.0, 0
 
     @abstractmethod
     def delta_floor(self, x: Array) -> Array | float:
@@ -36,28 +34,24 @@ class Bounded(Path):
         """χ², and whether the model is on or inside the bound to the solver's accuracy."""
 
     def prepare(self, solver: Solver, x: Array) -> None:
-        if self._reweighting is None:
-            self._reweighting = Reweighting(self.regulariser, self.method.reweights, self.progress, DELTA_SHRINK)
+        schedule, slow = self.schedule, self._change < self.schedule.slow
+        if self._stage is Stage.WARMING_UP:
             self._reweighting.resume(x)
         else:
             self._waited += 1
-            ripe = self._change < 10 * TOLERANCE or self._waited >= 4
-            if ripe and not self._reweighting.finished(ROUNDS_AT_FLOOR):
+            if (slow or self._waited >= schedule.patience) and not self._reweighting.finished:
                 self._reweighting.advance(x, self.delta_floor(x))
                 self._waited = 0
-            peak = float(np.abs(self.progress.model).max())
-            if peak and not self._frozen:
-                solver.set_threshold(self.threshold_share * peak)
-        self._frozen = self._reweighting.finished(ROUNDS_AT_FLOOR) and self._change < 10 * TOLERANCE
+            peak = float(np.abs(self.progress.pixels).max())
+            if peak and self._stage is Stage.REWEIGHTING:
+                solver.set_threshold(schedule.threshold_share * peak)
+        self._stage = Stage.FROZEN if self._reweighting.finished and slow else Stage.REWEIGHTING
 
-    def bound_report(self, fit: Fit, bound: float) -> dict[str, float]:
+    def against_bound(self, fit: Fit, bound: float) -> tuple[float, float]:
         """The bound ε, in the units of the file's weights, and the residual's norm over it."""
-        return {
-            "bound": float(np.sqrt(bound * self.likelihood.statistics.weight)),
-            "residual_over_bound": float(np.sqrt(max(fit.chi2, 0) / bound)),
-        }
+        return float(np.sqrt(bound * self.likelihood.statistics.weight)), float(np.sqrt(max(fit.chi2, 0) / bound))
 
     def review(self, model: Array, change: float) -> tuple[float, bool]:
         self._change = change
         chi2, within = self.measure(model)
-        return chi2, self._frozen and within and change < TOLERANCE
+        return chi2, self._stage is Stage.FROZEN and within and change < self.schedule.tolerance

@@ -1,7 +1,6 @@
 """The default path for a field of few beams: the constrained problem on the low-rank operator."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,8 @@ from casapurify.errors import SolverError
 from casapurify.imaging.bounded import Bounded
 from casapurify.imaging.method import Method, Progress
 from casapurify.imaging.path import chi2_bound
+from casapurify.imaging.reports import LowRankReport
+from casapurify.imaging.schedule import FEW_BEAMS
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.operators.lowrank import KERNEL_ACCURACY, Band, LowRank
 from casapurify.operators.toeplitz import kernel_grid
@@ -17,13 +18,6 @@ from casapurify.priors.regulariser import Regulariser
 from casapurify.proximal.ellipsoid import Ellipsoid
 from casapurify.solvers.solver import Solver
 
-# The least λ, the reciprocal of the multiplier, in units of the misfit's rms. Well-calibrated data meet
-# the noise bound at about twice this.
-LEAST_PENALTY = 0.2
-# λ for an image that gains are solved against. A prior of the usual strength would bend the gains
-# towards whatever makes the image fainter and smoother.
-CALIBRATION_PENALTY = 0.005
-DELTA_FLOOR = 1e-2
 # A w-phase in radians below which the convolution is exact enough to factor.
 NEGLIGIBLE_W_PHASE = 1e-6
 _FINEST_NOISE = 1e-5
@@ -61,9 +55,7 @@ class FewBeams(Bounded):
     and the misfit that it is left with becomes the bound of the reweighted ones.
     """
 
-    steps = 100
-    most_rounds = 60
-    threshold_share = 1e-2
+    schedule = FEW_BEAMS
 
     def __init__(self, likelihood: Likelihood, regulariser: Regulariser, method: Method, progress: Progress) -> None:
         super().__init__(likelihood, regulariser, method, progress)
@@ -80,42 +72,43 @@ class FewBeams(Bounded):
         bound = self._noise_bound if method.epsilon is None else self._papers_bound(method.epsilon)
         self._ellipsoid = Ellipsoid(factor.analyse, factor.synthesise, factor.eigenvalues, centre, bound)
         self._adapting = method.epsilon is None
-        self._misfit = self._ellipsoid.misfit(progress.model) if progress.reweightings else 0.0
+        self._misfit = self._ellipsoid.misfit(progress.pixels) if progress.reweightings else 0.0
         smooth = factor.synthesise(seen / (factor.eigenvalues + 1e-2 * factor.eigenvalues.max()))
-        peak = float(np.abs(progress.model).max()) or 3 * float(np.abs(smooth).max()) or 1.0
-        self.problem = regulariser.problem(self._ellipsoid, self.threshold_share * peak, likelihood.nthreads)
+        peak = float(np.abs(progress.pixels).max()) or 3 * float(np.abs(smooth).max()) or 1.0
+        self.problem = regulariser.problem(self._ellipsoid, self.schedule.threshold_share * peak, likelihood.nthreads)
 
     def prepare(self, solver: Solver, x: Array) -> None:
         super().prepare(solver, x)
         if self.method.epsilon is None:
             # The steepest slope that the data resolve: the model's peak over one fringe of the longest baseline.
             fringes = self.likelihood.statistics.longest[3] * np.sqrt(self.likelihood.grid.dx * self.likelihood.grid.dy)
-            self.regulariser.prefer_ramps(float(self.problem.threshold / self.threshold_share * fringes))
+            self.regulariser.prefer_ramps(float(self.problem.threshold / self.schedule.threshold_share * fringes))
         if self.method.for_calibration:
-            self._ellipsoid.bound, self._ellipsoid.weight = 0.0, 1 / (CALIBRATION_PENALTY * np.sqrt(self.variance))
+            self._ellipsoid.bound, self._ellipsoid.weight = (
+                0.0,
+                1 / (FEW_BEAMS.calibration_penalty * np.sqrt(self.variance)),
+            )
         elif self._adapting and self.progress.reweightings:
             self._ellipsoid.bound, self._ellipsoid.weight = max(self._noise_bound, self._misfit), np.inf
             self._adapting = False
         elif self._adapting:
-            self._ellipsoid.weight = 1 / (LEAST_PENALTY * np.sqrt(max(self.variance, self._misfit / self.factor.rank)))
+            self._ellipsoid.weight = 1 / (
+                FEW_BEAMS.least_penalty * np.sqrt(max(self.variance, self._misfit / self.factor.rank))
+            )
 
     def delta_floor(self, x: Array) -> Array:
-        return DELTA_FLOOR * self.regulariser.largest(x)
+        return FEW_BEAMS.delta_floor * self.regulariser.largest(x)
 
     def measure(self, model: Array) -> tuple[float, bool]:
         self._misfit = self._ellipsoid.misfit(model)
         return self._floor + self._misfit, self._adapting or self._misfit < 1.2 * self._ellipsoid.bound
 
-    def report(self, fit: Fit) -> dict[str, Any]:
+    def report(self, fit: Fit) -> LowRankReport:
         bound = max(self._ellipsoid.bound, self._misfit * self._adapting)
-        return {
-            "normal": "lowrank",
-            "problem": "constrained",
-            "rank": self.factor.rank,
-            **self.bound_report(fit, self._floor + bound),
-            "misfit_over_noise": self._misfit / self._noise_bound if self.method.epsilon is None else None,
-            "noise_measured": bool(self._noise_measured),
-        }
+        misfit = self._misfit / self._noise_bound if self.method.epsilon is None else None
+        return LowRankReport(
+            *self.against_bound(fit, self._floor + bound), self.factor.rank, misfit, bool(self._noise_measured)
+        )
 
     def _papers_bound(self, multiple: float) -> float:
         papers = chi2_bound(self.likelihood.freedom) / self.likelihood.statistics.weight

@@ -1,10 +1,12 @@
 """What the user chose about the method, and what a run gives back."""
 
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 from casapurify.core.arrays import Array
+from casapurify.imaging.reports import Report
 from casapurify.likelihood.likelihood import Fit
+from casapurify.sky.model import Sky
 
 
 @dataclass(frozen=True)
@@ -31,13 +33,24 @@ class Method:
 class Progress:
     """All that a run needs to go on from where it is."""
 
-    model: Array
+    sky: Sky
     rounds: int = 0
     iterations: int = 0
     major_cycles: int = 0
     reweightings: int = 0
     delta: Array | None = None
     history: list[dict[str, float]] = field(default_factory=list)
+
+    @property
+    def pixels(self) -> Array:
+        return self.sky.pixels
+
+    def with_pixels(self, pixels: Array) -> "Progress":
+        return replace(self, sky=replace(self.sky, pixels=pixels))
+
+    def unweighted(self) -> "Progress":
+        """With the prior's weights to be found afresh, as those of a faulty image would preserve its faults."""
+        return replace(self, rounds=0, reweightings=0, delta=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +62,11 @@ class Solution:
     variance: float
     converged: bool
     stop: str
-    report: dict[str, Any]
+    report: Report
 
     @property
-    def model(self) -> Array:
-        return self.progress.model
+    def sky(self) -> Sky:
+        return self.progress.sky
 
 
 class Observer(Protocol):

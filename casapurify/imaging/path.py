@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.errors import SolverError
 from casapurify.imaging.method import Method, Observer, Progress, Solution
+from casapurify.imaging.reports import Report
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.priors.regulariser import Regulariser
 from casapurify.solvers.problem import Problem
@@ -43,7 +43,7 @@ class Path(ABC):
         return self.major_cycle(model)
 
     @abstractmethod
-    def report(self, fit: Fit) -> dict[str, Any]:
+    def report(self, fit: Fit) -> Report:
         """The path's entries in the summary."""
 
     def major_cycle(self, model: Array) -> Fit:
@@ -52,11 +52,11 @@ class Path(ABC):
 
     def run(self, stokes: str, observer: Observer) -> Solution:
         progress, likelihood = self.progress, self.likelihood
-        solver = SOLVERS[self.method.solver](self.problem, progress.model)
+        solver = SOLVERS[self.method.solver](self.problem, progress.pixels)
         allowed = np.inf if self.method.niter is None else self.method.niter
         stop = STALLED
         for _ in range(self.most_rounds + 10 * (self.method.reweights or 0)):
-            self.prepare(solver, np.concatenate([progress.model, solver.x[len(stokes) :]]))
+            self.prepare(solver, np.concatenate([progress.pixels, solver.x[len(stokes) :]]))
             steps = int(min(self.steps * solver.pace, allowed - solver.iterations))
             iterate(solver, steps, callback=lambda _: observer.stepped(1))
             model = solver.image
@@ -66,12 +66,13 @@ class Path(ABC):
                 raise SolverError(
                     f"The solver {self.method.solver!r} diverged. Check the data for wild values, or try another."
                 )
-            change = _relative(model - progress.model, model)
-            progress.model, progress.rounds = model, progress.rounds + 1
+            change = _relative(model - progress.pixels, model)
+            progress.sky, progress.rounds = replace(progress.sky, pixels=model), progress.rounds + 1
             progress.iterations += steps
             chi2, converged = self.review(model, change)
+            flux = float(progress.sky.on_pixels(likelihood.grid)[0].sum(dtype=float))
             progress.history.append({
-                "iteration": progress.iterations, "change": change, "flux": float(model[0].sum(dtype=float)),
+                "iteration": progress.iterations, "change": change, "flux": flux,
                 "chi2_reduced": chi2 * likelihood.statistics.weight / max(likelihood.freedom, 1),
             })  # fmt: skip
             observer.finished_round(stokes, replace(progress))
@@ -81,7 +82,7 @@ class Path(ABC):
             if solver.iterations >= allowed:
                 stop = ITERATION_LIMIT
                 break
-        fit = self.final_fit(progress.model)
+        fit = self.final_fit(progress.pixels)
         return Solution(progress, fit, self.variance, stop == CONVERGED, stop, self.report(fit))
 
 

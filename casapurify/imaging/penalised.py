@@ -1,39 +1,22 @@
 """The default path for many visibilities: the penalised problem on the Toeplitz operator."""
 
-from typing import Any
-
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.imaging.method import Method, Progress
 from casapurify.imaging.path import Path
+from casapurify.imaging.reports import PenalisedReport
+from casapurify.imaging.schedule import PENALISED, Stage
 from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, completed, convolution, reaches_far
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.operators.normal import Applied, Normal
-from casapurify.priors.detection import Detector, highest_noise_peak, robust_deviation
+from casapurify.priors.charge import flux_charge
+from casapurify.priors.detection import Detector, robust_deviation
 from casapurify.priors.regulariser import Regulariser
 from casapurify.priors.reweighting import Reweighting
 from casapurify.solvers.quadratic import Quadratic, dot
 from casapurify.solvers.solver import Solver
 
-# λ, and the least charge on undetected flux, in units of the residual image's noise.
-PENALTY = 0.6
-LEAST_CHARGE = 2.0
-# λ for an image that gains are solved against; the usual one would bend them towards a smoother image.
-CALIBRATION_PENALTY = 0.15
-# The splitting's threshold: it starts at a share of the model's peak, halves each round down to a
-# smaller share, and stays below a multiple of the noise so that faint structure settles too.
-FIRST_THRESHOLD, LAST_THRESHOLD = 0.09, 3e-3
-EARLY_SIGMAS, LATE_SIGMAS = 20.0, 2.0
-WARM_UP_ROUNDS = 2
-# Iterations in a round. Point sources sharpen slowly, so a model that is still moving gets long rounds.
-SHORT_ROUND, LONG_ROUND = 6, 18
-DELTA_SHRINK = 0.15
-ROUNDS_AT_FLOOR = 1
-TOLERANCE = 3e-3
-CG_STEPS = 3
-# A major cycle is due when the convolution's error may have reached this share of the noise.
-DRIFT = 0.2
 # Single precision cannot tell a residual below this share of the dirty image's peak from zero.
 _FINEST_NOISE = 1e-6
 # What counts as emission when judging how far out it lies: a share of the dirty peak, then a multiple of σ.
@@ -55,16 +38,16 @@ class Penalised(Path):
     sidelobes and falls as they are removed, and it never depends on the scale of the weights.
     """
 
-    steps = SHORT_ROUND
-    most_rounds = 80
+    steps = PENALISED.short_round
+    most_rounds = PENALISED.most_rounds
 
     def __init__(
         self, likelihood: Likelihood, regulariser: Regulariser, method: Method, progress: Progress, fit: Fit
     ) -> None:
         """`fit` is that of the model in `progress`."""
         super().__init__(likelihood, regulariser, method, progress)
-        self._penalty = CALIBRATION_PENALTY if method.for_calibration else PENALTY
-        self._anchor, self._exact = progress.model, fit
+        self._penalty = PENALISED.calibration_penalty if method.for_calibration else PENALISED.penalty
+        self._anchor, self._exact = progress.pixels, fit
         self._fit = self._exact
         brightness = np.abs(self._exact.residual[0])
         bright = brightness > _BRIGHT * brightness.max()
@@ -73,7 +56,7 @@ class Penalised(Path):
         # emission that fills the field looks the same, so this lasts only until the model slows down.
         self._wary = bool(bright.mean() < _MOSTLY_EMPTY)
         self._mismatch = min(0.03 * likelihood.w_phase + 10 * likelihood.accuracy, 1.0)
-        dirty = (self._exact.residual + self.normal.forward(progress.model)).astype(np.float32)
+        dirty = (self._exact.residual + self.normal.forward(progress.pixels)).astype(np.float32)
         self._least_sigma = _FINEST_NOISE * float(np.abs(dirty).max()) + 1e-30
         self._peak = first_peak(dirty, self.normal)
         self._sigma, self._steady = self._measure_noise(), False
@@ -82,51 +65,64 @@ class Penalised(Path):
             self._anchor,
             self._fit.residual,
             1 / (self._penalty * self._sigma),
-            CG_STEPS,
+            PENALISED.cg_steps,
         )
-        self._reweighting = Reweighting(regulariser, method.reweights, progress, DELTA_SHRINK)
-        self._first_round, self._frozen, self._change = progress.rounds, False, 1.0
+        self._reweighting = Reweighting(regulariser, method.reweights, progress, PENALISED.delta_shrink)
+        self._first_round, self._stage, self._change = progress.rounds, Stage.WARMING_UP, 1.0
         self.problem = regulariser.problem(self._data, self._threshold(), likelihood.nthreads)
 
     def prepare(self, solver: Solver, x: Array) -> None:
-        progress, resumed = self.progress, self.progress.rounds == self._first_round
+        progress, first = self.progress, self.progress.rounds == self._first_round
         solver.set_threshold(self._threshold())
         self._data.weight = 1 / (self._penalty * self._sigma)
-        moving = self._change > 12 * TOLERANCE and not resumed
-        self.steps = LONG_ROUND if moving and progress.rounds > WARM_UP_ROUNDS + 1 else SHORT_ROUND
-        if resumed:
+        moving = self._change > PENALISED.moving and not first and progress.rounds > PENALISED.warm_up_rounds + 1
+        self.steps = PENALISED.long_round if moving else PENALISED.short_round
+        if first:
             self._reweighting.resume(x)
-        released = self._wary and (self._steady or self._change < 10 * TOLERANCE) and progress.rounds > WARM_UP_ROUNDS
+        self._stage = self._next_stage()
+        released = self._release()
+        reweighted = self._stage is Stage.REWEIGHTING and self._reweight(x)
+        if self.method.reweights != 0 and (first or reweighted or released or self._stage is Stage.WARMING_UP):
+            charge = flux_charge(
+                self._detector, progress.pixels, self._fit.residual, self._sigma, self._penalty, self._wary
+            )
+            self.regulariser.pixelwise.charge = charge
+
+    def _next_stage(self) -> Stage:
         settled = not self._wary and (self._steady or self.method.reweights is not None)
-        self._wary = self._wary and not released
-        self._frozen = self._reweighting.finished(ROUNDS_AT_FLOOR) and settled
-        ripe = self.method.reweights is None or (self._change < 10 * TOLERANCE and not self._reweighting.finished(0))
-        if progress.rounds >= WARM_UP_ROUNDS and not self._frozen and ripe:
+        if self._reweighting.finished and settled:
+            return Stage.FROZEN
+        return Stage.WARMING_UP if self.progress.rounds < PENALISED.warm_up_rounds else Stage.REWEIGHTING
+
+    def _release(self) -> bool:
+        slow = (self._steady or self._change < PENALISED.slow) and self.progress.rounds > PENALISED.warm_up_rounds
+        released, self._wary = self._wary and slow, self._wary and not slow
+        return released
+
+    def _reweight(self, x: Array) -> bool:
+        """Rounds that the user has counted out are each spent on a model that has slowed down."""
+        due = self.method.reweights is None or (self._change < PENALISED.slow and not self._reweighting.finished)
+        if due:
             self._reweighting.advance(x, self._sigma)
-        elif self.method.reweights == 0 or not (resumed or released or progress.rounds < WARM_UP_ROUNDS):
-            return
-        emptiness = self._detector.emptiness(progress.model, self._fit.residual, self._sigma, self._wary)
-        # With λ, the charge matches the highest peak that noise raises among this many beams.
-        highest = highest_noise_peak(emptiness.size / self._detector.beam_pixels)
-        self.regulariser.pixelwise.charge = np.float32(max(highest - 1, LEAST_CHARGE) / self._penalty) * emptiness
+        return due
 
     def review(self, model: Array, change: float) -> tuple[float, bool]:
-        change *= SHORT_ROUND / self.steps
+        change *= PENALISED.short_round / self.steps
         before, self._change = self._fit.residual, change
         self._fit = self._predict(model)
         # The change is too small to matter, or too small for the data to see.
-        quiet = change < TOLERANCE or (
-            change < 10 * TOLERANCE and _rms(self._fit.residual - before) < 0.1 * self._sigma
+        quiet = change < PENALISED.tolerance or (
+            change < PENALISED.slow and _rms(self._fit.residual - before) < 0.1 * self._sigma
         )
-        may_stop = self._frozen and quiet and self._steady
+        may_stop = self._stage is Stage.FROZEN and quiet and self._steady
         drift = self._mismatch * _rms(self._fit.residual - self._exact.residual)
         error = 0.0
         far = not self._wide and reaches_far(self.likelihood, np.abs(model[0]) > _DETECTED * self._sigma)
-        far, due = self.likelihood.ranks.agree((far, may_stop or self._wide or drift > DRIFT * self._sigma))
+        far, due = self.likelihood.ranks.agree((far, may_stop or self._wide or drift > PENALISED.drift * self._sigma))
         if far or due:
             error = self._renew(model, widen=far)
         previous, self._sigma = self._sigma, self._measure_noise()
-        self._steady = abs(self._sigma / previous - 1) < 0.1
+        self._steady = abs(self._sigma / previous - 1) < PENALISED.steady
         return self._fit.chi2, may_stop and self._steady and error < 0.5 * self._sigma
 
     def final_fit(self, model: Array) -> Fit:
@@ -135,8 +131,8 @@ class Penalised(Path):
             self._sigma = self._measure_noise()
         return self._exact
 
-    def report(self, fit: Fit) -> dict[str, Any]:
-        return {"normal": "toeplitz", "problem": "penalised", "penalty": self._penalty * self._sigma}
+    def report(self, fit: Fit) -> PenalisedReport:
+        return PenalisedReport(self._penalty * self._sigma)
 
     def _use_kernel(self, wide: bool) -> None:
         """The central PSF serves until emission is found far out; then the PSF averaged over the field does."""
@@ -179,11 +175,11 @@ class Penalised(Path):
 
     def _threshold(self) -> float:
         progress = self.progress
-        peak = float(np.abs(progress.model).max()) or self._peak
+        peak = float(np.abs(progress.pixels).max()) or self._peak
         peak = max(peak, 4 * float(np.sqrt(self.variance)) / self._detector.beam_pixels)
-        share = max(FIRST_THRESHOLD * 0.5 ** min(progress.rounds, 50), LAST_THRESHOLD)
-        settling = self._reweighting.settling and self._change < 10 * TOLERANCE
-        return min(share * peak, (LATE_SIGMAS if settling else EARLY_SIGMAS) * self._sigma)
+        share = max(PENALISED.first_threshold * 0.5 ** min(progress.rounds, 50), PENALISED.last_threshold)
+        settling = self._reweighting.settling and self._change < PENALISED.slow
+        return min(share * peak, (PENALISED.late_sigmas if settling else PENALISED.early_sigmas) * self._sigma)
 
 
 def _rms(image: Array) -> float:

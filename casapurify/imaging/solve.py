@@ -14,6 +14,7 @@ from casapurify.imaging.few_beams import NEGLIGIBLE_W_PHASE, FewBeams, band_limi
 from casapurify.imaging.method import Method, Observer, Progress, Solution, Unobserved
 from casapurify.imaging.path import ITERATION_LIMIT, Path
 from casapurify.imaging.penalised import Penalised
+from casapurify.imaging.reports import Report
 from casapurify.imaging.window import SMALLEST_FIELD, solve_in_window
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.priors.regulariser import Regulariser
@@ -74,8 +75,8 @@ class Task:
 
     def solve(self, likelihood: Likelihood, progress: Progress) -> Solution:
         if self.method.niter == 0:
-            fit = likelihood.fit(progress.model)
-            return Solution(progress, fit, fit.chi2 / max(likelihood.freedom, 1), False, ITERATION_LIMIT, {})
+            fit = likelihood.fit(progress.pixels)
+            return Solution(progress, fit, fit.chi2 / max(likelihood.freedom, 1), False, ITERATION_LIMIT, Report())
         with likelihood.watch.stage("set-up"):
             low_rank = choose_normal(likelihood, self.method) == "lowrank"
             # A field of few beams is so finely sampled that neighbours add nothing but blur.
@@ -117,14 +118,14 @@ class Task:
         # Without reweighting there is no charge on flux, and no part of the model is zero.
         if likelihood.grid.size >= SMALLEST_FIELD and self.method.reweights != 0:
             return solve_in_window(solve, likelihood, self.support, progress, self.observer)
-        return solve(likelihood, self.support, progress, self.observer, likelihood.fit(progress.model))
+        return solve(likelihood, self.support, progress, self.observer, likelihood.fit(progress.pixels))
 
     def _in_blocks(self, likelihood: Likelihood, progress: Progress) -> Path:
         method = self.method
         if method.epsilon is None:
             log.info("Measuring the noise for the blocks' bounds with the default method")
             default = replace(self, method=Method(constraint=method.constraint), observer=Unobserved())
-            variance = default.solve(likelihood, Progress(progress.model)).variance
+            variance = default.solve(likelihood, Progress(progress.sky)).variance
         else:
             variance = method.epsilon**2 / likelihood.statistics.weight
         log.info("Stokes %s: Toeplitz normal operator, constrained problem on the visibilities", self.stokes)

@@ -33,30 +33,30 @@ def solve_in_window(
     The charge on undetected flux makes the model of an empty sky zero, so iterations there are wasted.
     """
     grid, allowed = likelihood.grid, True if support is None else support
-    fit, detector = likelihood.fit(progress.model), None
+    fit, detector = likelihood.fit(progress.pixels), None
     brightness = np.abs(fit.residual[0]) * allowed
     least = max(_BRIGHT * brightness.max(), detection_limit(grid.size) * robust_deviation(fit.residual[0]))
-    marked = (brightness > least) | progress.model.any(axis=0)
+    marked = (brightness > least) | progress.pixels.any(axis=0)
     while (window := likelihood.ranks.agree(_window_around(marked, grid))).size <= _LARGEST_SHARE * grid.size:
         log.info("All that is detected lies in the central %d × %d pixels: iterating there", window.nx, window.ny)
         place = window.window_in(grid)
-        inner = replace(progress, model=_cut(progress.model, place))
+        inner = progress.with_pixels(_cut(progress.pixels, place))
         own_support = None if support is None else _cut(support, place)
         own_fit = Fit(_cut(fit.residual, place), fit.chi2)
         solution = solve(likelihood.cropped(window), own_support, inner, _Padding(observer, grid, window), own_fit)
         progress = _padded(solution.progress, grid, window)
         progress.major_cycles += 1
-        fit = likelihood.fit(progress.model)
+        fit = likelihood.fit(progress.pixels)
         detector = detector or Detector(convolution(likelihood, False), likelihood.shape, likelihood.nthreads)
         marked[place] = True
         missed = detector.outside(place, fit.residual, float(np.sqrt(solution.variance))) & allowed
         if likelihood.ranks.agree(solution.stop == ITERATION_LIMIT or not missed.any()):
-            report = {**solution.report, "window": [window.nx, window.ny]}
+            report = replace(solution.report, window=[window.nx, window.ny])
             return replace(solution, progress=progress, fit=fit, report=report)
         log.info("There is emission outside the window: widening it")
         marked |= missed
         # The weights were set while the missed emission's sidelobes lay across the window.
-        progress = replace(progress, rounds=0, reweightings=0, delta=None)
+        progress = progress.unweighted()
     del detector
     return solve(likelihood, support, progress, observer, fit)
 
@@ -74,7 +74,7 @@ def _cut(image: Array, place: tuple[slice, slice]) -> Array:
 
 
 def _padded(progress: Progress, grid: Grid, window: Grid) -> Progress:
-    return replace(progress, model=window.padded_to(grid, progress.model))
+    return progress.with_pixels(window.padded_to(grid, progress.pixels))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,17 +8,18 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.data.stokes import Products
 from casapurify.likelihood.likelihood import Likelihood
+from casapurify.sky.model import Sky
 
 
-def resampled(likelihood: Likelihood, model: Array, variance: float, seed: int, keep: bool) -> Likelihood:
-    """The likelihood of Φ·model plus Gaussian noise of `variance` over the file's weights."""
+def resampled(likelihood: Likelihood, sky: Sky, variance: float, seed: int, keep: bool) -> Likelihood:
+    """The likelihood of the sky's visibilities plus Gaussian noise of `variance` over the file's weights."""
 
     def chunks() -> Iterator[Products]:
         random = np.random.default_rng([seed, likelihood.ranks.rank])
-        for operator, chunk, _ in likelihood.pieces():
+        for _, chunk, _ in likelihood.pieces():
             noise = random.standard_normal((*chunk.data.shape, 2), np.float32).view(np.complex64)[..., 0]
             sigma = np.sqrt(np.float32(variance / chunk.unit) / np.where(chunk.weights > 0, chunk.weights, np.inf))
-            yield replace(chunk, data=operator.forward(model) + sigma * noise)
+            yield replace(chunk, data=likelihood.expected(chunk, sky) + sigma * noise)
 
     kept = list(chunks()) if keep else None
     return replace(likelihood, chunks=chunks if kept is None else lambda: kept, nuisance=None)

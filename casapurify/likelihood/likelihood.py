@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -12,10 +11,12 @@ from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.timing import Stopwatch
 from casapurify.data.stokes import Products, response
 from casapurify.data.visibilities import Visibilities
+from casapurify.instrument.aperture import Aperture
 from casapurify.instrument.response import StationTerms
 from casapurify.likelihood.data_statistics import DataStatistics
 from casapurify.operators.measurement import FINEST_SINGLE_ACCURACY, Brightness, Fourier, Measurement, Mueller
 from casapurify.operators.toeplitz import Kernels
+from casapurify.sky.component import Component
 
 Chunks = Callable[[], Iterable[Products]]
 
@@ -98,16 +99,19 @@ class Likelihood:
             del chunk
 
     def operator(self, chunk: Products) -> Measurement:
-        return Measurement(self._fourier(chunk), Brightness(chunk.response), self.mueller)
+        return Measurement(self.aperture(chunk).fourier, Brightness(chunk.response), self.mueller)
 
-    def _fourier(self, chunk: Products | Visibilities) -> Fourier:
+    def aperture(self, chunk: Products | Visibilities) -> Aperture:
         fourier = Fourier(self.grid, chunk.uvw, chunk.frequencies, self.accuracy, self.nthreads)
-        return self.stations.behind(fourier, cast(Array, chunk.origins)) if self.stations else fourier
+        return Aperture(fourier, self.mueller, self.stations, chunk.origins if self.stations else None)
 
-    def predict(self, chunk: Visibilities, model: Array, stokes: str) -> Array:
-        """The model's correlations at a chunk's samples, (correlation, row, channel)."""
-        brightness = Brightness(response(chunk.correlations, stokes))
-        return Measurement(self._fourier(chunk), brightness, self.mueller).forward(model)
+    def predict(self, chunk: Visibilities, sky: Component, stokes: str) -> Array:
+        """The sky's correlations at a chunk's samples, (correlation, row, channel)."""
+        return Brightness(response(chunk.correlations, stokes)).forward(sky.visibilities(self.aperture(chunk)))
+
+    def expected(self, chunk: Products, sky: Component) -> Array:
+        """What the sky alone would make of a chunk's data."""
+        return Brightness(chunk.response).forward(sky.visibilities(self.aperture(chunk)))
 
     def fit(self, model: Array) -> Fit:
         """One major cycle."""

@@ -2,21 +2,23 @@
 
 import numpy as np
 
-from casapurify.core.arrays import Array
 from casapurify.data.visibilities import in_wavelengths
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.products.fit_samples import FitSamples
+from casapurify.sky.model import Sky
 
 _MOST_SAMPLES = 20_000
 
 
-def sample_fit(likelihood: Likelihood, model: Array) -> FitSamples:
+def sample_fit(likelihood: Likelihood, sky: Sky) -> FitSamples:
     random, share = np.random.default_rng(0), 2 * _MOST_SAMPLES / likelihood.statistics.count
     columns = []
-    for operator, chunk, _ in likelihood.pieces():
+    for _, chunk, _ in likelihood.pieces():
         at = np.nonzero((chunk.weights > 0) & (random.random(chunk.weights.shape, np.float32) < share))
         u, v = (in_wavelengths(chunk.uvw[:, axis], chunk.frequencies)[at[1:]] for axis in (0, 1))
         sigma = (chunk.weights[at] * np.float64(chunk.unit)) ** -0.5
-        columns.append((u, v, chunk.data[at], operator.forward(model)[at], sigma, chunk.response[at[0], 0] != 0))
+        columns.append(
+            (u, v, chunk.data[at], likelihood.expected(chunk, sky)[at], sigma, chunk.response[at[0], 0] != 0)
+        )
     everyone = [entry for own in likelihood.ranks.collect(columns) for entry in own]
     return FitSamples(*map(np.concatenate, zip(*everyone, strict=True)))

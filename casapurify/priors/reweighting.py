@@ -21,16 +21,12 @@ class Reweighting:
     def __init__(self, regulariser: Regulariser, asked: int | None, progress: Reweighted, shrink: float) -> None:
         self._regulariser, self._progress = regulariser, progress
         self._asked, self._shrink = asked, shrink
-        self._at_floor = 0
+        self.settling = False
+        """Whether δ has reached its floor."""
 
     @property
-    def settling(self) -> bool:
-        return self._at_floor > 0
-
-    def finished(self, rounds_at_floor: int) -> bool:
-        if self._asked is None:
-            return self._at_floor >= rounds_at_floor
-        return self._progress.reweightings >= self._asked
+    def finished(self) -> bool:
+        return self.settling if self._asked is None else self._progress.reweightings >= self._asked
 
     def resume(self, x: Array) -> None:
         """Restore the weights of a run that goes on from a saved state."""
@@ -42,6 +38,6 @@ class Reweighting:
         previous = self._regulariser.largest(x) if progress.delta is None else progress.delta
         wanted = previous * self._shrink
         progress.delta = np.maximum(np.maximum(wanted, floor), 1e-30)
-        self._at_floor += bool((progress.delta >= 0.85 * previous).all())
+        self.settling |= bool((progress.delta >= 0.85 * previous).all())
         progress.reweightings += 1
         self._regulariser.reweight(x, progress.delta)

@@ -14,12 +14,14 @@ from casapurify.calibration.leakage import Leakage
 from casapurify.core.arrays import Array
 from casapurify.data.stokes import Products
 from casapurify.errors import DataError
-from casapurify.imaging.method import Progress, Solution
+from casapurify.imaging.major_cycle import State, Step
+from casapurify.imaging.method import Solution
 from casapurify.imaging.solve import Task, choose_normal
 from casapurify.likelihood.likelihood import Likelihood, Nuisance
 from casapurify.likelihood.visibility_store import VisibilityStore
 from casapurify.operators.lowrank import KERNEL_ACCURACY
 from casapurify.refinement.leakage_posterior import LeakageSystem, few_beam_posterior, many_beam_errors
+from casapurify.sky.model import Sky
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +46,7 @@ class _Linearised:
         return np.einsum("prc,prc->r", self.weights * first.conj(), second).real
 
 
-class SelfCalibration:
+class SelfCalibration(Step):
     """Gauss–Newton steps on the effects at a fixed image, and images with the effects' next step projected out.
 
     The projection keeps each image's problem convex, and stops the image from absorbing what the effects
@@ -55,45 +57,45 @@ class SelfCalibration:
         self, store: VisibilityStore, effects: list[Effect], task: Task, likelihood: Callable[[], Likelihood]
     ) -> None:
         self._store, self._task, self._make_likelihood = store, task, likelihood
-        self._effects = effects
+        self._effects, self._rough = effects, task.with_method(epsilon=None, for_calibration=True)
         self._edges = np.cumsum([0, *(len(effect.values) for effect in effects)])
         self._size = int(self._edges[-1])
-        self._budget: int | None = None
-        self.settled = False
+        self._rounds, self._settled, self._done = 0, False, False
 
-    def run(self, progress: Progress) -> Solution:
-        task, likelihood = self._task, self._make_likelihood()
-        self._budget = None if task.method.niter is None else progress.iterations + task.method.niter
-        rough = task.with_method(epsilon=None, for_calibration=True)
-        solution = self._image(rough.with_method(niter=0) if progress.model.any() else rough, likelihood, progress)
-        if not solution.model.any():
+    @property
+    def settled(self) -> bool:
+        return self._settled
+
+    def begin(self, state: State) -> None:
+        state.likelihood, state.progress = self._make_likelihood(), state.progress.unweighted()
+        # The first gains are solved against a start model as it is.
+        state.task = self._rough if state.progress.sky.is_empty else self._rough.with_method(niter=0)
+
+    def refine(self, state: State, solution: Solution) -> bool:
+        if self._done:
+            return False
+        if solution.sky.is_empty:
             raise DataError("Nothing is detected to calibrate on. Give a startmodel, or leave out selfcal and leakage.")
-        for number in range(_MOST_ROUNDS + 1):
-            with likelihood.watch.stage("calibration"):
-                change, variance = self._fit_effects(likelihood, solution)
-                likelihood = self._make_likelihood()
-                log.info("Calibration round %d: the solutions moved by %.2g", number, change)
-                self.settled = number > 0 and change < _SETTLED
-                if self.settled or number == _MOST_ROUNDS or solution.progress.iterations == self._budget:
-                    break
-                nuisance = self._nuisance(likelihood, solution.model, variance)
-            solution = self._image(rough, replace(likelihood, nuisance=nuisance), solution.progress)
-        if isinstance(leakage := self._effects[-1], Leakage):
-            with likelihood.watch.stage("calibration"):
+        with state.likelihood.watch.stage("calibration"):
+            change, variance = self._fit_effects(replace(state.likelihood, nuisance=None), solution)
+            likelihood = self._make_likelihood()
+            log.info("Calibration round %d: the solutions moved by %.2g", self._rounds, change)
+            self._settled = self._rounds > 0 and change < _SETTLED
+            self._done = self._settled or self._rounds == _MOST_ROUNDS or state.exhausted
+            if not self._done:
+                likelihood = replace(likelihood, nuisance=self._nuisance(likelihood, solution.sky, variance))
+            elif isinstance(leakage := self._effects[-1], Leakage):
                 likelihood = self._refine(leakage, likelihood, solution)
-        return self._image(task, likelihood, solution.progress)
-
-    def _image(self, task: Task, likelihood: Likelihood, progress: Progress) -> Solution:
-        if self._budget is not None and task.method.niter != 0:
-            task = task.with_method(niter=self._budget - progress.iterations)
-        # The weights start afresh: those of a worse-calibrated image would preserve its faults.
-        return task.solve(likelihood, replace(progress, rounds=0, reweightings=0, delta=None))
+        self._rounds += 1
+        state.task = self._task if self._done else self._rough
+        state.likelihood, state.progress = likelihood, state.progress.unweighted()
+        return True
 
     def _fit_effects(self, likelihood: Likelihood, solution: Solution) -> tuple[float, float]:
         """The rms change of the parameters, and the variance that the fit leaves."""
         start, variance = self._values(), solution.variance
         for _ in range(12):
-            hessian, gradient, chi2 = self._equations(likelihood, solution.model, residual=True)
+            hessian, gradient, chi2 = self._equations(likelihood, solution.sky, residual=True)
             variance = min(variance, max(chi2 / likelihood.freedom, 1e-12 * solution.variance))
             precision = self._precision(variance)
             step = spsolve((hessian + sparse.diags(precision)).tocsc(), gradient - precision * self._values())
@@ -105,27 +107,27 @@ class SelfCalibration:
                 effect.values -= gauge * (gauge @ effect.values)
         return float(np.sqrt(np.mean((self._values() - start) ** 2))), variance
 
-    def _nuisance(self, likelihood: Likelihood, model: Array, variance: float) -> Nuisance | None:
-        if self._size > _MOST_MODES or self._size * model.size > _MOST_MODE_PIXELS:
+    def _nuisance(self, likelihood: Likelihood, sky: Sky, variance: float) -> Nuisance | None:
+        if self._size > _MOST_MODES or self._size * sky.pixels.size > _MOST_MODE_PIXELS:
             return None
-        hessian, gradient, _ = self._equations(likelihood, model, residual=False)
+        hessian, gradient, _ = self._equations(likelihood, sky, residual=False)
         precision, values = self._precision(variance), self._values()
         dense = hessian.toarray() + np.diag(precision)
         for effect, low, high in zip(self._effects, self._edges, self._edges[1:], strict=False):
             if (gauge := effect.gauge()) is not None:
                 dense[low:high, low:high] += 1e4 * precision[low:high].max() * np.outer(gauge, gauge)
         whiten = np.linalg.inv(np.linalg.cholesky(dense))
-        modes = np.tensordot(whiten, self._template_images(likelihood, model, range(self._size)), 1)
+        modes = np.tensordot(whiten, self._template_images(likelihood, sky, range(self._size)), 1)
         return Nuisance(modes, whiten @ (gradient - precision * values), float(precision @ values**2))
 
     def _refine(self, leakage: Leakage, likelihood: Likelihood, solution: Solution) -> Likelihood:
         """Set the D-terms' errors and, in a field of few beams, their values, with the sky integrated out."""
-        own, model = range(self._size - len(leakage.values), self._size), solution.model
-        intensity = model * (np.arange(len(model)) == 0)[:, None, None]
+        own, sky = range(self._size - len(leakage.values), self._size), solution.sky
+        intensity = sky.pixels * (np.arange(len(sky.pixels)) == 0)[:, None, None]
         few_beams = choose_normal(likelihood, self._task.method) == "lowrank"
         for _ in range(_REFINEMENTS if few_beams else 1):
-            hessian, gradient, _ = self._equations(likelihood, model, residual=False)
-            images = self._template_images(likelihood, model, own)
+            hessian, gradient, _ = self._equations(likelihood, sky, residual=False)
+            images = self._template_images(likelihood, sky, own)
             system = LeakageSystem(
                 hessian.tocsr()[own.start :, own.start :].toarray(),
                 gradient[own.start :] - np.tensordot(images, intensity, 3),
@@ -143,10 +145,10 @@ class SelfCalibration:
                 leakage.errors = many_beam_errors(likelihood, system)
         return likelihood
 
-    def _equations(self, likelihood: Likelihood, model: Array, residual: bool) -> tuple[Any, Array, float]:
+    def _equations(self, likelihood: Likelihood, sky: Sky, residual: bool) -> tuple[Any, Array, float]:
         """T†WT, T†W times the residual or the data, and χ²."""
         hessian, gradient, chi2 = sparse.csr_matrix((self._size, self._size)), np.zeros(self._size), 0.0
-        for piece in self._linearise(likelihood, model):
+        for piece in self._linearise(likelihood, sky):
             target = piece.products.data - piece.model * residual
             chi2 += piece.inner(target, target).sum()
             for index, template in piece.templates:
@@ -159,12 +161,12 @@ class SelfCalibration:
         parts = likelihood.ranks.collect((hessian, gradient, chi2))
         return tuple(sum(terms) for terms in zip(*parts, strict=True))  # type: ignore[return-value]
 
-    def _template_images(self, likelihood: Likelihood, model: Array, wanted: range) -> Array:
+    def _template_images(self, likelihood: Likelihood, sky: Sky, wanted: range) -> Array:
         """Φ†WT for each parameter."""
         low_rank = choose_normal(likelihood, self._task.method) == "lowrank"
         gridder = replace(likelihood, accuracy=KERNEL_ACCURACY, nthreads=1) if low_rank else likelihood
         images = np.zeros((len(wanted), *likelihood.shape))
-        for piece in self._linearise(likelihood, model):
+        for piece in self._linearise(likelihood, sky):
             indices = np.array([index for index, _ in piece.templates])
             for parameter in np.intersect1d(indices, wanted):
                 hits = indices == parameter
@@ -178,7 +180,7 @@ class SelfCalibration:
                 images[parameter - wanted.start] += operator.adjoint(piece.weights[:, rows] * total)
         return likelihood.ranks.total(images)
 
-    def _linearise(self, likelihood: Likelihood, model: Array) -> Iterator[_Linearised]:
+    def _linearise(self, likelihood: Likelihood, sky: Sky) -> Iterator[_Linearised]:
         for chunk in self._store.corrected():
 
             def reduce(data: Array, chunk: Any = chunk) -> Products:
@@ -189,7 +191,7 @@ class SelfCalibration:
             products = reduce(chunk.data)
             if not len(products.response):
                 continue
-            predicted = likelihood.predict(chunk, model, self._task.stokes)
+            predicted = likelihood.predict(chunk, sky, self._task.stokes)
             templates = [
                 (np.where(index >= 0, index + first, -1), reduce(template).data.astype(complex))
                 for effect, first in zip(self._effects, self._edges, strict=False)

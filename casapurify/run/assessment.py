@@ -7,6 +7,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.units import format_angle
 from casapurify.imaging.method import Solution
+from casapurify.imaging.reports import LowRankReport
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.priors.detection import robust_deviation
 
@@ -19,15 +20,15 @@ _WIDER, _MOST_PIXELS = 4, 3072
 def assess(likelihood: Likelihood, solution: Solution, masked: bool) -> str | None:
     """None if the residual is noise-like; else the evidence and the likely cause."""
     residual, sigma = solution.fit.residual[0], np.sqrt(solution.variance)
-    if "rank" in solution.report:
-        ratio, peak = np.sqrt(solution.report["misfit_over_noise"] or 0), 0.0
+    if isinstance(solution.report, LowRankReport):
+        ratio, peak = np.sqrt(solution.report.misfit_over_noise or 0), 0.0
         evidence = f"the model misfits by {ratio:.1f} times the noise"
     else:
         ratio, peak = residual.std() / sigma, np.abs(residual).max() / sigma
         evidence = f"its rms is {ratio:.1f} and its peak {peak:.0f} times what the scatter of the visibilities implies"
     if ratio < _SUSPECT_RATIO and peak < _WORST_PEAK:
         return None
-    if place := likelihood.ranks.agree(_source_outside(likelihood, solution.model)):
+    if place := likelihood.ranks.agree(_source_outside(likelihood, solution.sky.pixels)):
         cause = f"There seems to be a source outside the field, {place}: widen imsize to include it."
     elif ratio > _WORST_RATIO or peak > _WORST_PEAK * max(ratio, 1):
         cause = _likely_cause(solution, masked)

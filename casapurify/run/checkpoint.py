@@ -15,6 +15,7 @@ from casapurify.data.sky_image import read_image
 from casapurify.errors import OutputError
 from casapurify.imaging.method import Progress
 from casapurify.products.output_set import OutputSet
+from casapurify.sky.model import Sky
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,7 @@ def progress_record(progress: Progress) -> dict[str, Any]:
 
 def _progress(model: Array, record: dict[str, Any]) -> Progress:
     delta = None if record["delta"] is None else np.array(record["delta"])
-    return Progress(model, delta=delta, history=record["history"], **{name: record[name] for name in _COUNTERS})
+    return Progress(Sky(model), delta=delta, history=record["history"], **{name: record[name] for name in _COUNTERS})
 
 
 class Checkpoint:
@@ -57,7 +58,7 @@ class Checkpoint:
                 self._folder.mkdir(parents=True, exist_ok=True)
                 record = {"format_version": FORMAT_VERSION, "geometry": self.geometry, **progress_record(progress)}
                 partial = self._folder / f"{channel}-{stokes}.partial.npz"
-                np.savez(partial, model=progress.model, record=json.dumps(record))
+                np.savez(partial, model=progress.pixels, record=json.dumps(record))
                 partial.replace(self._folder / f"{channel}-{stokes}.npz")
         except OSError as error:
             log.warning("Cannot save the state in %s: %s", self._folder, error.strerror)
@@ -85,7 +86,7 @@ class Checkpoint:
         image = read_image(self._outputs.path("model" if self._outputs.path("model").exists() else "model.fits"))
         model = (image.data[channel, [image.stokes.index(name) for name in stokes]] * beam).astype(np.float32)
         record = summary["state"].get(f"{channel}-{stokes}")
-        return _progress(model, record) if record else Progress(model)
+        return _progress(model, record) if record else Progress(Sky(model))
 
     def _checked(self, record: dict[str, Any]) -> dict[str, Any]:
         if record["format_version"] > FORMAT_VERSION:

@@ -73,7 +73,7 @@ def _write(job: Job, result: Result, images: Images, outputs: OutputSet, writer:
         from casapurify.products.diagnostics import draw_diagnostics
         from casapurify.products.picture import save_figure
 
-        history = first.reports[job.groups[0]]["state"]["history"]
+        history = first.outcomes[job.groups[0]].state["history"]
         save_figure(
             draw_diagnostics(first.samples, job.stokes, history, first.calibration), outputs.staged("diagnostics.png")
         )

@@ -20,11 +20,12 @@ from casapurify.likelihood.visibility_store import WORKING_BYTES, VisibilityStor
 from casapurify.products.cube import Spectrum
 from casapurify.products.output_set import OutputSet
 from casapurify.run import spectral_axis
-from casapurify.run.channel import ChannelImage, ChannelImager, Context
+from casapurify.run.channel import ChannelImager, Context
 from casapurify.run.checkpoint import Checkpoint
 from casapurify.run.field_of_view import choose_grid
 from casapurify.run.job import Job
 from casapurify.run.memory_estimate import check_memory
+from casapurify.run.results import ChannelImage
 
 log = logging.getLogger(__name__)
 

@@ -7,14 +7,15 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.data import model_column
+from casapurify.instrument.aperture import Aperture
 from casapurify.operators.measurement import Fourier
-from casapurify.products.beam import Beam, convolve
+from casapurify.products.beam import Beam
 from casapurify.products.cube import Cube, Spectrum
 from casapurify.products.polarization import polarization_maps, rotation_measure
 from casapurify.run import spectral_axis
-from casapurify.run.channel import ChannelImage
 from casapurify.run.job import Job
 from casapurify.run.pipeline import Result
+from casapurify.run.results import ChannelImage
 
 _DERIVED = {
     "poli": ("Jy/beam", "Plinear"), "polf": ("", "PFlinear"), "pola": ("deg", "Pangle"), "pola0": ("deg", "Pangle"),
@@ -49,8 +50,11 @@ class Images:
         # As in tclean, a negative pblimit blanks nothing.
         blank = np.where(np.isfinite(pb) | (job.pblimit < 0), 1, np.nan).astype(np.float32)
         unseen = np.where(np.isfinite(pb), pb, np.inf)
-        restored = self._stack(lambda channel: convolve(channel.model, channel.beam, grid) + channel.residual) * blank
-        yield "model", self._cube(self._stack(lambda channel: channel.model) / unseen, "Jy/pixel", beams=False)
+        restored = self._stack(lambda channel: channel.sky.under(channel.beam, grid) + channel.residual) * blank
+        yield (
+            "model",
+            self._cube(self._stack(lambda channel: channel.sky.on_pixels(grid)) / unseen, "Jy/pixel", beams=False),
+        )
         yield "residual", self._cube(self._stack(lambda channel: channel.residual) * blank, "Jy/beam")
         yield "psf", self._cube(self._stack(lambda channel: channel.psf), "Jy/beam")
         yield "image", self._cube(restored, "Jy/beam")
@@ -117,9 +121,7 @@ def save_model(result: Result, stokes: str, cube: bool, nthreads: int) -> None:
 
             def predict(uvw: Array, frequencies: Array, origins: Array, own: ChannelImage = channel) -> Array:
                 fourier = Fourier(result.grid, uvw, frequencies, nthreads=nthreads)
-                if own.stations:
-                    fourier = own.stations.behind(fourier, origins, strict=False)
-                return fourier.forward(own.apparent)
+                return own.sky.visibilities(Aperture(fourier, own.mueller, own.stations, origins, strict=False))
 
             part = spectral_axis.data_of_channel(result.dataset, result.spectrum, index) if cube else result.dataset
             model_column.write_model(part, stokes, predict)

@@ -9,21 +9,21 @@ import numpy as np
 from casapurify.core.units import format_angle
 from casapurify.core.version import FORMAT_VERSION, VERSION
 from casapurify.imaging.path import CONVERGED, ITERATION_LIMIT, STALLED
-from casapurify.run.channel import ChannelImage
+from casapurify.imaging.reports import BoundedReport
 from casapurify.run.job import Job
 from casapurify.run.pipeline import Result
 from casapurify.run.publish import Images
+from casapurify.run.results import ChannelImage
 
 # tclean's codes, from the worst outcome to the best.
 _STOP_CODES = {STALLED: 4, ITERATION_LIMIT: 1, CONVERGED: 2}
-_PRIVATE = ("state", "complaint")
 
 
 def summarise(job: Job, result: Result, images: Images, parameters: dict[str, Any]) -> dict[str, Any]:
     """For a cube, the figures at the top are those of its first channel with data, and the counts are totals."""
     grid, first = result.grid, images.filled[0]
-    reports = [report for channel in images.filled for report in channel.reports.values()]
-    stop = next(stop for stop in _STOP_CODES if any(report["stop"] == stop for report in reports))
+    outcomes = [outcome for channel in images.filled for outcome in channel.outcomes.values()]
+    stop = next(stop for stop in _STOP_CODES if any(outcome.stop == stop for outcome in outcomes))
     channels = [
         _describe(job, images, index, channel) if channel else None for index, channel in enumerate(result.channels)
     ]
@@ -44,19 +44,19 @@ def summarise(job: Job, result: Result, images: Images, parameters: dict[str, An
         "converged": stop == CONVERGED,
         "stopcode": _STOP_CODES[stop],
         "stopDescription": stop,
-        "iterdone": sum(report["iterdone"] for report in reports),
-        "nmajordone": sum(report["nmajordone"] for report in reports),
+        "iterdone": sum(outcome.iterdone for outcome in outcomes),
+        "nmajordone": sum(outcome.nmajordone for outcome in outcomes),
         "parameters": {**parameters, **resolved},
         **next(channel for channel in channels if channel),
-        "residual_noise_like": None if job.method.niter == 0 else not any(report["complaint"] for report in reports),
+        "residual_noise_like": None if job.method.niter == 0 else not any(outcome.complaint for outcome in outcomes),
         **{key: value for key, value in first.calibration.items() if key != "gains"},
         **({"channels": channels} if job.channels else {}),
         "streamed": result.streamed,
         "geometry": result.checkpoint.geometry,
         "state": {
-            f"{index}-{group}": report["state"]
+            f"{index}-{group}": outcome.state
             for index, channel in enumerate(result.channels)
-            for group, report in (channel.reports.items() if channel else ())
+            for group, outcome in (channel.outcomes.items() if channel else ())
         },
     }
 
@@ -74,19 +74,19 @@ def concerns(job: Job, result: Result) -> list[str]:
     for index, channel in enumerate(result.channels):
         if not channel:
             continue
-        for group, report in channel.reports.items():
+        for group, outcome in channel.outcomes.items():
             where = f"Channel {index}, Stokes {group}" if job.channels else f"Stokes {group}"
-            if not report["converged"] and job.method.niter != 0:
-                over = report.get("residual_over_bound", 0)
+            if not outcome.converged and job.method.niter != 0:
+                over = outcome.path.residual_over_bound if isinstance(outcome.path, BoundedReport) else 0
                 advice = (
                     f"The residual is {over:.3f} times the bound, which may be too tight: try epsilon='auto'."
                     if over > 1.005 and job.method.epsilon is not None
                     else "Go on with restart=True."
                 )
-                found.append(f"{where} did not converge ({report['stop']}). {advice}")
-            if report["complaint"]:
-                found.append(f"{where}: {report['complaint']}")
-            if group[0] == "I" and not channel.model[0].any() and job.method.niter != 0:
+                found.append(f"{where} did not converge ({outcome.stop}). {advice}")
+            if outcome.complaint:
+                found.append(f"{where}: {outcome.complaint}")
+            if group[0] == "I" and channel.sky.planes([0]).is_empty and job.method.niter != 0:
                 found.append(f"{where}: nothing is detected above the noise, so the model is empty.")
         if weak := channel.calibration.get("dterms_undetermined"):
             found.append(
@@ -101,7 +101,7 @@ def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> di
         return dict(zip(job.stokes, values, strict=True))
 
     model, image = images.cubes["model"], images.cubes["image"].data[index]
-    leading = channel.reports[job.groups[0]]
+    leading = channel.outcomes[job.groups[0]].record()
     return {
         "frequency": model.spectrum.frequencies[index],
         "normal": leading.get("normal"),
@@ -113,10 +113,7 @@ def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> di
         "residual_over_bound": leading.get("residual_over_bound"),
         "chi2_reduced": {"visibilities": leading["chi2_reduced"], **(channel.chi2 or {})},
         "beam": channel.beam.record(),
-        "solutions": {
-            group: {key: value for key, value in report.items() if key not in _PRIVATE}
-            for group, report in channel.reports.items()
-        },
+        "solutions": {group: outcome.record() for group, outcome in channel.outcomes.items()},
     }
 
 

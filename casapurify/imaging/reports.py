@@ -1,0 +1,42 @@
+"""What each path says of the problem that it solved. The fields are keys of the summary."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Report:
+    """With nothing solved there is nothing to say. `window` is the [x, y] pixels iterated on, if not all."""
+
+    window: list[int] | None = field(default=None, kw_only=True)
+
+    def record(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if name != "window" or value}
+
+
+@dataclass(frozen=True)
+class PenalisedReport(Report):
+    penalty: float  # λ, in Jy/beam
+    normal: str = "toeplitz"
+    problem: str = "penalised"
+
+
+@dataclass(frozen=True)
+class BoundedReport(Report):
+    bound: float  # ε, in the units of the file's weights
+    residual_over_bound: float
+    problem: str = field(default="constrained", kw_only=True)
+
+
+@dataclass(frozen=True)
+class BlocksReport(BoundedReport):
+    blocks: int
+    normal: str = "toeplitz"
+
+
+@dataclass(frozen=True)
+class LowRankReport(BoundedReport):
+    rank: int
+    misfit_over_noise: float | None
+    noise_measured: bool
+    normal: str = "lowrank"

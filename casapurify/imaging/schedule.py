@@ -1,0 +1,81 @@
+"""The tuned constants of each path's rounds, with the reason for each, and the stage that a solve is in."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+
+class Stage(Enum):
+    WARMING_UP = auto()
+    """The model is too rough to take weights from."""
+    REWEIGHTING = auto()
+    FROZEN = auto()
+    """The problem no longer changes, so it may converge."""
+
+
+@dataclass(frozen=True)
+class PenalisedSchedule:
+    # λ in units of the residual image's noise. Less fits the noise, and more leaves faint emission out.
+    penalty: float = 0.6
+    # λ for an image that gains are solved against; the usual one would bend them towards a smoother image.
+    calibration_penalty: float = 0.15
+    # The splitting's threshold is a share of the model's peak. It starts high, which moves bright flux fast,
+    # and halves each round, which settles the rest.
+    first_threshold: float = 0.09
+    last_threshold: float = 3e-3
+    # It also stays below a multiple of the noise, so that faint structure settles beside a bright peak.
+    early_sigmas: float = 20.0
+    late_sigmas: float = 2.0
+    # Before this many rounds the model is mostly sidelobes, and weights would preserve them.
+    warm_up_rounds: int = 2
+    # Iterations in a round. Peaks sharpen slowly, so a model that is still moving gets long rounds.
+    short_round: int = 6
+    long_round: int = 18
+    most_rounds: int = 80
+    # δ falls by this each round: as fast as the model can follow.
+    delta_shrink: float = 0.15
+    # A short round that moves the model by less than this share has converged.
+    tolerance: float = 3e-3
+    # Ten times as much is slow enough to take weights from, and a little more calls for a long round.
+    slow: float = 10 * tolerance
+    moving: float = 12 * tolerance
+    # σ is steady once a round changes it by less than this share.
+    steady: float = 0.1
+    # Conjugate gradients go on from the last answer, so a few steps keep up with the splitting.
+    cg_steps: int = 3
+    # A major cycle is due when the convolution's error may have reached this share of the noise.
+    drift: float = 0.2
+
+
+@dataclass(frozen=True)
+class BoundedSchedule:
+    # SDMM iterations in a round: as many as bring the model back to the bound after a reweighting.
+    steps: int
+    # The splitting's threshold as a share of the model's peak.
+    threshold_share: float
+    most_rounds: int = 60
+    # Slower than on the penalised path, as the bound passes each change of weights on to the whole image.
+    delta_shrink: float = 0.3
+    # A round that changes the model by less than this has converged; ten times it is enough to reweight.
+    tolerance: float = 5e-3
+    slow: float = 10 * tolerance
+    # A model that has not slowed after this many rounds is reweighted all the same.
+    patience: int = 4
+
+
+@dataclass(frozen=True)
+class FewBeamsSchedule(BoundedSchedule):
+    # The least λ, the reciprocal of the multiplier, in units of the misfit's rms. Well-calibrated data meet
+    # the noise bound at about twice this.
+    least_penalty: float = 0.2
+    # λ for an image that gains are solved against. A prior of the usual strength would bend the gains
+    # towards whatever makes the image fainter and smoother.
+    calibration_penalty: float = 0.005
+    # δ stops at this share of the largest coefficient: a model much finer than the beam has no noise level of its own.
+    delta_floor: float = 1e-2
+
+
+PENALISED = PenalisedSchedule()
+# The threshold of Carrillo et al. (2014). A prior with many minimisers, such as Dirac's, gives a spikier one above it.
+IN_BLOCKS = BoundedSchedule(steps=30, threshold_share=1e-3)
+# The projection is exact and an iteration cheap, so the rounds are long and the threshold high.
+FEW_BEAMS = FewBeamsSchedule(steps=100, threshold_share=1e-2)

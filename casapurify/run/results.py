@@ -1,0 +1,51 @@
+"""What imaging one channel gives."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from casapurify.core.arrays import Array
+from casapurify.imaging.reports import Report
+from casapurify.instrument.response import StationTerms
+from casapurify.operators.measurement import Mueller
+from casapurify.products.beam import Beam
+from casapurify.products.fit_samples import FitSamples
+from casapurify.sky.model import Sky
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """How the problem of one group of Stokes parameters went."""
+
+    path: Report
+    converged: bool
+    stop: str
+    iterdone: int
+    nmajordone: int
+    chi2_reduced: float
+    sigma_scale: float  # the noise that was used, over what the weights claim
+    complaint: str | None  # why the residual is not noise-like
+    state: dict[str, Any]  # what a restart needs besides the sky
+
+    def record(self) -> dict[str, Any]:
+        """Its entry under the summary's `solutions`."""
+        names = ("converged", "stop", "iterdone", "nmajordone", "chi2_reduced", "sigma_scale")
+        return {**self.path.record(), **{name: getattr(self, name) for name in names}}
+
+
+@dataclass(eq=False)
+class ChannelImage:
+    """Images are (Stokes, y, x). They and `sky` are times the primary beam `pb`, which is NaN below its limit."""
+
+    sky: Sky
+    residual: Array
+    psf: Array
+    beam: Beam
+    noise: Array  # of the residual image, for each Stokes plane
+    mueller: Mueller | None
+    stations: StationTerms | None
+    pb: Array | None
+    outcomes: dict[str, Outcome]  # for each group of Stokes parameters
+    errors: dict[str, Array] = field(default_factory=dict)
+    calibration: dict[str, Any] = field(default_factory=dict)
+    chi2: dict[str, float | None] | None = None
+    samples: FitSamples | None = None

@@ -1,0 +1,24 @@
+"""What every kind of emission can do."""
+
+from typing import Protocol
+
+from casapurify.core.arrays import Array
+from casapurify.core.grid import Grid
+from casapurify.products.beam import Beam
+
+
+class Instrument(Protocol):
+    """Some rows of an observation. It gives their Stokes visibilities, (Stokes, row, channel) in Jy."""
+
+    def of_pixels(self, image: Array) -> Array: ...
+
+
+class Component(Protocol):
+    def visibilities(self, instrument: Instrument) -> Array:
+        """(Stokes, row, channel) in Jy."""
+
+    def on_pixels(self, grid: Grid) -> Array:
+        """(Stokes, y, x) in Jy/pixel."""
+
+    def under(self, beam: Beam, grid: Grid) -> Array:
+        """(Stokes, y, x) in Jy/beam."""
