@@ -15,7 +15,7 @@ from casapurify.interface.command_line import main
 
 VERSIONS = sorted(int(path.stem.removeprefix("interface-")) for path in HERE.glob("interface-*.json"))
 # Defaults that are now chosen from the data. The released value is still taken.
-NEW_DEFAULTS = {}
+NEW_DEFAULTS = {"solint": "'auto'"}
 
 
 @pytest.fixture(params=VERSIONS)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from casapurify.calibration.effect import Effect, Template
+from casapurify.calibration.interval import Interval
 from casapurify.core.arrays import Array
-from casapurify.data.conditioning import time_bins
 from casapurify.data.visibilities import Observation, Visibilities
 
 _PHASE_SPREAD, _LOG_AMPLITUDE_SPREAD = 0.5, 0.1
@@ -22,14 +22,19 @@ class Gains(Effect):
     """
 
     def __init__(
-        self, observation: Observation, schedule: Mapping[float, Array], seconds: float, amplitudes: bool
+        self, observation: Observation, schedule: Mapping[float, Array], interval: Interval, amplitudes: bool
     ) -> None:
-        self._names = observation.station_names
+        self._names, self._schedule, self.amplitudes = observation.station_names, schedule, amplitudes
+        self.use_interval(interval)
+
+    def use_interval(self, interval: Interval) -> None:
+        """The gains start again from one."""
+        self.interval = interval
         self._windows: dict[float, tuple[Array, Array]] = {}
         self._solutions: list[tuple[float, int, float, float]] = []
-        for frequency, rows in sorted(schedule.items()):
+        for frequency, rows in sorted(self._schedule.items()):
             time, scan, station = rows[np.argsort(rows[:, 0], kind="stable")].T
-            keys = time_bins(time, scan, seconds) * len(self._names) + station.astype(int)
+            keys = interval.bins(time, scan) * len(self._names) + station.astype(int)
             _, first, index = np.unique(keys, return_index=True, return_inverse=True)
             last = len(keys) - 1 - np.unique(keys[::-1], return_index=True)[1]
             stamps, stamp = np.unique(time, return_inverse=True)
@@ -40,7 +45,7 @@ class Gains(Effect):
                 (frequency, int(station[a]), time[a], time[b]) for a, b in zip(first, last, strict=True)
             ]
         self._count = len(self._solutions)
-        self.spreads = np.repeat([_PHASE_SPREAD, _LOG_AMPLITUDE_SPREAD][: 1 + amplitudes], self._count)
+        self.spreads = np.repeat([_PHASE_SPREAD, _LOG_AMPLITUDE_SPREAD][: 1 + self.amplitudes], self._count)
         self.values = np.zeros_like(self.spreads)
 
     def correct(self, chunk: Visibilities) -> Visibilities:
@@ -62,6 +67,7 @@ class Gains(Effect):
 
     def record(self) -> dict[str, Any]:
         return {
+            "solint": str(self.interval),
             "gains": [
                 {"station": self._names[station], "frequency": frequency, "start": start, "end": end,
                  "gain": [gain.real, gain.imag]}

@@ -8,6 +8,7 @@ import numpy as np
 
 from casapurify.calibration.effect import Effect
 from casapurify.calibration.gains import Gains
+from casapurify.calibration.interval import Interval
 from casapurify.calibration.leakage import Leakage
 from casapurify.core.ranks import Ranks
 from casapurify.data.syntax import match_names
@@ -21,7 +22,7 @@ class Calibration:
     mounts: Mapping[str, str]
     feed_offsets: Mapping[str, float]
     selfcal: str  # '', 'p' or 'ap'
-    interval: float  # seconds
+    interval: float | None  # seconds; None is from the data
 
     @property
     def wanted(self) -> bool:
@@ -40,7 +41,8 @@ def make_effects(store: VisibilityStore, choices: Calibration, ranks: Ranks) -> 
     }
     effects: list[Effect] = []
     if choices.selfcal:
-        effects.append(Gains(observation, schedule, choices.interval, choices.selfcal == "ap"))
+        interval = Interval(np.inf if choices.interval is None else choices.interval)
+        effects.append(Gains(observation, schedule, interval, choices.selfcal == "ap"))
     if choices.leakage:
         time, _, station = np.concatenate(list(schedule.values())).T
         names = observation.station_names

@@ -43,6 +43,11 @@ class Direction:
         """(l, m, n) of another direction, seen from this one."""
         return self.axes() @ other.to(self.frame).axes()[2]
 
+    def at_cosines(self, places: Array) -> tuple[Array, Array]:
+        """The longitudes and latitudes of (place, 2) of l and m."""
+        x, y, z = (np.column_stack([places, np.sqrt(1 - np.sum(places**2, axis=1))]) @ self.axes()).T
+        return np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))
+
     def separation(self, other: "Direction") -> float:
         east, north, along = self.cosines_of(other)
         return math.atan2(math.hypot(east, north), along)

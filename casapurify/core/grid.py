@@ -50,6 +50,34 @@ class Grid:
         squared = min(self.corner**2, 1.0)
         return float(2 * np.pi * w * squared / (1 + np.sqrt(1 - squared)))
 
+    def pixels_of(self, places: Array) -> Array:
+        """(…, 2) of l and m → (…, 2) of y and x, which may lie between pixels."""
+        return places[..., ::-1] / [self.dy, -self.dx] + [self.ny // 2, self.nx // 2]
+
+    def places_of(self, pixels: Array) -> Array:
+        return ((pixels - np.array([self.ny // 2, self.nx // 2])) * [self.dy, -self.dx])[..., ::-1]
+
+    def contains(self, places: Array) -> Array:
+        """Whether each place is on a pixel."""
+        return np.all(np.abs(self.pixels_of(places) - np.subtract(self.shape, 1) / 2) < np.divide(self.shape, 2), -1)
+
+    def nearest(self, places: Array) -> tuple[Array, Array]:
+        """The y and the x of the nearest pixels."""
+        y, x = np.clip(np.rint(self.pixels_of(places)), 0, np.subtract(self.shape, 1)).astype(np.intp).T
+        return y, x
+
+    def neighbours(self, places: Array) -> tuple[Array, Array, Array]:
+        """The y, the x and the bilinear weight of the four pixels around each place, each (4, place)."""
+        last = np.subtract(self.shape, 1)
+        exact = np.clip(self.pixels_of(places), 0, last)
+        corners = np.minimum(exact.astype(np.intp), last - 1) + np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, None]
+        return corners[..., 0], corners[..., 1], np.prod(1 - np.abs(exact - corners), axis=-1)
+
+    def sampled(self, images: Array, places: Array) -> Array:
+        """(…, y, x), or broadcastable to it → (…, place), bilinearly. Beyond the edge, its values go on."""
+        y, x, weights = self.neighbours(places)
+        return np.sum(np.broadcast_to(images, (*images.shape[:-2], *self.shape))[..., y, x] * weights, axis=-2)
+
     def resized(self, ny: int, nx: int) -> "Grid":
         return Grid(ny, nx, self.dy, self.dx)
 

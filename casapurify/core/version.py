@@ -2,5 +2,5 @@
 
 VERSION = "0.1.0"
 
-# Of the summary, the restart state and the calibration file.
-FORMAT_VERSION = 1
+# Of the summary, the restart state, the calibration file and the points in a model image.
+FORMAT_VERSION = 2

@@ -12,9 +12,13 @@ from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.grid import Grid
 from casapurify.core.units import ANGLE, quantity
+from casapurify.data.model_points import BENEATH, CHECKSUM, POINTS, ModelPoints, checksum
 from casapurify.data.stokes import FITS_CODES, STOKES
 from casapurify.data.tables import no_new_locks
 from casapurify.errors import DataError
+
+# In radians: how a header rounds its centre.
+_SAME_CENTRE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,7 @@ class SkyImage:
     steps: tuple[float, float] | None = None  # radians eastward per column and northward per row
     frequencies: Array | None = None
     beam_area: float | None = None  # steradians
+    points: ModelPoints | None = None
 
     def nearest_channel(self, frequency: float) -> int:
         return 0 if self.frequencies is None else int(np.argmin(np.abs(self.frequencies - frequency)))
@@ -38,6 +43,16 @@ class SkyImage:
         """The channel nearest the frequency, (Stokes, y, x), with zeros for parameters that are absent."""
         own = dict(zip(self.stokes, self.data[self.nearest_channel(frequency)], strict=True))
         return np.array([own.get(name, np.zeros(self.data.shape[2:])) for name in stokes], np.float32)
+
+    def without_points(self, frequency: float, centre: Direction) -> tuple["SkyImage", Array]:
+        """The nearest channel of a model with its points taken off, and their rows with l and m about `centre`."""
+        channel = self.nearest_channel(frequency)
+        if not (self.points and self.centre):
+            return self, np.zeros((0, 5 + len(self.stokes)))
+        planes, rows = self.points.split(self.data[channel], channel)
+        if self.centre.frame != centre.frame or centre.separation(self.centre) > _SAME_CENTRE:
+            rows[:, 0], rows[:, 1] = _turned(rows[:, 0], rows[:, 1], self.centre, centre)
+        return replace(self, data=planes[None], frequencies=None, points=None), rows[np.hypot(*rows[:, :2].T) < 1]
 
     def in_jansky_per_pixel(self, planes: Array) -> Array:
         if "beam" not in self.unit.lower():
@@ -164,6 +179,10 @@ def _read_fits(path: Path) -> SkyImage:
     with fits.open(path) as hdus:
         hdu = next(hdu for hdu in hdus if hdu.is_image and hdu.data is not None)
         header, data = hdu.header, np.array(hdu.data)
+        stored = None
+        if POINTS in hdus and BENEATH in hdus:
+            tables = (np.array(hdus[name].data.tolist(), float) for name in (POINTS, BENEATH))
+            stored = {**dict(zip((POINTS, BENEATH), tables, strict=True)), CHECKSUM: hdus[POINTS].header[CHECKSUM]}
     numbers = {str(header.get(f"CTYPE{n}", "")).split("-")[0].strip(): n for n in range(1, data.ndim + 1)}
 
     def along(name: str) -> Array:
@@ -177,7 +196,7 @@ def _read_fits(path: Path) -> SkyImage:
     return SkyImage(
         path, data, tuple(stokes[: data.shape[1]]), str(header.get("BUNIT", "")),
         frequencies=along("FREQ") if "FREQ" in numbers else None, beam_area=_area(*beam),
-        **_fits_sky(header, numbers, data.shape),
+        points=_unedited(stored, data), **_fits_sky(header, numbers, data.shape),
     )  # fmt: skip
 
 
@@ -203,7 +222,7 @@ def _fits_sky(header: Any, numbers: dict[str, int], shape: tuple[int, ...]) -> d
 
 
 def _read_casa(path: Path) -> SkyImage:
-    from casacore import images
+    from casacore import images, tables
 
     with no_new_locks(path):
         image = images.image(str(path.absolute()))
@@ -216,6 +235,8 @@ def _read_casa(path: Path) -> SkyImage:
             corners = np.outer(np.arange(data.shape[axes[0]]), np.eye(data.ndim)[axes[0]])
             frequencies = np.array([image.toworld(list(corner))[axes[0]] for corner in corners])
         del image
+        with tables.table(str(path.absolute()), ack=False) as table:
+            stored = table.getkeywords()
     data = _arranged(data, *axes)
     scales = [quantity(f"1{unit}", ANGLE) for unit in sky["units"]]
     centre = Direction(sky["crval"][0] * scales[0], sky["crval"][1] * scales[1], sky["system"])
@@ -224,7 +245,17 @@ def _read_casa(path: Path) -> SkyImage:
         path, data, tuple(stokes["stokes"] if stokes else STOKES[: data.shape[1]]), info["unit"],
         centre, tuple(sky["crpix"]), tuple(sky["cdelt"] * scales),
         frequencies, _area(*(quantity(beam[axis], ANGLE) for axis in ("major", "minor"))) if beam else None,
+        _unedited(stored, data),
     )  # fmt: skip
+
+
+def _unedited(stored: dict[str, Any] | None, data: Array) -> ModelPoints | None:
+    """An image that has been changed since it was written is only its pixels."""
+    if not stored or CHECKSUM not in stored or stored[CHECKSUM] != checksum(data):
+        return None
+    planes = data.shape[1]
+    points, beneath = np.reshape(stored[POINTS], (-1, 6 + planes)), np.reshape(stored[BENEATH], (-1, 3 + planes))
+    return ModelPoints(points, beneath, stored[CHECKSUM])
 
 
 def _area(major: float, minor: float) -> float | None:

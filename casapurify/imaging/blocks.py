@@ -59,7 +59,12 @@ class Stacked:
             operators.append(operator)
             scales.append(scale := np.sqrt(chunk.weights * np.float32(factor)))
             u, v = (in_wavelengths(chunk.uvw[:, axis], chunk.frequencies).astype(np.float32) for axis in (0, 1))
-            columns.append([np.ravel(own) for own in np.broadcast_arrays(scale * chunk.data, u, v, scale > 0)])
+            columns.append(
+                [
+                    np.ravel(own)
+                    for own in np.broadcast_arrays(scale * likelihood.data_less_points(chunk), u, v, scale > 0)
+                ]
+            )
         joined = [np.concatenate(own) for own in zip(*columns, strict=True)] or [np.zeros(0, bool)] * 4
         return cls(Whitened(operators, scales, likelihood.ranks), *joined)
 

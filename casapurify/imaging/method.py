@@ -22,6 +22,7 @@ class Method:
     normal: str | None = None
     blocks: int = 1
     niter: int | None = None
+    points: bool = False
     for_calibration: bool = False
 
     @property
@@ -67,6 +68,11 @@ class Solution:
     @property
     def sky(self) -> Sky:
         return self.progress.sky
+
+    @property
+    def iterated(self) -> bool:
+        """False if the sky is still the one that was given."""
+        return type(self.report) is not Report
 
 
 class Observer(Protocol):

@@ -70,7 +70,7 @@ class Path(ABC):
             progress.sky, progress.rounds = replace(progress.sky, pixels=model), progress.rounds + 1
             progress.iterations += steps
             chi2, converged = self.review(model, change)
-            flux = float(progress.sky.on_pixels(likelihood.grid)[0].sum(dtype=float))
+            flux = progress.sky.flux(likelihood.whole_field.grid)
             progress.history.append({
                 "iteration": progress.iterations, "change": change, "flux": flux,
                 "chi2_reduced": chi2 * likelihood.statistics.weight / max(likelihood.freedom, 1),

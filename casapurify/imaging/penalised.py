@@ -8,7 +8,7 @@ from casapurify.imaging.path import Path
 from casapurify.imaging.reports import PenalisedReport
 from casapurify.imaging.schedule import PENALISED, Stage
 from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, completed, convolution, reaches_far
-from casapurify.likelihood.likelihood import Fit, Likelihood
+from casapurify.likelihood.likelihood import FINEST_NOISE, Fit, Likelihood
 from casapurify.operators.normal import Applied, Normal
 from casapurify.priors.charge import flux_charge
 from casapurify.priors.detection import Detector, robust_deviation
@@ -16,9 +16,8 @@ from casapurify.priors.regulariser import Regulariser
 from casapurify.priors.reweighting import Reweighting
 from casapurify.solvers.quadratic import Quadratic, dot
 from casapurify.solvers.solver import Solver
+from casapurify.sources.finder import Finder
 
-# Single precision cannot tell a residual below this share of the dirty image's peak from zero.
-_FINEST_NOISE = 1e-6
 # What counts as emission when judging how far out it lies: a share of the dirty peak, then a multiple of σ.
 _BRIGHT, _DETECTED = 0.1, 10.0
 _MOSTLY_EMPTY = 1e-3
@@ -42,13 +41,20 @@ class Penalised(Path):
     most_rounds = PENALISED.most_rounds
 
     def __init__(
-        self, likelihood: Likelihood, regulariser: Regulariser, method: Method, progress: Progress, fit: Fit
+        self,
+        likelihood: Likelihood,
+        regulariser: Regulariser,
+        method: Method,
+        progress: Progress,
+        fit: Fit,
+        finder: Finder | None,
     ) -> None:
-        """`fit` is that of the model in `progress`."""
+        """`fit` is that of the sky in `progress`. The `finder` revises its points between rounds."""
         super().__init__(likelihood, regulariser, method, progress)
         self._penalty = PENALISED.calibration_penalty if method.for_calibration else PENALISED.penalty
         self._anchor, self._exact = progress.pixels, fit
-        self._fit = self._exact
+        self._fit, self._finder = fit, finder
+        self._taken: Array | None = None
         brightness = np.abs(self._exact.residual[0])
         bright = brightness > _BRIGHT * brightness.max()
         self._use_kernel(reaches_far(likelihood, bright) or bool(likelihood.stations))
@@ -57,7 +63,7 @@ class Penalised(Path):
         self._wary = bool(bright.mean() < _MOSTLY_EMPTY)
         self._mismatch = min(0.03 * likelihood.w_phase + 10 * likelihood.accuracy, 1.0)
         dirty = (self._exact.residual + self.normal.forward(progress.pixels)).astype(np.float32)
-        self._least_sigma = _FINEST_NOISE * float(np.abs(dirty).max()) + 1e-30
+        self._least_sigma = FINEST_NOISE * max(float(np.abs(dirty).max()), progress.sky.points.peak) + 1e-30
         self._peak = first_peak(dirty, self.normal)
         self._sigma, self._steady = self._measure_noise(), False
         self._data = Quadratic(
@@ -73,6 +79,9 @@ class Penalised(Path):
 
     def prepare(self, solver: Solver, x: Array) -> None:
         progress, first = self.progress, self.progress.rounds == self._first_round
+        if self._taken is not None:
+            solver.move(self._taken)
+            self._taken = None
         solver.set_threshold(self._threshold())
         self._data.weight = 1 / (self._penalty * self._sigma)
         moving = self._change > PENALISED.moving and not first and progress.rounds > PENALISED.warm_up_rounds + 1
@@ -121,6 +130,7 @@ class Penalised(Path):
         far, due = self.likelihood.ranks.agree((far, may_stop or self._wide or drift > PENALISED.drift * self._sigma))
         if far or due:
             error = self._renew(model, widen=far)
+        may_stop = not self._revise_points() and may_stop
         previous, self._sigma = self._sigma, self._measure_noise()
         self._steady = abs(self._sigma / previous - 1) < PENALISED.steady
         return self._fit.chi2, may_stop and self._steady and error < 0.5 * self._sigma
@@ -168,6 +178,23 @@ class Penalised(Path):
         self._anchor, self._exact, self._fit = model, exact, exact
         self._data.renew(model, exact.residual)
         return error
+
+    def _revise_points(self) -> bool:
+        """Whether they have changed by enough to matter to the pixels."""
+        progress, support = self.progress, self.regulariser.physical.support
+        # Points beyond the image show nothing in it of how well they fit, but the noise that they add.
+        refit = not self._steady and not self.likelihood.grid.contains(progress.sky.points.places).all()
+        revision = self._finder and self._finder.revise(self.likelihood, progress.sky, self._fit, support, refit)
+        if not revision:
+            return False
+        if (taken := revision.sky.pixels - progress.pixels).any():
+            self._taken = taken
+            self._data.move(taken)
+        progress.sky, progress.major_cycles = revision.sky, progress.major_cycles + 1
+        self.likelihood = self.likelihood.less(revision.sky.points)
+        self._anchor, self._exact, self._fit = progress.pixels, revision.fit, revision.fit
+        self._data.renew(self._anchor, revision.fit.residual)
+        return not revision.slight
 
     def _measure_noise(self) -> float:
         self.variance = max(self._fit.chi2 / max(self.likelihood.freedom, 1), self._least_sigma**2)

@@ -1,6 +1,7 @@
 """Choosing a path from the problem's shape, and running it."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from casapurify.imaging.reports import Report
 from casapurify.imaging.window import SMALLEST_FIELD, solve_in_window
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.priors.regulariser import Regulariser
+from casapurify.sources.finder import Finder
 
 log = logging.getLogger(__name__)
 
@@ -72,10 +74,13 @@ class Task:
     method: Method
     support: Array | None
     observer: Observer
+    finder: Finder | None = None
 
-    def solve(self, likelihood: Likelihood, progress: Progress) -> Solution:
+    def solve(self, likelihood: Likelihood, progress: Progress, first_fit: Callable[[], Fit]) -> Solution:
+        """`first_fit` gives the fit of the sky in `progress`, to a path that needs it."""
+        likelihood = likelihood.less(progress.sky.points)
         if self.method.niter == 0:
-            fit = likelihood.fit(progress.pixels)
+            fit = first_fit()
             return Solution(progress, fit, fit.chi2 / max(likelihood.freedom, 1), False, ITERATION_LIMIT, Report())
         with likelihood.watch.stage("set-up"):
             low_rank = choose_normal(likelihood, self.method) == "lowrank"
@@ -84,8 +89,8 @@ class Task:
             if low_rank:
                 return task._run(task._few_beams(likelihood, progress))
             if self.method.epsilon is None and not self.method.splits_data:
-                return task._penalised(likelihood, progress)
-            return task._run(task._in_blocks(likelihood, progress))
+                return task._penalised(likelihood, progress, first_fit())
+            return task._run(task._in_blocks(likelihood, progress, first_fit))
 
     def with_method(self, **changes: Any) -> "Task":
         return replace(self, method=replace(self.method, **changes))
@@ -106,26 +111,28 @@ class Task:
         log.info("Stokes %s: low-rank normal operator of rank %d, constrained problem", self.stokes, path.factor.rank)
         return path
 
-    def _penalised(self, likelihood: Likelihood, progress: Progress) -> Solution:
+    def _penalised(self, likelihood: Likelihood, progress: Progress, fit: Fit) -> Solution:
         log.info("Stokes %s: Toeplitz normal operator, penalised problem", self.stokes)
         before = progress.iterations
 
         def solve(part: Likelihood, support: Array | None, start: Progress, observer: Observer, fit: Fit) -> Solution:
             left = self.method.niter and self.method.niter - (start.iterations - before)
             task = Task(self.stokes, replace(self.method, niter=left), support, observer)
-            return task._run(Penalised(part, task._regulariser(part), task.method, start, fit))
+            # What is projected out was worked out for the points as they stand.
+            finder, part = None if part.nuisance else self.finder, part.less(start.sky.points)
+            return task._run(Penalised(part, task._regulariser(part), task.method, start, fit, finder))
 
         # Without reweighting there is no charge on flux, and no part of the model is zero.
         if likelihood.grid.size >= SMALLEST_FIELD and self.method.reweights != 0:
-            return solve_in_window(solve, likelihood, self.support, progress, self.observer)
-        return solve(likelihood, self.support, progress, self.observer, likelihood.fit(progress.pixels))
+            return solve_in_window(solve, likelihood, self.support, progress, self.observer, fit)
+        return solve(likelihood, self.support, progress, self.observer, fit)
 
-    def _in_blocks(self, likelihood: Likelihood, progress: Progress) -> Path:
+    def _in_blocks(self, likelihood: Likelihood, progress: Progress, first_fit: Callable[[], Fit]) -> Path:
         method = self.method
         if method.epsilon is None:
             log.info("Measuring the noise for the blocks' bounds with the default method")
-            default = replace(self, method=Method(constraint=method.constraint), observer=Unobserved())
-            variance = default.solve(likelihood, Progress(progress.sky)).variance
+            default = replace(self, method=Method(constraint=method.constraint), observer=Unobserved(), finder=None)
+            variance = default.solve(likelihood, Progress(progress.sky), first_fit).variance
         else:
             variance = method.epsilon**2 / likelihood.statistics.weight
         log.info("Stokes %s: Toeplitz normal operator, constrained problem on the visibilities", self.stokes)

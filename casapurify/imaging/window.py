@@ -26,14 +26,14 @@ Solve = Callable[[Likelihood, Array | None, Progress, Observer, Fit], Solution]
 
 
 def solve_in_window(
-    solve: Solve, likelihood: Likelihood, support: Array | None, progress: Progress, observer: Observer
+    solve: Solve, likelihood: Likelihood, support: Array | None, progress: Progress, observer: Observer, fit: Fit
 ) -> Solution:
     """A working-set method: solve in a central window, and widen it until the residual shows nothing outside.
 
     The charge on undetected flux makes the model of an empty sky zero, so iterations there are wasted.
     """
     grid, allowed = likelihood.grid, True if support is None else support
-    fit, detector = likelihood.fit(progress.pixels), None
+    detector = None
     brightness = np.abs(fit.residual[0]) * allowed
     least = max(_BRIGHT * brightness.max(), detection_limit(grid.size) * robust_deviation(fit.residual[0]))
     marked = (brightness > least) | progress.pixels.any(axis=0)
@@ -46,7 +46,7 @@ def solve_in_window(
         solution = solve(likelihood.cropped(window), own_support, inner, _Padding(observer, grid, window), own_fit)
         progress = _padded(solution.progress, grid, window)
         progress.major_cycles += 1
-        fit = likelihood.fit(progress.pixels)
+        fit = likelihood.less(progress.sky.points).fit(progress.pixels)
         detector = detector or Detector(convolution(likelihood, False), likelihood.shape, likelihood.nthreads)
         marked[place] = True
         missed = detector.outside(place, fit.residual, float(np.sqrt(solution.variance))) & allowed

@@ -30,7 +30,13 @@ class StationTerms:
     names: list[str]
 
     def behind(self, fourier: Fourier, origins: Array, strict: bool = True) -> Fourier:
-        """The operator for rows with these `Visibilities.origins`. Flagged rows need not be `strict`ly covered."""
+        return JonesFourier(
+            fourier.grid, fourier.uvw, fourier.frequencies, fourier.accuracy, fourier.nthreads,
+            matrices=self.matrices, ends=self.ends(origins, strict), basis=self.basis,
+        )  # fmt: skip
+
+    def ends(self, origins: Array, strict: bool) -> Array:
+        """The terms (row, 2) of rows with these `Visibilities.origins`. Flagged rows need not be `strict`ly covered."""
         time, stations = origins[:, 0], origins[:, 1:].astype(np.intp)
         nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, time)
         gap = np.diff(self.times).max() if len(self.times) > 1 else np.inf
@@ -44,10 +50,7 @@ class StationTerms:
             raise ParameterError(
                 f"mueller has no Jones matrix for {', '.join(lacking)}. Add them, or one for all the rest as '*'."
             )
-        return JonesFourier(
-            fourier.grid, fourier.uvw, fourier.frequencies, fourier.accuracy, fourier.nthreads,
-            matrices=self.matrices, ends=np.maximum(ends, 0), basis=self.basis,
-        )  # fmt: skip
+        return np.maximum(ends, 0)
 
     def cropped(self, place: tuple[slice, slice]) -> "StationTerms":
         uniform = self.matrices.shape[-2:] == (1, 1)

@@ -289,12 +289,29 @@ _METHOD = (
         _ITERATING,
     ),
     Parameter(
+        "points",
+        "auto",
+        "Union[bool, str]",
+        to.optional(to.boolean, "auto"),
+        "Fit compact sources as [points at free positions](points.md), outside the image too; False keeps the whole "
+        "sky in pixels. `'auto'` is True, unless `epsilon` or blocks ask for the papers' problem.",
+        _ITERATING,
+    ),
+    Parameter(
         "niter",
         "auto",
         "Union[int, str]",
         to.optional(to.integer(0), "auto"),
         "A cap on the iterations of each problem; `'auto'` goes on to convergence. 0 gives the dirty image and the "
         "PSF.",
+    ),
+    Parameter(
+        "downweight",
+        True,
+        "bool",
+        to.boolean,
+        "Weight down [bad samples](calibration.md#bad-samples) that nobody flagged. The input is not changed.",
+        _ITERATING,
     ),
     Parameter(
         "selfcal",
@@ -306,10 +323,11 @@ _METHOD = (
     ),
     Parameter(
         "solint",
-        "scan",
+        "auto",
         "str",
-        to.interval,
-        "The gains' interval: `'scan'`, `'int'` or a time such as `'60s'`.",
+        to.optional(to.interval, "auto"),
+        "The gains' interval: `'scan'`, `'int'` or a time such as `'60s'`. `'auto'` is the one with the greatest "
+        "evidence, from one integration to all the scans.",
         Condition("selfcal", lambda values: values["selfcal"]),
     ),
 )

@@ -2,7 +2,7 @@
 
 import logging
 import traceback
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -78,7 +78,7 @@ def _job(values: Values) -> Job:
     cores = min(available_cores(), max(machine_cores() // ranks_on_this_machine(), 1))
     same_name = ("datacolumn", "phasecenter", "sysnoise", "imagename", "imsize", "cell", "stokes", "pbcor", "pblimit")
     return Job(
-        **{name: values[name] for name in (*same_name, "errormaps", "overwrite", "restart", "memory")},
+        **{name: values[name] for name in (*same_name, "downweight", "errormaps", "overwrite", "restart", "memory")},
         inputs=_inputs(values),
         timebin=values["timebin"] or 0.0,
         joint=joint,
@@ -132,4 +132,6 @@ def _method(values: Values) -> Method:
     )
     if method.splits_data and method.normal == "lowrank":
         raise ParameterError("The low-rank form has one noise bound, so it takes neither blocks nor solver='rpd'.")
-    return method
+    # A noise bound or blocks ask for the papers' own problem, which has pixels alone.
+    papers = method.epsilon is not None or method.splits_data
+    return replace(method, points=not papers if values["points"] is None else values["points"])

@@ -11,7 +11,7 @@ from casapurify.likelihood.likelihood import Likelihood
 from casapurify.sky.model import Sky
 
 
-def resampled(likelihood: Likelihood, sky: Sky, variance: float, seed: int, keep: bool) -> Likelihood:
+def resampled(likelihood: Likelihood, sky: Sky, variance: float, seed: int) -> Likelihood:
     """The likelihood of the sky's visibilities plus Gaussian noise of `variance` over the file's weights."""
 
     def chunks() -> Iterator[Products]:
@@ -21,7 +21,7 @@ def resampled(likelihood: Likelihood, sky: Sky, variance: float, seed: int, keep
             sigma = np.sqrt(np.float32(variance / chunk.unit) / np.where(chunk.weights > 0, chunk.weights, np.inf))
             yield replace(chunk, data=likelihood.expected(chunk, sky) + sigma * noise)
 
-    kept = list(chunks()) if keep else None
+    kept = list(chunks()) if likelihood.in_memory else None
     return replace(likelihood, chunks=chunks if kept is None else lambda: kept, nuisance=None)
 
 

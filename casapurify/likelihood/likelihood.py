@@ -17,6 +17,10 @@ from casapurify.likelihood.data_statistics import DataStatistics
 from casapurify.operators.measurement import FINEST_SINGLE_ACCURACY, Brightness, Fourier, Measurement, Mueller
 from casapurify.operators.toeplitz import Kernels
 from casapurify.sky.component import Component
+from casapurify.sky.points import Points
+
+# Single precision cannot tell a residual below this share of the dirty image's peak from zero.
+FINEST_NOISE = 1e-6
 
 Chunks = Callable[[], Iterable[Products]]
 
@@ -27,6 +31,8 @@ class Fit:
 
     residual: Array
     chi2: float
+    tails: tuple[float, float] = (0.0, 0.0)
+    """The largest of the terms of χ², and the sum of their squares. Only a pass over the data knows them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +54,7 @@ class Nuisance:
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """χ²(x) = ‖y − Φx‖²_W, with the weights divided by `statistics.weight` so that the PSF peaks at one."""
+    """χ²(x) = ‖y − points − Φx‖²_W, with the weights divided by `statistics.weight` so that the PSF peaks at one."""
 
     grid: Grid
     chunks: Chunks
@@ -60,6 +66,10 @@ class Likelihood:
     stations: StationTerms | None = None
     nuisance: Nuisance | None = None
     accuracy: float = FINEST_SINGLE_ACCURACY
+    points: Points | None = None
+    in_memory: bool = True
+    uncropped: "Likelihood | None" = None
+    """It has the instrument's response at points beyond this grid."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -73,6 +83,34 @@ class Likelihood:
     @property
     def w_phase(self) -> float:
         return self.grid.w_phase(self.statistics.longest[2])
+
+    @property
+    def whole_field(self) -> "Likelihood":
+        return self.uncropped or self
+
+    def less(self, points: Points) -> "Likelihood":
+        """The data term of the pixels, with these points in place of any earlier ones."""
+        return replace(self, points=points)
+
+    def less_pixels(self, pixels: Array) -> "Likelihood":
+        """The data term of the points: the pixels are taken out of the data once, if those are in memory."""
+
+        def chunks() -> Iterator[Products]:
+            for operator, chunk, _ in self.pieces():
+                with self.watch.stage("gridding"):
+                    chunk = replace(chunk, data=chunk.data - operator.forward(pixels))
+                yield chunk
+
+        if not pixels.any():
+            return self
+        kept = list(chunks()) if self.in_memory else None
+        return replace(self, chunks=chunks if kept is None else lambda: kept)
+
+    def data_less_points(self, chunk: Products) -> Array:
+        if not self.points:
+            return chunk.data
+        with self.watch.stage("points"):
+            return chunk.data - self.whole_field.expected(chunk, self.points)
 
     def plane(self, s: int) -> "Likelihood":
         """The data term of one Stokes parameter alone."""
@@ -89,7 +127,9 @@ class Likelihood:
         if nuisance:
             nuisance = replace(nuisance, modes=nuisance.modes[..., rows, columns].copy())
         stations = self.stations and self.stations.cropped((rows, columns))
-        return replace(self, grid=grid, mueller=mueller, stations=stations, nuisance=nuisance)
+        return replace(
+            self, grid=grid, mueller=mueller, stations=stations, nuisance=nuisance, uncropped=self.whole_field
+        )
 
     def pieces(self) -> Iterator[tuple[Measurement, Products, float]]:
         """Each chunk with its operator and the factor that normalises its weights."""
@@ -122,18 +162,38 @@ class Likelihood:
         return -self._pass(image, against_data=False).residual
 
     def _pass(self, model: Array, against_data: bool) -> Fit:
-        image, chi2 = np.zeros(self.shape), 0.0
+        image, sums, worst = np.zeros(self.shape), np.zeros(2), 0.0
         for operator, chunk, factor in self.pieces():
             with self.watch.stage("gridding"):
                 misfit = operator.forward(model)
-                np.subtract(chunk.data if against_data else 0, misfit, out=misfit)
-                chi2 += factor * float(np.sum(chunk.weights * (misfit.real**2 + misfit.imag**2), dtype=float))
-                misfit *= chunk.weights
+                np.subtract(self.data_less_points(chunk) if against_data else 0, misfit, out=misfit)
+                terms = _weigh(misfit, chunk.weights)
+                largest = float(terms.max())
+                sums += factor * terms.sum(dtype=float), (factor * largest) ** 2 * _square_sum(terms, largest)
+                worst = max(worst, factor * largest)
                 image += np.float64(factor) * operator.adjoint(misfit)
-            del operator, chunk, misfit
+            del operator, chunk, misfit, terms
         with self.watch.stage("exchange"):
-            fit = Fit(self.ranks.total(image), float(self.ranks.total(np.array([chi2]))[0]))
+            chi2, squares = map(float, self.ranks.total(sums))
+            fit = Fit(self.ranks.total(image), chi2, (max(self.ranks.collect(worst)), squares))
         return self.nuisance.remove_from(fit, model, against_data) if self.nuisance else fit
+
+    def slopes(self, points: Points) -> tuple[float, Array]:
+        """χ² of the points alone, and their `DirectSum.adjoint` of the weighted residual."""
+        sums, chi2 = np.zeros((len(points.fluxes), 6, len(points))), 0.0
+        for _, chunk, factor in self.pieces():
+            transform = self.whole_field.aperture(chunk).of_points(points.places, points.spreads)
+            brightness = Brightness(chunk.response)
+            misfit = chunk.data - brightness.forward(transform.forward(points.fluxes[:, None]))
+            chi2 += factor * float(_weigh(misfit, chunk.weights).sum(dtype=float))
+            sums += factor * transform.adjoint(brightness.adjoint(misfit))
+        with self.watch.stage("exchange"):
+            return float(self.ranks.total(np.array([chi2]))[0]), self.ranks.total(sums)
+
+    def first_psf(self, grid: Grid) -> Array:
+        """That of the first plane, roughly and with no w-terms."""
+        statistics = replace(self.statistics, kernel_of={(0, 0): (0, 0)})
+        return replace(self, statistics=statistics, accuracy=1e-2).kernels(grid)[0, 0]
 
     def kernels(self, grid: Grid, w_terms: bool = False) -> Kernels:
         """The point-spread functions on `grid`, one for each distinct entry of the weight matrix."""
@@ -154,6 +214,17 @@ class Likelihood:
                 for pair in sorted(set(self.statistics.kernel_of.values()))
             }
         return {pair: totals[shared] for pair, shared in self.statistics.kernel_of.items()}
+
+
+def _weigh(misfit: Array, weights: Array) -> Array:
+    """weights·|misfit|². The misfit is multiplied by the weights in place."""
+    terms = weights * (misfit.real**2 + misfit.imag**2)
+    misfit *= weights
+    return terms
+
+
+def _square_sum(terms: Array, scale: float) -> float:
+    return float(np.sum(np.square(terms / terms.dtype.type(scale or 1)), dtype=float))
 
 
 def flattened(chunks: list[Products]) -> Products:

@@ -2,8 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Protocol
 
+import numpy as np
+
+from casapurify.core.arrays import Array
 from casapurify.core.ranks import Ranks
 from casapurify.core.timing import Stopwatch
 from casapurify.data.conditioning import averaged, joined, with_systematic_noise
@@ -24,6 +28,22 @@ class Correction(Protocol):
     def correct(self, chunk: Visibilities) -> Visibilities: ...
 
 
+@dataclass(frozen=True, eq=False)
+class Downweights:
+    """Factors on the weights of every correlation of some of a chunk's samples."""
+
+    rows: Array
+    channels: Array
+    factors: Array
+    origins: Array  # as `Visibilities.origins`
+
+    def factors_of(self, chunk: Visibilities) -> Array:
+        """(row, channel)."""
+        factors = np.ones(chunk.data.shape[1:], np.float32)
+        factors[self.rows, self.channels] = self.factors
+        return factors
+
+
 @dataclass(frozen=True)
 class Preparation:
     """How correlations become `Products`, and what is known of their later use."""
@@ -37,8 +57,11 @@ class Preparation:
     calibrating: bool  # the correlations themselves are needed again
     pixels: int  # of the image, or 0 if that is not known yet
 
-    def products(self, chunk: Visibilities) -> Products:
+    def products(self, chunk: Visibilities, group: str | None = None) -> Products:
+        """Of all the Stokes parameters, or of a `group` that is solved together."""
         products = to_products(chunk, self.stokes, self.joint, self.leaky)
+        if group and not self.joint:
+            products = products.plane(self.stokes.index(group))
         return replace(products, origins=chunk.origins) if self.by_station else products
 
 
@@ -53,6 +76,8 @@ class VisibilityStore:
         self.is_small = dataset.samples <= SMALL_DATA
         self._dataset = dataset = dataset.share(ranks.rank, ranks.size)
         self.corrections: list[Correction] = []
+        self.downweights: dict[int, Downweights] = {}
+        """By the number of the chunk."""
         # Each chunk pays for a set of FFTs, so a large image wants large chunks.
         wanted = max(_USUAL_CHUNK, 2 * preparation.pixels)
         self.chunk_samples = int(max(_SMALLEST_CHUNK, min(wanted, budget / WORKING_BYTES)))
@@ -74,9 +99,13 @@ class VisibilityStore:
             self._raw = list(self._with_noise(self._read()))
         return self._with_noise(self._read()) if self._raw is None else self._raw
 
-    def corrected(self) -> Iterator[Visibilities]:
+    def corrected(self, downweighted: bool = True, calibrated: bool = True) -> Iterator[Visibilities]:
+        # Not enumerate, which would hold each chunk while the next is read.
+        numbers = count()
         for chunk in self.uncorrected():
-            for correction in self.corrections:
+            if (downweights := self.downweights.get(next(numbers))) and downweighted:
+                chunk = replace(chunk, weights=chunk.weights * downweights.factors_of(chunk))
+            for correction in self.corrections if calibrated else ():
                 chunk = correction.correct(chunk)
             yield chunk
             del chunk

@@ -6,9 +6,11 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.errors import DataError
+from casapurify.instrument.aperture import mueller_at
 from casapurify.likelihood.data_statistics import gather_statistics
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.weighting import Weigher, Weighting
+from casapurify.sky.model import Sky
 
 
 class WeightedImages:
@@ -44,6 +46,9 @@ class WeightedImages:
         psf = np.array([kernels[s, s] for s in range(len(diagonal))], np.float32)
         return psf / psf[:, [[likelihood.grid.ny // 2]], [[likelihood.grid.nx // 2]]]
 
-    def residual(self, model: Array) -> Array:
-        apparent = self._natural.mueller.forward(model) if self._natural.mueller else model
-        return (self._likelihood.fit(apparent).residual * self._scale).astype(np.float32)
+    def residual(self, sky: Sky) -> Array:
+        pixels, points, mueller = sky.pixels, sky.points, self._natural.mueller
+        if mueller:
+            seen = mueller_at(mueller, self._natural.grid, points.places).forward(points.fluxes[:, None])
+            pixels, points = mueller.forward(pixels), points.with_fluxes(seen[:, 0])
+        return (self._likelihood.less(points).fit(pixels).residual * self._scale).astype(np.float32)

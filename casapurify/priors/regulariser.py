@@ -12,6 +12,10 @@ from casapurify.proximal.pixelwise import Pixelwise, Positive, Signed
 from casapurify.solvers.problem import Blocks, Problem, Term
 
 
+def physical_constraint(stokes: str, constraint: str) -> type[Pixelwise]:
+    return Signed if stokes[0] != "I" else Positive if constraint == "none" else Cone
+
+
 class Regulariser:
     """`physical` is the constraint in closed form; `pixelwise` is the one that the solver sees."""
 
@@ -27,8 +31,7 @@ class Regulariser:
         self._neighbourhood = neighbourhood
         self._layout = layout = Layout(len(stokes), shape)
         self._priors = PRIORS[prior](layout)
-        self.signed = stokes[0] != "I"
-        kind = Signed if self.signed else Positive if constraint == "none" else Cone
+        kind = physical_constraint(stokes, constraint)
         self.physical: Pixelwise = kind(support)
         self.pixelwise: Pixelwise = kind(support)
         self._constraints = [Term(self.pixelwise, layout.image)]

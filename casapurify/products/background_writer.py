@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 Order = tuple[str, Path, tuple[Any, ...]]
-"""'fits' or 'picture', where to write it, and the arguments of `write_fits_image` or `draw_image`."""
+"""'fits', 'sources' or 'picture', where to write it, and the arguments of the function that does."""
 
 _CALLS = itertools.count()
 _START = f"import gc, sys; gc.disable(); sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
@@ -24,13 +24,14 @@ _START = f"import gc, sys; gc.disable(); sys.path[:] = sys.argv[1:]; from {__nam
 def carry_out(orders: Sequence[Order]) -> None:
     from casapurify.products.fits_image import write_fits_image
     from casapurify.products.picture import draw_image, save_figure
+    from casapurify.products.source_list import write_source_table
 
     for kind, path, arguments in orders:
-        if kind == "fits":
-            path.unlink(missing_ok=True)
-            write_fits_image(path, *arguments)
-        else:
+        path.unlink(missing_ok=True)
+        if kind == "picture":
             save_figure(draw_image(*arguments), path)
+        else:
+            (write_fits_image if kind == "fits" else write_source_table)(path, *arguments)
 
 
 def serve() -> None:
@@ -50,7 +51,10 @@ class BackgroundWriter:
 
     def submit(self, orders: Sequence[Order]) -> Callable[[], None]:
         """Start on the orders, and return the call that finishes them."""
-        process, pixels = self._process, sum(arguments[0].data.size for _, _, arguments in orders)
+        process, pixels = (
+            self._process,
+            sum(arguments[0].data.size for kind, _, arguments in orders if kind != "sources"),
+        )
         # Large images gain nothing from the saved second, and would be in memory twice.
         if process is None or process.stdin is None or pixels > 2e7:
             return lambda: carry_out(orders)

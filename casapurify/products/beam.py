@@ -35,6 +35,13 @@ class Beam:
         """In steradians."""
         return 2 * np.pi * self.major * self.minor / _FWHM**2
 
+    @property
+    def covariance(self) -> Array:
+        """Of the offsets (east, north), in radians²."""
+        sine, cosine = np.sin(self.angle), np.cos(self.angle)
+        axes = np.array([[sine, cosine], [cosine, -sine]]) * [self.major, self.minor] / _FWHM
+        return axes @ axes.T
+
     def sample(self, east: Array, north: Array) -> Array:
         """The Gaussian of unit height at these offsets."""
         along = east * np.sin(self.angle) + north * np.cos(self.angle)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from casacore import images, tables
 
+from casapurify.data.model_points import BENEATH, CHECKSUM, POINTS
 from casapurify.products.cube import Cube
 
 
@@ -31,6 +32,10 @@ def write_casa_image(path: Path, cube: Cube) -> None:
         }
     with tables.table(str(path), readonly=False, ack=False) as table:
         table.putkeywords({"units": cube.unit, "imageinfo": info})
+        if points := cube.points:
+            table.putkeywords(
+                {POINTS: points.points.ravel(), BENEATH: points.beneath.ravel(), CHECKSUM: points.checksum}
+            )
 
 
 def _coordinates(cube: Cube) -> dict[str, Any]:

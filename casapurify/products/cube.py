@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.data.model_points import ModelPoints
 from casapurify.data.visibilities import Observation
 from casapurify.products.beam import Beam
 
@@ -33,3 +34,4 @@ class Cube:
     spectrum: Spectrum
     observation: Observation
     beams: Sequence[Beam] = ()
+    points: ModelPoints | None = None

@@ -6,9 +6,12 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
+from casapurify.core.arrays import Array
 from casapurify.core.units import ARCSEC
 from casapurify.core.version import VERSION
+from casapurify.data.model_points import BENEATH, CHECKSUM, POINTS
 from casapurify.data.syntax import MJD_EPOCH
+from casapurify.data.visibilities import Observation
 from casapurify.products.cube import Cube
 
 _SYSTEMS = {"J2000": ("FK5", 2000.0), "B1950": ("FK4", 1950.0), "ICRS": ("ICRS", None)}
@@ -29,6 +32,11 @@ def write_fits_image(path: Path, cube: Cube) -> None:
     elif cube.beams:
         header["CASAMBM"] = True, "a beam for each plane is in the table BEAMS"
         extensions.append(_beam_table(cube))
+    if points := cube.points:
+        geometry = ["CHAN", "L", "M", "SPREAD_LL", "SPREAD_LM", "SPREAD_MM"]
+        extensions.append(_table(POINTS, [*geometry, *cube.stokes], points.points))
+        extensions[-1].header[CHECKSUM] = points.checksum, "of the image that these points are drawn in"
+        extensions.append(_table(BENEATH, ["CHAN", "Y", "X", *cube.stokes], points.beneath))
     fits.HDUList([fits.PrimaryHDU(cube.data.astype(np.float32), header), *extensions]).writeto(path)
 
 
@@ -49,11 +57,16 @@ def _header(cube: Cube) -> fits.Header:
         for key, real in (("CRVAL", value), ("CDELT", step), ("CRPIX", pixel)):
             header.append(fits.Card.fromstring(f"{key + str(number):8}= {float(real):.16E}"))
         header[f"CUNIT{number}"] = unit
-    header["RADESYS"], equinox = _SYSTEMS[centre.frame]
-    if equinox:
-        header["EQUINOX"] = equinox
     header["SPECSYS"] = _SPECTRAL_SYSTEMS.get(observation.frequency_frame, observation.frequency_frame)
     header["RESTFRQ"] = cube.spectrum.first
+    describe_observation(header, observation)
+    return header
+
+
+def describe_observation(header: fits.Header, observation: Observation) -> None:
+    header["RADESYS"], equinox = _SYSTEMS[observation.centre.frame]
+    if equinox:
+        header["EQUINOX"] = equinox
     header["TIMESYS"] = "UTC"
     start = round(observation.start, 3)
     header["DATE-OBS"] = (MJD_EPOCH + timedelta(seconds=start)).isoformat(timespec="milliseconds")
@@ -61,12 +74,16 @@ def _header(cube: Cube) -> fits.Header:
     header["OBJECT"] = _printable(observation.target)
     header["TELESCOP"] = _printable(observation.telescope)
     header["ORIGIN"] = f"casapurify {VERSION}"
-    return header
 
 
 def _printable(text: str) -> str:
     """A header holds printable ASCII only; anything else is kept as a Python escape."""
     return "".join(letter if " " <= letter <= "~" else ascii(letter)[1:-1] for letter in text)
+
+
+def _table(name: str, columns: list[str], rows: Array) -> fits.BinTableHDU:
+    made = [fits.Column(column, "D", array=values) for column, values in zip(columns, rows.T, strict=True)]
+    return fits.BinTableHDU.from_columns(made, name=name)
 
 
 def _beam_table(cube: Cube) -> fits.BinTableHDU:

@@ -18,7 +18,7 @@ IMAGE_KINDS = (
 # The summary is last: it is the last to appear, so its presence vouches for the rest.
 SUFFIXES = (
     *(f"{kind}{ending}" for kind in IMAGE_KINDS for ending in ("", ".fits")),
-    "png", "diagnostics.png", "calibration.json", "summary.json",
+    "sources.fits", "sources.crtf", "png", "diagnostics.png", "calibration.json", "summary.json",
 )  # fmt: skip
 
 

@@ -16,6 +16,7 @@ from casapurify.imaging.few_beams import factorise
 from casapurify.likelihood.convolution import convolution
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.lowrank import KERNEL_ACCURACY
+from casapurify.sky.model import Sky
 from casapurify.solvers.quadratic import conjugate_gradients
 
 # The fields that are tried: the rms fraction, the correlation length over the field's width, and the
@@ -30,7 +31,7 @@ class LeakageSystem:
     hessian: Array  # T†WT
     gradient: Array  # T†W·residual
     images: Array  # Φ†WT, (parameter, Stokes, y, x)
-    intensity: Array  # that model
+    intensity: Array  # that model, with its points on pixels
     variance: float
     values: Array
     spread: float
@@ -44,11 +45,12 @@ class LeakageSystem:
         return vectors @ (scores / precision), np.sqrt(vectors**2 @ (1 / precision)), float(evidence)
 
 
-def few_beam_posterior(likelihood: Likelihood, system: LeakageSystem) -> tuple[Array, Array]:
+def few_beam_posterior(likelihood: Likelihood, system: LeakageSystem, unpolarized: Sky) -> tuple[Array, Array]:
     """The step and its errors, exactly, for the random field with the greatest evidence."""
     factor, (ny, nx) = factorise(likelihood), likelihood.grid.shape
     roots = np.sqrt(factor.eigenvalues)
-    residual = factor.analyse(replace(likelihood, accuracy=KERNEL_ACCURACY).fit(system.intensity).residual) / roots
+    precise = replace(likelihood, accuracy=KERNEL_ACCURACY).less(unpolarized.points)
+    residual = factor.analyse(precise.fit(unpolarized.pixels).residual) / roots
     seen = np.array([factor.analyse(image) for image in system.images]) / roots
     # Each coordinate's response to a fractional polarization, as a spectrum on a padded grid.
     padded = (2 * ny, 2 * nx)

@@ -1,34 +1,31 @@
 """Imaging one channel: from its visibilities to its model, residual, PSF and beam."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from casapurify.calibration import closure
-from casapurify.calibration.effect import Effect
-from casapurify.calibration.request import make_effects
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.core.ranks import Ranks
 from casapurify.core.timing import Stopwatch
 from casapurify.errors import ParameterError
-from casapurify.imaging.major_cycle import Step, run_major_cycle
-from casapurify.imaging.method import Observer, Progress, Solution, Unobserved
-from casapurify.imaging.solve import Task
+from casapurify.imaging.method import Observer, Progress, Solution
 from casapurify.instrument.primary_beam import primary_beam
 from casapurify.instrument.response import known_response
 from casapurify.likelihood import bootstrap
-from casapurify.likelihood.data_statistics import DataStatistics, gather_statistics
+from casapurify.likelihood.data_statistics import DataStatistics
 from casapurify.likelihood.likelihood import Chunks, Likelihood
 from casapurify.likelihood.samples import sample_fit
 from casapurify.likelihood.visibility_store import VisibilityStore
 from casapurify.likelihood.weighted_images import WeightedImages
 from casapurify.priors.detection import robust_deviation
 from casapurify.products.beam import Beam, fit_beam
+from casapurify.refinement.outlier_weights import outlier_record
 from casapurify.run import user_images
-from casapurify.run.assessment import assess
-from casapurify.run.checkpoint import Checkpoint, progress_record
+from casapurify.run.checkpoint import Checkpoint
+from casapurify.run.group_solver import GroupSolver
 from casapurify.run.job import Job
 from casapurify.run.results import ChannelImage, Outcome
 from casapurify.sky.model import Sky
@@ -57,23 +54,25 @@ class ChannelImager:
         self, context: Context, index: int, store: VisibilityStore, chunks: Chunks, statistics: DataStatistics
     ) -> None:
         self._context, self._job, self._index, self._store = context, context.job, index, store
-        self._effects: list[Effect] = []
         job, grid, observation = context.job, context.grid, store.observation
         known = known_response(job.mueller, job.stokes, grid, context.correlations, observation.station_names)
-        self._likelihood = Likelihood(grid, chunks, statistics, context.watch, context.ranks, job.nthreads, *known)
-        self._pb, support = None, grid.east**2 + grid.north**2 < 1
+        likelihood = Likelihood(
+            grid, chunks, statistics, context.watch, context.ranks, job.nthreads, *known, in_memory=store.in_memory
+        )
+        self._pb, mask, support = None, None, grid.east**2 + grid.north**2 < 1
         if job.pb:
             pattern = primary_beam(job.pb, grid, observation, statistics.frequency)
             self._pb = np.where(pattern >= max(abs(job.pblimit), _WEAKEST_BEAM), pattern, np.nan).astype(np.float32)
             support &= np.isfinite(self._pb)
         if job.masks:
-            support &= user_images.read_mask(job.masks, grid, observation, statistics.frequency)
+            mask = user_images.read_mask(job.masks, grid, observation, statistics.frequency)
+            support &= mask
         if not support.any():
             raise ParameterError("The mask and pblimit leave no pixel to image. Check the mask's coordinates.")
         self._support = None if support.all() else support
-        self._gain = 1.0 if self._pb is None else np.nan_to_num(self._pb)
-        self._start = (
-            user_images.read_start(job.startmodels, job.stokes, grid, observation, statistics.frequency) * self._gain
+        self._solver = GroupSolver(store, likelihood, job.method, mask, self._support, job.calibration, job.downweight)
+        self._start = self._seen(
+            user_images.read_start(job.startmodels, job.stokes, grid, observation, statistics.frequency)
         )
 
     def stepped(self, iterations: int) -> None:
@@ -89,61 +88,33 @@ class ChannelImager:
         starts = {group: self._resume(group) for group in job.groups}
         solutions, outcomes = {}, {}
         for group, start in starts.items():
-            before = replace(start)
-            solutions[group] = self._solve(group, start)
-            outcomes[group] = self._outcome(group, solutions[group], before)
+            solutions[group], outcomes[group] = self._solver.solve(group, start, self)
         with watch.stage("products"):
             result = self._restore(solutions, outcomes)
         if job.errormaps:
             result.errors = self._bootstrap(result, outcomes)
         return result
 
-    def _part(self, likelihood: Likelihood, group: str) -> Likelihood:
-        return likelihood if group == self._job.stokes else likelihood.plane(self._job.stokes.index(group))
+    def _seen(self, sky: Sky) -> Sky:
+        """Through the primary beam, and with no points unless the method has them."""
+        grid = self._context.grid
+        if not self._job.method.points:
+            sky = Sky.of_pixels(sky.on_pixels(grid))
+        return sky if self._pb is None else sky.times(self._pb, grid)
+
+    def _planes(self, sky: Sky, group: str) -> Sky:
+        return sky.planes([self._job.stokes.index(name) for name in group])
 
     def _resume(self, group: str) -> Progress:
-        if self._job.restart and (saved := self._context.checkpoint.load(self._index, group, self._gain)):
+        if self._job.restart and (saved := self._context.checkpoint.load(self._index, group, self._seen)):
             log.info("Stokes %s goes on from iteration %d", group, saved.iterations)
+            if not self._job.method.points:
+                saved.sky = Sky.of_pixels(saved.sky.on_pixels(self._context.grid))
             return saved
-        return Progress(Sky(self._start.astype(np.float32)).planes([self._job.stokes.index(name) for name in group]))
-
-    def _solve(self, group: str, start: Progress) -> Solution:
-        task = Task(group, self._job.method, self._support, self)
-        return run_major_cycle(task, self._part(self._likelihood, group), start, self._steps(task))
-
-    def _steps(self, task: Task) -> list[Step]:
-        steps: list[Step] = []
-        if task.stokes[0] == "I" and self._job.calibration.wanted:
-            from casapurify.refinement.self_calibration import SelfCalibration  # SciPy is slow to load.
-
-            self._effects = make_effects(self._store, self._job.calibration, self._context.ranks)
-            self._store.corrections += self._effects
-            steps.append(SelfCalibration(self._store, self._effects, task, lambda: self._corrected(task.stokes)))
-        return steps
-
-    def _corrected(self, group: str) -> Likelihood:
-        """The data term with the store's corrections as they now stand."""
-        chunks = self._store.products()
-        statistics = gather_statistics(chunks(), len(self._job.stokes), self._context.ranks)
-        self._likelihood = replace(self._likelihood, chunks=chunks, statistics=statistics)
-        return self._part(self._likelihood, group)
-
-    def _outcome(self, group: str, solution: Solution, before: Progress) -> Outcome:
-        likelihood, solved = self._part(self._likelihood, group), self._job.method.niter != 0
-        return Outcome(
-            solution.report,
-            solution.converged,
-            solution.stop,
-            iterdone=solution.progress.iterations - before.iterations,
-            nmajordone=solution.progress.major_cycles - before.major_cycles + 1,
-            chi2_reduced=solution.fit.chi2 * likelihood.statistics.weight / likelihood.freedom,
-            sigma_scale=float(np.sqrt(solution.variance * likelihood.statistics.weight)),
-            complaint=assess(likelihood, solution, bool(self._job.masks)) if solved else None,
-            state=progress_record(solution.progress),
-        )
+        return Progress(self._planes(self._start, group))
 
     def _restore(self, solutions: dict[str, Solution], outcomes: dict[str, Outcome]) -> ChannelImage:
-        job, likelihood = self._job, self._likelihood
+        job, likelihood = self._job, self._solver.likelihood
         sky = Sky.stacked([solution.sky for solution in solutions.values()])
         weighted = WeightedImages(likelihood, job.weighting)
         if weighted.is_natural:
@@ -151,15 +122,16 @@ class ChannelImager:
             if job.joint:
                 residual *= (likelihood.statistics.weight / likelihood.statistics.weights)[:, None, None]
         else:
-            residual = weighted.residual(sky.pixels)
+            residual = weighted.residual(sky)
         psf = weighted.psf(w_terms=job.method.niter == 0 or likelihood.w_phase > 1)
         beam = job.restoringbeam if isinstance(job.restoringbeam, Beam) else fit_beam(psf[0], likelihood.grid)
         scales = [own.sigma_scale * (job.method.niter != 0) for group, own in outcomes.items() for _ in group]
         noise = np.maximum([robust_deviation(plane) for plane in residual], scales * weighted.noise_per_unit_variance)
         result = ChannelImage(
-            sky, residual, psf, beam, noise, likelihood.mueller, likelihood.stations, self._pb, outcomes
+            sky, residual, psf, beam, noise, likelihood.mueller, likelihood.stations, self._pb, self._support, outcomes
         )
-        for effect in self._effects:
+        result.outliers = outlier_record(self._store, likelihood.ranks)
+        for effect in self._solver.effects:
             result.calibration.update(effect.record())
         if job.stokes[0] == "I" and not sky.is_empty and all(likelihood.ranks.collect(self._store.is_small)):
             pairs = ((chunk, likelihood.predict(chunk, sky, job.stokes)) for chunk in self._store.corrected())
@@ -175,15 +147,11 @@ class ChannelImager:
 
         def draw(seed: int) -> tuple[Array, Array]:
             log.info("Error maps: draw %d of %d", seed + 1, job.errormaps)
-            likelihood = bootstrap.resampled(self._likelihood, result.sky, variance, seed, self._store.in_memory)
-            skies = []
-            for group in job.groups:
-                # A fresh draw of noise breaks a fixed bound now and then, so let the bound follow it.
-                task = Task(group, job.method, self._support, Unobserved()).with_method(epsilon=None)
-                part = self._part(likelihood, group)
-                skies.append(task.solve(part, Progress(Sky.empty(part.shape))).sky)
-            sky = Sky.stacked(skies)
-            residual = WeightedImages(likelihood, job.weighting).residual(sky.pixels)
+            likelihood = bootstrap.resampled(self._solver.likelihood, result.sky, variance, seed)
+            sky = Sky.stacked(
+                [self._solver.solve_again(group, likelihood, self._planes(result.sky, group)) for group in job.groups]
+            )
+            residual = WeightedImages(likelihood, job.weighting).residual(sky)
             return sky.on_pixels(grid), sky.under(result.beam, grid) + residual
 
         restored = result.sky.under(result.beam, grid) + result.residual

@@ -5,17 +5,18 @@ import logging
 import shutil
 import time
 import zipfile
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from casapurify.core.arrays import Array
 from casapurify.core.version import FORMAT_VERSION
 from casapurify.data.sky_image import read_image
 from casapurify.errors import OutputError
 from casapurify.imaging.method import Progress
 from casapurify.products.output_set import OutputSet
 from casapurify.sky.model import Sky
+from casapurify.sky.points import Points
 
 log = logging.getLogger(__name__)
 
@@ -30,9 +31,9 @@ def progress_record(progress: Progress) -> dict[str, Any]:
     return {**{name: getattr(progress, name) for name in _COUNTERS}, "delta": delta, "history": progress.history}
 
 
-def _progress(model: Array, record: dict[str, Any]) -> Progress:
+def _progress(sky: Sky, record: dict[str, Any]) -> Progress:
     delta = None if record["delta"] is None else np.array(record["delta"])
-    return Progress(Sky(model), delta=delta, history=record["history"], **{name: record[name] for name in _COUNTERS})
+    return Progress(sky, delta=delta, history=record["history"], **{name: record[name] for name in _COUNTERS})
 
 
 class Checkpoint:
@@ -58,7 +59,7 @@ class Checkpoint:
                 self._folder.mkdir(parents=True, exist_ok=True)
                 record = {"format_version": FORMAT_VERSION, "geometry": self.geometry, **progress_record(progress)}
                 partial = self._folder / f"{channel}-{stokes}.partial.npz"
-                np.savez(partial, model=progress.pixels, record=json.dumps(record))
+                np.savez(partial, model=progress.pixels, points=progress.sky.points.table, record=json.dumps(record))
                 partial.replace(self._folder / f"{channel}-{stokes}.npz")
         except OSError as error:
             log.warning("Cannot save the state in %s: %s", self._folder, error.strerror)
@@ -68,14 +69,17 @@ class Checkpoint:
     def discard(self) -> None:
         shutil.rmtree(self._folder, ignore_errors=True)
 
-    def load(self, channel: int, stokes: str, beam: Array | float) -> Progress | None:
-        """The newest state there is. Finished outputs hold the true sky, which `beam` turns into the apparent one."""
+    def load(self, channel: int, stokes: str, seen: Callable[[Sky], Sky]) -> Progress | None:
+        """The newest state there is. Finished outputs hold the true sky, which `seen` turns into the apparent one."""
         saved, summary_path = self._folder / f"{channel}-{stokes}.npz", self._outputs.path("summary.json")
         try:
             if saved.exists():
                 with np.load(saved) as file:
                     record = self._checked(json.loads(str(file["record"])))
-                    return _progress(file["model"], record)
+                    pixels = file["model"]
+                    # Format 1 had no points.
+                    points = Points.from_table(file["points"]) if "points" in file else Points.none(len(pixels))
+                    return _progress(Sky(pixels, points), record)
             if not self._outputs.existing():
                 return None
             summary = self._checked(json.loads(summary_path.read_text()))
@@ -84,9 +88,13 @@ class Checkpoint:
                 f"Cannot go on from {self._outputs.path('*')}: {error}. Use overwrite=True to start afresh."
             ) from error
         image = read_image(self._outputs.path("model" if self._outputs.path("model").exists() else "model.fits"))
-        model = (image.data[channel, [image.stokes.index(name) for name in stokes]] * beam).astype(np.float32)
+        sky = Sky.of_pixels(image.data[channel])
+        if image.points:
+            pixels, rows = image.points.split(sky.pixels, channel)
+            sky = Sky(pixels, Points.from_table(rows))
+        sky = seen(sky.planes([image.stokes.index(name) for name in stokes]))
         record = summary["state"].get(f"{channel}-{stokes}")
-        return _progress(model, record) if record else Progress(Sky(model))
+        return _progress(sky, record) if record else Progress(sky)
 
     def _checked(self, record: dict[str, Any]) -> dict[str, Any]:
         if record["format_version"] > FORMAT_VERSION:

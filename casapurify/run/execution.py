@@ -12,6 +12,8 @@ from casapurify.imaging.method import Observer
 from casapurify.products.background_writer import BackgroundWriter, Order
 from casapurify.products.casa_image import write_casa_image
 from casapurify.products.output_set import OutputSet
+from casapurify.products.source_list import write_source_regions
+from casapurify.run.catalogue import source_list
 from casapurify.run.job import Job
 from casapurify.run.pipeline import Pipeline, Result
 from casapurify.run.publish import Images, save_model
@@ -64,8 +66,13 @@ def run_job(
 def _write(job: Job, result: Result, images: Images, outputs: OutputSet, writer: BackgroundWriter) -> list[str]:
     orders: list[Order] = [("fits", outputs.staged(f"{kind}.fits"), (cube,)) for kind, cube in images.cubes.items()]
     outputs.check_space(2 * sum(cube.data.size * 4 + 1e5 for cube in images.cubes.values()) + 2e6)
-    finish = writer.submit([("picture", outputs.staged("png"), images.continuum()), *orders])
     written, first = ["png"], images.filled[0]
+    if job.method.points and (job.method.niter != 0 or images.cubes["model"].points):
+        sources = source_list(result.channels, result.grid, result.spectrum, result.dataset.observation)
+        orders.append(("sources", outputs.staged("sources.fits"), (sources,)))
+        write_source_regions(outputs.staged("sources.crtf"), sources)
+        written += ["sources.fits", "sources.crtf"]
+    finish = writer.submit([("picture", outputs.staged("png"), images.continuum()), *orders])
     for kind, cube in images.cubes.items():
         write_casa_image(outputs.staged(kind), cube)
         written += [kind, f"{kind}.fits"]

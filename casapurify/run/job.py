@@ -47,6 +47,7 @@ class Job:
     mueller: Given | None
     method: Method
     calibration: Calibration
+    downweight: bool
     errormaps: int
     diagnostics: bool
     savemodel: bool

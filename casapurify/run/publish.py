@@ -7,6 +7,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.data import model_column
+from casapurify.data.model_points import ModelPoints, checksum
 from casapurify.instrument.aperture import Aperture
 from casapurify.operators.measurement import Fourier
 from casapurify.products.beam import Beam
@@ -51,10 +52,7 @@ class Images:
         blank = np.where(np.isfinite(pb) | (job.pblimit < 0), 1, np.nan).astype(np.float32)
         unseen = np.where(np.isfinite(pb), pb, np.inf)
         restored = self._stack(lambda channel: channel.sky.under(channel.beam, grid) + channel.residual) * blank
-        yield (
-            "model",
-            self._cube(self._stack(lambda channel: channel.sky.on_pixels(grid)) / unseen, "Jy/pixel", beams=False),
-        )
+        yield "model", self._model()
         yield "residual", self._cube(self._stack(lambda channel: channel.residual) * blank, "Jy/beam")
         yield "psf", self._cube(self._stack(lambda channel: channel.psf), "Jy/beam")
         yield "image", self._cube(restored, "Jy/beam")
@@ -82,6 +80,25 @@ class Images:
                     kind,
                     self._derived(base, data * blank) if base in _DERIVED else self._cube(data * blank, "Jy/beam"),
                 )
+
+    def _model(self) -> Cube:
+        """The true sky, with the points drawn on the pixels and also kept exactly."""
+        grid, points, beneath = self._result.grid, [], []
+
+        def drawn(channel: ChannelImage) -> Array:
+            sky = channel.sky if channel.pb is None else channel.sky.times(channel.pb, grid, -1)
+            if not len(sky.points):
+                return sky.pixels
+            index, image = self._result.channels.index(channel), sky.points.on_pixels(grid, channel.support)
+            y, x = np.nonzero(image.any(axis=0))
+            points.append(np.column_stack([np.full(len(sky.points), index), sky.points.table]))
+            beneath.append(np.column_stack([np.full(len(y), index), y, x, sky.pixels[:, y, x].T]))
+            return sky.pixels + image
+
+        cube = self._cube(self._stack(drawn), "Jy/pixel", beams=False)
+        if not points:
+            return cube
+        return replace(cube, points=ModelPoints(np.concatenate(points), np.concatenate(beneath), checksum(cube.data)))
 
     def _stack(self, part: Callable[[ChannelImage], Array]) -> Array:
         """(channel, …), with NaN for a channel that has no data."""

@@ -10,6 +10,7 @@ from casapurify.operators.measurement import Mueller
 from casapurify.products.beam import Beam
 from casapurify.products.fit_samples import FitSamples
 from casapurify.sky.model import Sky
+from casapurify.sources.uncertainty import Measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Outcome:
     chi2_reduced: float
     sigma_scale: float  # the noise that was used, over what the weights claim
     complaint: str | None  # why the residual is not noise-like
+    sources: Measured
     state: dict[str, Any]  # what a restart needs besides the sky
 
     def record(self) -> dict[str, Any]:
@@ -44,8 +46,10 @@ class ChannelImage:
     mueller: Mueller | None
     stations: StationTerms | None
     pb: Array | None
+    support: Array | None  # the pixels where the model may be non-zero, if not all
     outcomes: dict[str, Outcome]  # for each group of Stokes parameters
     errors: dict[str, Array] = field(default_factory=dict)
     calibration: dict[str, Any] = field(default_factory=dict)
+    outliers: dict[str, Any] = field(default_factory=dict)
     chi2: dict[str, float | None] | None = None
     samples: FitSamples | None = None

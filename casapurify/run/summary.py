@@ -86,7 +86,7 @@ def concerns(job: Job, result: Result) -> list[str]:
                 found.append(f"{where} did not converge ({outcome.stop}). {advice}")
             if outcome.complaint:
                 found.append(f"{where}: {outcome.complaint}")
-            if group[0] == "I" and channel.sky.planes([0]).is_empty and job.method.niter != 0:
+            if group[0] == "I" and not channel.sky.flux(result.grid) and job.method.niter != 0:
                 found.append(f"{where}: nothing is detected above the noise, so the model is empty.")
         if weak := channel.calibration.get("dterms_undetermined"):
             found.append(
@@ -109,6 +109,9 @@ def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> di
         "peak": by_stokes(plane.flat[np.nanargmax(np.abs(plane))] for plane in image),
         "residual_rms": by_stokes(channel.residual.std(axis=(1, 2), dtype=float)),
         "noise": by_stokes(channel.noise),
+        "points": len(channel.sky.points),
+        "points_outside": np.count_nonzero(~model.grid.contains(channel.sky.points.places)),
+        "outliers": channel.outliers,
         "sigma_scale": leading["sigma_scale"],
         "residual_over_bound": leading.get("residual_over_bound"),
         "chi2_reduced": {"visibilities": leading["chi2_reduced"], **(channel.chi2 or {})},

@@ -12,6 +12,8 @@ from casapurify.data.sky_image import read_image
 from casapurify.data.text import read_text
 from casapurify.data.visibilities import Observation
 from casapurify.errors import DataError
+from casapurify.sky.model import Sky
+from casapurify.sky.points import Points
 
 
 def read_mask(masks: tuple[str, ...], grid: Grid, observation: Observation, frequency: float) -> Array:
@@ -29,14 +31,20 @@ def read_mask(masks: tuple[str, ...], grid: Grid, observation: Observation, freq
     return total
 
 
-def read_start(paths: tuple[Path, ...], stokes: str, grid: Grid, observation: Observation, frequency: float) -> Array:
-    """The sum of the start models, (Stokes, y, x) in Jy/pixel."""
-    total = np.zeros((len(stokes), *grid.shape), np.float32)
+def read_start(paths: tuple[Path, ...], stokes: str, grid: Grid, observation: Observation, frequency: float) -> Sky:
+    """The sum of the start models. One that a task wrote gives its points back as they were."""
+    pixels, points = np.zeros((len(stokes), *grid.shape), np.float32), [Points.none(len(stokes))]
     for path in paths:
-        image = read_image(path)
+        image, rows = read_image(path).without_points(frequency, observation.centre)
         planes = image.in_jansky_per_pixel(image.planes(stokes, frequency))
         placed = image.rebinned_on(planes, grid, observation.centre)
-        if not set(stokes) & set(image.stokes) or (planes.any() and not placed.any()):
+        own = Points.from_table(rows)
+        own = own.with_fluxes(np.equal.outer(list(stokes), image.stokes) @ own.fluxes)
+        own = own[np.flatnonzero(own.fluxes.any(axis=0))]
+        elsewhere = image.centre and not grid.contains(observation.centre.cosines_of(image.centre)[:2])
+        lands = placed.any() or grid.contains(own.places).any()
+        if not set(stokes) & set(image.stokes) or (not lands and (planes.any() or (len(own) and elsewhere))):
             raise DataError(f"The startmodel {path} has no Stokes {stokes} inside this field. Check its coordinates.")
-        total += placed
-    return total
+        pixels += placed
+        points.append(own)
+    return Sky(pixels, Points.joined(points))

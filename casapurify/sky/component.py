@@ -4,6 +4,7 @@ from typing import Protocol
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.operators.jones import Part
 from casapurify.products.beam import Beam
 
 
@@ -11,6 +12,9 @@ class Instrument(Protocol):
     """Some rows of an observation. It gives their Stokes visibilities, (Stokes, row, channel) in Jy."""
 
     def of_pixels(self, image: Array) -> Array: ...
+
+    def of_points(self, places: Array, spreads: Array) -> Part:
+        """The transform of their fluxes, laid out as `DirectSum`'s."""
 
 
 class Component(Protocol):

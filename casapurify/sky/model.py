@@ -11,6 +11,7 @@ from casapurify.core.grid import Grid
 from casapurify.products.beam import Beam
 from casapurify.sky.component import Component, Instrument
 from casapurify.sky.pixels import Pixels
+from casapurify.sky.points import Points
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,26 +19,45 @@ class Sky:
     """It is itself a `Component`. `pixels` is (Stokes, y, x) in Jy/pixel: the unknown of the convex problem."""
 
     pixels: Array
+    points: Points
+
+    @classmethod
+    def of_pixels(cls, pixels: Array) -> "Sky":
+        return cls(pixels, Points.none(len(pixels)))
 
     @classmethod
     def empty(cls, shape: tuple[int, int, int]) -> "Sky":
-        return cls(np.zeros(shape, np.float32))
+        return cls.of_pixels(np.zeros(shape, np.float32))
 
     @classmethod
     def stacked(cls, skies: Sequence["Sky"]) -> "Sky":
         """Skies of different Stokes parameters as one."""
-        return cls(np.concatenate([sky.pixels for sky in skies]))
+        pixels, ends = np.concatenate([sky.pixels for sky in skies]), np.cumsum([len(sky.pixels) for sky in skies])
+        pads = [((end - len(sky.pixels), len(pixels) - end), (0, 0)) for sky, end in zip(skies, ends, strict=True)]
+        points = [sky.points.with_fluxes(np.pad(sky.points.fluxes, pad)) for sky, pad in zip(skies, pads, strict=True)]
+        return cls(pixels, Points.joined(points))
 
     @property
     def components(self) -> list[Component]:
-        return [Pixels(self.pixels)]
+        return [Pixels(self.pixels), self.points] if len(self.points) else [Pixels(self.pixels)]
 
     @property
     def is_empty(self) -> bool:
-        return not self.pixels.any()
+        return not (self.pixels.any() or len(self.points))
+
+    def flux(self, grid: Grid) -> float:
+        """Of the first plane, within the image."""
+        return float(self.pixels[0].sum(dtype=float) + self.points.fluxes[0, grid.contains(self.points.places)].sum())
+
+    def times(self, pattern: Array, grid: Grid, power: int = 1) -> "Sky":
+        """Times a beam (y, x), or over it if `power` is −1. Where it is NaN, pixels are zeroed and points are kept."""
+        gains = np.nan_to_num(gains_at(pattern, grid, self.points.places), nan=1) ** power
+        pixels = np.nan_to_num(self.pixels * pattern if power > 0 else self.pixels / pattern)
+        return Sky(pixels.astype(np.float32), self.points.with_fluxes(self.points.fluxes * gains))
 
     def planes(self, chosen: list[int]) -> "Sky":
-        return Sky(self.pixels[chosen])
+        points = self.points.with_fluxes(self.points.fluxes[chosen])
+        return Sky(self.pixels[chosen], points[np.flatnonzero(points.fluxes.any(axis=0))])
 
     def visibilities(self, instrument: Instrument) -> Array:
         return reduce(np.add, (component.visibilities(instrument) for component in self.components))
@@ -47,3 +67,11 @@ class Sky:
 
     def under(self, beam: Beam, grid: Grid) -> Array:
         return reduce(np.add, (component.under(beam, grid) for component in self.components))
+
+
+def gains_at(pattern: Array, grid: Grid, places: Array) -> Array:
+    """A beam (y, x) at some places; NaN on a pixel where it is NaN, and beyond the image."""
+    known = grid.contains(places) & np.isfinite(pattern[grid.nearest(places)])
+    y, x, weights = grid.neighbours(places)
+    weights *= np.isfinite(pattern[y, x])
+    return np.sum(np.nan_to_num(pattern[y, x]) * weights, axis=0) / np.where(known, weights.sum(axis=0), np.nan)

@@ -30,6 +30,10 @@ class DouglasRachford(Solver):
             self._duals = np.zeros_like(data.balls.centre)
             self._norm = largest_eigenvalue(data.normal.forward, self._pull.shape)
 
+    def move(self, change: Array) -> None:
+        super().move(change)
+        self._governor[: len(change)] += change
+
     def step(self) -> None:
         planes = self.problem.planes
         reflected = 2 * self.x - self._governor

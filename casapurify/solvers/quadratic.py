@@ -31,6 +31,10 @@ class Quadratic(Function):
         self._anchor = anchor.astype(np.float32)
         self._residual = residual.astype(np.float32) - self.normal.forward(self._offset)
 
+    def move(self, change: Array) -> None:
+        """Carry the warm start along with an image that is changed from outside. `renew` must follow."""
+        self._offset += change
+
     def gradient(self, point: Array) -> Array:
         return np.float32(self.weight) * (self.normal.forward(point - self._anchor - self._offset) - self._residual)
 

@@ -51,6 +51,13 @@ class SDMM(Solver):
         for term in self._direct:
             self.x[term.planes] = term.function.prox(self.x[term.planes], step)
 
+    def move(self, change: Array) -> None:
+        super().move(change)
+        whole = np.zeros_like(self.x)
+        whole[: len(change)] = change
+        for term, state in self._states.items():
+            state += term.map(whole)
+
     @property
     def image(self) -> Array:
         # The constraint's own copy of x has exact zeros where x itself only hovers about zero.

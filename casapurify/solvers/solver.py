@@ -40,6 +40,10 @@ class Solver(ABC):
         self._rescale_duals(threshold / self.problem.threshold)
         self.problem.threshold = threshold
 
+    def move(self, change: Array) -> None:
+        """Add to the image, and keep the dual variables."""
+        self.x[: self.problem.planes] += change
+
     @property
     def image(self) -> Array:
         """The current estimate, which meets the constraints exactly."""

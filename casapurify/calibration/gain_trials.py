@@ -1,0 +1,108 @@
+"""Quick solutions for station gains against a fixed sky: which interval the data call for, and what it gains."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casapurify.calibration.interval import Interval, candidates
+from casapurify.core.arrays import Array
+from casapurify.data.stokes import Products
+from casapurify.data.visibilities import Visibilities
+from casapurify.likelihood.likelihood import Likelihood
+from casapurify.likelihood.visibility_store import VisibilityStore
+from casapurify.sky.model import Sky
+
+# The prior's deviation of each part of a gain about one, between those that `Gains` has for phase and amplitude.
+_SPREAD = 0.3
+_STEPS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    interval: Interval
+    products: Array  # g_a·conj(g_b) of every rank's rows
+    chi2: float
+    parameters: float  # how many of them the data fix
+    penalty: float  # −2 ln of the Occam factor and of the prior
+    cells: int  # baselines × intervals with data
+
+
+class GainTrials:
+    """One pass reduces each row to Σ W|M|² and Σ W·conj(M)·(V − M), which is all that gains depend on."""
+
+    def __init__(self, store: VisibilityStore, likelihood: Likelihood, sky: Sky, stokes: str, calibrated: bool) -> None:
+        """If `calibrated`, the trials are of what the store's corrections leave."""
+        self._store, self._likelihood, self._sky = store, likelihood, sky
+        self._stokes, self._calibrated = stokes, calibrated
+        own, chi2 = [np.zeros((0, 8))], 0.0
+        for chunk, products, model in self._predicted():
+            weights = products.weights * np.float64(products.unit / likelihood.statistics.weight)
+            residual = products.data - model
+            chi2 += float(np.sum(weights * np.abs(residual) ** 2))
+            power, pull = (np.einsum("prc,prc->r", weights * model.conj(), own) for own in (model, residual))
+            window = np.full(len(power), chunk.frequencies[0])
+            own.append(np.column_stack([window, chunk.scan, chunk.origins, power.real, pull.real, pull.imag]))
+        ranks = likelihood.ranks
+        parts = ranks.collect(np.concatenate(own))
+        self._first_row = sum(map(len, parts[: ranks.rank]))
+        rows, self._chi2 = np.concatenate(parts), float(ranks.total(np.array([chi2]))[0])
+        # Rows of one window and time stamp are binned together, so only those are sorted for each interval.
+        _, first, self._stamp = np.unique(rows[:, 2] + 1j * rows[:, 0], return_index=True, return_inverse=True)
+        self._window, self._scan, self._time = rows[first, :3].T
+        self._ends, self._power, self._pull = rows[:, 3:5].T.astype(np.int64), rows[:, 5], rows[:, 6] + 1j * rows[:, 7]
+
+    def best(self, amplitudes: bool) -> Trial:
+        """The interval with the greatest evidence, under the noise that the closest fit leaves."""
+        freedom = self._likelihood.freedom
+        intervals, variance = candidates(self._time, self._scan), self._chi2 / freedom
+        finest = self._solve(intervals[-1], amplitudes, variance)
+        variance = min(variance, max(finest.chi2 / max(freedom - finest.parameters, 1), 1e-6 * variance))
+        trials = (self._solve(interval, amplitudes, variance) for interval in intervals)
+        return self._likelihood.ranks.agree(min(trials, key=lambda trial: trial.chi2 / variance + trial.penalty))
+
+    def residual_with(self, trial: Trial) -> Array:
+        """The residual image if the sky is seen through a trial's gains."""
+
+        def chunks() -> Iterator[Products]:
+            row = self._first_row
+            for _, products, model in self._predicted():
+                gains, row = trial.products[row : row + model.shape[1], None], row + model.shape[1]
+                yield replace(products, data=(products.data - gains * model).astype(np.complex64))
+
+        likelihood = replace(self._likelihood, chunks=chunks, points=None, nuisance=None)
+        return likelihood.fit(np.zeros(likelihood.shape, np.float32)).residual
+
+    def _predicted(self) -> Iterator[tuple[Visibilities, Products, Array]]:
+        for chunk in self._store.corrected(calibrated=self._calibrated):
+            products = self._store.preparation.products(chunk, self._stokes)
+            if len(products.response):
+                yield chunk, products, self._likelihood.expected(products, self._sky)
+
+    def _solve(self, interval: Interval, amplitudes: bool, variance: float) -> Trial:
+        """Damped alternating least squares, with a Gaussian prior about one."""
+        bins, stations = np.zeros(len(self._time), np.int64), len(self._store.observation.stations)
+        for window in np.unique(self._window):
+            own = self._window == window
+            bins[own] = bins.max() + 1 + interval.bins(self._time[own], self._scan[own])
+        keys = (bins[self._stamp] * stations + self._ends[0]) * stations + self._ends[1]
+        cells, cell = np.unique(keys, return_inverse=True)
+        first, second = cells // stations, cells // stations**2 * stations + cells % stations
+        power, pull = np.bincount(cell, self._power), _sum_by(cell, self._pull, len(cells))
+        ends, others = np.concatenate([first, second]), np.concatenate([second, first])
+        powers, seen = np.tile(power, 2), np.concatenate([power + pull, power + pull.conj()])
+        gains, prior = np.ones(ends.max() + 1, complex), variance / _SPREAD**2
+        for _ in range(_STEPS):
+            precision = np.bincount(ends, powers * np.abs(gains[others]) ** 2) + prior
+            gains = (gains + (_sum_by(ends, seen * gains[others], len(gains)) + prior) / precision) / 2
+            gains = gains if amplitudes else np.exp(1j * np.angle(gains))
+        change, parts = gains[first] * gains[second].conj() - 1, 1 + amplitudes
+        chi2 = self._chi2 + float(np.sum(power * np.abs(change) ** 2 - 2 * (change.conj() * pull).real))
+        penalty = float(np.sum(parts * np.log(precision / prior) + np.abs(gains - 1) ** 2 / _SPREAD**2))
+        return Trial(
+            interval, 1 + change[cell], chi2, parts * float(np.sum(1 - prior / precision)), penalty, len(cells)
+        )
+
+
+def _sum_by(index: Array, values: Array, size: int) -> Array:
+    return np.bincount(index, values.real, size) + 1j * np.bincount(index, values.imag, size)

@@ -1,0 +1,38 @@
+"""The time over which a gain is held constant."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.data.conditioning import time_bins
+
+
+@dataclass(frozen=True)
+class Interval:
+    """0 `seconds` is each time stamp, and ∞ is `scans` whole scans."""
+
+    seconds: float
+    scans: int = 1
+
+    def bins(self, time: Array, scan: Array) -> Array:
+        return time_bins(time, scan, self.seconds) // self.scans
+
+    def __str__(self) -> str:
+        if np.isfinite(self.seconds):
+            return f"{self.seconds:g}s" if self.seconds else "int"
+        return "scan" if self.scans == 1 else f"{self.scans} scans"
+
+
+def candidates(time: Array, scan: Array) -> list[Interval]:
+    """From all the scans together down to single time stamps, by factors of two."""
+    stamps, first = np.unique(time, return_index=True)
+    runs = time_bins(stamps, scan[first], np.inf)
+    found = [Interval(np.inf, 2**power) for power in range(int(np.ceil(np.log2(runs.max() + 1))), -1, -1)]
+    if (longest := np.bincount(runs).max()) > 1:
+        step = float(np.median(np.diff(stamps)[np.diff(runs) == 0]))
+        found += [
+            Interval(float(f"{step * 2**power:.6g}")) for power in range(int(np.ceil(np.log2(longest))) - 1, 0, -1)
+        ]
+        found.append(Interval(0.0))
+    return found

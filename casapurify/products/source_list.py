@@ -1,0 +1,64 @@
+"""The list of compact sources, as a FITS table and as regions."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from casapurify.core.arrays import Array
+from casapurify.data.visibilities import Observation
+
+_COLUMNS = {
+    "RA": ("deg", "right ascension", "pos.eq.ra;meta.main"),
+    "DEC": ("deg", "declination", "pos.eq.dec;meta.main"),
+    **{name: ("Jy", f"Stokes {name} flux density", "phot.flux.density") for name in "IQUV"},
+    "MAJ": ("deg", "major FWHM of the source itself; 0 if unresolved", "phys.angSize"),
+    "MIN": ("deg", "minor FWHM of the source itself", "phys.angSize"),
+    "PA": ("deg", "major axis, from north through east", "pos.posAng"),
+    "PB": ("", "primary beam that the fluxes are divided by; 1 if none", "instr.beam"),
+    "OUTSIDE": ("", "not on the imaged pixels", "meta.code"),
+    "CHAN": ("", "channel of the cube, from 0", "meta.number"),
+    "FREQ": ("Hz", "frequency", "em.freq"),
+}
+_FORMATS = {"f": "D", "i": "J", "b": "L"}
+
+
+@dataclass(frozen=True, eq=False)
+class SourceList:
+    """`columns` has the names of the table's, with E_ before one for its error."""
+
+    columns: dict[str, Array]
+    observation: Observation
+
+
+def write_source_table(path: Path, sources: SourceList) -> None:
+    from astropy.io import fits
+
+    from casapurify.products.fits_image import describe_observation
+
+    meanings = [_meaning(name) for name in sources.columns]
+    made = [
+        fits.Column(name, _FORMATS[values.dtype.kind], unit or None, array=values)
+        for (name, values), (unit, _, _) in zip(sources.columns.items(), meanings, strict=True)
+    ]
+    table = fits.BinTableHDU.from_columns(made, name="SOURCES")
+    for number, (_, comment, content) in enumerate(meanings, start=1):
+        table.header.update({f"TCOMM{number}": comment, f"TUCD{number}": content})
+    describe_observation(table.header, sources.observation)
+    table.writeto(path)
+
+
+def write_source_regions(path: Path, sources: SourceList) -> None:
+    """A CRTF symbol for each, labelled with its row in the table, from 1."""
+    frame, places = sources.observation.centre.frame, zip(sources.columns["RA"], sources.columns["DEC"], strict=True)
+    lines = [
+        f'symbol [[{ra:.13f}deg, {dec:.13f}deg], .] coord={frame}, label="{row}"'
+        for row, (ra, dec) in enumerate(places, start=1)
+    ]
+    path.write_text("\n".join(["#CRTFv0 CASA Region Text Format version 0", *lines, ""]))
+
+
+def _meaning(name: str) -> tuple[str, str, str]:
+    unit, comment, content = _COLUMNS[name.removeprefix("E_")]
+    if not name.startswith("E_"):
+        return unit, comment, content
+    on_sky = ", as an angle on the sky" * (name == "E_RA")
+    return unit, f"1 sigma error of {comment}{on_sky}", f"stat.error;{content.removesuffix(';meta.main')}"

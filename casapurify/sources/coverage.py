@@ -1,0 +1,104 @@
+"""The uv coverage reduced to a few hundred nodes, on which sources within a few beams of each other are compared."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.data.visibilities import in_wavelengths
+from casapurify.likelihood.likelihood import Likelihood
+from casapurify.sky.points import Points
+
+# Cells this wide give the PSF to 1% out to a beam. They span ±8, where the rms of k is 1.
+_CELL, _HALF = 0.2, 40
+# A fit may pass through spreads this negative. Beyond, they grow without bound on the longest baselines.
+LEAST_SPREAD = -0.1
+_PAIRS = ([0, 0, 1], [0, 1, 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """An offset (l, m) is q = offset·`metric` in radii, and the PSF there is Σ roots²·cos(nodes·q) ≈ 1 − q²/2.
+
+    A blob is the six numbers flux, q and the three covariances of q. Its vector is its visibilities at the
+    nodes times `roots`, as real numbers, so that a point of 1 Jy has the norm one.
+    """
+
+    metric: Array
+    nodes: Array
+    roots: Array
+    factors: Array  # (6, node): the derivatives of a blob's visibilities over those of a unit flux
+
+    @classmethod
+    def of(cls, likelihood: Likelihood) -> "Coverage":
+        ranks, grid = likelihood.ranks, likelihood.grid
+        moments = ranks.total(sum((np.inner(k * weights, k) for k, weights in _samples(likelihood)), np.zeros((2, 2))))
+        # A linear array resolves nothing across itself: there the field's width stands in for the beam.
+        values, vectors = np.linalg.eigh(moments)
+        metric = vectors * np.sqrt(np.maximum(values, grid.corner**-2)) @ vectors.T
+        sums = np.zeros((3, (2 * _HALF + 1) * (_HALF + 1)))
+        for k, weights in _samples(likelihood):
+            k = np.linalg.inv(metric) @ k
+            k *= np.copysign(1, k[1])
+            x, y = np.rint(np.clip(k / _CELL, -_HALF, _HALF)).astype(np.intp)
+            cells = y * (2 * _HALF + 1) + x + _HALF
+            sums += [np.bincount(cells, own, sums.shape[1]) for own in (weights, *(k * weights))]
+        sums = ranks.total(sums)
+        sums = sums[:, sums[0] > 1e-6]
+        x, y = sums[1:] / sums[0]
+        factors = np.array([1 + 0 * x, 1j * x, 1j * y, -(x**2) / 2, -x * y, -(y**2) / 2])
+        return cls(metric, np.array([x, y]), np.sqrt(sums[0] / sums[0].sum()), factors)
+
+    def units(self, blobs: Array) -> Array:
+        """(blob, node), complex: the vectors of these blobs at unit flux."""
+        return self.roots * np.exp(blobs[:, 1:] @ self.factors[1:])
+
+    def jacobian(self, blobs: Array) -> Array:
+        """(blob, 6, 2·node): the derivatives of the vectors, of which the first is the vector at unit flux."""
+        slopes = self.units(blobs)[:, None] * self.factors
+        slopes[:, 1:] *= blobs[:, :1, None]
+        return slopes.view(float)
+
+    def blobs(self, points: Points, origin: Array) -> Array:
+        """With the fluxes of the first plane, about a place."""
+        spreads = (self.metric @ points.covariances @ self.metric)[:, *_PAIRS]
+        return np.column_stack([points.fluxes[0], (points.places - origin) @ self.metric, spreads])
+
+    def points(self, blobs: Array, fluxes: Array, origin: Array) -> Points:
+        inverse = np.linalg.inv(self.metric)
+        return Points(fluxes, origin + blobs[:, 1:3] @ inverse, (inverse @ covariances(blobs) @ inverse)[:, *_PAIRS])
+
+    def distances(self, places: Array, others: Array) -> Array:
+        """(place, other) in radii."""
+        return np.abs(np.subtract.outer(*(own @ self.metric @ [1, 1j] for own in (places, others))))
+
+
+def covariances(blobs: Array) -> Array:
+    return blobs[:, [[3, 4], [4, 5]]]
+
+
+def sizes_squared(blobs: Array) -> Array:
+    """(blob, 2): the least and the greatest variance."""
+    return np.linalg.eigvalsh(covariances(blobs))
+
+
+def with_real_shapes(blobs: Array) -> Array:
+    """With the nearest covariances that are not negative in any direction."""
+    values, vectors = np.linalg.eigh(covariances(blobs))
+    return np.column_stack(
+        [blobs[:, :3], (vectors * np.maximum(values, 0)[:, None] @ vectors.swapaxes(1, 2))[:, *_PAIRS]]
+    )
+
+
+def free_parameters(resolved: Array) -> Array:
+    """(blob, 6): which are fitted."""
+    return np.arange(6) < np.where(resolved, 6, 3)[:, None]
+
+
+def _samples(likelihood: Likelihood) -> Iterator[tuple[Array, Array]]:
+    """2π(u, v), and the weights of the first plane, which sum to one."""
+    for _, chunk, _ in likelihood.pieces():
+        if (weights := chunk.coupling(0, 0)) is not None:
+            k = in_wavelengths(2 * np.pi * chunk.uvw[:, :2].T, chunk.frequencies).reshape(2, -1)
+            yield k, weights.ravel() * np.float64(chunk.unit / likelihood.statistics.weights[0])

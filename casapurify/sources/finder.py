@@ -1,0 +1,148 @@
+"""Keeping a sky's points up to date with its residual."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.grid import Grid
+from casapurify.likelihood.likelihood import FINEST_NOISE, Fit, Likelihood
+from casapurify.priors.detection import robust_deviation
+from casapurify.proximal.pixelwise import Pixelwise, Signed
+from casapurify.sky.model import Sky
+from casapurify.sky.points import Points
+from casapurify.sources import thresholds
+from casapurify.sources.coverage import Coverage
+from casapurify.sources.hessian import sensitivities
+from casapurify.sources.joint_fit import fit_points
+from casapurify.sources.peaks import Peaks, Sharpener, Sidelobes
+from casapurify.sources.search import History, Rules, Sweep
+from casapurify.sources.site import Patch
+from casapurify.sources.uncertainty import Measured, measure
+from casapurify.sources.verdict import Attitude
+
+
+@dataclass(frozen=True, eq=False)
+class Revision:
+    """A sky with new points, and its exact fit. A `slight` one does not call for more iterations."""
+
+    sky: Sky
+    fit: Fit
+    slight: bool
+
+
+class Finder:
+    """`physical` is the constraint on the fluxes, and `mask` (y, x) is where the user lets the sky be."""
+
+    def __init__(self, likelihood: Likelihood, physical: type[Pixelwise], mask: Array | None, few_beams: bool) -> None:
+        self._physical, self._mask, self._few_beams = physical, mask, few_beams
+        with likelihood.watch.stage("points"):
+            self._coverage = Coverage.of(likelihood)
+            self._sidelobes = Sidelobes.of(likelihood, self._coverage)
+        self._history = History()
+        self._tools: dict[Grid, tuple[Patch, Sharpener]] = {}
+        self._swept: Fit | None = None
+        self._fitted: tuple[Points, Grid, Array] | None = None
+
+    def revise(self, likelihood: Likelihood, sky: Sky, fit: Fit, support: Array | None, refit: bool) -> Revision | None:
+        """None if `fit` shows no new point and there is no reason to `refit` the old ones."""
+        with likelihood.watch.stage("points"):
+            sigma, rules = _noise(likelihood, sky, fit), self._rules(support, Attitude.USUAL, revisit=True)
+            edited = None if fit is self._swept else self._sweep(likelihood, sky, fit, rules)
+            self._swept = None if edited else fit
+            stale = len(sky.points) and (refit or self._is_stale(likelihood.grid, sky, fit, sigma))
+            if not likelihood.ranks.agree(bool(edited or stale)):
+                return None
+            revised, exact = self._refit(likelihood, edited or sky, sigma)
+            moved = np.abs(exact.residual - fit.residual).max() / sigma
+            slight = not edited and moved < thresholds.REFIT_DUE_ON_PIXELS
+            return Revision(revised, exact, likelihood.ranks.agree(bool(slight)))
+
+    def gather(
+        self, likelihood: Likelihood, sky: Sky, fit: Fit, allowed: Array | None, attitude: Attitude
+    ) -> Revision | None:
+        """Add what stands clear in the residual, for as long as taking out its sidelobes uncovers more."""
+        revision, sigma = None, _noise(likelihood, sky, fit)
+        rules = self._rules(allowed, attitude, revisit=attitude is Attitude.EAGER)
+        with likelihood.watch.stage("points"):
+            while edited := self._sweep(likelihood, sky, fit, rules):
+                sky, fit = self._refit(likelihood, edited, sigma / thresholds.GATHERING_DEPTH)
+                revision, before, sigma = Revision(sky, fit, False), sigma, _noise(likelihood, sky, fit)
+                if likelihood.ranks.agree(sigma > before / thresholds.GATHERING_GAIN):
+                    break
+        return revision
+
+    def confusion(self, likelihood: Likelihood, sky: Sky, fit: Fit) -> float:
+        """The residual's scatter on the scale of the beam, over that of thermal noise."""
+        sharpener = self._tools_for(likelihood)[1]
+        scatter = robust_deviation(sharpener.residual(fit.residual[0]))
+        return scatter / sharpener.noise_gain / _thermal_noise(likelihood, sky, fit)
+
+    def measure(self, likelihood: Likelihood, sky: Sky, fit: Fit) -> Measured:
+        with likelihood.watch.stage("points"):
+            sigma = _thermal_noise(likelihood, sky, fit) * max(self.confusion(likelihood, sky, fit), 1)
+            return measure(likelihood, self._tools_for(likelihood)[0], sky, fit.residual, sigma)
+
+    def _rules(self, allowed: Array | None, attitude: Attitude, revisit: bool) -> Rules:
+        return Rules(self._physical is Signed, Attitude.WARY if self._few_beams else attitude, allowed, revisit)
+
+    def _tools_for(self, likelihood: Likelihood) -> tuple[Patch, Sharpener]:
+        if likelihood.grid not in self._tools:
+            patch = Patch(self._coverage, likelihood.grid)
+            self._tools = {likelihood.grid: (patch, Sharpener(patch, likelihood.nthreads))}
+        return self._tools[likelihood.grid]
+
+    def _sweep(self, likelihood: Likelihood, sky: Sky, fit: Fit, rules: Rules) -> Sky | None:
+        """The sky with its compact sources moved to the points, which are not yet fitted together."""
+        edited = None
+        if likelihood.ranks.is_root:
+            patch, sharpener = self._tools_for(likelihood)
+            sharp = sharpener.model(sky.pixels[0]), sharpener.residual(fit.residual[0])
+            peaks = Peaks(patch, self._sidelobes, *sharp, _thermal_noise(likelihood, sky, fit))
+            if edited := Sweep(likelihood, patch, peaks, rules, self._history, sky, fit.residual).run():
+                edited = replace(edited, pixels=self._physical(rules.allowed).prox(edited.pixels, 1.0))
+        return likelihood.ranks.agree(edited)
+
+    def _refit(self, likelihood: Likelihood, sky: Sky, sigma: float) -> tuple[Sky, Fit]:
+        """One major cycle, with the joint fit between its two halves."""
+        points, rest = sky.points, likelihood.less_pixels(sky.pixels)
+        if len(points):
+            fitted = fit_points(rest, self._coverage, points, sigma)
+            points = likelihood.ranks.agree(self._sound(likelihood, fitted, sigma))
+        fit = rest.less(points).fit(np.zeros_like(sky.pixels))
+        self._fitted = points, likelihood.grid, _around(likelihood.grid, points, fit.residual)
+        return replace(sky, points=points), fit
+
+    def _sound(self, likelihood: Likelihood, points: Points, sigma: float) -> Points:
+        """Those that obey the constraints and are still detected, from the brightest down."""
+        fluxes = self._physical().prox(np.ascontiguousarray(points.fluxes[:, None]), 1.0)[:, 0]
+        strengths = np.abs(fluxes[0]) * np.sqrt(sensitivities(likelihood, points.places)[0])
+        kept = strengths > thresholds.FADED * sigma
+        if self._mask is not None:
+            grid = likelihood.whole_field.grid
+            kept &= self._mask[grid.nearest(points.places)] & grid.contains(points.places)
+        order = np.argsort(-strengths, kind="stable")
+        return points.with_fluxes(fluxes)[order[kept[order]]]
+
+    def _is_stale(self, grid: Grid, sky: Sky, fit: Fit, sigma: float) -> bool:
+        """Whether the residual around the points has changed by enough to matter to them."""
+        if self._fitted is None or self._fitted[0] is not sky.points or self._fitted[1] != grid:
+            return True
+        covered = _around(grid, sky.points, sky.pixels)[0].any(axis=0)
+        limits = sigma * np.where(covered, thresholds.REFIT_DUE_ON_PIXELS, thresholds.REFIT_DUE)
+        return bool((np.abs(_around(grid, sky.points, fit.residual) - self._fitted[2]) > limits).any())
+
+
+def _thermal_noise(likelihood: Likelihood, sky: Sky, fit: Fit) -> float:
+    """Of the residual image, by the scatter of the visibilities."""
+    return max(float(np.sqrt(fit.chi2 / max(likelihood.freedom, 1))), FINEST_NOISE * sky.points.peak, 1e-30)
+
+
+def _noise(likelihood: Likelihood, sky: Sky, fit: Fit) -> float:
+    return max(_thermal_noise(likelihood, sky, fit), robust_deviation(fit.residual[0]))
+
+
+def _around(grid: Grid, points: Points, image: Array) -> Array:
+    """(Stokes, 4, point): the pixels around each point that is on the image."""
+    y, x, _ = grid.neighbours(points.places[grid.contains(points.places)])
+    return image[:, y, x]

@@ -1,0 +1,67 @@
+"""The curvature of χ² in the points' parameters, for each cluster of neighbours alone."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.instrument.aperture import mueller_at
+from casapurify.likelihood.likelihood import Likelihood
+from casapurify.sky.points import Points
+from casapurify.sources import thresholds
+from casapurify.sources.coverage import Coverage, free_parameters
+
+
+def sensitivities(likelihood: Likelihood, places: Array) -> Array:
+    """(Stokes, place): the residual image's peak for a point of 1 Jy that the model lacks."""
+    whole, statistics = likelihood.whole_field, likelihood.statistics
+    weights = statistics.weights / statistics.weight
+    if not whole.mueller:
+        return np.repeat(weights[:, None], len(places), axis=1)
+    squares = mueller_at(whole.mueller, whole.grid, places).matrix[:, :, 0] ** 2
+    return np.maximum(np.tensordot(weights, squares, 1), 1e-12)
+
+
+def clusters(coverage: Coverage, places: Array, link: float = thresholds.NEIGHBOURS) -> list[Array]:
+    """The indices of each set of places that steps of `link` radii join."""
+    labels, q = np.arange(len(places)), places @ coverage.metric @ [1, 1j]
+    for own in q:
+        if len(near := labels[np.abs(q - own) < link]) > 1:
+            labels[np.isin(labels, near)] = near.min()
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+
+def hessians(
+    coverage: Coverage, points: Points, sensitivity: Array, nuisance: Array | None = None
+) -> Iterator[tuple[Array, Array]]:
+    """For each cluster, the flat indices of its parameters in a table (point, Stokes + 5), and their Hessian.
+
+    The table's columns are the fluxes and then a blob's geometry. Where `nuisance` (point,) is true, the
+    smooth background under the point is left free.
+    """
+    planes, blobs = len(points.fluxes), coverage.blobs(points, np.zeros(2))
+    blobs[:, 0] = 1
+    free = np.column_stack([np.ones((len(points), planes), bool), free_parameters(points.resolved)[:, 1:]])
+    indices = np.arange(free.size).reshape(free.shape)
+    for members in clusters(coverage, points.places):
+        used, fluxes, seen = free[members], points.fluxes[:, members], sensitivity[:, members]
+        covered = members[nuisance[members]] if nuisance is not None else members[:0]
+        if used.sum() == planes + 2 and not len(covered):
+            yield indices[members][used], np.diag([*seen[:, 0], *[np.sum(seen * fluxes**2)] * 2])
+            continue
+        slopes = coverage.jacobian(blobs[members])
+        if len(covered):
+            basis = np.linalg.qr(background_vectors(coverage, blobs[covered, 1:3]).T)[0]
+            slopes -= slopes @ basis @ basis.T
+        rows = np.zeros((*used.shape, planes, slopes.shape[-1]))
+        rows[:, range(planes), range(planes)] = slopes[:, :1] * np.sqrt(seen).T[..., None]
+        rows[:, planes:] = slopes[:, 1:, None] * (fluxes * np.sqrt(seen)).T[:, None, :, None]
+        rows = rows[used].reshape(used.sum(), -1)
+        yield indices[members][used], rows @ rows.T
+
+
+def background_vectors(coverage: Coverage, centres: Array) -> Array:
+    """(3·centre, 2·node): a wide Gaussian of 1 Jy at each q, and its derivatives by q."""
+    width = thresholds.BACKGROUND**2
+    blobs = np.array([[1, *centre, width, 0, width] for centre in centres])
+    return coverage.jacobian(blobs)[:, :3].reshape(3 * len(centres), -1)

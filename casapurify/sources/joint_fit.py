@@ -1,0 +1,85 @@
+"""Fitting all the points at once to the visibilities."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.likelihood.likelihood import Likelihood
+from casapurify.sky.points import Points
+from casapurify.sources import thresholds
+from casapurify.sources.coverage import LEAST_SPREAD, Coverage, sizes_squared, with_real_shapes
+from casapurify.sources.hessian import hessians, sensitivities
+
+# In radii: how far a point is expected to move, which damps the directions that the data hardly fix.
+_USUAL_MOVE = 0.3
+_SHORT_STEP = 3.0
+
+
+def fit_points(likelihood: Likelihood, coverage: Coverage, points: Points, sigma: float) -> Points:
+    """minimise χ² over the fluxes, places and spreads. The gradient is exact, and the Hessian only preconditions.
+
+    `likelihood` has the pixels taken out, and `sigma` is the residual image's noise.
+    """
+    planes, origin = len(points.fluxes), np.zeros(2)
+    start = np.column_stack([points.fluxes.T, coverage.blobs(points, origin)[:, 1:]])
+    scales = np.full(start.shape, _USUAL_MOVE)
+    scales[:, :planes] = np.maximum(np.abs(points.fluxes[0]), 10 * sigma)[:, None]
+    blocks = [
+        (indices, np.linalg.inv(np.linalg.cholesky(hessian * np.outer(own, own) / sigma**2 + np.eye(len(own)))) * own)
+        for indices, hessian in hessians(coverage, points, sensitivities(likelihood, points.places))
+        for own in [scales.flat[indices]]
+    ]
+    # The geometry of a point is a linear map of its blob's.
+    linear = coverage.points(np.eye(6)[1:], np.zeros((0, 5)), origin).table
+
+    def table_at(step: Array) -> Array:
+        table = start.copy()
+        for indices, whiten in blocks:
+            table.flat[indices] += step[indices] @ whiten
+        return table
+
+    def points_of(table: Array) -> Points:
+        return coverage.points(table[:, planes - 1 :], table[:, :planes].T, origin)
+
+    def objective(step: Array) -> tuple[float, Array]:
+        table = table_at(step)
+        trial = points_of(table)
+        if np.sum(trial.places**2, axis=1).max() >= 1 or sizes_squared(table[:, planes - 1 :]).min() < LEAST_SPREAD:
+            return np.inf, step
+        chi2, sums = likelihood.slopes(trial)
+        slopes = np.column_stack([sums[:, 0].T, np.einsum("sk,sgk->kg", trial.fluxes, sums[:, 1:]) @ linear.T])
+        gradient = np.zeros(start.size)
+        for indices, whiten in blocks:
+            gradient[indices] = whiten @ slopes.flat[indices]
+        return chi2 / 2 / sigma**2, -gradient / sigma**2
+
+    table = table_at(_minimise(objective, start.size))
+    table[:, planes - 1 :] = with_real_shapes(table[:, planes - 1 :])
+    return points_of(table)
+
+
+def _minimise(objective: Callable[[Array], tuple[float, Array]], size: int) -> Array:
+    """L-BFGS from zero, for a Hessian near the identity. Loading SciPy's would take longer than most fits."""
+    point, pairs = np.zeros(size), []
+    value, gradient = objective(point)
+    direction = -gradient
+    for _ in range(thresholds.MOST_FIT_STEPS):
+        if np.abs(direction).max() < thresholds.FIT_TOLERANCE:
+            return point + direction
+        new_value, new_gradient = objective(point + direction)
+        # Rounding in χ² hides the gain of a short step, which the gradients still show.
+        short = direction @ direction < _SHORT_STEP**2 and np.isfinite(new_value)
+        if not (direction @ (gradient + new_gradient) if short else new_value - value) <= 0:
+            direction = direction / 4
+            continue
+        if direction @ (new_gradient - gradient) > 0:
+            pairs.append((direction, new_gradient - gradient))
+        point, value, gradient = point + direction, new_value, new_gradient
+        direction, shares = -gradient, []
+        for move, turn in reversed(pairs):
+            shares.append(move @ direction / (move @ turn))
+            direction = direction - shares[-1] * turn
+        for (move, turn), share in zip(pairs, reversed(shares), strict=True):
+            direction = direction + move * (share - turn @ direction / (move @ turn))
+    return point

@@ -1,0 +1,47 @@
+"""The errors of the points' fluxes and places."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.likelihood.likelihood import Likelihood
+from casapurify.sky.model import Sky
+from casapurify.sky.points import Points
+from casapurify.sources.hessian import hessians, sensitivities
+from casapurify.sources.site import Patch, Site
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    points: Points
+    flux_errors: Array  # (Stokes, point), Jy
+    place_covariances: Array  # (point, 2, 2) of l and m
+
+    @classmethod
+    def without_errors(cls, points: Points) -> "Measured":
+        """Points that were given, and not fitted."""
+        return cls(points, np.full(points.fluxes.shape, np.nan), np.full((len(points), 2, 2), np.nan))
+
+
+def measure(likelihood: Likelihood, patch: Patch, sky: Sky, residual: Array, sigma: float) -> Measured:
+    """From the curvature of χ², with neighbours and the background under each point left free.
+
+    What that background has on the scale of the beam cannot be told from the point, and adds to the noise.
+    """
+    points, coverage, planes = sky.points, patch.coverage, len(sky.pixels)
+    sensitivity, noise = sensitivities(likelihood, points.places), np.full(len(points), sigma)
+    embedded = np.zeros(len(points), bool)
+    for index in np.flatnonzero(patch.floors(sky.pixels[0], np.transpose(patch.grid.nearest(points.places)))):
+        if patch.grid.contains(points.places[index]):
+            site = Site(patch, points.places[[index]], sky.pixels, residual, sensitivity[:, index], sigma, False)
+            embedded[index], noise[index] = True, np.hypot(sigma, site.roughness * np.sqrt(sensitivity[0, index]))
+    variances, crosses = np.zeros((2, len(points), planes + 5))
+    for indices, hessian in hessians(coverage, points, sensitivity, embedded):
+        scales = np.outer(*[np.sqrt(hessian.diagonal()) + 1e-150] * 2)
+        covariance = np.linalg.inv(hessian / scales + 1e-12 * np.eye(len(indices))) / scales
+        variances.flat[indices], crosses.flat[indices[:-1]] = covariance.diagonal(), covariance.diagonal(1)
+    variances, cross = variances * noise[:, None] ** 2, crosses[:, planes] * noise**2
+    in_radii = np.array([[variances[:, planes], cross], [cross, variances[:, planes + 1]]]).transpose(2, 0, 1)
+    inverse = np.linalg.inv(coverage.metric)
+    return Measured(points, np.sqrt(variances[:, :planes].T), inverse @ in_radii @ inverse)
