@@ -16,6 +16,11 @@ from casapurify.sky.model import Sky
 # The prior's deviation of each part of a gain about one, between those that `Gains` has for phase and amplitude.
 _SPREAD = 0.3
 _STEPS = 24
+# The sky has absorbed part of the errors, which biases the evidence towards long intervals. So scans, between which
+# gains are expected to change, are joined only while a gain's error would be above this.
+_PRECISE = 0.03
+# The evidence is taken under the best of these, or small gains that change quickly would never pay for themselves.
+_SPREADS = _SPREAD / 2.0 ** np.arange(9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +31,7 @@ class Trial:
     parameters: float  # how many of them the data fix
     penalty: float  # −2 ln of the Occam factor and of the prior
     cells: int  # baselines × intervals with data
+    error: float  # of a typical gain
 
 
 class GainTrials:
@@ -58,8 +64,14 @@ class GainTrials:
         intervals, variance = candidates(self._time, self._scan), self._chi2 / freedom
         finest = self._solve(intervals[-1], amplitudes, variance)
         variance = min(variance, max(finest.chi2 / max(freedom - finest.parameters, 1), 1e-6 * variance))
-        trials = (self._solve(interval, amplitudes, variance) for interval in intervals)
-        return self._likelihood.ranks.agree(min(trials, key=lambda trial: trial.chi2 / variance + trial.penalty))
+        best, least = finest, np.inf
+        for interval in reversed(intervals):
+            trial = finest if interval is intervals[-1] else self._solve(interval, amplitudes, variance)
+            if (cost := trial.chi2 / variance + trial.penalty) < least:
+                best, least = trial, cost
+            if np.isinf(interval.seconds) and trial.error < _PRECISE:
+                break
+        return self._likelihood.ranks.agree(best)
 
     def residual_with(self, trial: Trial) -> Array:
         """The residual image if the sky is seen through a trial's gains."""
@@ -98,10 +110,11 @@ class GainTrials:
             gains = gains if amplitudes else np.exp(1j * np.angle(gains))
         change, parts = gains[first] * gains[second].conj() - 1, 1 + amplitudes
         chi2 = self._chi2 + float(np.sum(power * np.abs(change) ** 2 - 2 * (change.conj() * pull).real))
-        penalty = float(np.sum(parts * np.log(precision / prior) + np.abs(gains - 1) ** 2 / _SPREAD**2))
-        return Trial(
-            interval, 1 + change[cell], chi2, parts * float(np.sum(1 - prior / precision)), penalty, len(cells)
-        )
+        errors, spreads = variance / precision, _SPREADS[:, None] ** 2
+        terms = parts * np.log1p(spreads / errors) + np.abs(gains - 1) ** 2 / (spreads + errors)
+        penalty = float(np.min(np.sum(terms, axis=1, where=precision > prior)))
+        fixed, error = parts * float(np.sum(1 - prior / precision)), float(np.sqrt(np.median(errors[ends])))
+        return Trial(interval, 1 + change[cell], chi2, fixed, penalty, len(cells), error)
 
 
 def _sum_by(index: Array, values: Array, size: int) -> Array:

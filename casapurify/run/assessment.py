@@ -18,6 +18,8 @@ from casapurify.sky.model import Sky
 _SUSPECT_RATIO, _WORST_RATIO, _WORST_PEAK = 1.4, 1.6, 8.0
 # Gains take a share of any residual's power, by their number. They are its cause if they take this much of the rest.
 _LEAST_SHARE = 0.25
+# Where their number is this share of the measurements', gains and sky cannot be judged one at a time.
+_FEW_STATIONS = 0.15
 
 
 def assess(likelihood: Likelihood, solution: Solution, masked: bool, trials: Callable[[], GainTrials]) -> str | None:
@@ -50,12 +52,18 @@ def _by_gains(solution: Solution, trials: GainTrials) -> str:
     if not solution.sky.is_empty:
         trial = trials.best(amplitudes=True)
         left = float(np.mean(trials.residual_with(trial) ** 2) / np.mean(residual**2))
-        if left < (1 - _LEAST_SHARE) * (1 - trial.parameters / (2 * trial.cells)):
+        by_chance = trial.parameters / (2 * trial.cells)
+        if left < (1 - _LEAST_SHARE) * (1 - by_chance):
             return (
                 f"The likely cause is calibration error: station gains would lower its rms by {1 - np.sqrt(left):.0%} "
                 "at once. Try selfcal='ap', with solint left out."
             )
         other = "Station gains do not account for it. "
+        if by_chance > _FEW_STATIONS:
+            other = (
+                f"Against this model station gains lower its rms by only {max(1 - np.sqrt(left), 0):.0%}, but with so "
+                "few stations the model can absorb their errors, which selfcal='ap' would show. "
+            )
     return (
         f"{other}Look for what the model cannot hold: emission far outside the field, a sky that changes over the band "
         f"or in time, {'leakage, ' * (len(residual) > 1)}errors of single baselines, or detail finer than the cell."
