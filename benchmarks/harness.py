@@ -1,6 +1,6 @@
 """What the benchmarks share: the reference cases, whole-process timing, the peers and tables."""
 
-import importlib.util
+import importlib
 import json
 import logging
 import os
@@ -26,9 +26,10 @@ if not (SHARED / "cases.py").exists():
     sys.exit(f"The reference cases are not in {SHARED}. Point CASAPURIFY_SHARED at them.")
 OUT.mkdir(parents=True, exist_ok=True)
 logging.getLogger("casapurify").addHandler(logging.NullHandler())
-_spec = importlib.util.spec_from_file_location("cases", SHARED / "cases.py")
-cases = sys.modules["cases"] = importlib.util.module_from_spec(_spec)
-_spec.loader.exec_module(cases)
+sys.dont_write_bytecode = True
+sys.path.append(str(SHARED))
+cases, realistic = map(importlib.import_module, ("cases", "realistic"))
+sys.dont_write_bytecode = False
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,17 @@ def observed(name, case, seed=0):
 @cache
 def reference(name, seed=0):
     return observed(name, cases.CASES[name](), seed)
+
+
+def scene_file(name, scene, seed=0):
+    """The Measurement Set of a scene of realistic.py, written once and kept."""
+    vis = OUT / f"{name}-{seed}.ms"
+    if not vis.exists():
+        partial = vis.with_suffix(".partial")
+        shutil.rmtree(partial, ignore_errors=True)
+        realistic.write(scene, str(partial), seed)
+        partial.rename(vis)
+    return vis
 
 
 def timed(command, **environment):

@@ -42,9 +42,11 @@ cabs:
       epsilon: {"dtype": "Union[float, str]", "required": false, "info": "The noise level. 'auto' measures it, whatever the scale of the weights. 'chi2' is the papers' bound, which trusts the weights; a number is that multiple of it. Needs niter above 0."}
       normal: {"dtype": "str", "required": false, "info": "The form of the normal operator, 'toeplitz' or 'lowrank'. 'auto' chooses from the problem's shape. Needs niter above 0."}
       blocks: {"dtype": "Union[int, str]", "required": false, "info": "Compact uv blocks, each with its own noise bound. 'auto' is 1, or 16 for 'rpd'. Needs niter above 0."}
+      points: {"dtype": "Union[bool, str]", "required": false, "info": "Fit compact sources as [points at free positions](points.md), outside the image too; False keeps the whole sky in pixels. 'auto' is True, unless epsilon or blocks ask for the papers' problem. Needs niter above 0."}
       niter: {"dtype": "Union[int, str]", "required": false, "info": "A cap on the iterations of each problem; 'auto' goes on to convergence. 0 gives the dirty image and the PSF."}
+      downweight: {"dtype": "Union[bool, str]", "required": false, "info": "Weight down [bad samples](calibration.md#bad-samples) that nobody flagged; the input is not changed. 'auto' is as for points. Needs niter above 0."}
       selfcal: {"dtype": "str", "required": false, "info": "Solve station gains in turn with the image: 'p' for phases, 'ap' for amplitudes too. The input is not changed."}
-      solint: {"dtype": "str", "required": false, "info": "The gains' interval: 'scan', 'int' or a time such as '60s'. Needs selfcal."}
+      solint: {"dtype": "str", "required": false, "info": "The gains' interval: 'scan', 'int' or a time such as '60s'. 'auto' is the one with the greatest evidence, from one integration to all the scans. Needs selfcal."}
       errormaps: {"dtype": "int", "required": false, "info": "Make error maps from this many further solutions with fresh noise; True is 16."}
       diagnostics: {"dtype": "bool", "required": false, "info": "Also draw diagnostics.png. It is always drawn with leakage or selfcal."}
       savemodel: {"dtype": "str", "required": false, "info": "'modelcolumn' writes the model's visibilities to MODEL_DATA of the selected rows and channels."}
@@ -95,9 +97,11 @@ cabs:
       epsilon: {"dtype": "Union[float, str]", "required": false, "info": "The noise level. 'auto' measures it, whatever the scale of the weights. 'chi2' is the papers' bound, which trusts the weights; a number is that multiple of it. Needs niter above 0."}
       normal: {"dtype": "str", "required": false, "info": "The form of the normal operator, 'toeplitz' or 'lowrank'. 'auto' chooses from the problem's shape. Needs niter above 0."}
       blocks: {"dtype": "Union[int, str]", "required": false, "info": "Compact uv blocks, each with its own noise bound. 'auto' is 1, or 16 for 'rpd'. Needs niter above 0."}
+      points: {"dtype": "Union[bool, str]", "required": false, "info": "Fit compact sources as [points at free positions](points.md), outside the image too; False keeps the whole sky in pixels. 'auto' is True, unless epsilon or blocks ask for the papers' problem. Needs niter above 0."}
       niter: {"dtype": "Union[int, str]", "required": false, "info": "A cap on the iterations of each problem; 'auto' goes on to convergence. 0 gives the dirty image and the PSF."}
+      downweight: {"dtype": "Union[bool, str]", "required": false, "info": "Weight down [bad samples](calibration.md#bad-samples) that nobody flagged; the input is not changed. 'auto' is as for points. Needs niter above 0."}
       selfcal: {"dtype": "str", "required": false, "info": "Solve station gains in turn with the image: 'p' for phases, 'ap' for amplitudes too. The input is not changed."}
-      solint: {"dtype": "str", "required": false, "info": "The gains' interval: 'scan', 'int' or a time such as '60s'. Needs selfcal."}
+      solint: {"dtype": "str", "required": false, "info": "The gains' interval: 'scan', 'int' or a time such as '60s'. 'auto' is the one with the greatest evidence, from one integration to all the scans. Needs selfcal."}
       constraint: {"dtype": "str", "required": false, "info": "How I \u2265 |P| is imposed: 'epigraph' (the paper's split), 'cone' (the closed-form projection) or 'none' (I \u2265 0 alone). Needs niter above 0."}
       leakage: {"dtype": "Union[str, List[str]]", "required": false, "info": "Stations whose D-terms are solved with the image, as 'LM,AZ,PV' or 'all'. Circular feeds only."}
       mounts: {"dtype": "str", "required": false, "info": "Mounts in place of the file's, as 'LM:nasmyth-l,AZ:nasmyth-r'; also alt-az and equatorial. Needs leakage."}

@@ -16,16 +16,25 @@ def _in_own_folder(tmp_path, monkeypatch):
     logging.getLogger("casapurify").setLevel(logging.NOTSET)
 
 
-@pytest.fixture(scope="session")
-def cases():
-    if not (SHARED / "cases.py").exists():
+def _shared_module(name):
+    if not (SHARED / f"{name}.py").exists():
         pytest.skip("the reference cases in ../shared are absent")
-    spec = importlib.util.spec_from_file_location("cases", SHARED / "cases.py")
-    module = sys.modules["cases"] = importlib.util.module_from_spec(spec)
+    spec = importlib.util.spec_from_file_location(name, SHARED / f"{name}.py")
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
     sys.dont_write_bytecode, before = True, sys.dont_write_bytecode
     spec.loader.exec_module(module)
     sys.dont_write_bytecode = before
     return module
+
+
+@pytest.fixture(scope="session")
+def cases():
+    return _shared_module("cases")
+
+
+@pytest.fixture(scope="session")
+def realistic(cases):
+    return _shared_module("realistic")
 
 
 @pytest.fixture(scope="session")

@@ -139,8 +139,8 @@ def test_no_pedestal_without_short_baselines(vis):
     assert tpurify(vis, "a", uvrange=">300m", **GRID)["flux"]["I"] == pytest.approx(1.5, abs=0.03)
 
 
-def test_a_source_outside_the_field_is_named():
-    summary = tpurify(write_ms("a.ms", observe({**SOURCES, (32, -30): (5.0, 0, 0, 0)})), "a", **GRID)
+def test_without_points_a_source_outside_the_field_is_named():
+    summary = tpurify(write_ms("a.ms", observe({**SOURCES, (32, -30): (5.0, 0, 0, 0)})), "a", points=False, **GRID)
     assert not summary["residual_noise_like"] and "outside the field, 12.4arcmin east" in summary["warnings"][0]
     assert pixels(summary, "image")[0, 40, 20] == pytest.approx(1, abs=3 * summary["noise"]["I"])
 

@@ -19,7 +19,9 @@ pytestmark = pytest.mark.skipif(
 
 
 def two_ranks(*arguments):
-    command = ["mpirun", "--allow-run-as-root", "--oversubscribe", "-n", "2", sys.executable, *map(str, arguments)]
+    # Other tests run beside these, so a waiting rank must give its core away.
+    options = "--allow-run-as-root --oversubscribe --bind-to none --mca mpi_yield_when_idle 1 -n 2"
+    command = ["mpirun", *options.split(), sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300)
 
 

@@ -172,15 +172,15 @@ casapurify.tpurify({str(vis)!r}, "a", overwrite=True, **{GRID})
 
 
 def test_restart_goes_on_from_finished_outputs(vis):
-    early = tpurify(vis, "a", niter=15, **GRID)
+    early = tpurify(vis, "a", niter=15, points=False, **GRID)
     assert (early["iterdone"], early["stopcode"], early["converged"]) == (15, 1, False)
     assert "did not converge" in early["warnings"][0]
     with pytest.raises(CasapurifyError, match="imsize"):
         tpurify(vis, "a", restart=True, imsize=80, cell=GRID["cell"])
-    later = tpurify(vis, "a", restart=True, **GRID)
+    later = tpurify(vis, "a", restart=True, points=False, **GRID)
     assert later["converged"] and later["state"]["0-I"]["iterations"] == 15 + later["iterdone"]
     assert_sources_found(later)
-    assert tpurify(vis, "a", restart=True, **GRID)["iterdone"] < later["iterdone"] / 2
+    assert tpurify(vis, "a", restart=True, points=False, **GRID)["iterdone"] < later["iterdone"] / 2
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])

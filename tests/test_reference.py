@@ -84,7 +84,23 @@ def test_the_jet_of_m87(observed):
     north, west = np.mgrid[-256:256, -256:256]
     jet = pixels(summary, "model")[0] * (abs(np.hypot(north, west) - 75) < 55)
     assert np.degrees(np.arctan2(-np.sum(jet * west), np.sum(jet * north))) % 360 == pytest.approx(285, abs=10)
-    assert summary["residual_rms"]["I"] < 2.6e-3
+    assert summary["residual_rms"]["I"] < 1e-3
+
+
+def test_bad_samples_do_not_spoil_the_ring_of_april_5(observed):
+    summary = tpolsara(observed("eht-m87-apr05-hi.uvfits"), "a", leakage="LM,AZ,PV", **M87)
+    ring = tmeasure("a.model", blur="20uas", ringblur="5uas")
+    assert 0.057 < ring["m_avg"] < 0.107 and 0.04 < ring["beta2_amplitude"] < 0.07 and -163 < ring["beta2_phase"] < -129
+    assert summary["outliers"]["count"] < 50 and not summary["points"]
+
+
+def test_a_deep_field_reaches_the_noise(realistic):
+    scene = realistic.draw("deep-field", 5)
+    realistic.write(scene, "a.ms", 5)
+    assert not tpurify("a.ms", "a", imsize=scene.size, cell=scene.cell)["warnings"]
+    score = realistic.score_outputs(scene, "a")
+    assert score["off_source_rms"] < 1.15 and score["on_source_rms"] < 1.3 and score["worst"] < 7
+    assert score["flux_ratio"] == pytest.approx(1, abs=0.005)
 
 
 @pytest.mark.parametrize(("name", "cell", "hands"), [("alma", 0.5, [0, 1]), ("lwa", 1800, [0, 1])])

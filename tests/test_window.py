@@ -51,7 +51,7 @@ def test_faint_emission_outside_widens_the_window(width):
         (95 + y, -25 + x): (0.02 * share, 0, 0, 0)
         for (y, x), share in zip(offsets, profile / profile.sum(), strict=True)
     }
-    summary = tpurify(measured({**CENTRAL, **faint}), "a", **FIELD)
+    summary = tpurify(measured({**CENTRAL, **faint}), "a", points=bool(width), **FIELD)
     assert window_of(summary) is None and summary["converged"]
     assert pixels(summary, "model")[0, 147:172, 27:52].sum() == pytest.approx(0.02, rel=0.2)
 

@@ -247,6 +247,22 @@ def pixels(summary, kind):
     return fits.getdata(summary["outputs"][f"{kind}.fits"])[0].astype(float)
 
 
+def listed(summary):
+    return fits.getdata(summary["outputs"]["sources.fits"])
+
+
+def restored_truth(summary, sources):
+    """(IQUV, y, x) under the run's beam."""
+    header = fits.getheader(summary["outputs"]["image.fits"])
+    turn, (y, x) = np.exp(1j * np.radians(header["BPA"])), np.indices((header["NAXIS2"], header["NAXIS1"]))
+    image = np.zeros((4, *y.shape))
+    for (row, column), stokes in sources.items():
+        offset = ((y - row) - 1j * (x - column)) * header["CDELT2"] / turn
+        squared = (offset.real / header["BMAJ"]) ** 2 + (offset.imag / header["BMIN"]) ** 2
+        image += np.multiply.outer(stokes, np.exp(-4 * np.log(2) * squared))
+    return image
+
+
 def box_flux(model, pixel, reach=2):
     return model[:, pixel[0] - reach : pixel[0] + reach + 1, pixel[1] - reach : pixel[1] + reach + 1].sum(axis=(1, 2))
 

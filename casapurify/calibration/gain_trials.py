@@ -32,6 +32,7 @@ class Trial:
     penalty: float  # −2 ln of the Occam factor and of the prior
     cells: int  # baselines × intervals with data
     error: float  # of a typical gain
+    share: float  # of what a free factor on each cell would take off χ², both less what they take off noise
 
 
 class GainTrials:
@@ -114,7 +115,9 @@ class GainTrials:
         terms = parts * np.log1p(spreads / errors) + np.abs(gains - 1) ** 2 / (spreads + errors)
         penalty = float(np.min(np.sum(terms, axis=1, where=precision > prior)))
         fixed, error = parts * float(np.sum(1 - prior / precision)), float(np.sqrt(np.median(errors[ends])))
-        return Trial(interval, 1 + change[cell], chi2, fixed, penalty, len(cells), error)
+        by_baseline = float(np.sum(np.abs(pull[power > 0]) ** 2 / power[power > 0])) - 2 * len(cells) * variance
+        share = (self._chi2 - chi2 - fixed * variance) / max(by_baseline, np.sqrt(len(cells)) * variance)
+        return Trial(interval, 1 + change[cell], chi2, fixed, penalty, len(cells), error, share)
 
 
 def _sum_by(index: Array, values: Array, size: int) -> Array:

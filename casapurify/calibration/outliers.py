@@ -14,13 +14,16 @@ _REACHES, _FEWEST_NEIGHBOURS = (6, 40), 5
 _LARGEST_SHARE = 0.2
 _RAYLEIGH_MEDIAN = np.sqrt(2 * np.log(2))
 _BATCH = 20_000
+_INNERMOST = 12
 
 
-def weight_factors(residual: Array, weights: Array, baselines: Array, time: Array, least_noise: float) -> Array:
-    """One for a sound sample. They, `residual` and `weights` are (row, channel); `baselines` and `time` are (row,).
+def weight_factors(
+    residual: Array, weights: Array, baselines: Array, time: Array, lengths: Array, least_noise: float
+) -> Array:
+    """One for a sound sample. They, `residual` and `weights` are (row, channel); the other arrays are (row,).
 
-    A bad sample is far from the model, by the scatter of its channel, and also far from the median residual of its
-    baseline's neighbours, by their scatter. No sample's noise is taken as below `least_noise`, in Jy.
+    A bad sample is far from the model, by the scatter of its channel and of baselines of its length, and also far
+    from the median residual of its baseline's neighbours, by their scatter. No noise is below `least_noise`, in Jy.
     """
     factors, used = np.ones(weights.shape, np.float32), weights > 0
     if not used.any():
@@ -28,7 +31,7 @@ def weight_factors(residual: Array, weights: Array, baselines: Array, time: Arra
     roots = np.sqrt(np.where(used, weights, np.nan))
     sizes = np.abs(residual) * roots
     # A line, or a spectrum that the model lacks, raises a whole channel.
-    noise = np.fmax(_median(sizes, axis=0), _median(sizes.ravel(), axis=0)) / _RAYLEIGH_MEDIAN
+    noise = np.fmax(_median(sizes, axis=0), _by_length(sizes, lengths)[:, None]) / _RAYLEIGH_MEDIAN
     sigma = np.maximum(noise / roots, least_noise)
     scores = np.nan_to_num(np.abs(residual) / sigma)
     rows, channels = np.nonzero(scores > max(LIMIT, np.quantile(scores[used], 1 - _LARGEST_SHARE)))
@@ -52,6 +55,18 @@ def weight_factors(residual: Array, weights: Array, baselines: Array, time: Arra
         bad = row[apart > LIMIT], channel[apart > LIMIT]
         factors[bad] = np.maximum((_LEFT / scores[bad]) ** 2, 1e-20)
     return factors
+
+
+def _by_length(sizes: Array, lengths: Array) -> Array:
+    """For each row the median in its ring of the uv plane, or in all if that is larger.
+
+    The rings are narrowest at the centre, where the few shortest baselines see emission that no other does.
+    """
+    medians, order = np.full(len(sizes), _median(sizes.ravel(), axis=0)), np.argsort(lengths)
+    edges = _INNERMOST * 2 ** np.arange(max(int(np.log2(len(sizes) / _INNERMOST)), 0))
+    for ring in np.split(order, edges):
+        medians[ring] = np.fmax(medians[ring], _median(sizes[ring].ravel(), axis=0))
+    return medians
 
 
 def _standing(values: Array, neighbours: Array, sigma: Array) -> Array:

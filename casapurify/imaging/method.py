@@ -29,6 +29,11 @@ class Method:
     def splits_data(self) -> bool:
         return self.blocks > 1 or self.solver == "rpd"
 
+    @property
+    def is_the_papers(self) -> bool:
+        """A noise bound or blocks ask for their own problem, which has pixels alone and trusts every sample."""
+        return self.epsilon is not None or self.splits_data
+
 
 @dataclass(eq=False)
 class Progress:

@@ -307,10 +307,11 @@ _METHOD = (
     ),
     Parameter(
         "downweight",
-        True,
-        "bool",
-        to.boolean,
-        "Weight down [bad samples](calibration.md#bad-samples) that nobody flagged. The input is not changed.",
+        "auto",
+        "Union[bool, str]",
+        to.optional(to.boolean, "auto"),
+        "Weight down [bad samples](calibration.md#bad-samples) that nobody flagged; the input is not changed. `'auto'` "
+        "is as for `points`.",
         _ITERATING,
     ),
     Parameter(

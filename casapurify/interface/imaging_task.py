@@ -73,12 +73,12 @@ def _job(values: Values) -> Job:
         raise ParameterError(
             "selfcal and leakage solve for the stations' terms, and mueller gives them as known. Use one or the other."
         )
-    taper, beam = values["uvtaper"], values["restoringbeam"]
+    method, taper, beam = _method(values), values["uvtaper"], values["restoringbeam"]
     # Ranks that are not pinned to cores of their own share the machine's.
     cores = min(available_cores(), max(machine_cores() // ranks_on_this_machine(), 1))
     same_name = ("datacolumn", "phasecenter", "sysnoise", "imagename", "imsize", "cell", "stokes", "pbcor", "pblimit")
     return Job(
-        **{name: values[name] for name in (*same_name, "downweight", "errormaps", "overwrite", "restart", "memory")},
+        **{name: values[name] for name in (*same_name, "errormaps", "overwrite", "restart", "memory")},
         inputs=_inputs(values),
         timebin=values["timebin"] or 0.0,
         joint=joint,
@@ -89,7 +89,8 @@ def _job(values: Values) -> Job:
         startmodels=values["startmodel"],
         pb=values["pb"] or ("airy" if values["pbcor"] else ""),
         mueller=values.get("mueller"),
-        method=_method(values),
+        method=method,
+        downweight=not method.is_the_papers if values["downweight"] is None else values["downweight"],
         calibration=calibration,
         diagnostics=values["diagnostics"] or calibrating,
         savemodel=values["savemodel"] == "modelcolumn",
@@ -132,6 +133,4 @@ def _method(values: Values) -> Method:
     )
     if method.splits_data and method.normal == "lowrank":
         raise ParameterError("The low-rank form has one noise bound, so it takes neither blocks nor solver='rpd'.")
-    # A noise bound or blocks ask for the papers' own problem, which has pixels alone.
-    papers = method.epsilon is not None or method.splits_data
-    return replace(method, points=not papers if values["points"] is None else values["points"])
+    return replace(method, points=not method.is_the_papers if values["points"] is None else values["points"])

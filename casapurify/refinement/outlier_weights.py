@@ -66,8 +66,9 @@ class OutlierWeights(Step):
                 model = likelihood.expected(products, state.sky)
                 residual, least = products.data - model, _MODEL_ACCURACY * float(np.abs(model).max()) + 1e-30
                 baselines = chunk.antenna1 * len(store.observation.stations) + chunk.antenna2
+                lengths = np.hypot(*chunk.uvw[:, :2].T)
                 for own, weights in zip(residual, products.weights, strict=True):
-                    factors = np.minimum(factors, weight_factors(own, weights, baselines, chunk.time, least))
+                    factors = np.minimum(factors, weight_factors(own, weights, baselines, chunk.time, lengths, least))
                 pulls = np.abs(residual * products.weights * np.float64(products.unit)) ** 2
                 sums += np.sum(pulls * (factors - before) ** 2), np.sum(pulls * factors**2)
             if len((bad := np.nonzero(factors < 1))[0]):

@@ -53,7 +53,7 @@ def _by_gains(solution: Solution, trials: GainTrials) -> str:
         trial = trials.best(amplitudes=True)
         left = float(np.mean(trials.residual_with(trial) ** 2) / np.mean(residual**2))
         by_chance = trial.parameters / (2 * trial.cells)
-        if left < (1 - _LEAST_SHARE) * (1 - by_chance):
+        if max(left, 1 - trial.share) < (1 - _LEAST_SHARE) * (1 - by_chance):
             return (
                 f"The likely cause is calibration error: station gains would lower its rms by {1 - np.sqrt(left):.0%} "
                 "at once. Try selfcal='ap', with solint left out."

@@ -1,0 +1,145 @@
+"""Compact sources between pixels, against skies that were summed directly."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from astropy.wcs import WCS
+from casacore import tables
+from truth import (
+    GRID,
+    fringes,
+    listed,
+    observe,
+    pixels,
+    restored_truth,
+    write_ms,
+)  # fmt: skip
+
+from casapurify import tpolsara, tpurify
+from casapurify.operators.direct_sum import DirectSum
+
+BETWEEN = {(40.37, 20.52): (1.0, 0.3, -0.2, 0), (18.81, 37.25): (0.1, -0.06, 0.08, 0)}
+QUIET = {"sigma": 0.005, "antennas": 16}
+NOISE = 0.005 / np.sqrt(2 * 120 * 24 * 4)
+
+
+def blob(y, x, flux, width):
+    """A Gaussian as a fine lattice of points."""
+    offsets = np.mgrid[-8:9, -8:9].reshape(2, -1).T / 2
+    shares = np.exp(-np.sum(offsets**2, axis=1) / 2)
+    return {
+        (y + width * dy, x + width * dx): (flux * share / shares.sum(), 0, 0, 0)
+        for (dy, dx), share in zip(offsets, shares, strict=True)
+    }
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_direct_sum_and_its_slopes(seed):
+    random = np.random.default_rng(seed)
+    uvw, frequencies, places = (
+        random.normal(0, 3e3, (300, 3)),
+        random.uniform(1e9, 2e9, 3),
+        random.normal(0, 0.1, (7, 2)),
+    )
+    fluxes, values = random.normal(size=(2, 1, 7)), random.normal(size=(2, 300, 3, 2)) @ [1, 1j]
+    operator, waves = DirectSum(uvw, frequencies, places, np.zeros((7, 3)), 2), fringes(uvw, frequencies, *places.T)
+    np.testing.assert_allclose(operator.forward(fluxes), np.einsum("rck,sk->src", waves, fluxes[:, 0]), atol=1e-5)
+
+    def sums(east, north):
+        return np.einsum("rck,src->sk", fringes(uvw, frequencies, *(places + [east, north]).T).conj(), values).real
+
+    slopes = [(sums(*step) - sums(*-step)) / 2e-10 for step in 1e-10 * np.eye(2)]
+    for found, expected in zip(operator.adjoint(values).swapaxes(0, 1), [sums(0, 0), *slopes], strict=False):
+        np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+
+
+SKIES = {
+    "lone": BETWEEN,
+    "resolved": blob(40.37, 20.52, 1.0, 0.4),
+    "pair": {(40.37, 20.52): (1.0, 0, 0, 0), (41.2, 21.9): (0.6, 0, 0, 0)},
+    "embedded": {**blob(33.0, 30.0, 1.0, 3.5), (34.37, 28.61): (0.5, 0, 0, 0)},
+    "outside": {**BETWEEN, (32.4, -30.7): (5.0, 0, 0, 0)},
+}
+
+
+@pytest.mark.parametrize("name", SKIES)
+def test_the_restored_image_reaches_the_noise(name):
+    summary = tpurify(write_ms("a.ms", observe(SKIES[name], **QUIET)), "a", **GRID)
+    error = (pixels(summary, "image")[0] - restored_truth(summary, SKIES[name])[0]) / NOISE
+    assert summary["converged"] and not summary["warnings"]
+    assert error.std() < 1.2 and np.abs(error).max() < 6
+    assert summary["points_outside"] == (name == "outside") == listed(summary)["OUTSIDE"].sum()
+
+
+def test_the_list_and_its_errors_match_the_truth():
+    scores = []
+    for seed in range(4):
+        random = np.random.default_rng(seed)
+        places = (np.mgrid[12:60:20, 12:60:20].reshape(2, -1).T + random.uniform(-3, 3, (9, 2))).tolist()
+        sky = {tuple(place): (flux, 0.2 * flux, 0, 0) for place, flux in zip(places, 0.5 ** np.arange(9), strict=True)}
+        summary = tpolsara(write_ms(f"{seed}.ms", observe(sky, seed=seed, **QUIET)), f"{seed}", **GRID)
+        found, truth = listed(summary), np.array(list(sky.values()))
+        ra, dec = WCS(summary["outputs"]["image.fits"]).celestial.wcs_pix2world(*np.transpose(places)[::-1], 0)
+        offsets = {"RA": (found["RA"] - ra) * np.cos(np.radians(dec)), "DEC": found["DEC"] - dec}
+        offsets.update({name: found[name] - truth[:, s] for s, name in enumerate("IQU")})
+        scores.append([offset / found[f"E_{name}"] for name, offset in offsets.items()])
+    assert np.sqrt(np.mean(np.square(scores), axis=(0, 2))) == pytest.approx(np.ones(5), abs=0.35)
+    table = Table.read(summary["outputs"]["sources.fits"])
+    assert (table["RA"].unit, table["E_I"].unit) == ("deg", "Jy")
+    assert Path(summary["outputs"]["sources.crtf"]).read_text().count("symbol") == 9
+
+
+def test_points_obey_the_cone():
+    summary = tpolsara(write_ms("a.ms", observe({(40.37, 20.52): (1.0, 0.8, 0.62, 0)})), "a", **GRID)
+    found, model = listed(summary), pixels(summary, "model")
+    assert len(found) == 1 and found["I"] >= np.hypot(found["Q"], found["U"]) * (1 - 1e-6)
+    assert (model[0] >= np.hypot(*model[1:]) * (1 - 1e-5)).all()
+
+
+def test_the_model_image_keeps_flux_and_centroid():
+    model = pixels(tpurify(write_ms("a.ms", observe(BETWEEN, **QUIET)), "a", **GRID), "model")[0]
+    for (y, x), stokes in BETWEEN.items():
+        near = model * (np.hypot(*(np.indices(model.shape) - np.array([y, x])[:, None, None])) < 4)
+        assert near.sum() == pytest.approx(stokes[0], abs=5 * NOISE)
+        assert np.sum(np.indices(model.shape) * near, axis=(1, 2)) / near.sum() == pytest.approx([y, x], abs=0.01)
+
+
+@pytest.mark.parametrize("again", [{"startmodel": "a.model"}, {"startmodel": "a.model.fits"}, {"restart": True}])
+def test_a_stored_model_loses_nothing(again):
+    vis, options = write_ms("a.ms", observe(SKIES["outside"], **QUIET)), {"pb": "airy", **GRID}
+    first = tpolsara(vis, "a", **options)
+    residual = pixels(first, "residual")
+    second = tpolsara(vis, "a" if "restart" in again else "b", niter=0, **again, **options)
+    np.testing.assert_allclose(pixels(second, "residual"), residual, atol=0.1 * NOISE)
+    assert second["points"] == first["points"] == 3
+
+
+def test_savemodel_predicts_points_exactly():
+    vis = write_ms("a.ms", observe(SKIES["outside"], **QUIET))
+    tpolsara(vis, "a", savemodel="modelcolumn", **GRID)
+    with tables.table(str(vis), ack=False) as table:
+        clean = observe(SKIES["outside"], **{**QUIET, "sigma": 0}).data
+        np.testing.assert_allclose(table.getcol("MODEL_DATA"), clean, atol=15 * NOISE)
+
+
+def test_points_are_seen_through_a_mueller_term():
+    matrix = np.eye(4) * 0.8
+    matrix[1, 0] = 0.1
+    seen = {place: matrix @ stokes for place, stokes in BETWEEN.items()}
+    found = listed(tpolsara(write_ms("a.ms", observe(seen, **QUIET)), "a", mueller=matrix, **GRID))
+    np.testing.assert_allclose(
+        [found[name] for name in "IQU"], np.transpose(list(BETWEEN.values()))[:3], atol=6 * NOISE
+    )
+
+
+@pytest.mark.parametrize("task", [tpurify, tpolsara])
+def test_pure_noise_gives_an_empty_model_and_list(task):
+    summary = task(write_ms("a.ms", observe({(0, 0): (0, 0, 0, 0)})), "a", **GRID)
+    assert not pixels(summary, "model").any() and not len(listed(summary))
+
+
+def test_points_can_be_turned_off():
+    summary = tpurify(write_ms("a.ms", observe(BETWEEN)), "a", points=False, **GRID)
+    assert summary["points"] == 0 and "sources.fits" not in summary["outputs"]
