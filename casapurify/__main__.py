@@ -2,17 +2,32 @@
 
 import gc
 import os
+import signal
 import sys
 
 
 def run() -> None:
+    interrupts = []
+
+    def interrupt(number: int, _: object) -> None:
+        interrupts.append(number)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, interrupt)
     # The tasks run BLAS on one thread; starting its pool would only burn a core while the libraries load.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Loading libraries makes many objects and no garbage.
     gc.set_threshold(100_000)
-    from casapurify.interface.command_line import main
+    try:
+        from casapurify.interface.command_line import main
 
-    status = main()
+        status = main()
+    except (KeyboardInterrupt, ImportError) as error:
+        # Extension modules report an interrupt while they load as a failure to import.
+        if isinstance(error, ImportError) and not interrupts:
+            raise
+        print("casapurify: interrupted.", file=sys.stderr)
+        status = 130
     gc.freeze()
     sys.exit(status)
 

@@ -7,6 +7,7 @@ cabs:
     inputs:
       vis: {"dtype": "Union[MS, File, List[MS], List[File]]", "required": true, "info": "A Measurement Set or a UVFITS file, or a list of them."}
       imagename: {"dtype": "str", "required": true, "info": "The prefix of the outputs. Missing folders are made."}
+      selectdata: {"dtype": "bool", "required": false, "info": "As in tclean, False sets the selections below aside."}
       field: {"dtype": "Union[str, List[str]]", "required": false, "info": "Fields by number or name, as '0~2' or '3C*'. They must share a centre. A list gives one selection for each file."}
       spw: {"dtype": "Union[str, List[str]]", "required": false, "info": "Windows and channels, as '0,2:5~60;70~90' or '*:1.40~1.42GHz'. A list gives one selection for each file."}
       timerange: {"dtype": "Union[str, List[str]]", "required": false, "info": "Times in UTC, as '02:00:00~03:30:00' or '>2017/04/11/02:00:00'. A list gives one selection for each file."}
@@ -22,19 +23,28 @@ cabs:
       imsize: {"dtype": "Union[int, List[int], str]", "required": false, "info": "Pixels on a side, or [x, y]; odd sizes too. 'auto' covers the primary beam, or for long baselines what the shortest ones can see."}
       cell: {"dtype": "Union[str, List[str]]", "required": false, "info": "The pixel size, as '1.5arcsec' or '2uas', or [x, y]. 'auto' is a quarter of the finest fringe."}
       phasecenter: {"dtype": "str", "required": false, "info": "The image's centre, as 'J2000 19h30m00 -40d00m00' or a field number; by default the field's."}
-      specmode: {"dtype": "str", "required": false, "info": "'mfs' makes one image of all the channels; 'cube' makes one for each, in the data's frequency frame."}
+      specmode: {"dtype": "str", "required": false, "info": "'mfs' makes one image of all the channels. 'cube' makes [one for each](cubes.md) in outframe, and 'cubedata' in the data's own frame."}
       nchan: {"dtype": "int", "required": false, "info": "Channels in the cube; -1 takes all. Needs specmode='cube'."}
-      start: {"dtype": "Union[int, str]", "required": false, "info": "The first channel, by number or as '1.42GHz'. Needs specmode='cube'."}
-      width: {"dtype": "Union[int, str]", "required": false, "info": "The channel width, in channels or as '2MHz'. Needs specmode='cube'."}
-      weighting: {"dtype": "str", "required": false, "info": "'natural', 'uniform' or 'briggs'. It shapes the PSF, the beam and the residual; the model is always fitted with natural weights."}
+      start: {"dtype": "Union[int, str]", "required": false, "info": "The first channel, by number, as '1.42GHz' or as '-20km/s'. Needs specmode='cube'."}
+      width: {"dtype": "Union[int, str]", "required": false, "info": "The channel width, in channels, as '2MHz' or as '5km/s'. Needs specmode='cube'."}
+      outframe: {"dtype": "str", "required": false, "info": "The cube's frame of rest: 'LSRK', 'LSRD', 'BARY', 'GEO', 'TOPO', 'GALACTO', 'LGROUP' or 'CMB'. Needs specmode='cube'."}
+      restfreq: {"dtype": "Union[str, List[str]]", "required": false, "info": "The line's rest frequency; by default the file's. Needs specmode='cube'."}
+      veltype: {"dtype": "str", "required": false, "info": "'radio', 'optical' or 'relativistic' velocities. Needs specmode='cube'."}
+      interpolation: {"dtype": "str", "required": false, "info": "'linear' shares each channel of the data among the cube's by their overlap; 'nearest' gives it to one. Needs specmode='cube'."}
+      gridder: {"dtype": "str", "required": false, "info": "As in tclean. W-terms are always applied."}
+      deconvolver: {"dtype": "str", "required": false, "info": "As in tclean. The sparse solve takes the place of each."}
+      weighting: {"dtype": "str", "required": false, "info": "'natural', 'uniform', 'briggs', 'superuniform', 'radial' or 'briggsabs'. It shapes the PSF, the beam and the residual; the model is always fitted with natural weights."}
       robust: {"dtype": "float", "required": false, "info": "Briggs's robustness, from -2 (uniform) to 2 (natural). Needs weighting='briggs'."}
+      noise: {"dtype": "str", "required": false, "info": "The noise of 'briggsabs'. Needs weighting='briggsabs'."}
+      npixels: {"dtype": "int", "required": false, "info": "The uv cells on each side that count towards a sample's density. Needs uniform or Briggs weights."}
+      psfcutoff: {"dtype": "float", "required": false, "info": "The level above which the PSF is fitted for the beam."}
       uvtaper: {"dtype": "Union[str, List[str]]", "required": false, "info": "A Gaussian taper, one width or [major, minor, angle]: a FWHM on the sky ('5arcsec') or a HWHM in the uv plane ('20klambda')."}
       restoringbeam: {"dtype": "Union[str, List[str]]", "required": false, "info": "One FWHM or [major, minor, angle] in place of the fitted beam, or 'common' for a cube's widest. The residual is not rescaled."}
       mask: {"dtype": "Union[str, List[str]]", "required": false, "info": "Where the model may be non-zero: a CASA or FITS image, a CRTF file or CRTF text, or a list of them."}
       startmodel: {"dtype": "Union[str, List[str]]", "required": false, "info": "A CASA or FITS image to start from, on any grid, or a list of them to add up."}
-      pb: {"dtype": "str", "required": false, "info": "The primary beam: 'airy' or 'gaussian' from the dish size ('airy:25m' gives it), or an image. The model is then the true sky."}
-      pbcor: {"dtype": "bool", "required": false, "info": "Also write image.pbcor. Without pb this uses 'airy'."}
-      pblimit: {"dtype": "float", "required": false, "info": "The beam's gain below which nothing is imaged. A negative value does not blank the image there. Needs pb or pbcor."}
+      pb: {"dtype": "str", "required": false, "info": "The primary beam: the 'telescope''s own, 'airy' or 'gaussian' from the dish size ('airy:25m' gives it), or an image. The model is then the true sky."}
+      pbcor: {"dtype": "bool", "required": false, "info": "Also write image.pbcor. Without pb this uses the telescope's beam."}
+      pblimit: {"dtype": "float", "required": false, "info": "The beam's gain below which pb is blank and, if the solve has a beam, nothing is imaged. A negative value does not blank the image there."}
       solver: {"dtype": "str", "required": false, "info": "'sdmm', 'pd' (primal-dual), 'rpd' (randomised primal-dual), 'admm' or 'dr' (Douglas-Rachford). 'auto' takes the fastest, SDMM. Needs niter above 0."}
       prior: {"dtype": "str", "required": false, "info": "'sara', 'dirac', 'db1' to 'db8', 'iuwt', 'iuwt-synthesis', 'tv' or 'l1+tv'. Needs niter above 0."}
       reweights: {"dtype": "Union[int, str]", "required": false, "info": "Rounds of reweighting; 0 is the plain convex problem. 'auto' goes on until the weights reach their floor. Needs niter above 0."}
@@ -62,6 +72,7 @@ cabs:
     inputs:
       vis: {"dtype": "Union[MS, File, List[MS], List[File]]", "required": true, "info": "A Measurement Set or a UVFITS file, or a list of them."}
       imagename: {"dtype": "str", "required": true, "info": "The prefix of the outputs. Missing folders are made."}
+      selectdata: {"dtype": "bool", "required": false, "info": "As in tclean, False sets the selections below aside."}
       field: {"dtype": "Union[str, List[str]]", "required": false, "info": "Fields by number or name, as '0~2' or '3C*'. They must share a centre. A list gives one selection for each file."}
       spw: {"dtype": "Union[str, List[str]]", "required": false, "info": "Windows and channels, as '0,2:5~60;70~90' or '*:1.40~1.42GHz'. A list gives one selection for each file."}
       timerange: {"dtype": "Union[str, List[str]]", "required": false, "info": "Times in UTC, as '02:00:00~03:30:00' or '>2017/04/11/02:00:00'. A list gives one selection for each file."}
@@ -77,19 +88,28 @@ cabs:
       imsize: {"dtype": "Union[int, List[int], str]", "required": false, "info": "Pixels on a side, or [x, y]; odd sizes too. 'auto' covers the primary beam, or for long baselines what the shortest ones can see."}
       cell: {"dtype": "Union[str, List[str]]", "required": false, "info": "The pixel size, as '1.5arcsec' or '2uas', or [x, y]. 'auto' is a quarter of the finest fringe."}
       phasecenter: {"dtype": "str", "required": false, "info": "The image's centre, as 'J2000 19h30m00 -40d00m00' or a field number; by default the field's."}
-      specmode: {"dtype": "str", "required": false, "info": "'mfs' makes one image of all the channels; 'cube' makes one for each, in the data's frequency frame."}
+      specmode: {"dtype": "str", "required": false, "info": "'mfs' makes one image of all the channels. 'cube' makes [one for each](cubes.md) in outframe, and 'cubedata' in the data's own frame."}
       nchan: {"dtype": "int", "required": false, "info": "Channels in the cube; -1 takes all. Needs specmode='cube'."}
-      start: {"dtype": "Union[int, str]", "required": false, "info": "The first channel, by number or as '1.42GHz'. Needs specmode='cube'."}
-      width: {"dtype": "Union[int, str]", "required": false, "info": "The channel width, in channels or as '2MHz'. Needs specmode='cube'."}
-      weighting: {"dtype": "str", "required": false, "info": "'natural', 'uniform' or 'briggs'. It shapes the PSF, the beam and the residual; the model is always fitted with natural weights."}
+      start: {"dtype": "Union[int, str]", "required": false, "info": "The first channel, by number, as '1.42GHz' or as '-20km/s'. Needs specmode='cube'."}
+      width: {"dtype": "Union[int, str]", "required": false, "info": "The channel width, in channels, as '2MHz' or as '5km/s'. Needs specmode='cube'."}
+      outframe: {"dtype": "str", "required": false, "info": "The cube's frame of rest: 'LSRK', 'LSRD', 'BARY', 'GEO', 'TOPO', 'GALACTO', 'LGROUP' or 'CMB'. Needs specmode='cube'."}
+      restfreq: {"dtype": "Union[str, List[str]]", "required": false, "info": "The line's rest frequency; by default the file's. Needs specmode='cube'."}
+      veltype: {"dtype": "str", "required": false, "info": "'radio', 'optical' or 'relativistic' velocities. Needs specmode='cube'."}
+      interpolation: {"dtype": "str", "required": false, "info": "'linear' shares each channel of the data among the cube's by their overlap; 'nearest' gives it to one. Needs specmode='cube'."}
+      gridder: {"dtype": "str", "required": false, "info": "As in tclean. W-terms are always applied."}
+      deconvolver: {"dtype": "str", "required": false, "info": "As in tclean. The sparse solve takes the place of each."}
+      weighting: {"dtype": "str", "required": false, "info": "'natural', 'uniform', 'briggs', 'superuniform', 'radial' or 'briggsabs'. It shapes the PSF, the beam and the residual; the model is always fitted with natural weights."}
       robust: {"dtype": "float", "required": false, "info": "Briggs's robustness, from -2 (uniform) to 2 (natural). Needs weighting='briggs'."}
+      noise: {"dtype": "str", "required": false, "info": "The noise of 'briggsabs'. Needs weighting='briggsabs'."}
+      npixels: {"dtype": "int", "required": false, "info": "The uv cells on each side that count towards a sample's density. Needs uniform or Briggs weights."}
+      psfcutoff: {"dtype": "float", "required": false, "info": "The level above which the PSF is fitted for the beam."}
       uvtaper: {"dtype": "Union[str, List[str]]", "required": false, "info": "A Gaussian taper, one width or [major, minor, angle]: a FWHM on the sky ('5arcsec') or a HWHM in the uv plane ('20klambda')."}
       restoringbeam: {"dtype": "Union[str, List[str]]", "required": false, "info": "One FWHM or [major, minor, angle] in place of the fitted beam, or 'common' for a cube's widest. The residual is not rescaled."}
       mask: {"dtype": "Union[str, List[str]]", "required": false, "info": "Where the model may be non-zero: a CASA or FITS image, a CRTF file or CRTF text, or a list of them."}
       startmodel: {"dtype": "Union[str, List[str]]", "required": false, "info": "A CASA or FITS image to start from, on any grid, or a list of them to add up."}
-      pb: {"dtype": "str", "required": false, "info": "The primary beam: 'airy' or 'gaussian' from the dish size ('airy:25m' gives it), or an image. The model is then the true sky."}
-      pbcor: {"dtype": "bool", "required": false, "info": "Also write image.pbcor. Without pb this uses 'airy'."}
-      pblimit: {"dtype": "float", "required": false, "info": "The beam's gain below which nothing is imaged. A negative value does not blank the image there. Needs pb or pbcor."}
+      pb: {"dtype": "str", "required": false, "info": "The primary beam: the 'telescope''s own, 'airy' or 'gaussian' from the dish size ('airy:25m' gives it), or an image. The model is then the true sky."}
+      pbcor: {"dtype": "bool", "required": false, "info": "Also write image.pbcor. Without pb this uses the telescope's beam."}
+      pblimit: {"dtype": "float", "required": false, "info": "The beam's gain below which pb is blank and, if the solve has a beam, nothing is imaged. A negative value does not blank the image there."}
       solver: {"dtype": "str", "required": false, "info": "'sdmm', 'pd' (primal-dual), 'rpd' (randomised primal-dual), 'admm' or 'dr' (Douglas-Rachford). 'auto' takes the fastest, SDMM. Needs niter above 0."}
       prior: {"dtype": "str", "required": false, "info": "'sara', 'dirac', 'db1' to 'db8', 'iuwt', 'iuwt-synthesis', 'tv' or 'l1+tv'. Needs niter above 0."}
       reweights: {"dtype": "Union[int, str]", "required": false, "info": "Rounds of reweighting; 0 is the plain convex problem. 'auto' goes on until the weights reach their floor. Needs niter above 0."}

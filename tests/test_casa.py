@@ -110,19 +110,42 @@ default(tpurify)
 assert "imagename" not in globals()
 tget(tpurify)
 imagename = imagename + "-again"
-go()
+assert len(repr(go())) < 400
 """)
-    options = [
-        "--nogui",
-        "--nologger",
-        "--agg",
-        "--logfile",
-        "casa.log",
-        "--startupfile",
-        ROOT / "tasks" / "startup.py",
-    ]
+    assert python("-m", "casapurify", "setup-casa").returncode == 0
+    options = ["--nogui", "--nologger", "--agg", "--logfile", "casa.log"]
     done = python("-m", "casashell", *options, "-c", "session.py")
     assert "# tpolsara -- " in done.stdout and "constraint" in done.stdout, done.stdout + done.stderr
     for name in ("tpurify", "tpolsara", "tpurify-again"):
         assert json.loads(Path(f"{name}.summary.json").read_text())["iterdone"] == 6
     assert "tpolsara::" in Path("casa.log").read_text() and "did not converge" in Path("casa.log").read_text()
+
+
+def test_tutorial_calls_run_with_only_the_name_changed(observed):
+    done = python(ROOT / "tests" / "tclean_calls.py", shutil.copytree(SAMPLE, "sample.ms"), observed("alma"))
+    assert done.returncode == 0, done.stderr[-3000:]
+
+
+def test_every_parameter_of_tclean_is_sorted_and_casas_own_files_give_the_same_image():
+    script = """
+import inspect, sys, numpy as np, casatasks as casa
+from astropy.io import fits
+from casapurify import tpurify
+from casapurify.interface import tclean
+theirs, ours = (inspect.signature(task).parameters for task in (casa.tclean.__call__, tpurify))
+assert not set(theirs) - set(ours) - set(tclean.NAMES) and not set(ours) & set(tclean.NAMES)
+vis, centre = sys.argv[1], "J2000 12h00m00 +45d00m00"
+tpurify(**{**{name: own.default for name, own in theirs.items()}, "vis": vis, "imagename": "defaults"})
+casa.split(vis, "split.ms", datacolumn="data")
+casa.mstransform(vis, "multi.ms", datacolumn="data", createmms=True, numsubms=2, separationaxis="baseline")
+for k in (0, 1):
+    casa.split(vis, f"{k}.ms", datacolumn="data", spw=f"0:{k}")
+casa.concat(["1.ms", "0.ms"], "concat.ms")
+casa.phaseshift(vis, "shifted.ms", datacolumn="data", phasecenter="J2000 12h00m02 +45d00m15")
+images = []
+for own in (vis, "split.ms", "multi.ms", "concat.ms", "shifted.ms"):
+    tpurify(own, "a", imsize=128, cell=1, stokes="IQUV", niter=0, phasecenter=centre, overwrite=True)
+    images.append(fits.getdata("a.image.fits"))
+    assert abs(images[-1] - images[0]).max() < 2e-3 * images[0].max(), own
+"""
+    run(script, shutil.copytree(SAMPLE, "sample.ms"))

@@ -72,6 +72,7 @@ JUNK = {
     "NaN uvw": {"uvw": lambda w: w.uvw * np.nan},
     "FLAG_ROW": {"columns": lambda w: {"FLAG_ROW": True}},
     "autocorrelations": {"second": lambda w: w.first, "uvw": lambda w: 0 * w.uvw},
+    "exact zeros": {"data": lambda w: 0 * w.data},
     "zero weights": {"weight": lambda w: 0 * w.weight},
     "negative weights": {"weight": lambda w: -w.weight},
     "NaN weights": {"weight": lambda w: w.weight * np.nan},
@@ -82,6 +83,54 @@ JUNK = {
 @pytest.mark.parametrize("kind", JUNK)
 def test_unsound_rows_are_left_out(kind, expected):
     vis = write_ms("a.ms", CLEAN, junk(CLEAN, np.random.default_rng(0), **JUNK[kind]))
+    np.testing.assert_allclose(dirty(vis), expected, atol=2e-4)
+
+
+def edit(path):
+    return tables.table(str(path), readonly=False, ack=False)
+
+
+def in_other_units(vis):
+    for name, column, unit, size in (
+        ("SPECTRAL_WINDOW", "CHAN_FREQ", "GHz", 1e9),
+        ("FIELD", "PHASE_DIR", "deg", np.pi / 180),
+        ("", "UVW", "km", 1e3),
+    ):
+        with edit(vis / name) as table:
+            for row in (row for row in range(table.nrows()) if name and table.iscelldefined(column, row)):
+                table.putcell(column, row, table.getcell(column, row) / size)
+            if not name:
+                table.putcol(column, table.getcol(column) / size)
+            table.putcolkeyword(column, "QuantumUnits", [unit])
+
+
+def scale_data(vis, factor):
+    for column in ("DATA", "CORRECTED_DATA"):
+        with edit(vis) as table:
+            if column in table.colnames() and table.iscelldefined(column, 0):
+                tables.taql(f"update $1 set {column} = {column} * {factor}", tables=[table])
+
+
+def as_sum_of_hands(vis):
+    scale_data(vis, 0.5)
+    with edit(vis) as table:
+        table.putkeyword("pyuvdata_polconv", "sum")
+
+
+def in_millijansky(vis):
+    scale_data(vis, 1e3)
+    with edit(vis) as table:
+        for column in {"DATA", "CORRECTED_DATA"} & set(table.colnames()):
+            table.putcolkeyword(column, "QuantumUnits", ["mJy"])
+
+
+# Other ways to store the same measurements.
+RESTATED = {"units": in_other_units, "sum": as_sum_of_hands, "mJy": in_millijansky}
+
+
+@pytest.mark.parametrize("kind", RESTATED)
+def test_keywords_that_change_what_the_numbers_mean(kind, expected):
+    RESTATED[kind](vis := write_ms("a.ms", CLEAN))
     np.testing.assert_allclose(dirty(vis), expected, atol=2e-4)
 
 
@@ -107,7 +156,11 @@ def quirky(seed):
         if corrected:
             window.columns["CORRECTED_DATA"], window.data = window.data, 0 * window.weight + 7j
     declared = [name for name in ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM", "CORRECTED_DATA") if random.random() < 0.5]
-    return f"{write_ms(f'odd name {seed}.ms', *windows, declared=declared, unused=random.integers(3))}/"
+    vis = write_ms(f"odd name {seed}.ms", *windows, declared=declared, unused=random.integers(3))
+    for change in RESTATED.values():
+        if random.random() < 0.3:
+            change(vis)
+    return f"{vis}/"
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -1,4 +1,5 @@
 import inspect
+import logging
 import os
 import pty
 import re
@@ -17,6 +18,7 @@ from truth import ARCSEC, CIRCULAR, GRID, RESPONSE, fringes, observe, python, st
 from casapurify import CasapurifyError, tpolsara, tpurify, tsimulate
 from casapurify.interface.command_line import main
 from casapurify.interface.derived import FILES
+from casapurify.products.output_set import OutputSet
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +45,9 @@ def vis(tmp_path_factory):
         ({"imsize": 12.5}, "whole number"),
         ({"imsize": 10**6}, r"needs about [\d,.]+ GB"),
         ({"imsze": 64}, "nearest is 'imsize'"),
-        ({"deconvolver": "hogbom"}, "steers CLEAN"),
+        ({"outlierfile": "a.txt", "usepointing": True}, "^outlierfile=.*leave it out.\nusepointing=.*$"),
+        ({"perchanweights": 1, "zzz": 1}, "\ntpurify has no parameter 'zzz'. See help"),
+        ({"spw": "0:9~12"}, "no channel, as spw 0 has channels 0~3"),
         ({"leakage": "all"}, "belongs to tpolsara"),
         ({"solver": "sdm"}, "nearest is 'sdmm'"),
         ({"stokes": "RR"}, "must be one of"),
@@ -141,3 +145,33 @@ def test_the_example_of_the_parts_runs(monkeypatch):
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "parts.md").read_text(), re.DOTALL)[1], namespace)
     truth = fits.getdata(ROOT / "sample_ms" / "sky.fits")[:1]
     assert np.linalg.norm(namespace["model"] - truth) < 0.2 * np.linalg.norm(truth)
+
+
+def test_a_tclean_call_converges_goes_on_and_lists_what_it_ignores(vis, caplog):
+    caplog.set_level(logging.INFO)
+    call = {"deconvolver": "hogbom", "threshold": "1mJy", "projection": "SIN", "restfreq": [], **GRID}
+    tpurify(vis, "a", niter=0, **call)
+    summary = tpurify(vis, "a", niter=3, **call)
+    assert summary["converged"] and set(summary["ignored"]) == {"deconvolver", "threshold", "niter"}
+    assert caplog.text.count("have no meaning here") == 2 and "iteration limit" not in caplog.text
+
+
+def test_the_users_logging_level_holds(vis, caplog):
+    caplog.set_level(logging.WARNING)
+    caplog.handler.setLevel(logging.NOTSET)
+    summary = tpurify(vis, "a", niter=0, robust=0, **GRID)
+    assert [record.getMessage() for record in caplog.records] == summary["warnings"] != []
+
+
+def test_a_second_run_on_one_name_is_refused_before_it_reads():
+    with OutputSet("out/a").claimed(False), pytest.raises(CasapurifyError, match="Another run"):
+        tpurify("absent.ms", "out/a")
+    assert not Path("out").exists()
+
+
+def test_the_commands_that_set_up_hosts():
+    assert main(["cabs"]) == 0 and "tpolsara" in yaml.safe_load(Path("casapurify_cabs.yml").read_text())["cabs"]
+    Path("startup.py").write_text("mine = 1")
+    assert main(["setup-casa", "."]) == main(["setup-casa", "."]) == 0
+    exec(text := Path("startup.py").read_text(), namespace := {})
+    assert namespace["mine"] and namespace["tpurify"].inp and text.count("import install_casa_tasks") == 1

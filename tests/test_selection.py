@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from truth import LIGHT, observe, scans, write_ms
+from truth import LIGHT, observe, scans, stations, write_ms
 
 from casapurify import CasapurifyError
 from casapurify.data.dataset import open_dataset
@@ -49,6 +49,10 @@ def selected(vis, **selection):
         ("antenna", "5&1,2", np.isin(FIRST, (1, 2)) & (SECOND == 5)),
         ("antenna", "0~3&", SECOND <= 3),
         ("antenna", "A1*;!A10", (np.isin(FIRST, (1, 11)) | np.isin(SECOND, (1, 11))) & (FIRST != 10) & (SECOND != 10)),
+        ("antenna", "!A1;A2", ((FIRST != 1) & (SECOND != 1)) | (FIRST == 2) | (SECOND == 2)),
+        ("antenna", "/A1[01]/&", (FIRST == 10) & (SECOND == 11)),
+        ("antenna", "<300m", np.linalg.norm(stations()[FIRST] - stations()[SECOND], axis=-1) < 300),
+        ("timerange", f"*/*/*/{format_time(STAMPS[1])[11:]}", np.isin(TIME, STAMPS[1])),
         ("uvrange", "100~400", (METRES > 100) & (METRES < 400)),
         ("uvrange", "<0.2km,>3klambda", (METRES < 200) | (WAVES > 3e3)),
         ("uvrange", "500lambda~0.002Mlambda", (WAVES > 500) & (WAVES < 2e3)),

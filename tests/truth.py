@@ -175,6 +175,13 @@ def write_ms(path, *windows, declared=(), fields=None, frame="J2000", unused=0, 
         path / "ANTENNA", count, NAME=[f"A{i}" for i in range(count)], POSITION=stations(count), MOUNT=[mount] * count,
         DISH_DIAMETER=25.0,
     )  # fmt: skip
+    hands = ["X", "Y"] if windows[0].correlations[0][0] in "XY" else ["R", "L"]
+    _append(
+        path / "FEED", count, ANTENNA_ID=np.arange(count), SPECTRAL_WINDOW_ID=-1, BEAM_ID=-1, NUM_RECEPTORS=2,
+        INTERVAL=1e30, BEAM_OFFSET=np.zeros((count, 2, 2)), POL_RESPONSE=np.tile(np.eye(2, dtype=complex), (count, 1,
+        1)),
+        POLARIZATION_TYPE={"shape": [count, 2], "array": hands * count}, RECEPTOR_ANGLE=np.zeros((count, 2)),
+    )  # fmt: skip
     _append(
         path / "STATE", 2, OBS_MODE=["CALIBRATE_PHASE#ON_SOURCE,CALIBRATE_WVR#ON_SOURCE", "OBSERVE_TARGET#ON_SOURCE"]
     )

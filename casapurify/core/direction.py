@@ -11,8 +11,11 @@ from casapurify.core.units import ANGLE, quantity
 from casapurify.errors import ParameterError
 
 EQUATORIAL_FRAMES = ("J2000", "ICRS", "B1950")
-_ASTROPY_FRAMES = {"J2000": "fk5", "ICRS": "icrs", "B1950": "fk4", "GALACTIC": "galactic"}
-FRAMES = tuple(_ASTROPY_FRAMES)
+ASTROPY_FRAMES = {"J2000": "fk5", "ICRS": "icrs", "B1950": "fk4", "GALACTIC": "galactic"}
+FRAMES = tuple(ASTROPY_FRAMES)
+# RADESYS and EQUINOX.
+FITS_FRAMES = {"J2000": ("FK5", 2000.0), "B1950": ("FK4", 1950.0), "ICRS": ("ICRS", math.nan)}
+_STEP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -26,11 +29,8 @@ class Direction:
     def to(self, frame: str) -> "Direction":
         if frame == self.frame:
             return self
-        from astropy.coordinates import SkyCoord
-
-        here = SkyCoord(self.ra, self.dec, unit="rad", frame=_ASTROPY_FRAMES[self.frame])
-        there = here.transform_to(_ASTROPY_FRAMES[frame]).spherical
-        return Direction(float(there.lon.rad), float(there.lat.rad), frame)
+        ra, dec = converted(np.array(self.ra), np.array(self.dec), self.frame, frame)
+        return Direction(float(ra), float(dec), frame)
 
     def axes(self) -> Array:
         """Rows: the unit vectors of u (east), v (north) and w (the direction itself)."""
@@ -38,6 +38,20 @@ class Direction:
         return np.array(
             [[-sin_a, cos_a, 0], [-sin_d * cos_a, -sin_d * sin_a, cos_d], [cos_d * cos_a, cos_d * sin_a, sin_d]]
         )
+
+    def axes_in(self, frame: str) -> Array:
+        """Its own `axes` in another frame's coordinates, where north is elsewhere."""
+        if frame == self.frame:
+            return self.axes()
+        ra, dec = converted(*self.at_cosines(np.array([[0, 0], [0, _STEP]])), self.frame, frame)
+        towards, ahead = unit_vectors(ra, dec)
+        east = np.cross(ahead - towards, towards)
+        east /= np.linalg.norm(east)
+        return np.array([east, np.cross(towards, east), towards])
+
+    def turn_to(self, other: "Direction") -> Array:
+        """The matrix that takes a vector's components along these axes to those along the other's."""
+        return other.axes() @ self.axes_in(other.frame).T
 
     def cosines_of(self, other: "Direction") -> Array:
         """(l, m, n) of another direction, seen from this one."""
@@ -54,6 +68,19 @@ class Direction:
 
     def __str__(self) -> str:
         return f"{self.frame} {math.degrees(self.ra) % 360:.12f}deg {math.degrees(self.dec):.12f}deg"
+
+
+def converted(ra: Array, dec: Array, frame: str, to: str) -> tuple[Array, Array]:
+    if frame == to:
+        return ra, dec
+    from astropy.coordinates import SkyCoord
+
+    there = SkyCoord(ra, dec, unit="rad", frame=ASTROPY_FRAMES[frame]).transform_to(ASTROPY_FRAMES[to]).spherical
+    return there.lon.rad, there.lat.rad
+
+
+def unit_vectors(ra: Array, dec: Array) -> Array:
+    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
 
 
 def parse_direction(text: str) -> Direction:

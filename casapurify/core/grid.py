@@ -41,6 +41,11 @@ class Grid:
         return (np.arange(self.ny) - self.ny // 2)[:, None] * self.dy
 
     @property
+    def places(self) -> Array:
+        """(y, x, 2): l and m of each pixel."""
+        return np.stack(np.broadcast_arrays(self.east, self.north), axis=-1)
+
+    @property
     def corner(self) -> float:
         """The sine of the angle from the centre to the farthest pixel."""
         return float(np.hypot(self.ny // 2 * self.dy, self.nx // 2 * self.dx))

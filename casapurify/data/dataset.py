@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,8 @@ from casapurify.data import syntax
 from casapurify.data.file_kind import is_fits
 from casapurify.data.measurement_set import MeasurementSet
 from casapurify.data.selection import Selection
-from casapurify.data.source import Source, Window
+from casapurify.data.source import Field, Source, Window
+from casapurify.data.stokes import response
 from casapurify.data.visibilities import Observation, Station, Visibilities, in_wavelengths
 from casapurify.errors import DataError, ParameterError
 
@@ -26,6 +28,9 @@ _SAME_POINTING = ARCSEC
 _SAME_CENTRE = 1e-10
 
 
+_turn = lru_cache(4096)(Direction.turn_to)
+
+
 @dataclass(frozen=True, eq=False)
 class Piece:
     """The selected rows and channels of one window and one field of one file."""
@@ -33,7 +38,8 @@ class Piece:
     source: Source
     selection: Selection
     window_key: int
-    centre: Direction
+    field_key: int
+    number: int
     rows: Array
     channels: Array
     station_indices: Array
@@ -41,6 +47,10 @@ class Piece:
     @property
     def window(self) -> Window:
         return self.source.windows[self.window_key]
+
+    @property
+    def field(self) -> Field:
+        return self.source.fields[self.field_key]
 
     @property
     def frequencies(self) -> Array:
@@ -54,10 +64,12 @@ class Piece:
 
     def rephased(self, uvw: Array, centre: Direction) -> tuple[Array, Array | None]:
         """The baselines about `centre`, and the factor (row, channel) that moves the data there."""
-        own = self.centre.to(centre.frame)
-        if centre.separation(own) < _SAME_CENTRE:
+        turn = _turn(self.field.centre, centre)
+        if np.abs(turn - np.eye(3)).max() < _SAME_CENTRE:
             return uvw, None
-        turned = uvw @ (centre.axes() @ own.axes().T).T
+        turned = uvw @ turn.T
+        if np.abs(turn[2, :2]).max() < _SAME_CENTRE:
+            return turned, None
         phase = 2 * np.pi * in_wavelengths(uvw[:, 2] - turned[:, 2], self.frequencies)
         return turned, np.exp(1j * phase).astype(np.complex64)
 
@@ -80,12 +92,6 @@ class Dataset:
         """One rank's part of the rows."""
         shares = (np.array_split(piece.rows, size)[(rank + turn) % size] for turn, piece in enumerate(self.pieces))
         pieces = (replace(piece, rows=rows) for piece, rows in zip(self.pieces, shares, strict=True) if len(rows))
-        return replace(self, pieces=tuple(pieces))
-
-    def between(self, low: float, high: float) -> "Dataset":
-        """The channels whose centres lie in [low, high) Hz."""
-        inside = [piece.channels[(piece.frequencies >= low) & (piece.frequencies < high)] for piece in self.pieces]
-        pieces = (replace(piece, channels=kept) for piece, kept in zip(self.pieces, inside, strict=True) if len(kept))
         return replace(self, pieces=tuple(pieces))
 
     def read(self, samples: int) -> Iterator[Visibilities]:
@@ -115,15 +121,37 @@ class Dataset:
         sound &= piece.frequencies > 0
         if piece.selection.uvrange:
             sound &= piece.selection.within_uvrange(uvw, piece.frequencies)
+        _leave_out_zeros(piece, data, sound)
+        if (jansky := source.jansky) != 1:
+            data, weights = data * np.float32(jansky), weights / np.float32(jansky**2)
         if not sound.all():
             data[~sound], weights[~sound] = 0, 0
         uvw, phasor = piece.rephased(uvw, self.observation.centre)
         if phasor is not None:
             data *= phasor
         one, two = piece.station_indices[one], piece.station_indices[two]
-        chunk = Visibilities(uvw, piece.frequencies, piece.window.correlations, data, weights, time, one, two, scan)
+        chunk = Visibilities(
+            uvw, piece.frequencies, piece.window.correlations, data, weights, time, one, two, scan, piece.number
+        )
         used = sound.max(axis=0).max(axis=1)
         return chunk if used.all() else chunk.rows(used)
+
+
+def _leave_out_zeros(piece: Piece, data: Array, sound: Array) -> None:
+    """A calibration that skips rows can leave exact zeros with no flag. A cross-hand may be zero by itself."""
+    parallel = response(piece.window.correlations, "I")[:, 0] != 0
+    zero = (data == 0) & sound
+    if not zero[parallel].any():
+        return
+    zero[~parallel] &= zero[parallel].any(axis=0)
+    sound &= ~zero
+    if not piece.source.has_zeros:
+        log.warning(
+            "%s has unflagged samples that are exactly zero, as a calibration that skipped them leaves. They are left "
+            "out.",
+            piece.source.path,
+        )
+    piece.source.has_zeros = True
 
 
 def open_source(path: Path) -> Source:
@@ -161,13 +189,15 @@ def open_dataset(
             starts += [float(source.column("time", rows[:1])[0]) for rows in by_window.values()]
         indices, channels = _merge_stations(stations, source.stations), selection.channels(source)
         for (key, field), rows in groups.items():
-            pieces.append(Piece(source, selection, key, source.fields[field].centre, rows, channels[key], indices))
+            pieces.append(Piece(source, selection, key, field, len(pieces), rows, channels[key], indices))
             targets[source, field] = None
     source, field = _one_pointing(list(targets))
-    pointing = source.fields[field].centre
+    first = source.fields[field]
+    centre = first.centre if first.centre.frame in EQUATORIAL_FRAMES else first.centre.to("J2000")
     observation = Observation(
-        _phase_centre(phasecenter, source, pointing), pointing, source.fields[field].name, source.telescope,
-        min(starts), pieces[0].window.frame, tuple(stations.values()),
+        _phase_centre(phasecenter, source, centre), first.pointing.to(centre.frame), first.name, source.telescope,
+        min(starts), pieces[0].window.frame, tuple(stations.values()), source.rest_frequency(field,
+        pieces[0].window_key),
     )  # fmt: skip
     return Dataset(observation, tuple(pieces))
 
@@ -183,13 +213,12 @@ def _merge_stations(known: dict[str, Station], stations: list[Station]) -> Array
 
 
 def _one_pointing(targets: list[tuple[Source, int]]) -> tuple[Source, int]:
-    centres = [source.fields[field].centre for source, field in targets]
-    for (source, field), centre in zip(targets, centres, strict=True):
-        if centre.frame not in EQUATORIAL_FRAMES or not np.isfinite([centre.ra, centre.dec]).all():
+    for source, field in targets:
+        if fault := source.fields[field].fault:
             raise DataError(
-                f"Field {field} of {source.path} has its centre in {centre.frame}, and not at a fixed place in "
-                f"{', '.join(EQUATORIAL_FRAMES)}. Give it one with CASA's phaseshift or fixplanets."
+                f"Field {field} of {source.path} {fault}. Give it a fixed centre with CASA's phaseshift or fixplanets."
             )
+    centres = [source.fields[field].centre for source, field in targets]
     if any(centres[0].separation(centre) > _SAME_POINTING for centre in centres):
         listing = "; ".join(
             f"{source.path.name}: "
@@ -202,7 +231,7 @@ def _one_pointing(targets: list[tuple[Source, int]]) -> tuple[Source, int]:
 
 def _phase_centre(asked: Direction | int | None, source: Source, pointing: Direction) -> Direction:
     if isinstance(asked, int):
-        if not 0 <= asked < len(source.fields) or source.fields[asked].centre.frame not in EQUATORIAL_FRAMES:
+        if not 0 <= asked < len(source.fields) or source.fields[asked].fault:
             names = syntax.describe_names([field.name for field in source.fields])
             raise ParameterError(f"phasecenter={asked} is not a field with a fixed centre; the fields are {names}.")
         asked = source.fields[asked].centre

@@ -1,5 +1,6 @@
 """The Measurement Set reader."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,12 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.direction import EQUATORIAL_FRAMES, FRAMES, Direction
-from casapurify.data.source import Field, Rows, Source, Window
-from casapurify.data.stokes import CASACORE_CODES
-from casapurify.data.tables import Table, read_table, subtable
-from casapurify.data.visibilities import Station
+from casapurify.core.units import LENGTH
+from casapurify.data import subtables
+from casapurify.data.source import Rows, Source, jansky_of
+from casapurify.data.tables import Table, read_table
 from casapurify.errors import DataError
+
+log = logging.getLogger(__name__)
 
 _COLUMNS = {
     "uvw": "UVW", "time": "TIME", "interval": "INTERVAL", "antenna1": "ANTENNA1", "antenna2": "ANTENNA2",
@@ -20,8 +22,7 @@ _COLUMNS = {
     "state": "STATE_ID",
 }  # fmt: skip
 _SUBTABLES = ("SPECTRAL_WINDOW", "POLARIZATION", "DATA_DESCRIPTION", "FIELD", "ANTENNA")
-_FREQUENCY_FRAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
-_DIRECTION_CODES = {0: "J2000", 4: "B1950", 5: "B1950", 8: "GALACTIC", 21: "ICRS"}
+_KEYWORDS = ("pyuvdata_polconv", "pyuvdata_xorient")
 _PROBED_ROWS = 200
 _SLAB_ROWS = 1 << 17
 
@@ -36,11 +37,20 @@ class MeasurementSet(Source):
             if "UVW" not in table.colnames() or not set(_SUBTABLES) <= set(table.keywordnames()):
                 raise DataError(f"{path} is a CASA table but not a Measurement Set. Give an MS or a UVFITS file.")
             self.size = table.nrows()
-            self.windows = _windows(table)
-            self.fields = _fields(table)
-            self.stations = _stations(table)
-            self.intents = _strings(table, "STATE", "OBS_MODE")
-            self.telescope = next(iter(_strings(table, "OBSERVATION", "TELESCOPE_NAME")), "")
+            self.windows = subtables.windows(table)
+            self.fields = subtables.fields(table)
+            self.stations = subtables.stations(table)
+            self.intents = subtables.strings(table, "STATE", "OBS_MODE")
+            self.telescope = next(iter(subtables.strings(table, "OBSERVATION", "TELESCOPE_NAME")), "")
+            self._lines = subtables.rest_frequencies(table)
+            self._metre = subtables.unit_of(table, "UVW", LENGTH)
+            self._keywords = {name: str(table.getkeyword(name)) for name in _KEYWORDS if name in table.keywordnames()}
+            self.x_is_east = self._keywords.get("pyuvdata_xorient") == "east"
+            self.virtual_models = subtables.virtual_models(table)
+            subtables.refuse_frequency_offsets(table)
+
+    def rest_frequency(self, field: int, window: int) -> float | None:
+        return self._lines.get((field, self.windows[window].spw)) or self._lines.get((field, -1))
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -53,34 +63,61 @@ class MeasurementSet(Source):
     def column(self, name: str, rows: Rows) -> Array:
         if (name == "field" and len(self.fields) == 1) or (name == "window" and list(self.windows) == [0]):
             return np.zeros(len(rows), int)
-        return read_cells(self._table, _COLUMNS[name], rows)
+        values = read_cells(self._table, _COLUMNS[name], rows)
+        return values * self._metre if name == "uvw" else values
 
     def choose_columns(self, datacolumn: str, rows: dict[int, Array]) -> str:
-        probes = {key: some[:: max(1, len(some) // _PROBED_ROWS)] for key, some in rows.items()}
-        calibrated = {key: self._holds_data("CORRECTED_DATA", probe) for key, probe in probes.items()}
-        use_corrected = datacolumn == "corrected" and any(calibrated.values())
-        if use_corrected:
-            bare = [key for key, probe in probes.items() if calibrated[key] is False]
-            if bare:
-                raise DataError(
-                    f"CORRECTED_DATA of {self.path} is empty in spw {[self.windows[key].spw for key in bare]} and "
-                    "filled in others. Leave those out with spw=, or use datacolumn='data'."
-                )
-        self._data_column = "CORRECTED_DATA" if use_corrected else "MODEL_DATA" if datacolumn == "model" else "DATA"
-        if self._data_column not in self._table.colnames():
-            raise DataError(f"{self.path} has no {self._data_column} column. Choose another datacolumn.")
-        for key, probe in probes.items():
+        calibrated = {key: self._holds_data("CORRECTED_DATA", some) for key, some in rows.items()}
+        self._data_column = name = self._choose_data(datacolumn, calibrated)
+        if name not in self._table.colnames():
+            raise DataError(f"{self.path} has no {name} column. Choose another datacolumn.")
+        if lacking := sum(self._undefined(name, some) for some in rows.values()):
+            raise DataError(
+                f"{name} of {self.path} has no array in {lacking} of the selected rows. Leave them out of the "
+                "selection, or choose another datacolumn."
+            )
+        unit = np.ravel(
+            self._table.getcolkeywords(name).get("QuantumUnits", self._table.getcolkeywords(name).get("UNIT", ""))
+        )
+        self.jansky = jansky_of(self.path, "".join(unit[:1]), self._keywords.get("pyuvdata_polconv", ""))
+        for key, some in rows.items():
             choices = ["WEIGHT_SPECTRUM", "WEIGHT"]
-            if self._data_column == "DATA":
+            if name == "DATA":
                 # With no calibrated column in the file, the weights can only describe DATA as well.
-                if calibrated[key]:
-                    choices = ["SIGMA_SPECTRUM", "SIGMA", *choices]
-                elif self._sigma_is_informative(rows[key]):
-                    choices = ["SIGMA_SPECTRUM", "WEIGHT_SPECTRUM", "SIGMA", "WEIGHT"]
-                else:
-                    choices = ["SIGMA_SPECTRUM", *choices]
-            self._weight_columns[key] = next((name for name in choices if self._holds_data(name, probe)), "WEIGHT")
-        return f"{self._data_column} with {' or '.join(sorted(set(self._weight_columns.values())))}"
+                choices = (
+                    ["SIGMA_SPECTRUM", "SIGMA"]
+                    if calibrated[key]
+                    else ["SIGMA_SPECTRUM", "WEIGHT_SPECTRUM", "SIGMA", "WEIGHT"]
+                )
+            self._weight_columns[key] = self._choose_weights(choices, some)
+        return f"{name} with {' or '.join(sorted(set(self._weight_columns.values())))}"
+
+    def _choose_data(self, datacolumn: str, calibrated: dict[int, bool | None]) -> str:
+        if datacolumn == "model" and self.virtual_models:
+            raise DataError(
+                f"{self.path} has a virtual model, which CASA uses in place of MODEL_DATA. Remove it with delmod, or "
+                "write it to the column with ft(usescratch=True)."
+            )
+        if datacolumn != "corrected" or not any(calibrated.values()):
+            return "MODEL_DATA" if datacolumn == "model" else "DATA"
+        if bare := [self.windows[key].spw for key, filled in calibrated.items() if filled is False]:
+            raise DataError(
+                f"CORRECTED_DATA of {self.path} is empty in spw {bare} and filled in others. Leave those out with "
+                "spw=, or use datacolumn='data'."
+            )
+        return "CORRECTED_DATA"
+
+    def _choose_weights(self, choices: list[str], rows: Array) -> str:
+        """The first that tells the samples apart. One that is the same everywhere may be a placeholder."""
+        filled = [name for name in choices if self._holds_data(name, rows)]
+        for name in [name for name in filled if self._undefined(name, rows)]:
+            log.warning("%s of %s has no array in some rows, so it is not used.", name, self.path)
+            filled.remove(name)
+        if len(filled) < 2:
+            return next(iter(filled), "WEIGHT")
+        varying = (name for name in filled if self._varies(name, rows))
+        scaled = (name for name in filled if self._table.getcell(name, int(rows[0])).flat[0] != 1)
+        return next(varying, None) or next(scaled, filled[0])
 
     def samples(self, window: int, rows: Rows, channels: slice) -> tuple[Array, Array]:
         data = read_cells(self._table, self._data_column, rows, channels)
@@ -110,31 +147,38 @@ class MeasurementSet(Source):
         with np.errstate(all="ignore"):
             return np.where((values > 0) & (declared > 0) & (declared < np.inf), 1 / values**2, 0)
 
-    def _holds_data(self, name: str, probe: Array) -> bool | None:
-        """False if the column is absent, undefined or zero on these rows; None if flags hide the answer."""
-        if name not in self._table.colnames() or not all(self._table.iscelldefined(name, int(row)) for row in probe):
+    def _holds_data(self, name: str, rows: Array) -> bool | None:
+        """False if the column is absent, undefined or zero on a probe of these rows; None if flags hide the answer."""
+        if name not in self._table.colnames():
             return False
+        probe = np.array([row for row in _probe(rows) if self._table.iscelldefined(name, int(row))])
         try:
-            values = read_cells(self._table, name, probe)
+            if not len(probe) or read_cells(self._table, name, probe).any():
+                return bool(len(probe))
         except RuntimeError:  # Some storage managers call a cell defined before it has a shape.
             return False
-        if values.any():
-            return True
         flagged = read_cells(self._table, "FLAG", probe).all(axis=(1, 2)) | read_cells(self._table, "FLAG_ROW", probe)
         return None if flagged.all() else False
 
-    def _sigma_is_informative(self, rows: Array) -> bool:
-        """False where SIGMA is a placeholder: all ones, or one value while WEIGHT tells the rows apart."""
-        if not self._table.iscelldefined("SIGMA", int(rows[0])):
-            return False
-        if self._varies("SIGMA", rows):
-            return True
-        return bool(self._table.getcell("SIGMA", int(rows[0]))[0] != 1) and not self._varies("WEIGHT", rows)
+    def _undefined(self, name: str, rows: Array) -> int:
+        """How many of the rows have no array. Reading such a row can end the process."""
+        if len(self._table.getcoldesc(name).get("shape", ())):
+            return 0
+        with self._table.selectrows(rows) as chosen, chosen.query(f"!isdefined({name})") as bare:
+            return int(bare.nrows())
 
     def _varies(self, name: str, rows: Array) -> bool:
-        first = self._table.getcell(name, int(rows[0]))[0]
+        first, rows = self._table.getcell(name, int(rows[0])).flat[0], _probe(rows) if "SPECTRUM" in name else rows
         slabs = (rows[start : start + _SLAB_ROWS] for start in range(0, len(rows), _SLAB_ROWS))
-        return any((read_cells(self._table, name, slab) != first).any() for slab in slabs)
+        # Flagged rows often have zeros, which say nothing of the rest.
+        return any(
+            ((own != first) & (own > 0)).any() for own in (read_cells(self._table, name, slab) for slab in slabs)
+        )
+
+
+def _probe(rows: Array) -> Array:
+    """Scattered, as an even stride can keep step with the baselines."""
+    return rows[np.unique(np.random.default_rng(0).integers(len(rows), size=_PROBED_ROWS))]
 
 
 def read_cells(table: Table, name: str, rows: Rows, channels: slice | None = None) -> Array:
@@ -146,83 +190,3 @@ def read_cells(table: Table, name: str, rows: Rows, channels: slice | None = Non
     if channels is None or channels.stop - channels.start == len(table.getcell(name, start)):
         return table.getcol(name, start, count)
     return table.getcolslice(name, [channels.start, -1], [channels.stop - 1, -1], [], start, count)
-
-
-def _strings(table: Table, name: str, column: str) -> list[str]:
-    if name not in table.keywordnames():
-        return []
-    with subtable(table, name) as sub:
-        return list(sub.getcol(column)) if sub.nrows() else []
-
-
-def _cell(table: Table, column: str, row: int, default: object = None) -> object:
-    """Unused subtable rows often have undefined cells."""
-    there = column in table.colnames() and 0 <= row < table.nrows() and table.iscelldefined(column, row)
-    return table.getcell(column, row) if there else default
-
-
-def _windows(table: Table) -> dict[int, Window]:
-    windows = {}
-    with (
-        subtable(table, "DATA_DESCRIPTION") as descriptions,
-        subtable(table, "SPECTRAL_WINDOW") as spectra,
-        subtable(table, "POLARIZATION") as polarizations,
-    ):
-        for key in range(descriptions.nrows()):
-            spw = descriptions.getcell("SPECTRAL_WINDOW_ID", key)
-            frequencies = _cell(spectra, "CHAN_FREQ", spw)
-            codes = _cell(polarizations, "CORR_TYPE", descriptions.getcell("POLARIZATION_ID", key))
-            if frequencies is None or codes is None:
-                continue
-            frame = spectra.getcell("MEAS_FREQ_REF", spw)
-            windows[key] = Window(
-                spw,
-                str(_cell(spectra, "NAME", spw, "")),
-                np.asarray(frequencies, float),
-                np.abs(np.asarray(_cell(spectra, "CHAN_WIDTH", spw, np.zeros_like(frequencies)))),
-                tuple(CASACORE_CODES.get(code, f"type {code}") for code in np.asarray(codes)),
-                _FREQUENCY_FRAMES[frame] if 0 < frame < len(_FREQUENCY_FRAMES) else "TOPO",
-            )
-    return windows
-
-
-def _fields(table: Table) -> list[Field]:
-    baseline_frame = table.getcolkeywords("UVW").get("MEASINFO", {}).get("Ref")
-    fields = []
-    with subtable(table, "FIELD") as sub:
-        info = sub.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
-        codes = dict(zip(info.get("TabRefCodes", []), info.get("TabRefTypes", []), strict=True)) or _DIRECTION_CODES
-        for row in range(sub.nrows()):
-            frame = info.get("Ref", "J2000")
-            if "VarRefCol" in info:
-                code = sub.getcell(info["VarRefCol"], row)
-                frame = code if isinstance(code, str) else codes.get(code, f"code {code}")
-            if _cell(sub, "EPHEMERIS_ID", row, -1) != -1 and any(key.startswith("EPHEM") for key in sub.keywordnames()):
-                frame = "an ephemeris"
-            ra, dec = np.ravel(np.asarray(_cell(sub, "PHASE_DIR", row, [np.nan, np.nan])))[:2]
-            centre = Direction(float(ra), float(dec), frame.removesuffix("_VLA"))
-            if centre.frame in FRAMES:
-                centre = centre.to(_image_frame(centre.frame, baseline_frame))
-            fields.append(Field(sub.getcell("NAME", row), centre))
-    return fields
-
-
-def _image_frame(centre: str, baselines: str | None) -> str:
-    """North in the image is north of the UVW, so their frame wins where its axes differ from the centre's."""
-    if baselines in EQUATORIAL_FRAMES and (baselines == "B1950") != (centre == "B1950"):
-        return baselines
-    return centre if centre in EQUATORIAL_FRAMES else "J2000"
-
-
-def _stations(table: Table) -> list[Station]:
-    with subtable(table, "ANTENNA") as sub:
-        return [
-            Station(
-                sub.getcell("NAME", row) or sub.getcell("STATION", row) or str(row),
-                tuple(sub.getcell("POSITION", row)),
-                sub.getcell("MOUNT", row).lower(),
-                sub.getcell("DISH_DIAMETER", row),
-                sub.getcell("STATION", row),
-            )
-            for row in range(sub.nrows())
-        ]

@@ -1,5 +1,6 @@
 """Writing predicted visibilities to MODEL_DATA."""
 
+import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,15 +10,19 @@ import numpy as np
 from casacore import tables
 
 from casapurify.core.arrays import Array
+from casapurify.core.units import LENGTH
 from casapurify.data.dataset import Dataset, Piece
 from casapurify.data.measurement_set import MeasurementSet, read_cells
 from casapurify.data.source import Source
 from casapurify.data.stokes import response
+from casapurify.data.subtables import VIRTUAL_MODEL, unit_of
 from casapurify.data.tables import Table
 from casapurify.errors import OutputError
 
 Predict = Callable[[Array, Array, Array], Array]
 """(uvw, frequencies, `Visibilities.origins`) → Stokes visibilities (Stokes, row, channel)."""
+
+log = logging.getLogger(__name__)
 
 _COLUMN = "MODEL_DATA"
 _SAMPLES = 1 << 20
@@ -48,13 +53,24 @@ def write_model(dataset: Dataset, stokes: str, predict: Predict) -> None:
                 _write_piece(table, part, dataset, stokes, predict)
 
 
+def remove_virtual_models(dataset: Dataset) -> None:
+    """CASA would go on using those of the selected fields in place of MODEL_DATA."""
+    for source, field in dict.fromkeys((piece.source, piece.field_key) for piece in dataset.pieces):
+        if isinstance(source, MeasurementSet) and field in source.virtual_models:
+            with _write_table(Path(source.virtual_models[field])) as table:
+                table.removekeyword(f"{VIRTUAL_MODEL}{field}")
+            log.warning(
+                "Removed the virtual model of field %d of %s, so that CASA uses MODEL_DATA.", field, source.path
+            )
+
+
 def _write_piece(table: Table, piece: Piece, dataset: Dataset, stokes: str, predict: Predict) -> None:
     with table.selectrows(piece.rows) as chosen:
-        stored = np.nan_to_num(chosen.getcol("UVW"), posinf=0, neginf=0)
+        stored = np.nan_to_num(chosen.getcol("UVW"), posinf=0, neginf=0) * unit_of(table, "UVW", LENGTH)
         uvw, phasor = piece.rephased(stored, dataset.observation.centre)
         ends = (piece.station_indices[chosen.getcol(name)] for name in ("ANTENNA1", "ANTENNA2"))
         predicted = predict(uvw, piece.frequencies, np.column_stack([chosen.getcol("TIME"), *ends]))
-        model = np.einsum("ps,src->rcp", response(piece.window.correlations, stokes), predicted)
+        model = np.einsum("ps,src->rcp", response(piece.window.correlations, stokes), predicted) / piece.source.jansky
         if phasor is not None:
             model *= phasor.conj()[..., None]
         cells = chosen.getcol(_COLUMN)

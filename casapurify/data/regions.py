@@ -1,6 +1,10 @@
-"""Regions in the CASA Region Text Format (CRTF)."""
+"""Regions in the CASA Region Text Format (CRTF), and in DS9's through astropy's `regions`.
+
+That package also reads CRTF, but not its rule that a line takes away from those before it, nor mixed units.
+"""
 
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +12,10 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.direction import FRAMES, Direction, parse_angle
+from casapurify.core.doppler import frequency_at
 from casapurify.core.grid import Grid
-from casapurify.core.units import ANGLE, quantity, split_quantity
+from casapurify.core.units import ANGLE, FREQUENCY, VELOCITY, quantity, split_quantity
+from casapurify.data.placement import Placement
 from casapurify.errors import ParameterError
 
 _SHAPE = re.compile(r"([-+]?)\s*(ann\s+)?([a-z]+)\s*(\[.*)", re.IGNORECASE)
@@ -20,14 +26,41 @@ def is_region_text(text: str) -> bool:
     return bool(re.match(r"\s*(#CRTF|[-+]?\s*[A-Za-z]+\s*\[\s*\[)", text))
 
 
-def region_mask(text: str, grid: Grid, centre: Direction) -> Array:
-    """The pixels (y, x) whose centres the regions cover. A line that starts with '-' takes its region away."""
-    mask, default_frame = np.zeros(grid.shape, bool), centre.frame
+def is_ds9(text: str) -> bool:
+    return bool(
+        re.search(r"^\s*(# Region file format: DS9|(\w+\s*;\s*)?[-+]?[a-z]+\s*\()", text, re.MULTILINE | re.IGNORECASE)
+    )
+
+
+def ds9_mask(text: str, grid: Grid, centre: Direction) -> Array:
+    """As in DS9, what is excluded is taken away from all the rest."""
+    from regions import PixCoord, Regions, SkyRegion
+
+    wcs, pixels = Placement.of_grid(grid, centre).wcs, PixCoord(*np.indices(grid.shape)[::-1])
+    masks = np.zeros((2, *grid.shape), bool)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", UserWarning)  # It warns of a line that it skips.
+            shapes = Regions.parse(re.sub(r"(?m)^(\s*)physical\b", r"\1image", text), format="ds9")
+        for shape in shapes:
+            included, shape.meta["include"] = bool(shape.meta.get("include", True)), True
+            masks[int(included)] |= (shape.to_pixel(wcs) if isinstance(shape, SkyRegion) else shape).contains(pixels)
+    except Exception as error:  # Its parser has exceptions of its own, and lets Python's through.
+        raise ParameterError(f"Cannot read the DS9 region: {error}") from None
+    return masks[1] & ~masks[0]
+
+
+def region_mask(text: str, grid: Grid, centre: Direction, channel: tuple[int, float] | None = None) -> Array:
+    """The pixels (y, x) whose centres the regions cover. A line that starts with '-' takes its region away.
+
+    `channel` is the number and the frequency of a cube's, which a region's `range` may leave out.
+    """
+    mask, default_frame, defaults = np.zeros(grid.shape, bool), centre.frame, ""
     for number, line in enumerate(map(str.strip, text.splitlines()), start=1):
         named = re.search(r"coord\s*=\s*[\"']?(\w+)", line, re.IGNORECASE)
         frame = named[1].upper() if named else default_frame
         if line.lower().startswith("global"):
-            default_frame = frame
+            default_frame, defaults = frame, f"{line} {defaults}"
             continue
         if not line or line.startswith("#"):
             continue
@@ -35,7 +68,7 @@ def region_mask(text: str, grid: Grid, centre: Direction) -> Array:
             match = _SHAPE.fullmatch(line)
             if not match:
                 raise ParameterError("it is not a region")
-            if not match[2] and match[3].lower() not in _DRAWINGS:
+            if not match[2] and match[3].lower() not in _DRAWINGS and _in_range(f"{line} {defaults}", channel):
                 inside = _Canvas(grid, centre, frame).draw(match[3].lower(), _nested(match[4]))
                 mask = mask & ~inside if match[1] == "-" else mask | inside
         except (ValueError, TypeError, IndexError) as error:
@@ -45,6 +78,25 @@ def region_mask(text: str, grid: Grid, centre: Direction) -> Array:
                 "Write it as, say, 'circle[[64pix, 64pix], 10arcsec]'."
             ) from None
     return mask
+
+
+def _in_range(line: str, channel: tuple[int, float] | None) -> bool:
+    span, rest = (
+        re.search(rf"\b{key}\s*=\s*{value}", line)
+        for key, value in (("range", r"\[(.*?)\]"), ("restfreq", r"([^\s,]+)"))
+    )
+    if not (span and channel):
+        return True
+    ends, value = [own.strip() for own in span[1].split(",")], channel[1]
+    if ends[0].endswith("chan"):
+        limits, value = [split_quantity(own)[0] for own in ends], channel[0]
+    elif ends[0].endswith("/s"):
+        if not rest:
+            raise ParameterError("a range in velocity needs restfreq= on its line")
+        limits = [frequency_at(quantity(own, VELOCITY), quantity(rest[1], FREQUENCY), "radio") for own in ends]
+    else:
+        limits = [quantity(own, FREQUENCY) for own in ends]
+    return min(limits) * (1 - 1e-9) <= value <= max(limits) * (1 + 1e-9)
 
 
 def _nested(text: str) -> list[Any]:
@@ -70,7 +122,7 @@ class _Canvas:
         if frame not in FRAMES:
             raise ParameterError(f"the frame {frame} is not one of {', '.join(FRAMES)}")
         self._grid, self._centre, self._frame = grid, centre, frame
-        self._pixels = grid.north + 1j * grid.east
+        self._pixels, self._turn = grid.north + 1j * grid.east, complex(1)
         self._slack = 1e-6 * grid.dx  # So that a pixel on the boundary is inside.
 
     def draw(self, shape: str, values: list[Any]) -> Array:
@@ -80,6 +132,11 @@ class _Canvas:
         }  # fmt: skip
         if shape not in shapes:
             raise ParameterError(f"the shape is not one of {', '.join(shapes)}")
+        if not values[0][0].lower().endswith("pix"):
+            # A shape on the sky lies along the axes of its own frame.
+            east, north, _ = self._centre.to(self._frame).turn_to(self._centre)[:, 1]
+            self._turn = complex(north, -east)
+            self._pixels = self._pixels * self._turn
         return shapes[shape](*values)
 
     def _point(self, pair: list[str]) -> complex:
@@ -91,7 +148,7 @@ class _Canvas:
             )
         where = Direction(parse_angle(x, self._frame != "GALACTIC"), parse_angle(y, False), self._frame)
         east, north, along = self._centre.cosines_of(where)
-        return complex(north, east) if along > 0 else complex(3)
+        return complex(north, east) * self._turn if along > 0 else complex(3)
 
     def _length(self, text: str, pixel: float) -> float:
         return quantity(text, {**ANGLE, "pix": pixel}) + self._slack

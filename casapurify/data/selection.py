@@ -1,5 +1,6 @@
 """Which rows and channels of a file the user asked for."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,6 +13,8 @@ from casapurify.data import syntax
 from casapurify.data.source import Source
 from casapurify.data.visibilities import in_wavelengths
 from casapurify.errors import DataError, ParameterError
+
+log = logging.getLogger(__name__)
 
 _SLAB_ROWS = 1 << 18
 
@@ -60,6 +63,8 @@ class Selection:
         if not source.size or not source.windows:
             raise DataError(f"{source.path} has no rows of visibilities.")
         tests, windows = self._row_tests(source), self.channels(source)
+        if self.spw and syntax.overruns(self.spw, source.windows):
+            log.warning("spw=%r goes on past the last channel of %s.", self.spw, source.path)
         found: dict[tuple[int, int], list[Array]] = defaultdict(list)
         for start in range(0, source.size, _SLAB_ROWS):
             slab = range(start, min(start + _SLAB_ROWS, source.size))

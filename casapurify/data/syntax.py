@@ -17,7 +17,7 @@ MJD_EPOCH = datetime(1858, 11, 17)
 
 
 def _items(text: str, separator: str = ",") -> list[str]:
-    items = [item.strip().strip("\"'") for item in text.split(separator)]
+    items = [item.strip() for item in re.split(rf"""{separator}(?=(?:[^"]*"[^"]*")*[^"]*$)""", text)]
     if not all(items):
         raise ParameterError(f"{text!r} has an empty item")
     return items
@@ -37,7 +37,7 @@ def match_numbers(text: str, values: Array) -> Array:
     """Which values '1,3~5,>8' selects."""
     chosen = np.zeros(len(values), bool)
     for item in _items(text):
-        test = _integer_test(item)
+        test = _integer_test(item.strip("\"'"))
         if test is None:
             raise ParameterError(f"{item!r} is not a number, a range such as 3~5, or a bound such as >8")
         chosen |= test(values)
@@ -45,17 +45,29 @@ def match_numbers(text: str, values: Array) -> Array:
 
 
 def match_names(text: str, names: Sequence[str]) -> Array:
-    """Which entries of a table a list of indices, ranges, names and wildcards selects."""
-    chosen = np.zeros(len(names), bool)
-    for item in _items(text):
-        test = _integer_test(item)
-        found = test(np.arange(len(names))) if test else np.zeros(len(names), bool)
-        if not found.any():
-            found = np.array([name == item or fnmatchcase(name, item) for name in names], bool)
+    """Which entries of a table a list of indices, ranges, names, wildcards and /patterns/ selects. '!' takes away."""
+    items = _items(text)
+    chosen = np.full(len(names), items[0].startswith("!"))
+    for item in items:
+        found = _named(item.removeprefix("!").strip(), names)
         if not found.any():
             raise ParameterError(f"{item!r} matches none of {describe_names(names)}")
-        chosen |= found
+        chosen = chosen & ~found if item.startswith("!") else chosen | found
     return chosen
+
+
+def _named(item: str, names: Sequence[str]) -> Array:
+    """A number is an index before it is a name, unless it is in double quotes."""
+    test = _integer_test(item.strip("'"))
+    if test and (found := test(np.arange(len(names)))).any():
+        return found
+    if len(item) > 2 and item[0] == item[-1] == "/":
+        try:
+            return np.array([bool(re.fullmatch(item[1:-1], name)) for name in names], bool)
+        except re.error as error:
+            raise ParameterError(f"{item!r} is not a regular expression: {error}") from None
+    item = item.strip("\"'")
+    return np.array([name == item or fnmatchcase(name, item) for name in names], bool)
 
 
 def describe_names(names: Sequence[str], indices: Sequence[int] | None = None) -> str:
@@ -67,7 +79,7 @@ def match_intents(text: str, modes: Sequence[str]) -> Array:
     """Which states carry one of the intents. A state lists its intents with commas between."""
     chosen = np.zeros(len(modes), bool)
     for item in _items(text):
-        found = [any(fnmatchcase(part, item) for part in (mode, *mode.split(","))) for mode in modes]
+        found = [any(fnmatchcase(part, item.strip("\"'")) for part in (mode, *mode.split(","))) for mode in modes]
         chosen |= found if any(found) else match_names(item, modes)
     return chosen
 
@@ -82,30 +94,41 @@ def match_antennas(text: str, stations: Sequence[Station]) -> Array:
         numbers = range(int(span[1]), int(span[2]) + 1) if span else ()
         items += [str(number) for number in numbers if str(number) in names or number < len(names)] or [item]
     for item in items:
+        name, at, pad = (part.strip(" ()") for part in item.partition("@"))
         if item in names:
             chosen |= np.equal(names, item)
+        elif at:
+            chosen |= match_names(pad, pads) & (match_antennas(name, stations) if name else True)
         else:
-            chosen |= (
-                match_names(item.lstrip("@"), pads)
-                if item.startswith("@") or item in pads
-                else match_names(item, names)
-            )
+            chosen |= match_names(item, pads if item in pads else names)
     return chosen
 
 
 def match_baselines(text: str, stations: Sequence[Station]) -> Array:
-    """The symmetric table of the baselines that 'A,B&C;D&;!E' selects."""
-    wanted, unwanted = np.zeros((2, len(stations), len(stations)), bool)
+    """The symmetric table of the baselines that 'A,B&C;D&;!E;<300m' selects. Terms apply in their order."""
     items = _items(text, ";")
+    chosen = np.full((len(stations),) * 2, items[0].startswith("!"))
     for item in items:
-        match = re.fullmatch(r"(!?)([^&!]+)(&*)([^&!]*)", item)
-        if not match or len(match[3]) > 3:
-            raise ParameterError(f"{item!r} is not a baseline selection such as 'A', 'A&B', 'A,B,C&' or '!A'")
-        first = match_antennas(match[2], stations)
-        second = match_antennas(match[4], stations) if match[4].strip() else first if match[3] else np.ones_like(first)
-        table = np.diag(first) if match[3] == "&&&" else np.outer(first, second) | np.outer(second, first)
-        (unwanted if match[1] else wanted)[table] = True
-    return (wanted | all(item.startswith("!") for item in items)) & ~unwanted
+        table = _baselines(item.removeprefix("!").strip(), stations)
+        chosen = chosen & ~table if item.startswith("!") else chosen | table
+    return chosen
+
+
+def _baselines(item: str, stations: Sequence[Station]) -> Array:
+    if re.fullmatch(r"([<>]\s*[\d.]+|[\d.]+\s*(k?m)?\s*~\s*[\d.]+)\s*k?m|[<>]\s*[\d.]+", item):
+        [(low, high, _)], places = uv_ranges(item), np.array([station.position for station in stations])
+        lengths = np.linalg.norm(places[:, None] - places, axis=-1)
+        return (lengths >= low) & (lengths <= high)
+    if re.fullmatch(r"/[^/]*&[^/]*/", item):
+        pairs = [f"{one.name}&{two.name}" for one in stations for two in stations]
+        table = match_names(item, pairs).reshape(len(stations), -1)
+        return table | table.T
+    match = re.fullmatch(r"([^&!]+)(&*)([^&!]*)", item)
+    if not match or len(match[2]) > 3:
+        raise ParameterError(f"{item!r} is not a baseline selection such as 'A', 'A&B', 'A,B,C&' or '!A'")
+    first = match_antennas(match[1], stations)
+    second = match_antennas(match[3], stations) if match[3].strip() else first if match[2] else np.ones_like(first)
+    return np.diag(first) if match[2] == "&&&" else np.outer(first, second) | np.outer(second, first)
 
 
 def match_channels(text: str, windows: dict[int, Window]) -> dict[int, Array]:
@@ -122,7 +145,25 @@ def match_channels(text: str, windows: dict[int, Window]) -> dict[int, Array]:
             if spws[window.spw] and (not by_frequency or _channel_range(which, window).any()):
                 for part in _items(ranges or "*", ";"):
                     chosen[key] |= _channel_range(part, window)
+    if not any(mask.any() for mask in chosen.values()):
+        held = {
+            window.spw: f"0~{len(own) - 1}, {own.min() / 1e9:.6g}~{own.max() / 1e9:.6g}GHz"
+            for window in windows.values()
+            for own in [window.frequencies]
+        }
+        listing = "; ".join(f"{spw} has channels {span}" for spw, span in list(held.items())[:16])
+        raise ParameterError(f"it selects no channel, as spw {listing}")
     return {key: np.flatnonzero(mask) for key, mask in chosen.items() if mask.any()}
+
+
+def overruns(text: str, windows: dict[int, Window]) -> bool:
+    """Whether a range of channel numbers goes on past the end of every selected window."""
+    ends = [
+        int(end)
+        for ranges in re.findall(r":([^,]*)", text)
+        for end in re.findall(r"(\d+)\s*(?:\^\s*\d+\s*)?(?:;|$)", ranges)
+    ]
+    return max(ends, default=0) >= max(len(windows[key].frequencies) for key in match_channels(text, windows))
 
 
 def _channel_range(text: str, window: Window) -> Array:
@@ -188,12 +229,13 @@ def match_times(text: str, times: Array, intervals: Array, start: float) -> Arra
 
 
 def _moment(text: str, default: float) -> float:
-    *date, clock = text.strip().split("/")
+    *date, clock = text.strip().strip("\"'").split("/")
     if len(date) == 2 and len(date[0]) == 4 and ":" not in clock:
         date, clock = [*date, clock], "0:0"
     known = MJD_EPOCH + timedelta(seconds=default)
     try:
-        year, month, day = [*(known.year, known.month, known.day)[: max(3 - len(date), 0)], *map(int, date)]
+        parts = zip(["*"] * (3 - len(date)) + date, (known.year, known.month, known.day), strict=True)
+        year, month, day = (own if part == "*" else int(part) for part, own in parts)
         return (datetime(year, month, day) - MJD_EPOCH).total_seconds() + _clock(clock)
     except ValueError as error:
         raise ParameterError(f"{text!r} is not a time such as 2017/04/11/02:30:00 or 02:30:00") from error

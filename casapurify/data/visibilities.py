@@ -29,6 +29,14 @@ class Observation:
     start: float  # UTC, as MJD in seconds
     frequency_frame: str
     stations: tuple[Station, ...]
+    rest_frequency: float | None = None
+
+    @property
+    def site(self) -> Array:
+        """The mean of the stations that are on the Earth, or its centre."""
+        places = np.array([station.position for station in self.stations], float).reshape(-1, 3)
+        places = places[np.abs(np.linalg.norm(places, axis=1) - 6.37e6) < 5e4]
+        return places.sum(axis=0) / max(len(places), 1)
 
     @property
     def station_names(self) -> list[str]:
@@ -57,6 +65,8 @@ class Visibilities:
     antenna1: Array
     antenna2: Array
     scan: Array
+    piece: int = 0
+    """Rows of different files, fields or windows have different numbers, and are never averaged together."""
 
     @property
     def origins(self) -> Array:

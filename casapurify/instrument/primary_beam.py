@@ -1,18 +1,67 @@
-"""The dishes' power pattern on the sky."""
+"""The power pattern of a baseline on the sky."""
 
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.direction import Direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.core.units import LENGTH, quantity
-from casapurify.data.sky_image import read_image
+from casapurify.data.sky_image import SkyImage
 from casapurify.data.visibilities import Observation
 from casapurify.errors import DataError, ParameterError
+from casapurify.instrument.dishes import Airy, Dish, Gaussian, dish_of
 
-# The FWHM of a uniformly lit dish, in wavelengths over its diameter.
-_AIRY_WIDTH = 1.029
+OWN = "telescope"
+MODELS = ("airy", "gaussian", OWN)
+
+
+class Pattern(Protocol):
+    def power(self, places: Array, frequency: float) -> Array:
+        """At (…, 2) of l and m about the image's centre."""
+
+    def extent(self, frequency: float) -> tuple[Array, float]:
+        """The l and m of its centre, and the radius beyond which it is negligible."""
+
+
+@dataclass(frozen=True)
+class DishPair:
+    first: Dish
+    second: Dish
+    aim: tuple[float, ...]  # l, m and n
+
+    def power(self, places: Array, frequency: float) -> Array:
+        depth = np.sqrt(np.maximum(1 - np.sum(places**2, axis=-1), 0))
+        chord = np.sum((places - self.aim[:2]) ** 2, axis=-1) + (depth - self.aim[2]) ** 2
+        sine = np.sqrt(np.minimum(chord, 2) * (1 - np.minimum(chord, 2) / 4))
+        voltage = self.first.voltage(sine, frequency)
+        return np.asarray(
+            voltage * (voltage if self.second == self.first else self.second.voltage(sine, frequency)), np.float32
+        )
+
+    def extent(self, frequency: float) -> tuple[Array, float]:
+        reach = max(dish.reach / dish.diameter for dish in (self.first, self.second))
+        return np.array(self.aim[:2]), reach * LIGHT_SPEED / frequency
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """A user's image of the beam. One of several channels is interpolated; a single one serves all frequencies."""
+
+    planes: Array  # (channel, y, x) on the grid
+    frequencies: Array  # rising
+    grid: Grid
+
+    def power(self, places: Array, frequency: float) -> Array:
+        at = np.interp(frequency, self.frequencies, np.arange(len(self.planes)))
+        plane = self.planes[int(at)] * (1 - at % 1) + self.planes[int(np.ceil(at))] * (at % 1)
+        return self.grid.sampled(plane, places.reshape(-1, 2)).reshape(places.shape[:-1]).astype(np.float32)
+
+    def extent(self, frequency: float) -> tuple[Array, float]:
+        return np.zeros(2), np.inf
 
 
 def dish_diameter(observation: Observation) -> float:
@@ -21,25 +70,33 @@ def dish_diameter(observation: Observation) -> float:
     return float(np.median(known)) if known else 0.0
 
 
-def primary_beam(choice: str, grid: Grid, observation: Observation, frequency: float) -> Array:
-    """The power pattern (y, x): 'airy' or 'gaussian', each with an optional ':25m', or an image."""
-    kind, _, size = choice.partition(":")
-    if kind.lower() not in ("airy", "gaussian"):
-        image = read_image(Path(choice).expanduser())
-        pattern = image.sampled_on(image.planes(image.stokes, frequency)[0], grid, observation.centre, order=1)
-        if not pattern.max() > 0:
-            raise DataError(f"The primary beam {choice} is nowhere positive in this field. Check its coordinates.")
-        return pattern
-    diameter = quantity(size, LENGTH, "m") if size else dish_diameter(observation)
-    if not diameter > 0:
-        raise ParameterError(f"The data give no dish diameter. Give one, as pb='{kind}:25m'.")
-    east, north, along = observation.centre.cosines_of(observation.pointing)
-    depth = np.sqrt(np.maximum(1 - grid.east**2 - grid.north**2, 0))
-    chord = (grid.east - east) ** 2 + (grid.north - north) ** 2 + (depth - along) ** 2
-    offset = np.sqrt(chord * (1 - chord / 4)) * diameter * frequency / LIGHT_SPEED
-    if kind.lower() == "gaussian":
-        return np.exp(-4 * np.log(2) * (offset / _AIRY_WIDTH) ** 2).astype(np.float32)
-    from scipy.special import j1
+def is_model(choice: str) -> bool:
+    return choice.partition(":")[0].lower() in MODELS
 
-    x = np.maximum(np.pi * offset, 1e-9)
-    return ((2 * j1(x) / x) ** 2).astype(np.float32)
+
+def station_dishes(choice: str, observation: Observation) -> list[Dish]:
+    """For one of `MODELS`, with an optional ':25m'."""
+    kind, _, size = choice.lower().partition(":")
+    makers: dict[str, Callable[[float], Dish]] = {
+        "airy": Airy, "gaussian": Gaussian, OWN: lambda diameter: dish_of(observation.telescope, diameter),
+    }  # fmt: skip
+    usual = quantity(size, LENGTH, "m") if size else dish_diameter(observation)
+    dishes = [
+        makers[kind](float(own.diameter) if own.diameter > 0 and not size else usual) for own in observation.stations
+    ]
+    if not all(dish.diameter > 0 for dish in dishes):
+        raise ParameterError(f"The data give no dish diameter. Give one, as pb='{kind.replace(OWN, 'airy')}:25m'.")
+    return dishes
+
+
+def aimed(first: Dish, second: Dish, pointing: Direction, centre: Direction) -> DishPair:
+    return DishPair(first, second, tuple(centre.cosines_of(pointing)))
+
+
+def sampled(image: SkyImage, grid: Grid, centre: Direction) -> Sampled:
+    frequencies = np.zeros(1) if image.frequencies is None else image.frequencies
+    order = np.argsort(frequencies)
+    planes = image.sampled_on(image.data[order, 0], grid, centre, order=1) * (0.01 if image.unit.strip() == "%" else 1)
+    if not planes.max() > 0:
+        raise DataError(f"The primary beam {image.path} is nowhere positive in this field. Check its coordinates.")
+    return Sampled(planes, frequencies[order], grid)

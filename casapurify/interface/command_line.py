@@ -6,16 +6,37 @@ import json
 import re
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from casapurify.core.ranks import launched_size
 from casapurify.core.version import VERSION
-from casapurify.errors import CasapurifyError, ParameterError
+from casapurify.errors import CasapurifyError, OutputError, ParameterError
+from casapurify.interface.casa_setup import set_up_casa
 from casapurify.interface.declaration import Declaration
+from casapurify.interface.derived import stimela_cabs
 from casapurify.interface.tasks import DECLARATIONS, TASKS
 
 _HELP = ("-h", "--help", "help")
+
+
+def _setup_casa(folder: Path | None = None) -> str:
+    return "\n".join(set_up_casa(folder or Path.home() / ".casa"))
+
+
+def _write_cabs(path: Path = Path("casapurify_cabs.yml")) -> str:
+    try:
+        path.write_text(stimela_cabs(), "utf-8")
+    except OSError as error:
+        raise OutputError(f"Cannot write {path}: {error.strerror}.") from error
+    return f"Wrote {path}."
+
+
+_COMMANDS: dict[str, tuple[Callable[..., str], str]] = {
+    "setup-casa": (_setup_casa, "Make the tasks built-in ones of the CASA shell, in ~/.casa or a given folder."),
+    "cabs": (_write_cabs, "Write the Stimela cabs, to casapurify_cabs.yml or a given file."),
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -41,8 +62,13 @@ def _run(words: list[str]) -> int:
     if not words or words[0] in _HELP or {"-h", "--help"} & set(words):
         print(_usage(DECLARATIONS[named[0]] if named else None))
         return 0 if words else 2
+    if words[0] in _COMMANDS:
+        if len(words) > 2:
+            raise ParameterError(f"{words[0]} takes at most one path.")
+        print(_COMMANDS[words[0]][0](*map(Path, words[1:])))
+        return 0
     if words[0] not in DECLARATIONS:
-        nearest = difflib.get_close_matches(words[0], DECLARATIONS, 1, 0)[0]
+        nearest = difflib.get_close_matches(words[0], [*DECLARATIONS, *_COMMANDS], 1, 0)[0]
         raise ParameterError(f"There is no task {words[0]!r}. The nearest is {nearest!r}; see casapurify --help.")
     declaration = DECLARATIONS[words[0]]
     positional, keywords = _split(words[1:], declaration)
@@ -67,7 +93,7 @@ def _split(words: list[str], declaration: Declaration) -> tuple[list[Any], dict[
         if match := re.fullmatch(r"(?:--)?(\w+)=(.*)", word, re.DOTALL):
             if match[1] in keywords:
                 raise ParameterError(f"{match[1]} is given twice. Give it once.")
-            keywords[match[1]] = _value(match[2], types.get(match[1], "str"))
+            keywords[match[1]] = _value(match[2], types.get(match[1], "bool"))
         elif word.startswith("-"):
             raise ParameterError(f"Write parameters as name=value, not {word!r}.")
         else:
@@ -91,6 +117,7 @@ def _usage(declaration: Declaration | None) -> str:
     if declaration:
         return f"usage: casapurify {declaration.name} name=value …\n\n{declaration.help()}"
     tasks = "\n".join(f"  {name:10} {own.summary}" for name, own in DECLARATIONS.items())
+    tasks += "".join(f"\n  {name:10} {summary}" for name, (_, summary) in _COMMANDS.items())
     return (
         f"usage: casapurify TASK name=value …\n\n{tasks}\n\n"
         "casapurify TASK --help lists a task's parameters. For example:\n"

@@ -59,6 +59,8 @@ class Declaration:
     run: Callable[[Values, Values], dict[str, Any]]
     foreign: Mapping[str, str] = field(default_factory=dict)
     """Names that users bring from elsewhere, with what to do about each."""
+    adapt: Callable[[Mapping[str, Any]], tuple[Values, dict[str, str]]] = lambda keywords: (dict(keywords), {})
+    """Takes another program's parameters out of a call, and says what is done instead of each."""
 
     def bind(self, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> Values:
         """Every parameter's value as given, or its default. None also asks for the default."""
@@ -68,7 +70,7 @@ class Declaration:
                 f"{self.name} takes only {' and '.join(known[: self.positional])} unnamed; name the rest."
             )
         if unknown := [self._unknown(name, known) for name in keywords if name not in known]:
-            raise ParameterError(" ".join(unknown))
+            raise ParameterError("\n".join(unknown))
         given = dict(zip(known, arguments, strict=False))
         if twice := set(given) & set(keywords):
             raise ParameterError(f"{' and '.join(sorted(twice))} is given twice. Give it once.")
@@ -105,5 +107,6 @@ class Declaration:
     def _unknown(self, name: str, known: list[str]) -> str:
         if name in self.foreign:
             return f"{self.name} has no parameter {name!r}: {self.foreign[name]}."
-        nearest = difflib.get_close_matches(name.lower(), known, 1, 0)[0]
-        return f"{self.name} has no parameter {name!r}. The nearest is {nearest!r}."
+        nearest = difflib.get_close_matches(name.lower(), known, 1)
+        hint = f"The nearest is {nearest[0]!r}" if nearest else f"See help({self.name})"
+        return f"{self.name} has no parameter {name!r}. {hint}."

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+from casapurify.interface import tclean
 from casapurify.interface.declaration import REQUIRED, Declaration, Parameter
 from casapurify.interface.tasks import DECLARATIONS
 
@@ -36,7 +37,20 @@ def reference_page() -> str:
     sections = [f"<!-- {_NOTICE} -->\n\n# Parameters\n\n## tpurify and tpolsara\n\n{_table(shared)}"]
     for declaration in (purify, polsara, *others):
         sections.append(_section(declaration, [own for own in declaration.parameters if own not in shared]))
-    return "\n\n".join(sections) + "\n"
+    return "\n\n".join([*sections, _tclean_section()]) + "\n"
+
+
+def _tclean_section() -> str:
+    idle = [
+        f"| {', '.join(f'`{name}`' for name in names.split())} | {instead} |"
+        for instead, names in tclean.WITHOUT_MEANING.items()
+    ]
+    refused = [f"| `{name}` | {way_out} |" for name, (_, way_out) in tclean.REFUSED.items()]
+    return "\n".join([
+        "## The rest of tclean's", "", "| Taken, and listed in the summary's `ignored` | Instead |", "| --- | --- |",
+        *idle,
+        "", "| Refused, unless at tclean's default | Why, and the way out |", "| --- | --- |", *refused,
+    ])  # fmt: skip
 
 
 def _section(declaration: Declaration, parameters: list[Parameter]) -> str:

@@ -30,6 +30,23 @@ def install_casa_tasks(namespace: dict[str, Any] | None = None) -> None:
     namespace.update({name: ShellTask(declaration, namespace) for name, declaration in DECLARATIONS.items()})
 
 
+class _Brief(dict[str, Any]):
+    """The shell prints what a task returns, and a summary is hundreds of lines."""
+
+    def __repr__(self) -> str:
+        shown = [key for key in ("converged", "iterdone", "flux", "peak", "noise") if key in self]
+        if "outputs" not in self:
+            return super().__repr__()
+        return (
+            "{"
+            + ", ".join(f"{key!r}: {self[key]!r}" for key in shown)
+            + f", … and {len(self) - len(shown)} more keys}}"
+        )
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))
+
+
 class ShellTask:
     """Called with no arguments, it takes its parameters from the shell's variables, as CASA's tasks do."""
 
@@ -43,10 +60,12 @@ class ShellTask:
     def __call__(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:
         name = self._declaration.name
         try:
-            given = self._declaration.bind(arguments, keywords) if arguments or keywords else self._current()
+            if not (arguments or keywords):
+                keywords = self._current()
+            given = self._declaration.bind(arguments, self._declaration.adapt(keywords)[0])
             with suppress(OSError):  # CASA's own tasks also run where they cannot write.
                 self._save(given, Path(f"{name}.last"))
-            return TASKS[name](**given)
+            return _Brief(TASKS[name](*arguments, **keywords))
         except CasapurifyError as error:
             with task_messages(name):
                 log.error("%s", error)

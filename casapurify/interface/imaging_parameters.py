@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from casapurify.core import units
+from casapurify.core.doppler import FREQUENCY_FRAMES
 from casapurify.errors import ParameterError
 from casapurify.interface import parsers as to
 from casapurify.interface.declaration import REQUIRED, Condition, Parameter
 
-_CUBE = Condition("specmode='cube'", lambda values: values["specmode"] == "cube")
+_CUBE = Condition("specmode='cube'", lambda values: values["specmode"] != "mfs")
 _LEAKAGE = Condition("leakage", lambda values: values["leakage"])
 _ITERATING = Condition("niter above 0", lambda values: values["niter"] != 0)
-_PRIMARY_BEAM = Condition("pb or pbcor", lambda values: values["pb"] or values["pbcor"])
 
 
 def _registered(kind: str, value: Any) -> str:
@@ -65,6 +65,15 @@ def _beam(value: Any) -> Any:
     return "common" if str(value).lower() == "common" else to.ellipse(value)
 
 
+def _frame(value: Any) -> str:
+    return to.choice(*map(str.lower, FREQUENCY_FRAMES))("lsrk" if to.is_blank(value) else value).upper()
+
+
+def _first_frequency(value: Any) -> float:
+    """tclean takes a list of lines, of which the first sets the velocities."""
+    return to.measure(units.FREQUENCY, "Hz")(to.items(value)[0])
+
+
 def _stations(value: Any) -> str:
     names = ",".join(to.texts(value))
     return "*" if names.strip().lower() == "all" else names
@@ -85,6 +94,7 @@ _DATA = (
         "A Measurement Set or a UVFITS file, or a list of them.",
     ),
     Parameter("imagename", REQUIRED, "str", to.prefix, "The prefix of the outputs. Missing folders are made."),
+    Parameter("selectdata", True, "bool", to.boolean, "As in tclean, False sets the selections below aside."),
     _selection("field", "Fields by number or name, as `'0~2'` or `'3C*'`. They must share a centre."),
     _selection("spw", "Windows and channels, as `'0,2:5~60;70~90'` or `'*:1.40~1.42GHz'`."),
     _selection("timerange", "Times in UTC, as `'02:00:00~03:30:00'` or `'>2017/04/11/02:00:00'`."),
@@ -143,8 +153,9 @@ _IMAGE = (
         "specmode",
         "mfs",
         "str",
-        to.choice("mfs", "cube", cont="mfs", cubedata="cube"),
-        "`'mfs'` makes one image of all the channels; `'cube'` makes one for each, in the data's frequency frame.",
+        to.choice("mfs", "cube", "cubedata", cont="mfs", mvc="mfs"),
+        "`'mfs'` makes one image of all the channels. `'cube'` makes [one for each](cubes.md) in `outframe`, and "
+        "`'cubedata'` in the data's own frame.",
     ),
     Parameter("nchan", -1, "int", to.integer(-1), "Channels in the cube; -1 takes all.", _CUBE),
     Parameter(
@@ -152,7 +163,7 @@ _IMAGE = (
         "",
         "Union[int, str]",
         to.optional(to.channel_or_frequency),
-        "The first channel, by number or as `'1.42GHz'`.",
+        "The first channel, by number, as `'1.42GHz'` or as `'-20km/s'`.",
         _CUBE,
     ),
     Parameter(
@@ -160,16 +171,64 @@ _IMAGE = (
         "",
         "Union[int, str]",
         to.optional(to.channel_or_frequency),
-        "The channel width, in channels or as `'2MHz'`.",
+        "The channel width, in channels, as `'2MHz'` or as `'5km/s'`.",
         _CUBE,
+    ),
+    Parameter(
+        "outframe",
+        "LSRK",
+        "str",
+        _frame,
+        "The cube's frame of rest: `'LSRK'`, `'LSRD'`, `'BARY'`, `'GEO'`, `'TOPO'`, `'GALACTO'`, `'LGROUP'` or "
+        "`'CMB'`.",
+        Condition("specmode='cube'", lambda values: values["specmode"] == "cube"),
+    ),
+    Parameter(
+        "restfreq",
+        "",
+        "Union[str, List[str]]",
+        to.optional(_first_frequency),
+        "The line's rest frequency; by default the file's.",
+        _CUBE,
+    ),
+    Parameter(
+        "veltype",
+        "radio",
+        "str",
+        to.choice("radio", "optical", "relativistic", z="optical", beta="relativistic"),
+        "`'radio'`, `'optical'` or `'relativistic'` velocities.",
+        _CUBE,
+    ),
+    Parameter(
+        "interpolation",
+        "linear",
+        "str",
+        to.choice("linear", "nearest"),
+        "`'linear'` shares each channel of the data among the cube's by their overlap; `'nearest'` gives it to one.",
+        _CUBE,
+    ),
+    Parameter(
+        "gridder",
+        "",
+        "str",
+        to.optional(to.choice("standard", "wproject", "widefield")),
+        "As in tclean. W-terms are always applied.",
+    ),
+    Parameter(
+        "deconvolver",
+        "",
+        "str",
+        to.optional(to.choice("hogbom", "clark", "clarkstokes", "multiscale", "mem", "asp")),
+        "As in tclean. The sparse solve takes the place of each.",
     ),
     Parameter(
         "weighting",
         "natural",
         "str",
-        to.choice("natural", "uniform", "briggs"),
-        "`'natural'`, `'uniform'` or `'briggs'`. It shapes the PSF, the beam and the residual; the model is always "
-        "fitted with natural weights.",
+        to.choice("natural", "uniform", "briggs", "superuniform", "radial", "briggsabs", briggsbwtaper="briggs"),
+        "`'natural'`, `'uniform'`, `'briggs'`, `'superuniform'`, `'radial'` or `'briggsabs'`. It shapes the PSF, the "
+        "beam and "
+        "the residual; the model is always fitted with natural weights.",
     ),
     Parameter(
         "robust",
@@ -177,7 +236,26 @@ _IMAGE = (
         "float",
         to.number(-2, 2),
         "Briggs's robustness, from -2 (uniform) to 2 (natural).",
-        Condition("weighting='briggs'", lambda values: values["weighting"] == "briggs"),
+        Condition("weighting='briggs'", lambda values: values["weighting"].startswith("briggs")),
+    ),
+    Parameter(
+        "noise",
+        "1.0Jy",
+        "str",
+        to.measure({"Jy": 1.0, "mJy": 1e-3, "uJy": 1e-6}, "Jy"),
+        "The noise of `'briggsabs'`.",
+        Condition("weighting='briggsabs'", lambda values: values["weighting"] == "briggsabs"),
+    ),
+    Parameter(
+        "npixels",
+        0,
+        "int",
+        to.integer(0),
+        "The uv cells on each side that count towards a sample's density.",
+        Condition("uniform or Briggs weights", lambda values: values["weighting"] not in ("natural", "radial")),
+    ),
+    Parameter(
+        "psfcutoff", 0.35, "float", to.number(0.01, 0.99), "The level above which the PSF is fitted for the beam."
     ),
     Parameter(
         "uvtaper",
@@ -214,17 +292,21 @@ _IMAGE = (
         "",
         "str",
         to.text,
-        "The primary beam: `'airy'` or `'gaussian'` from the dish size (`'airy:25m'` gives it), or an image. The "
-        "model is then the true sky.",
+        "The primary beam: the `'telescope'`'s own, `'airy'` or `'gaussian'` from the dish size (`'airy:25m'` gives "
+        "it), "
+        "or an image. The model is then the true sky.",
     ),
-    Parameter("pbcor", False, "bool", to.boolean, "Also write `image.pbcor`. Without `pb` this uses `'airy'`."),
+    Parameter(
+        "pbcor", False, "bool", to.boolean, "Also write `image.pbcor`. Without `pb` this uses the telescope's beam."
+    ),
     Parameter(
         "pblimit",
         0.2,
         "float",
         to.number(-1, 1),
-        "The beam's gain below which nothing is imaged. A negative value does not blank the image there.",
-        _PRIMARY_BEAM,
+        "The beam's gain below which `pb` is blank and, if the solve has a beam, nothing is imaged. A negative value "
+        "does "
+        "not blank the image there.",
     ),
 )
 
@@ -392,7 +474,7 @@ _RUN = (
         "savemodel",
         "none",
         "str",
-        to.choice("none", "modelcolumn"),
+        to.choice("none", "modelcolumn", virtual="modelcolumn"),
         "`'modelcolumn'` writes the model's visibilities to MODEL_DATA of the selected rows and channels.",
     ),
     Parameter("overwrite", False, "bool", to.boolean, "Replace existing outputs, once the new ones are whole."),
@@ -437,19 +519,4 @@ TPOLSARA = (
     *_IMAGE, *_METHOD, *_POLARIZATION, *_RUN,
 )  # fmt: skip
 
-_CLEAN_ONLY = (
-    "deconvolver scales smallscalebias gain threshold nsigma cycleniter cyclefactor minpsffraction maxpsffraction "
-    "nmajor interactive usemask pbmask sidelobethreshold noisethreshold lownoisethreshold negativethreshold "
-    "smoothfactor minbeamfrac cutthreshold growiterations dogrowprune minpercentchange fastnoise calcres calcpsf"
-)
-FOREIGN = {
-    **dict.fromkeys(
-        _CLEAN_ONLY.split(), "it steers CLEAN, and here the data set the depth and the scales, so remove it"
-    ),
-    **dict.fromkeys(("gridder", "wprojplanes", "facets"), "w-terms are always applied, so remove it"),
-    **dict.fromkeys(("nterms", "reffreq"), "there are no Taylor terms; remove it, or use specmode='cube'"),
-    **dict.fromkeys(
-        ("outframe", "restfreq", "veltype", "interpolation"), "cubes stay on the data's frequencies, so remove it"
-    ),
-    **{parameter.name: "it belongs to tpolsara" for parameter in _POLARIZATION},
-}
+FOREIGN = {parameter.name: "it belongs to tpolsara" for parameter in _POLARIZATION}

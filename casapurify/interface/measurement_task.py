@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from casapurify.core import units
-from casapurify.data.sky_image import read_image
+from casapurify.data.image_reader import read_image
+from casapurify.data.sky_image import SkyImage
 from casapurify.errors import ParameterError
 from casapurify.interface import parsers as to
 from casapurify.interface.declaration import REQUIRED, Parameter, Values
@@ -34,6 +35,10 @@ PARAMETERS = (
 )
 
 
+def _jansky(image: SkyImage, channel: int) -> float:
+    return image.jansky_per_pixel(0.0 if image.frequencies is None else image.frequencies[channel])
+
+
 def measure(values: Values, given: Values) -> dict[str, Any]:
     image, grid = read_image(values["imagename"]).upright(values["cell"])
     if values["channel"] >= len(image.data) or "I" not in image.stokes:
@@ -51,7 +56,7 @@ def measure(values: Values, given: Values) -> dict[str, Any]:
         "orientation": float(np.degrees(ring["orientation"])),
         "asymmetry": ring["asymmetry"],
         "central_brightness": ring["central_brightness"],
-        "flux": float(image.in_jansky_per_pixel(planes["I"]).sum()),
+        "flux": float(planes["I"].sum() * _jansky(image, values["channel"])),
     }
     if {"Q", "U"} <= set(planes):
         iqu = blurred(np.array([planes[name] for name in "IQU"]), grid, values["blur"])

@@ -17,12 +17,19 @@ class _Messages(logging.Handler):
         super().__init__()
         self._task, self._quiet = task, quiet
         self._to_console = not _LOGGER.hasHandlers()
+        # The logger is opened to INFO for CASA's log, so the user's own handlers hear through this one, at their level.
+        self._theirs = logging.Logger(_LOGGER.name, _LOGGER.level if self._to_console else _LOGGER.getEffectiveLevel())
+        self._theirs.handlers, self._theirs.parent = _LOGGER.handlers, _LOGGER.parent
+        self._theirs.propagate = _LOGGER.propagate
         self.warnings: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
         message, serious = record.getMessage(), record.levelno >= logging.WARNING
         if serious:
             self.warnings.append(message)
+        heard = record.levelno >= self._theirs.level
+        if heard and not self._to_console:
+            self._theirs.callHandlers(record)
         if self._quiet and record.levelno < logging.ERROR:
             return
         casalog = getattr(sys.modules.get("casatasks"), "casalog", None)
@@ -30,7 +37,7 @@ class _Messages(logging.Handler):
             casalog.origin(self._task)
             casalog.post(message, "SEVERE" if record.levelno >= logging.ERROR else "WARN" if serious else "INFO")
         # CASA shows its own warnings on the console.
-        if self._to_console and not (casalog and serious):
+        if heard and self._to_console and not (casalog and serious):
             _print(f"{self._task}: {record.levelname.lower() + ': ' if serious else ''}{message}")
 
 
@@ -44,13 +51,14 @@ def _print(line: str) -> None:
 @contextmanager
 def task_messages(task: str, parallel: bool = False) -> Iterator[None]:
     """With `parallel`, only the first rank speaks, but for errors."""
-    handler, level = _Messages(task, parallel and launched_rank() > 0), _LOGGER.level
-    _LOGGER.addHandler(handler)
-    _LOGGER.setLevel(level or logging.INFO)
+    handlers, propagate, level = _LOGGER.handlers, _LOGGER.propagate, _LOGGER.level
+    handler, least = _Messages(task, parallel and launched_rank() > 0), min(_LOGGER.getEffectiveLevel(), logging.INFO)
+    _LOGGER.handlers, _LOGGER.propagate = [handler], False
+    _LOGGER.setLevel(least)
     try:
         yield
     finally:
-        _LOGGER.removeHandler(handler)
+        _LOGGER.handlers, _LOGGER.propagate = handlers, propagate
         _LOGGER.setLevel(level)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from casapurify.core import units
 from casapurify.core.direction import Direction, parse_direction
+from casapurify.core.doppler import Velocity
 from casapurify.errors import ParameterError
 
 Parser = Callable[[Any], Any]
@@ -173,16 +174,16 @@ def stokes(allowed: Sequence[str]) -> Parser:
 
 
 def direction_or_field(value: Any) -> Direction | int:
+    if text(value).strip().upper() == "TRACKFIELD":
+        raise ParameterError("an ephemeris cannot be followed; give the field a fixed centre with CASA's fixplanets")
     return int(value) if text(value).strip().isdigit() else parse_direction(text(value))
 
 
-def channel_or_frequency(value: Any) -> int | float:
+def channel_or_frequency(value: Any) -> int | float | Velocity:
     """An int counts channels; a float is in Hz."""
     unit = units.split_quantity(value)[1]
     if unit.endswith("/s"):
-        raise ParameterError(
-            "velocities are not supported; give channels or a frequency, after CASA's cvel2 if need be"
-        )
+        return Velocity(units.quantity(value, units.VELOCITY))
     return units.quantity(value, units.FREQUENCY) if unit else integer()(value)
 
 

@@ -14,7 +14,8 @@ from casapurify.core.direction import Direction, parse_direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.core.threads import available_cores
 from casapurify.data.file_kind import is_fits
-from casapurify.data.sky_image import SkyImage, read_image
+from casapurify.data.image_reader import read_image
+from casapurify.data.sky_image import SkyImage
 from casapurify.errors import DataError, OutputError
 from casapurify.interface import parsers as to
 from casapurify.interface.declaration import REQUIRED, Condition, Parameter, Values
@@ -158,9 +159,10 @@ def _coverage(values: Values, sky: SkyImage, grid: Grid) -> coverages.Coverage:
         made = coverages.variable_density(grid, count, centre, frequencies, values["feeds"], values["seed"])
     else:
         longest = LIGHT_SPEED / frequencies.max() / (3 * max(grid.dx, grid.dy))
-        latitude = np.copysign(np.radians(34), centre.dec)
         stations = (
-            coverages.spiral_stations(longest, latitude) if kind == "spiral" else coverages.read_stations(Path(kind))
+            coverages.spiral_stations(longest, centre.dec >= 0)
+            if kind == "spiral"
+            else coverages.read_stations(Path(kind))
         )
         made = coverages.track(
             stations, centre, frequencies, values["feeds"], values["duration"], values["integration"]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from casapurify.core.threads import available_cores
-from casapurify.interface import imaging_parameters, measurement_task, simulation_task
+from casapurify.interface import imaging_parameters, measurement_task, simulation_task, tclean
 from casapurify.interface.declaration import Declaration, Values
 from casapurify.interface.messages import task_messages
 from casapurify.products.background_writer import background_writer
@@ -26,11 +26,11 @@ DECLARATIONS = {
     for declaration in (
         Declaration(
             "tpurify", "Image Stokes parameters one at a time with a sparse prior.", _SUMMARY,
-            imaging_parameters.TPURIFY, 2, _image, imaging_parameters.FOREIGN,
+            imaging_parameters.TPURIFY, 2, _image, imaging_parameters.FOREIGN, tclean.adapt,
         ),
         Declaration(
             "tpolsara", "Image the Stokes parameters together, with I ≥ |P| in every pixel.", _SUMMARY,
-            imaging_parameters.TPOLSARA, 2, _image, imaging_parameters.FOREIGN,
+            imaging_parameters.TPOLSARA, 2, _image, imaging_parameters.FOREIGN, tclean.adapt,
         ),
         Declaration(
             "tsimulate", "Observe a sky image with noise, and write a Measurement Set.",
@@ -52,9 +52,10 @@ def _task(name: str) -> Task:
     declaration = DECLARATIONS[name]
 
     def task(*arguments: Any, **keywords: Any) -> dict[str, Any]:
+        keywords, ignored = declaration.adapt(keywords)
         given = declaration.bind(arguments, keywords)
         with task_messages(name, parallel=given.get("parallel") is True):
-            return declaration.run(declaration.parse(given), given)
+            return declaration.run({**declaration.parse(given), "task": name, "ignored": ignored}, given)
 
     task.__name__ = task.__qualname__ = name
     task.__module__, task.__doc__ = "casapurify", declaration.help()

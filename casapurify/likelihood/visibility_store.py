@@ -10,6 +10,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.ranks import Ranks
 from casapurify.core.timing import Stopwatch
+from casapurify.data.channel_data import ChannelData
 from casapurify.data.conditioning import averaged, joined, with_systematic_noise
 from casapurify.data.dataset import Dataset
 from casapurify.data.stokes import Products, to_products
@@ -69,7 +70,7 @@ class VisibilityStore:
     """`dataset` is all of the selection; this rank reads its share. `corrections` are applied in order."""
 
     def __init__(
-        self, dataset: Dataset, preparation: Preparation, budget: float, ranks: Ranks, watch: Stopwatch
+        self, dataset: Dataset | ChannelData, preparation: Preparation, budget: float, ranks: Ranks, watch: Stopwatch
     ) -> None:
         self.preparation, self._watch = preparation, watch
         self.observation = dataset.observation

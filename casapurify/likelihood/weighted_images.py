@@ -34,6 +34,7 @@ class WeightedImages:
                 "No weight is left for one of the Stokes parameters: the uvtaper is too strong, or no sample has both "
                 "of its correlations. Weaken the taper, or image Stokes I alone."
             )
+        self.weights = statistics.weights
         self._scale = (statistics.weight / statistics.weights)[:, None, None]
         self.noise_per_unit_variance = np.sqrt(variances) / statistics.weights
         """The noise of each plane if the file's weights were the true inverse variances."""

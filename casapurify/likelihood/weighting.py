@@ -19,6 +19,8 @@ class Weighting:
     scheme: str = "natural"
     robust: float = 0.5
     taper: Beam | None = None
+    npixels: int = 0
+    noise: float = 1.0
 
     @property
     def is_natural(self) -> bool:
@@ -29,12 +31,14 @@ class Weigher:
     """Briggs: w / (1 + f²W_k), with f² = (5·10^−R)² / (ΣW_k² / ΣW_k) and W_k the weight in w's uv cell.
 
     Uniform is w / W_k. A cell is one over the field wide, and counts each sample and its mirror image.
+    Superuniform counts `npixels` cells each way. Briggsabs is w / (W_k·R² + 2·noise²), and radial is w·|uv|.
     """
 
     def __init__(self, weighting: Weighting, likelihood: Likelihood) -> None:
         self._likelihood, self._taper = likelihood, weighting.taper
         self._factors: Array | None = None
-        if weighting.scheme == "natural":
+        self._radial = weighting.scheme == "radial"
+        if weighting.scheme in ("natural", "radial"):
             return
         density = np.zeros(likelihood.grid.size)
         for _, chunk, factor in likelihood.pieces():
@@ -42,17 +46,29 @@ class Weigher:
             for sign in (1, -1):
                 density += np.bincount(self._cells(chunk, sign).ravel(), weights, len(density))
         density = likelihood.ranks.total(density)
-        if weighting.scheme == "uniform":
-            factors = 1 / np.where(density > 0, density, np.inf)
+        filled = density > 0
+        if reach := weighting.npixels or 3 * (weighting.scheme == "superuniform"):
+            from scipy.ndimage import uniform_filter
+
+            side = 2 * reach + 1
+            density = (
+                uniform_filter(density.reshape(likelihood.grid.shape), side, mode="wrap").ravel() * side**2 * filled
+            )
+        if weighting.scheme in ("uniform", "superuniform"):
+            factors = 1 / np.where(filled, density, np.inf)
+        elif weighting.scheme == "briggsabs":
+            factors = 1 / (density * likelihood.statistics.weight * weighting.robust**2 + 2 * weighting.noise**2)
         else:
             factors = 1 / (1 + density * (5 * 10**-weighting.robust) ** 2 * density.sum() / (density @ density))
-        self._factors = (factors / factors[density > 0].max()).astype(np.float32)
+        self._factors = (factors / factors[filled].max()).astype(np.float32)
 
     def chunks(self, power: int = 1) -> Iterator[Products]:
         """The data with each natural weight multiplied by its imaging factor to this power."""
         for _, chunk, _ in self._likelihood.pieces():
             chunk = chunk.unmixed()
             factor = np.float32(1) if self._factors is None else self._factors[self._cells(chunk, 1)]
+            if self._radial:
+                factor = (np.hypot(*_uv(chunk)) / self._likelihood.statistics.longest[3]).astype(np.float32)
             if self._taper:
                 u, v = _uv(chunk)
                 # A Gaussian's transform is the one with reciprocal widths.

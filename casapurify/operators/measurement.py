@@ -47,14 +47,19 @@ class Fourier(Operator):
         return self.grid.resized(*(max(_SMALLEST_IMAGE, size + size % 2) for size in self.grid.shape))
 
     @cached_property
+    def _rising(self) -> Array | slice:
+        """The order of the channels that ducc0 wants."""
+        return slice(None) if (np.diff(self.frequencies) >= 0).all() else np.argsort(self.frequencies)
+
+    @cached_property
     def _options(self) -> dict[str, Any]:
         longest_w = np.abs(self.uvw[:, 2]).max(initial=0) * self.frequencies.max() / LIGHT_SPEED
         # ducc0 returns NaN from w-gridding a field so small that n − 1 rounds to zero.
         w_matters = self.grid.w_phase(longest_w) > self.accuracy and self.grid.corner > 1e-7
         return {
             "uvw": np.ascontiguousarray(self.uvw, float),
-            "freq": np.ascontiguousarray(self.frequencies, float),
-            "mask": self.active,
+            "freq": np.maximum(self.frequencies[self._rising], 1e-3, dtype=float),
+            "mask": None if self.active is None else np.ascontiguousarray(self.active[:, self._rising]),
             "pixsize_x": self.grid.dx,
             "pixsize_y": self.grid.dy,
             "epsilon": self.accuracy,
@@ -71,6 +76,8 @@ class Fourier(Operator):
             if out.size and plane.any():
                 padded.T[self.grid.window_in(self._padded)] = plane
                 wgridder.dirty2vis(dirty=padded, vis=out, **self._options)
+                if not isinstance(self._rising, slice):
+                    out[:, self._rising] = out.copy()
         return values
 
     def adjoint(self, values: Array) -> Array:
@@ -78,7 +85,7 @@ class Fourier(Operator):
         for plane, out in zip(values, image, strict=True):
             if plane.any():
                 padded = wgridder.vis2dirty(
-                    vis=np.ascontiguousarray(plane, self.complex),
+                    vis=np.ascontiguousarray(plane[:, self._rising], self.complex),
                     npix_x=self._padded.nx,
                     npix_y=self._padded.ny,
                     **self._options,

@@ -10,7 +10,6 @@ from casapurify.core.grid import Grid
 from casapurify.core.units import ARCSEC
 
 _FWHM = np.sqrt(8 * np.log(2))
-_CUTOFF = 0.35  # tclean's psfcutoff
 _PATCH = 20
 
 
@@ -57,13 +56,13 @@ class Beam:
         }
 
 
-def fit_beam(psf: Array, grid: Grid) -> Beam:
-    """The least-squares Gaussian of the main lobe above 0.35, on a finely interpolated patch."""
+def fit_beam(psf: Array, grid: Grid, cutoff: float = 0.35) -> Beam:
+    """The least-squares Gaussian of the main lobe above the cutoff, on a finely interpolated patch."""
     reach = 2.0
     while True:
         steps = np.linspace(-reach, reach, 2 * _PATCH + 1)
         patch = _interpolator(steps, grid.ny) @ psf @ _interpolator(steps, grid.nx).T
-        lobe = _main_lobe(patch > _CUTOFF)
+        lobe = _main_lobe(patch > cutoff)
         if not (lobe[[0, -1]].any() or lobe[:, [0, -1]].any()) or reach >= max(grid.shape) / 2:
             break
         reach *= 1.5

@@ -1,5 +1,6 @@
 """Writing CASA images."""
 
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from casacore import images, tables
 
 from casapurify.data.model_points import BENEATH, CHECKSUM, POINTS
+from casapurify.data.syntax import MJD_EPOCH
 from casapurify.products.cube import Cube
 
 
@@ -26,16 +28,31 @@ def write_casa_image(path: Path, cube: Cube) -> None:
     elif cube.beams:
         planes = [beam.record() for _ in cube.stokes for beam in cube.beams]
         info["perplanebeams"] = {
-            "nChannels": len(cube.beams),
-            "nStokes": len(cube.stokes),
+            # Readers other than casacore's know no 64-bit keywords.
+            "nChannels": np.int32(len(cube.beams)),
+            "nStokes": np.int32(len(cube.stokes)),
             **{f"*{index}": beam for index, beam in enumerate(planes)},
         }
     with tables.table(str(path), readonly=False, ack=False) as table:
         table.putkeywords({"units": cube.unit, "imageinfo": info})
         if points := cube.points:
             table.putkeywords(
-                {POINTS: points.points.ravel(), BENEATH: points.beneath.ravel(), CHECKSUM: points.checksum}
+                {POINTS: points.points.ravel(), BENEATH: points.beneath.ravel(), CHECKSUM: np.int32(points.checksum)}
             )
+    with tables.table(str(path / "logtable"), readonly=False, ack=False) as log:
+        log.addrows(count := len(cube.history))
+        now = (datetime.now(UTC).replace(tzinfo=None) - MJD_EPOCH).total_seconds()
+        for name, values in (
+            {
+                "TIME": np.full(count, now),
+                "PRIORITY": ["INFO"] * count,
+                "LOCATION": ["casapurify"] * count,
+                "MESSAGE": list(cube.history),
+            }.items()
+            if count
+            else ()
+        ):
+            log.putcol(name, values)
 
 
 def _coordinates(cube: Cube) -> dict[str, Any]:
@@ -70,9 +87,9 @@ def _coordinates(cube: Cube) -> dict[str, Any]:
         "spectral2": {
             "version": 2,
             "system": observation.frequency_frame,
-            "restfreq": spectrum.first,
-            "restfreqs": np.array([spectrum.first]),
-            "velType": 0,
+            "restfreq": cube.rest_frequency,
+            "restfreqs": np.array([cube.rest_frequency]),
+            "velType": ("radio", "optical", "", "relativistic").index(spectrum.veltype),
             "nativeType": 0,
             "velUnit": "km/s",
             "waveUnit": "mm",

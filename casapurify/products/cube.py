@@ -17,6 +17,7 @@ class Spectrum:
     first: float
     step: float
     count: int
+    veltype: str = "radio"
 
     @property
     def frequencies(self) -> list[float]:
@@ -35,3 +36,8 @@ class Cube:
     observation: Observation
     beams: Sequence[Beam] = ()
     points: ModelPoints | None = None
+    history: Sequence[str] = ()
+
+    @property
+    def rest_frequency(self) -> float:
+        return self.observation.rest_frequency or self.spectrum.first

@@ -7,6 +7,8 @@ import numpy as np
 from astropy.io import fits
 
 from casapurify.core.arrays import Array
+from casapurify.core.direction import FITS_FRAMES
+from casapurify.core.doppler import FITS_SYSTEMS
 from casapurify.core.units import ARCSEC
 from casapurify.core.version import VERSION
 from casapurify.data.model_points import BENEATH, CHECKSUM, POINTS
@@ -14,11 +16,6 @@ from casapurify.data.syntax import MJD_EPOCH
 from casapurify.data.visibilities import Observation
 from casapurify.products.cube import Cube
 
-_SYSTEMS = {"J2000": ("FK5", 2000.0), "B1950": ("FK4", 1950.0), "ICRS": ("ICRS", None)}
-_SPECTRAL_SYSTEMS = {
-    "TOPO": "TOPOCENT", "GEO": "GEOCENTR", "BARY": "BARYCENT", "GALACTO": "GALACTOC", "LGROUP": "LOCALGRP",
-    "CMB": "CMBDIPOL",
-}  # fmt: skip
 # FITS has no codes for the derived maps; the last three are the ones that CASA uses.
 _STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "Plinear": 129, "PFlinear": 6, "Pangle": 7}
 
@@ -57,15 +54,20 @@ def _header(cube: Cube) -> fits.Header:
         for key, real in (("CRVAL", value), ("CDELT", step), ("CRPIX", pixel)):
             header.append(fits.Card.fromstring(f"{key + str(number):8}= {float(real):.16E}"))
         header[f"CUNIT{number}"] = unit
-    header["SPECSYS"] = _SPECTRAL_SYSTEMS.get(observation.frequency_frame, observation.frequency_frame)
-    header["RESTFRQ"] = cube.spectrum.first
+    header["SPECSYS"] = FITS_SYSTEMS[observation.frequency_frame]
+    header["RESTFRQ"] = cube.rest_frequency
+    # At a pole the default is 0, which turns the sky about.
+    header["LONPOLE"] = 180.0
+    header["OBSRA"], header["OBSDEC"] = np.degrees(observation.pointing.ra) % 360, np.degrees(observation.pointing.dec)
     describe_observation(header, observation)
+    for line in cube.history:
+        header["HISTORY"] = _printable(line)
     return header
 
 
 def describe_observation(header: fits.Header, observation: Observation) -> None:
-    header["RADESYS"], equinox = _SYSTEMS[observation.centre.frame]
-    if equinox:
+    header["RADESYS"], equinox = FITS_FRAMES[observation.centre.frame]
+    if np.isfinite(equinox):
         header["EQUINOX"] = equinox
     header["TIMESYS"] = "UTC"
     start = round(observation.start, 3)

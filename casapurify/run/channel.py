@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from casapurify.core.ranks import Ranks
 from casapurify.core.timing import Stopwatch
 from casapurify.errors import ParameterError
 from casapurify.imaging.method import Observer, Progress, Solution
-from casapurify.instrument.primary_beam import primary_beam
+from casapurify.instrument.primary_beam import OWN, aimed, dish_diameter, is_model, sampled, station_dishes
 from casapurify.instrument.response import known_response
 from casapurify.likelihood import bootstrap
 from casapurify.likelihood.data_statistics import DataStatistics
@@ -23,11 +24,11 @@ from casapurify.likelihood.weighted_images import WeightedImages
 from casapurify.priors.detection import robust_deviation
 from casapurify.products.beam import Beam, fit_beam
 from casapurify.refinement.outlier_weights import outlier_record
-from casapurify.run import user_images
 from casapurify.run.checkpoint import Checkpoint
 from casapurify.run.group_solver import GroupSolver
 from casapurify.run.job import Job
 from casapurify.run.results import ChannelImage, Outcome
+from casapurify.run.user_images import UserImages
 from casapurify.sky.model import Sky
 
 log = logging.getLogger(__name__)
@@ -47,6 +48,7 @@ class Context:
     checkpoint: Checkpoint
     observer: Observer
     correlations: set[str]
+    images: UserImages
 
 
 class ChannelImager:
@@ -60,20 +62,33 @@ class ChannelImager:
             grid, chunks, statistics, context.watch, context.ranks, job.nthreads, *known, in_memory=store.in_memory
         )
         self._pb, mask, support = None, None, grid.east**2 + grid.north**2 < 1
+        self._pattern = self._primary_beam(statistics.frequency)
         if job.pb:
-            pattern = primary_beam(job.pb, grid, observation, statistics.frequency)
-            self._pb = np.where(pattern >= max(abs(job.pblimit), _WEAKEST_BEAM), pattern, np.nan).astype(np.float32)
+            self._pb = self._pattern
             support &= np.isfinite(self._pb)
         if job.masks:
-            mask = user_images.read_mask(job.masks, grid, observation, statistics.frequency)
+            mask = context.images.mask(job.masks, statistics.frequency, index if job.channels else None)
             support &= mask
-        if not support.any():
+        # A cube's mask may leave out whole channels.
+        if not support.any() and not (job.channels and mask is not None and not mask.any()):
             raise ParameterError("The mask and pblimit leave no pixel to image. Check the mask's coordinates.")
         self._support = None if support.all() else support
         self._solver = GroupSolver(store, likelihood, job.method, mask, self._support, job.calibration, job.downweight)
-        self._start = self._seen(
-            user_images.read_start(job.startmodels, job.stokes, grid, observation, statistics.frequency)
-        )
+        self._start = self._seen(context.images.start(job.startmodels, job.stokes, statistics.frequency))
+
+    def _primary_beam(self, frequency: float) -> Array:
+        job, grid, observation = self._job, self._context.grid, self._store.observation
+        if job.pb and not is_model(job.pb):
+            pattern = sampled(self._context.images.image(Path(job.pb).expanduser()), grid, observation.centre).power(
+                grid.places, frequency
+            )
+        elif job.pb or dish_diameter(observation):
+            dishes = station_dishes(job.pb or OWN, observation)
+            dish = max(dishes, key=dishes.count)
+            pattern = aimed(dish, dish, observation.pointing, observation.centre).power(grid.places, frequency)
+        else:
+            pattern = np.ones(grid.shape)
+        return np.where(pattern >= max(abs(job.pblimit), _WEAKEST_BEAM), pattern, np.nan).astype(np.float32)
 
     def stepped(self, iterations: int) -> None:
         self._context.observer.stepped(iterations)
@@ -124,11 +139,26 @@ class ChannelImager:
         else:
             residual = weighted.residual(sky)
         psf = weighted.psf(w_terms=job.method.niter == 0 or likelihood.w_phase > 1)
-        beam = job.restoringbeam if isinstance(job.restoringbeam, Beam) else fit_beam(psf[0], likelihood.grid)
+        beam = (
+            job.restoringbeam
+            if isinstance(job.restoringbeam, Beam)
+            else fit_beam(psf[0], likelihood.grid, job.psfcutoff)
+        )
         scales = [own.sigma_scale * (job.method.niter != 0) for group, own in outcomes.items() for _ in group]
         noise = np.maximum([robust_deviation(plane) for plane in residual], scales * weighted.noise_per_unit_variance)
         result = ChannelImage(
-            sky, residual, psf, beam, noise, likelihood.mueller, likelihood.stations, self._pb, self._support, outcomes
+            sky,
+            residual,
+            psf,
+            beam,
+            noise,
+            likelihood.mueller,
+            likelihood.stations,
+            self._pb,
+            self._support,
+            outcomes,
+            self._pattern,
+            weighted.weights,
         )
         result.outliers = outlier_record(self._store, likelihood.ranks)
         for effect in self._solver.effects:

@@ -6,12 +6,13 @@ import shutil
 import time
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from casapurify.core.version import FORMAT_VERSION
-from casapurify.data.sky_image import read_image
+from casapurify.data.image_reader import read_image
 from casapurify.errors import OutputError
 from casapurify.imaging.method import Progress
 from casapurify.products.output_set import OutputSet
@@ -34,6 +35,16 @@ def progress_record(progress: Progress) -> dict[str, Any]:
 def _progress(sky: Sky, record: dict[str, Any]) -> Progress:
     delta = None if record["delta"] is None else np.array(record["delta"])
     return Progress(sky, delta=delta, history=record["history"], **{name: record[name] for name in _COUNTERS})
+
+
+def stored_geometry(outputs: OutputSet) -> dict[str, Any]:
+    """Of what a restart would go on from, if anything. `Checkpoint.load` reports a file that cannot be read."""
+    with suppress(OSError, ValueError, KeyError, zipfile.BadZipFile):
+        for path in outputs.path("state").glob("*.npz"):
+            with np.load(path) as file:
+                return json.loads(str(file["record"]))["geometry"]
+        return json.loads(outputs.path("summary.json").read_text())["geometry"]
+    return {}
 
 
 class Checkpoint:
@@ -100,7 +111,7 @@ class Checkpoint:
         if record["format_version"] > FORMAT_VERSION:
             raise ValueError("a newer casapurify wrote them")
         for name, value in self.geometry.items():
-            old = record["geometry"][name]
+            old = record["geometry"].get(name, value)
             same = old == value if isinstance(value, str) else np.allclose(old, value, rtol=1e-9, atol=0)
             if not same:
                 raise ValueError(f"their {name} is {old}, not {value}")

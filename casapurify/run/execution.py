@@ -52,7 +52,7 @@ def run_job(
                 written = [*_write(job, result, images, outputs, writer), "summary.json"]
             if job.savemodel:
                 with watch.stage("savemodel"):
-                    save_model(result, job.stokes, bool(job.channels), job.nthreads)
+                    save_model(result, job.stokes, job.nthreads)
             paths = {suffix: str(outputs.path(suffix)) for suffix in written}
             summary = plain({**summary, "outputs": paths, "warnings": warnings(), "seconds": watch.report()})
             outputs.staged("summary.json").write_text(json.dumps(summary, indent=1))
@@ -64,7 +64,12 @@ def run_job(
 
 
 def _write(job: Job, result: Result, images: Images, outputs: OutputSet, writer: BackgroundWriter) -> list[str]:
-    orders: list[Order] = [("fits", outputs.staged(f"{kind}.fits"), (cube,)) for kind, cube in images.cubes.items()]
+    cubes = {
+        kind: cube
+        for kind, cube in images.cubes.items()
+        if not any(outputs.is_the_users(kind + own) for own in ("", ".fits"))
+    }
+    orders: list[Order] = [("fits", outputs.staged(f"{kind}.fits"), (cube,)) for kind, cube in cubes.items()]
     outputs.check_space(2 * sum(cube.data.size * 4 + 1e5 for cube in images.cubes.values()) + 2e6)
     written, first = ["png"], images.filled[0]
     if job.method.points and (job.method.niter != 0 or images.cubes["model"].points):
@@ -73,7 +78,7 @@ def _write(job: Job, result: Result, images: Images, outputs: OutputSet, writer:
         write_source_regions(outputs.staged("sources.crtf"), sources)
         written += ["sources.fits", "sources.crtf"]
     finish = writer.submit([("picture", outputs.staged("png"), images.continuum()), *orders])
-    for kind, cube in images.cubes.items():
+    for kind, cube in cubes.items():
         write_casa_image(outputs.staged(kind), cube)
         written += [kind, f"{kind}.fits"]
     if first.samples:

@@ -1,10 +1,12 @@
 """Everything that the user asked for, parsed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from casapurify.calibration.request import Calibration
 from casapurify.core.direction import Direction
+from casapurify.core.doppler import Velocity
 from casapurify.data.selection import Selection
 from casapurify.imaging.method import Method
 from casapurify.instrument.response import Given, is_by_station
@@ -15,11 +17,15 @@ from casapurify.products.beam import Beam
 
 @dataclass(frozen=True)
 class Channels:
-    """A cube's axis. `start` and `width` are in channels if int and in Hz if float."""
+    """A cube's axis. `start` and `width` are in channels if int and in Hz if float. No `frame` is the data's own."""
 
     count: int | None
-    start: int | float | None
-    width: int | float | None
+    start: int | float | Velocity | None
+    width: int | float | Velocity | None
+    frame: str | None
+    rest: float | None
+    veltype: str
+    linear: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,7 @@ class Job:
     pb: str
     pbcor: bool
     pblimit: float
+    psfcutoff: float
     mueller: Given | None
     method: Method
     calibration: Calibration
@@ -55,6 +62,8 @@ class Job:
     restart: bool
     memory: float | None
     nthreads: int
+    ignored: Mapping[str, str]  # tclean's parameters that have no meaning here, and what is done instead
+    history: tuple[str, ...]  # the call, for the images' headers
 
     @property
     def groups(self) -> list[str]:

@@ -1,7 +1,7 @@
 """A job from its files to its images."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 from casapurify.calibration.leakage import CIRCULAR
@@ -10,6 +10,7 @@ from casapurify.core.memory import available_memory
 from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.timing import Stopwatch
 from casapurify.data import model_column
+from casapurify.data.channel_data import ChannelData
 from casapurify.data.dataset import Dataset, open_dataset
 from casapurify.data.stokes import is_measured
 from casapurify.errors import DataError
@@ -19,13 +20,14 @@ from casapurify.likelihood.likelihood import Chunks
 from casapurify.likelihood.visibility_store import WORKING_BYTES, VisibilityStore
 from casapurify.products.cube import Spectrum
 from casapurify.products.output_set import OutputSet
-from casapurify.run import spectral_axis
 from casapurify.run.channel import ChannelImager, Context
-from casapurify.run.checkpoint import Checkpoint
+from casapurify.run.checkpoint import Checkpoint, stored_geometry
 from casapurify.run.field_of_view import choose_grid
 from casapurify.run.job import Job
 from casapurify.run.memory_estimate import check_memory
 from casapurify.run.results import ChannelImage
+from casapurify.run.spectral_axis import CubeAxis, continuum_axis
+from casapurify.run.user_images import UserImages
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +45,7 @@ class Result:
     channels: list[ChannelImage | None]
     checkpoint: Checkpoint
     streamed: bool
+    axis: CubeAxis | None
 
 
 class Pipeline:
@@ -59,30 +62,44 @@ class Pipeline:
 
     def run(self, outputs: OutputSet, observer: Observer) -> Result:
         job, dataset, ranks = self._job, self._dataset, self._ranks
+        axis, spectrum = None, continuum_axis(dataset)
         if job.channels:
-            spectrum = spectral_axis.cube_axis(dataset, job.channels)
-            parts = [spectral_axis.data_of_channel(dataset, spectrum, index) for index in range(spectrum.count)]
-        else:
-            spectrum, parts = spectral_axis.continuum_axis(dataset), [dataset]
+            # Format 1 kept cubes in the data's frame, and so does a run that goes on from one.
+            stored = stored_geometry(outputs) if job.restart else {}
+            old = (
+                stored
+                and stored.get("frame", dataset.observation.frequency_frame) == dataset.observation.frequency_frame
+            )
+            if old and job.channels.frame not in (None, dataset.observation.frequency_frame):
+                log.info(
+                    "The cube stays in %s, as the run that it goes on from did", dataset.observation.frequency_frame
+                )
+            axis = CubeAxis.of(dataset, replace(job.channels, frame=None) if old else job.channels)
+            dataset, spectrum = axis.dataset, axis.spectrum
+        count = spectrum.count
         # A cube's grid must suit all its channels; one pass over the data is spent on that.
-        store, chunks, statistics = self._load(parts[0] if len(parts) == 1 else dataset, ranks, keep=len(parts) == 1)
+        store, chunks, statistics = self._load(
+            axis.channel(0) if axis and count == 1 else dataset, ranks, keep=count == 1
+        )
         _check_statistics(statistics, job)
         grid = choose_grid(job.imsize, job.cell, statistics, dataset.observation)
-        data_bytes = self._data_bytes(store, statistics, len(parts))
-        check_memory(grid.size, job.solved_planes, len(parts) * len(job.stokes), data_bytes, self._available)
+        data_bytes = self._data_bytes(store, statistics, count)
+        check_memory(grid.size, job.solved_planes, count * len(job.stokes), data_bytes, self._available)
         log.info(
             "%s visibilities of Stokes %s, %s; %d × %d pixels",
             f"{statistics.count / 2:,.0f}", job.stokes, "in memory" if store.in_memory else "streamed",
             grid.nx, grid.ny,
         )  # fmt: skip
         checkpoint = Checkpoint(outputs, _geometry(job, grid, dataset, spectrum))
-        shared = ranks if len(parts) == 1 else ALONE
-        context = Context(job, grid, shared, self._watch, checkpoint, observer, dataset.correlations)
+        images = UserImages(grid, dataset.observation)
+        context = Context(
+            job, grid, ranks if count == 1 else ALONE, self._watch, checkpoint, observer, dataset.correlations, images
+        )
         try:
-            if len(parts) == 1:
-                images = [ChannelImager(context, 0, store, chunks, statistics).image()]
-                return Result(dataset, grid, spectrum, [*images], checkpoint, not store.in_memory)
-            return Result(dataset, grid, spectrum, self._image_cube(context, parts), checkpoint, False)
+            if axis and count > 1:
+                return Result(dataset, grid, spectrum, self._image_cube(context, axis), checkpoint, False, axis)
+            image = ChannelImager(context, 0, store, chunks, statistics).image()
+            return Result(dataset, grid, spectrum, [image], checkpoint, not store.in_memory, axis)
         except KeyboardInterrupt:
             checkpoint.save()
             raise
@@ -95,7 +112,7 @@ class Pipeline:
             if not any(is_measured(name, piece.window.correlations, job.stokes, job.joint) for piece in dataset.pieces):
                 raise DataError(
                     f"Stokes {name} cannot be made from the correlations {present}"
-                    f"{': it needs the cross-hands or both parallel hands' if name != 'I' else ''}. "
+                    f"{': it needs the cross-hands or both parallel hands, in one window (spw)' * (name != 'I')}. "
                     "Image what they measure with tpurify, such as stokes='I'."
                 )
         if job.calibration.leakage and not dataset.correlations <= set(CIRCULAR):
@@ -103,11 +120,17 @@ class Pipeline:
                 f"leakage is solved for circular feeds only, not for linear feeds or Stokes data ({present}). "
                 "Calibrate it beforehand, with CASA's polcal, and leave leakage out."
             )
+        if {"Q", "U"} & set(job.stokes) and any(
+            own.source.x_is_east and "XX" in own.window.correlations for own in dataset.pieces
+        ):
+            log.warning("The file says that its X feed points east. X is taken as north, so check the sign of Q and U.")
         if job.savemodel:
             model_column.check_writable(dataset)
         return dataset
 
-    def _load(self, dataset: Dataset, ranks: Ranks, keep: bool) -> tuple[VisibilityStore, Chunks, DataStatistics]:
+    def _load(
+        self, dataset: Dataset | ChannelData, ranks: Ranks, keep: bool
+    ) -> tuple[VisibilityStore, Chunks, DataStatistics]:
         store = VisibilityStore(dataset, self._job.preparation, self._budget, ranks, self._watch)
         store.in_memory &= keep
         chunks = store.products()
@@ -119,12 +142,12 @@ class Pipeline:
         working = min(store.chunk_samples, samples) * WORKING_BYTES
         return working + (store.kept_bytes / channels + in_blocks / (self._ranks.size if channels == 1 else 1))
 
-    def _image_cube(self, context: Context, parts: list[Dataset]) -> list[ChannelImage | None]:
-        ranks, own = self._ranks, {}
-        for index in range(ranks.rank, len(parts), ranks.size):
-            store, chunks, statistics = self._load(parts[index], ALONE, keep=True)
+    def _image_cube(self, context: Context, axis: CubeAxis) -> list[ChannelImage | None]:
+        ranks, own, count = self._ranks, {}, axis.spectrum.count
+        for index, part in axis.channels(range(ranks.rank, count, ranks.size), self._budget / 2):
+            store, chunks, statistics = self._load(part, ALONE, keep=True)
             if (statistics.weights > 0).all() and statistics.signal.any():
-                log.info("Channel %d of %d", index, len(parts))
+                log.info("Channel %d of %d", index, count)
                 own[index] = ChannelImager(context, index, store, chunks, statistics).image()
             else:
                 log.info("Channel %d has no unflagged data and is left blank", index)
@@ -132,15 +155,15 @@ class Pipeline:
             if not any(ranks.collect(bool(own))):
                 raise DataError("Every channel of the cube is flagged or empty. Check start, width and nchan.")
             found = {index: image for theirs in ranks.gather(own) for index, image in theirs.items()}
-        return [found.get(index) for index in range(len(parts))]
+        return [found.get(index) for index in range(count)]
 
 
 def _check_statistics(statistics: DataStatistics, job: Job) -> None:
     if not statistics.count:
         ranges = "".join(dict.fromkeys(f", outside uvrange={own.uvrange!r}" for _, own in job.inputs if own.uvrange))
         raise DataError(
-            f"There is nothing to image: every selected sample is flagged, an autocorrelation{ranges}, not finite or "
-            "without a positive weight. Check the flags, the weights and the selection."
+            f"There is nothing to image: every selected sample is flagged, an autocorrelation{ranges}, exactly zero, "
+            "not finite or without a positive weight. Check the flags, the weights and the selection."
         )
     for name, weight in zip(job.stokes, statistics.weights, strict=True):
         if not weight > 0:
@@ -158,5 +181,6 @@ def _geometry(job: Job, grid: Grid, dataset: Dataset, spectrum: Spectrum) -> dic
         "cell": [grid.dx, grid.dy],
         "stokes": job.stokes,
         "phasecenter": str(dataset.observation.centre),
+        "frame": dataset.observation.frequency_frame,
         "channels": [spectrum.count, *((spectrum.first, spectrum.step) if job.channels else (0, 0))],
     }

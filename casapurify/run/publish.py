@@ -13,7 +13,6 @@ from casapurify.operators.measurement import Fourier
 from casapurify.products.beam import Beam
 from casapurify.products.cube import Cube, Spectrum
 from casapurify.products.polarization import polarization_maps, rotation_measure
-from casapurify.run import spectral_axis
 from casapurify.run.job import Job
 from casapurify.run.pipeline import Result
 from casapurify.run.results import ChannelImage
@@ -56,8 +55,23 @@ class Images:
         yield "residual", self._cube(self._stack(lambda channel: channel.residual) * blank, "Jy/beam")
         yield "psf", self._cube(self._stack(lambda channel: channel.psf), "Jy/beam")
         yield "image", self._cube(restored, "Jy/beam")
-        if job.pb:
-            yield "pb", self._cube(np.broadcast_to(pb, restored.shape), "", beams=False)
+        yield (
+            "pb",
+            self._cube(
+                np.broadcast_to(self._stack(lambda channel: channel.pattern[None]), restored.shape), "", beams=False
+            ),
+        )
+        yield (
+            "sumwt",
+            replace(
+                self._cube(self._stack(lambda channel: channel.weights[:, None, None]), "", beams=False),
+                grid=grid.resized(1, 1),
+            ),
+        )
+        masks = self._stack(
+            lambda channel: np.ones((1, *grid.shape)) if channel.support is None else channel.support[None]
+        )
+        yield "mask", self._cube(np.broadcast_to(np.nan_to_num(masks), restored.shape), "", beams=False)
         if job.pbcor:
             yield "image.pbcor", self._cube(restored / pb, "Jy/beam")
         if {"Q", "U"} <= set(job.stokes):
@@ -112,7 +126,16 @@ class Images:
         result = self._result
         # A blank channel still needs a beam in the header.
         own = [channel.beam if channel else self._widest_beam() for channel in result.channels] if beams else []
-        return Cube(data, unit, self._job.stokes, result.grid, result.spectrum, result.dataset.observation, own)
+        return Cube(
+            data,
+            unit,
+            self._job.stokes,
+            result.grid,
+            result.spectrum,
+            result.dataset.observation,
+            own,
+            history=self._job.history,
+        )
 
     def _derived(self, kind: str, data: Array) -> Cube:
         return replace(self._cube(data, _DERIVED[kind][0]), stokes=[_DERIVED[kind][1]])
@@ -130,7 +153,7 @@ class Images:
             channel.beam = widest
 
 
-def save_model(result: Result, stokes: str, cube: bool, nthreads: int) -> None:
+def save_model(result: Result, stokes: str, nthreads: int) -> None:
     """Write each channel's model to MODEL_DATA."""
     model_column.add_model_columns(result.dataset)
     for index, channel in enumerate(result.channels):
@@ -140,5 +163,6 @@ def save_model(result: Result, stokes: str, cube: bool, nthreads: int) -> None:
                 fourier = Fourier(result.grid, uvw, frequencies, nthreads=nthreads)
                 return own.sky.visibilities(Aperture(fourier, own.mueller, own.stations, origins, strict=False))
 
-            part = spectral_axis.data_of_channel(result.dataset, result.spectrum, index) if cube else result.dataset
+            part = result.axis.stored_in(index) if result.axis else result.dataset
             model_column.write_model(part, stokes, predict)
+    model_column.remove_virtual_models(result.dataset)

@@ -48,6 +48,8 @@ class ChannelImage:
     pb: Array | None
     support: Array | None  # the pixels where the model may be non-zero, if not all
     outcomes: dict[str, Outcome]  # for each group of Stokes parameters
+    pattern: Array  # (y, x): `pb` or, where the solve had none, the telescope's own
+    weights: Array  # the sum of the imaging weights, for each Stokes plane
     errors: dict[str, Array] = field(default_factory=dict)
     calibration: dict[str, Any] = field(default_factory=dict)
     outliers: dict[str, Any] = field(default_factory=dict)

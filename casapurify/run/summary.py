@@ -51,6 +51,7 @@ def summarise(job: Job, result: Result, images: Images, parameters: dict[str, An
         "residual_noise_like": None if job.method.niter == 0 else not any(outcome.complaint for outcome in outcomes),
         **{key: value for key, value in first.calibration.items() if key != "gains"},
         **({"channels": channels} if job.channels else {}),
+        "ignored": dict(job.ignored),
         "streamed": result.streamed,
         "geometry": result.checkpoint.geometry,
         "state": {
@@ -86,13 +87,16 @@ def concerns(job: Job, result: Result) -> list[str]:
                 found.append(f"{where} did not converge ({outcome.stop}). {advice}")
             if outcome.complaint:
                 found.append(f"{where}: {outcome.complaint}")
-            if group[0] == "I" and not channel.sky.flux(result.grid) and job.method.niter != 0:
+            if group[0] == "I" and not channel.sky.flux(result.grid) and job.method.niter != 0 and not job.channels:
                 found.append(f"{where}: nothing is detected above the noise, so the model is empty.")
         if weak := channel.calibration.get("dterms_undetermined"):
             found.append(
                 f"The field-angle coverage cannot determine the D-terms of {', '.join(weak)}: they trade against the "
                 "source's polarization. Use a longer track, or leave those stations out of leakage."
             )
+    empty = all(channel.sky.is_empty for channel in result.channels if channel)
+    if job.channels and empty and job.stokes[0] == "I" and job.method.niter != 0:
+        found.append("Nothing is detected above the noise in any channel, so the model is empty.")
     return found
 
 

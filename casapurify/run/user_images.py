@@ -1,14 +1,18 @@
 """The user's masks and start models, on the image's grid."""
 
+import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.doppler import FREQUENCY_FRAMES, doppler_factors
 from casapurify.core.grid import Grid
 from casapurify.data.file_kind import is_fits
-from casapurify.data.regions import is_region_text, region_mask
-from casapurify.data.sky_image import read_image
+from casapurify.data.image_reader import read_image
+from casapurify.data.regions import ds9_mask, is_ds9, is_region_text, region_mask
+from casapurify.data.sky_image import SkyImage
 from casapurify.data.text import read_text
 from casapurify.data.visibilities import Observation
 from casapurify.errors import DataError
@@ -16,35 +20,66 @@ from casapurify.sky.model import Sky
 from casapurify.sky.points import Points
 
 
-def read_mask(masks: tuple[str, ...], grid: Grid, observation: Observation, frequency: float) -> Array:
-    """The union of the masks, (y, x). An image masks where any of its Stokes planes is not zero."""
-    total = np.zeros(grid.shape, bool)
-    for mask in masks:
-        if is_region_text(mask):
-            total |= region_mask(mask, grid, observation.centre)
-        elif (path := Path(mask).expanduser()).is_file() and not is_fits(path, or_gzip=True):
-            total |= region_mask(read_text(path), grid, observation.centre)
-        else:
-            image = read_image(path)
-            marked = np.asarray(image.planes(image.stokes, frequency).any(axis=0), np.float32)
-            total |= image.sampled_on(marked, grid, observation.centre, order=0) > 0
-    return total
+class UserImages:
+    """Each file is read once for all the channels."""
 
+    def __init__(self, grid: Grid, observation: Observation) -> None:
+        self._grid, self._observation = grid, observation
+        self._read: dict[Path, SkyImage] = {}
 
-def read_start(paths: tuple[Path, ...], stokes: str, grid: Grid, observation: Observation, frequency: float) -> Sky:
-    """The sum of the start models. One that a task wrote gives its points back as they were."""
-    pixels, points = np.zeros((len(stokes), *grid.shape), np.float32), [Points.none(len(stokes))]
-    for path in paths:
-        image, rows = read_image(path).without_points(frequency, observation.centre)
-        planes = image.in_jansky_per_pixel(image.planes(stokes, frequency))
-        placed = image.rebinned_on(planes, grid, observation.centre)
-        own = Points.from_table(rows)
-        own = own.with_fluxes(np.equal.outer(list(stokes), image.stokes) @ own.fluxes)
-        own = own[np.flatnonzero(own.fluxes.any(axis=0))]
-        elsewhere = image.centre and not grid.contains(observation.centre.cosines_of(image.centre)[:2])
-        lands = placed.any() or grid.contains(own.places).any()
-        if not set(stokes) & set(image.stokes) or (not lands and (planes.any() or (len(own) and elsewhere))):
-            raise DataError(f"The startmodel {path} has no Stokes {stokes} inside this field. Check its coordinates.")
-        pixels += placed
-        points.append(own)
-    return Sky(pixels, Points.joined(points))
+    def image(self, path: Path) -> SkyImage:
+        """With its frequencies in the outputs' frame."""
+        if path not in self._read:
+            image, own = read_image(path), self._observation
+            if (
+                image.frequencies is not None
+                and len(image.frequencies) > 1
+                and image.frequency_frame in FREQUENCY_FRAMES
+            ):
+                factor = doppler_factors(
+                    image.frequency_frame, own.frequency_frame, np.array([own.start]), own.site, own.centre
+                )
+                image = replace(image, frequencies=image.frequencies * factor)
+            self._read[path] = image
+        return self._read[path]
+
+    def mask(self, masks: tuple[str, ...], frequency: float, channel: int | None) -> Array:
+        """The union of the masks, (y, x). An image masks where any of its Stokes planes is not zero."""
+        grid, centre = self._grid, self._observation.centre
+        total = np.zeros(grid.shape, bool)
+        for mask in masks:
+            path = Path(mask).expanduser()
+            if is_region_text(mask) or (not os.path.lexists(path) and is_ds9(mask)):
+                text = mask
+            elif path.is_file() and not is_fits(path, or_gzip=True):
+                text = read_text(path)
+            else:
+                image = self.image(path)
+                # One image of a cube's data needs all of that cube's mask.
+                planes = image.data.any(axis=0) if channel is None else image.planes(image.stokes, frequency)
+                total |= image.sampled_on(np.asarray(planes.any(axis=0), np.float32), grid, centre, order=0) > 0
+                continue
+            plane = None if channel is None else (channel, frequency)
+            total |= ds9_mask(text, grid, centre) if is_ds9(text) else region_mask(text, grid, centre, plane)
+        return total
+
+    def start(self, paths: tuple[Path, ...], stokes: str, frequency: float) -> Sky:
+        """The sum of the start models. One that a task wrote gives its points back as they were."""
+        grid, observation = self._grid, self._observation
+        pixels, points = np.zeros((len(stokes), *grid.shape), np.float32), [Points.none(len(stokes))]
+        for path in paths:
+            image, rows = self.image(path).without_points(frequency, observation.centre)
+            planes = image.planes(stokes, frequency) * np.float32(image.jansky_per_pixel(frequency))
+            placed = image.rebinned_on(planes, grid, observation.centre)
+            own = Points.from_table(rows)
+            own = own.with_fluxes(np.equal.outer(list(stokes), image.stokes) @ own.fluxes)
+            own = own[np.flatnonzero(own.fluxes.any(axis=0))]
+            elsewhere = image.centre and not grid.contains(observation.centre.cosines_of(image.centre)[:2])
+            lands = placed.any() or grid.contains(own.places).any()
+            if not set(stokes) & set(image.stokes) or (not lands and (planes.any() or (len(own) and elsewhere))):
+                raise DataError(
+                    f"The startmodel {path} has no Stokes {stokes} inside this field. Check its coordinates."
+                )
+            pixels += placed
+            points.append(own)
+        return Sky(pixels, Points.joined(points))

@@ -16,6 +16,11 @@ from casapurify.data.visibilities import Observation, Station, Visibilities
 from casapurify.errors import DataError
 
 FEEDS = {"circular": ("RR", "RL", "LR", "LL"), "linear": ("XX", "XY", "YX", "YY")}
+# CASA's tasks refuse a telescope that they do not know, so a simulated array takes the name of the nearest of these.
+_SITES = {
+    "VLA": (-107.6, 34.1), "ALMA": (-67.8, -23.0), "ATCA": (149.6, -30.3), "ASKAP": (116.6, -26.7),
+    "MeerKAT": (21.4, -30.7), "GMRT": (74.1, 19.1), "WSRT": (6.6, 52.9), "SMA": (-155.5, 19.8),
+}  # fmt: skip
 _DISH = 25.0
 _EARTH_RADIUS = 6.371e6
 # 2020-01-01 00:00 UTC as MJD in seconds, the Greenwich sidereal angle then, and its rate.
@@ -36,14 +41,14 @@ class Coverage:
         return replace(self, chunks=[replace(chunk, uvw=chunk.uvw + extra) for chunk in self.chunks])
 
 
-def spiral_stations(longest: float, latitude: float, count: int = 18) -> list[Station]:
-    """A three-armed logarithmic spiral about `longest` metres across, at longitude zero."""
+def spiral_stations(longest: float, north: bool, count: int = 18) -> list[Station]:
+    """A three-armed logarithmic spiral about `longest` metres across, near the VLA or, in the south, near ATCA."""
     step = np.arange(count)
     radius = 0.57 * longest * 0.03 ** (step / count)
     ground = radius * np.exp(1j * (2 * np.pi * step / 3 + 2.0 * step / count))
-    east, north, up = Direction(0.0, latitude).axes()
+    east, ahead, up = Direction(*np.radians((-107.6, 34) if north else (149.6, -34))).axes()
     return [
-        Station(f"S{index:02d}", tuple(_EARTH_RADIUS * up + place.real * east + place.imag * north), "alt-az", _DISH)
+        Station(f"S{index:02d}", tuple(_EARTH_RADIUS * up + place.real * east + place.imag * ahead), "alt-az", _DISH)
         for index, place in enumerate(ground)
     ]
 
@@ -100,7 +105,7 @@ def variable_density(grid: Grid, count: int, centre: Direction, frequencies: Arr
     drawn = np.random.default_rng([seed, 1]).normal(0, 0.125, (count + count // 10 + 20, 2))
     cycles = drawn[(np.abs(drawn) < 0.5).all(axis=1)][:count]
     uvw = np.pad(cycles / [grid.dx, grid.dy] * LIGHT_SPEED / frequencies.max(), ((0, 0), (0, 1)))
-    stations = spiral_stations(1000.0, centre.dec)
+    stations = spiral_stations(1000.0, centre.dec >= 0)
     first, second = np.triu_indices(len(stations), 1)
     stamp, pair = np.divmod(np.arange(count), len(first))
     return _coverage(
@@ -127,5 +132,7 @@ def _blank(uvw: Array, frequencies: Array, feeds: str, time: Array, first: Array
 
 
 def _coverage(stations: list[Station], centre: Direction, chunk: Visibilities) -> Coverage:
-    observation = Observation(centre, centre, "simulated", "SIMULATED", float(chunk.time[0]), "TOPO", tuple(stations))
+    middle = np.mean([station.position for station in stations], axis=0)
+    telescope = max(_SITES, key=lambda name: Direction(*np.radians(_SITES[name])).axes()[2] @ middle)
+    observation = Observation(centre, centre, "simulated", telescope, float(chunk.time[0]), "TOPO", tuple(stations))
     return Coverage(observation, [chunk])

@@ -25,7 +25,7 @@ def observe(
         stokes = np.zeros((4, *chunk.data.shape[1:]), complex)
         for channels in (nearest == plane for plane in np.unique(nearest)):
             frequencies = chunk.frequencies[channels]
-            planes = sky.in_jansky_per_pixel(sky.planes(STOKES, frequencies[0]))
+            planes = sky.planes(STOKES, frequencies[0]) * sky.jansky_per_pixel(frequencies[0])
             stokes[..., channels] = Fourier(grid, chunk.uvw, frequencies, 1e-9, nthreads).forward(planes)
         power += float(np.sum(np.abs(stokes[0]) ** 2))
         clean.append(Brightness(response(chunk.correlations, STOKES)).forward(stokes))

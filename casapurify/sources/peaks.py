@@ -27,8 +27,7 @@ class Sidelobes:
         grid = likelihood.grid.resized(*np.minimum(likelihood.grid.shape, 512).tolist())
         patch = Patch(coverage, grid)
         psf = np.abs(Sharpener(patch, likelihood.nthreads).residual(likelihood.first_psf(grid)))
-        places = np.stack(np.broadcast_arrays(grid.east, grid.north), axis=-1)
-        radius = np.linalg.norm(places @ coverage.metric, axis=-1).astype(np.intp)
+        radius = np.linalg.norm(grid.places @ coverage.metric, axis=-1).astype(np.intp)
         heights = np.zeros(radius.max() + 1)
         np.maximum.at(heights, radius.ravel(), psf.ravel() / psf.max())
         # The corners hold too few pixels to show the highest sidelobes of their radius.
