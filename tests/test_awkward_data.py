@@ -137,12 +137,23 @@ def test_uvfits_that_cannot_be_imaged(old, new, message):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", ["ms", "uvfits"])
-def test_files_that_pyuvdata_writes(kind, observed):
+def test_files_that_pyuvdata_writes(kind, observed, monkeypatch):
+    from astropy.coordinates import EarthLocation
+    from astropy.utils import data as downloads
     from astropy.utils import iers
     from pyuvdata import UVData
 
     source, options = observed("vla"), {"imsize": 64, "cell": "0.4arcsec", "stokes": "IQUV", "niter": 0}
-    with iers.conf.set_temp("auto_download", False):
+    # pyuvdata would download astropy's list of observatories.
+    monkeypatch.setattr(EarthLocation, "get_site_names", lambda **_: [])
+    # It pads the names of UVFITS parameters, which astropy 8 no longer takes.
+    groups = fits.GroupData
+    monkeypatch.setattr(
+        fits,
+        "GroupData",
+        lambda *data, parnames, **rest: groups(*data, parnames=list(map(str.strip, parnames)), **rest),
+    )
+    with iers.conf.set_temp("auto_download", False), downloads.conf.set_temp("allow_internet", False):
         data = UVData.from_file(str(source), ignore_single_chan=False)
         getattr(data, f"write_{kind}")(f"copy.{kind}")
     theirs, ours = (

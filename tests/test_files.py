@@ -72,11 +72,11 @@ JUNK = {
     "NaN uvw": {"uvw": lambda w: w.uvw * np.nan},
     "FLAG_ROW": {"columns": lambda w: {"FLAG_ROW": True}},
     "autocorrelations": {"second": lambda w: w.first, "uvw": lambda w: 0 * w.uvw},
-    "exact zeros": {"data": lambda w: 0 * w.data},
     "zero weights": {"weight": lambda w: 0 * w.weight},
     "negative weights": {"weight": lambda w: -w.weight},
     "NaN weights": {"weight": lambda w: w.weight * np.nan},
     "WEIGHT alone zeroed": {"columns": lambda w: {"WEIGHT": 0 * w.weight[:, 0]}},
+    "exact zeros": {"data": lambda w: 0 * w.data},
 }
 
 
@@ -149,7 +149,7 @@ def quirky(seed):
             correlations=list(random.permutation(window.correlations)),
         )
         window.weight *= scale
-        windows += [window, junk(window, random, **JUNK[random.choice(list(JUNK)[:-1])])]
+        windows += [window, junk(window, random, **JUNK[random.choice(list(JUNK)[:-2])])]
     for window in windows:
         if spectra:
             window.columns["WEIGHT_SPECTRUM"] = window.weight

@@ -20,7 +20,7 @@ WAVES = METRES * WINDOW.frequencies / LIGHT
 @pytest.fixture(scope="module")
 def vis(tmp_path_factory):
     """Two windows of three channels, in which each sample's value is its own number."""
-    numbered = replace(WINDOW, data=np.arange(WAVES.size).reshape(-1, 6, 1) + 0 * WINDOW.data)
+    numbered = replace(WINDOW, data=np.arange(WAVES.size).reshape(-1, 6, 1) + 1j + 0 * WINDOW.data)
     columns = {"STATE_ID": SCAN[:, 0] % 2, "OBSERVATION_ID": SCAN[:, 0] // 4}
     windows = [replace(numbered.taken(channels=slice(k, k + 3)), columns=columns) for k in (0, 3)]
     return write_ms(tmp_path_factory.mktemp("selection") / "a.ms", *windows)

@@ -26,7 +26,7 @@ def vis(tmp_path_factory):
 def cutout(seed):
     """1 Jy at SOURCE, in a turned cutout of a far larger image."""
     random = np.random.default_rng(seed)
-    kind, galactic, swapped = random.choice(["SIN", "TAN", "NCP", "ARC", "ZEA"]), *random.random(2) < 0.4
+    kind, galactic, swapped = random.choice(["SIN", "TAN", "NCP", "ARC", "ZEA"]), *(random.random(2) < 0.4)
     galactic &= kind != "NCP"
     place, turn = SOURCE.transform_to("galactic" if galactic else "fk5").spherical, random.uniform(0, 6)
     order, wcs = slice(None, None, -1 if swapped else 1), WCS(naxis=2)
@@ -57,7 +57,9 @@ def write(data, unit="", spectral=("FREQ", "Hz", 1.4e9, 2e7), **cards):
     axes = [("RA---SIN", "deg", 150, -CELL / 3600), ("DEC--SIN", "deg", 40, CELL / 3600), spectral]
     header = fits.Header({"BUNIT": unit, **cards})
     for n, axis in enumerate(axes, start=1):
-        header.update({f"{key}{n}": value for key, value in zip(("CTYPE", "CUNIT", "CRVAL", "CDELT"), axis, strict=True)})
+        header.update(
+            {f"{key}{n}": value for key, value in zip(("CTYPE", "CUNIT", "CRVAL", "CDELT"), axis, strict=True)}
+        )
         header[f"CRPIX{n}"] = 33 if n < 3 else 1
     fits.writeto("given.fits", data, header, overwrite=True)
     return "given.fits"
@@ -83,14 +85,18 @@ def test_units_of_brightness(vis, unit, value):
 
 @pytest.mark.parametrize(
     "axis",
-    [("FREQ", "GHz", 1.46, -0.02), ("VRAD", "km/s", LIGHT / 1e3 * (1 - 1.46 / 1.42), LIGHT / 71e3), ("WAVE", "cm", 20.53, 0.29)],
+    [
+        ("FREQ", "GHz", 1.46, -0.02),
+        ("VRAD", "km/s", LIGHT / 1e3 * (1 - 1.46 / 1.42), LIGHT / 71e3),
+        ("WAVE", "cm", 20.53, 0.29),
+    ],
 )
 def test_a_masks_spectral_axis_and_its_empty_channels(vis, axis):
     mask = np.zeros((4, 64, 64), "f4")
-    mask[0, 30:], mask[2] = 1, 1
+    mask[0], mask[2] = 1, 1
     options = {**DIRTY, "niter": 12, "specmode": "cube", "mask": write(mask, spectral=axis, RESTFRQ=1.42e9)}
     fluxes = [channel["flux"]["I"] for channel in tpurify(vis, "a", **options)["channels"]]
-    assert fluxes == pytest.approx([0, 1.5, 0, 1], abs=0.15)
+    assert fluxes == pytest.approx([0, 1.5, 0, 1.5], abs=0.02)
 
 
 def mask_of(vis, text, **options):
@@ -101,7 +107,15 @@ def mask_of(vis, text, **options):
 
 def test_ds9_regions(vis):
     where = f"{SOURCE.ra.deg}, {SOURCE.dec.deg}"
-    found = mask_of(vis, f'# Region file format: DS9 version 4.1\nfk5\n-circle({where}, 30")\ncircle({where}, 66")\nimage\nbox(6,9,3,1,0)\n')
+    lines = [
+        "# Region file format: DS9",
+        "fk5",
+        f'-circle({where}, 30")',
+        f'circle({where}, 66")',
+        "image",
+        "box(6,9,3,1,0)",
+    ]
+    found = mask_of(vis, "\n".join(lines))
     expected = np.abs(np.hypot(*np.mgrid[-40:24, -20:44]) - 4) < 1.5
     expected[8, 4:7] = True
     np.testing.assert_array_equal(found[0], expected)
@@ -111,7 +125,8 @@ def test_ds9_regions(vis):
 
 def test_crtf_frames_and_ranges(vis):
     own = CENTRE.galactic
-    text = f"ellipse[[{own.l.deg}deg, {own.b.deg}deg], [300arcsec, 20arcsec], 0deg] coord=GALACTIC, range=[1.41GHz, 1.45GHz]"
+    text = f"ellipse[[{own.l.deg}deg, {own.b.deg}deg], [300arcsec, 20arcsec], 0deg] coord=GALACTIC"
+    text += ", range=[1.41GHz, 1.45GHz]"
     found = mask_of(vis, text, specmode="cube")
     y, x = np.nonzero(found[1])
     north = CENTRE.position_angle(own.spherical_offsets_by(0 * units.deg, 0.01 * units.deg)).rad

@@ -164,8 +164,11 @@ class MeasurementSet(Source):
         """How many of the rows have no array. Reading such a row can end the process."""
         if len(self._table.getcoldesc(name).get("shape", ())):
             return 0
-        with self._table.selectrows(rows) as chosen, chosen.query(f"!isdefined({name})") as bare:
-            return int(bare.nrows())
+        try:
+            with self._table.selectrows(rows) as chosen, chosen.query(f"!isdefined({name})") as bare:
+                return int(bare.nrows())
+        except RuntimeError:  # TaQL is the quicker, but refuses a column whose unit it does not know.
+            return sum(not self._table.iscelldefined(name, row) for row in rows.tolist())
 
     def _varies(self, name: str, rows: Array) -> bool:
         first, rows = self._table.getcell(name, int(rows[0])).flat[0], _probe(rows) if "SPECTRUM" in name else rows

@@ -42,7 +42,7 @@ class Placement:
         wcs, degrees = WCS(naxis=2), np.degrees([quantity(f"1{unit}", ANGLE) for unit in record["units"]])
         wcs.wcs.ctype = [f"{axis}-{record['projection']}" for axis in ("RA--", "DEC-")]
         wcs.wcs.crval, wcs.wcs.cdelt = record["crval"] * degrees, record["cdelt"] * degrees
-        wcs.wcs.crpix, wcs.wcs.pc = record["crpix"] + 1, np.transpose(record["pc"])
+        wcs.wcs.crpix, wcs.wcs.pc = record["crpix"] + 1, record["pc"]
         wcs.wcs.lonpole, wcs.wcs.latpole = record["longpole"], record["latpole"]
         first = int(record["projection"] != "ZPN")
         wcs.wcs.set_pv([(2, n, value) for n, value in enumerate(record["projection_parameters"], start=first)])
