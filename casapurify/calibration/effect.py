@@ -29,6 +29,6 @@ class Effect(ABC):
     def record(self) -> dict[str, Any]:
         """The solutions as plain data."""
 
-    def gauge(self) -> Array | None:
-        """A unit vector along which the data cannot fix the values, and along which they are held at zero."""
-        return None
+    def gauges(self, spectral: bool) -> list[Array]:
+        """Unit vectors along which a flat or `spectral` sky cannot fix the values, which are held at zero there."""
+        return []

@@ -14,7 +14,7 @@ from casapurify.data.stokes import Products
 from casapurify.data.visibilities import in_wavelengths
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.visibility_store import VisibilityStore
-from casapurify.sky.component import Component
+from casapurify.sky.component import Visible
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Freedom:
     """
 
     shift: bool = False
-    parts: tuple[Component, ...] = ()
+    parts: tuple[Visible, ...] = ()
 
     def __len__(self) -> int:
         return 2 * self.shift + len(self.parts)
@@ -73,7 +73,7 @@ class Equations:
             effect.values = own.copy()
 
     def normal(
-        self, likelihood: Likelihood, sky: Component, less: Component | None, freedom: Freedom = FIXED_SKY
+        self, likelihood: Likelihood, sky: Visible, less: Visible | None, freedom: Freedom = FIXED_SKY
     ) -> tuple[Any, Array, float]:
         """T†WT, T†W times the data without `less`, and the χ² of those."""
         size = int(self.edges[-1]) + len(freedom)
@@ -93,7 +93,7 @@ class Equations:
         parts = likelihood.ranks.collect((hessian, gradient, chi2))
         return tuple(sum(terms) for terms in zip(*parts, strict=True))  # type: ignore[return-value]
 
-    def images(self, likelihood: Likelihood, gridder: Likelihood, sky: Component, wanted: range) -> Array:
+    def images(self, likelihood: Likelihood, gridder: Likelihood, sky: Visible, wanted: range) -> Array:
         """Φ†WT for each of some parameters, with the `gridder`'s Φ."""
         images = np.zeros((len(wanted), *likelihood.shape))
         for piece in self._linearise(likelihood, sky, FIXED_SKY):
@@ -110,7 +110,7 @@ class Equations:
                 images[parameter - wanted.start] += operator.adjoint(piece.weights[:, rows] * total)
         return likelihood.ranks.total(images)
 
-    def _linearise(self, likelihood: Likelihood, sky: Component, freedom: Freedom) -> Iterator[_Linearised]:
+    def _linearise(self, likelihood: Likelihood, sky: Visible, freedom: Freedom) -> Iterator[_Linearised]:
         for chunk in self._store.corrected():
 
             def reduce(data: Array, chunk: Any = chunk) -> Products:
@@ -130,5 +130,5 @@ class Equations:
             free = [1j * own * model for own in turns if freedom.shift]
             free += [likelihood.expected(products, part) for part in freedom.parts]
             templates += [(np.full(len(chunk.uvw), n), own) for n, own in enumerate(free, start=int(self.edges[-1]))]
-            weights = products.weights * np.float64(products.unit / likelihood.statistics.weight)
+            weights = products.weights * np.float64(products.unit / likelihood.weight)
             yield _Linearised(products, weights, model, templates)

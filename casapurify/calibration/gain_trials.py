@@ -44,7 +44,7 @@ class GainTrials:
         self._stokes, self._calibrated = stokes, calibrated
         own, chi2 = [np.zeros((0, 8))], 0.0
         for chunk, products, model in self._predicted():
-            weights = products.weights * np.float64(products.unit / likelihood.statistics.weight)
+            weights = products.weights * np.float64(products.unit / likelihood.weight)
             residual = products.data - model
             chi2 += float(np.sum(weights * np.abs(residual) ** 2))
             power, pull = (np.einsum("prc,prc->r", weights * model.conj(), own) for own in (model, residual))

@@ -59,11 +59,11 @@ class Gains(Effect):
             if len(self.values) > self._count:
                 yield index + self._count, model
 
-    def gauge(self) -> Array | None:
-        """The mean log amplitude, which trades against the total flux."""
-        if len(self.values) == self._count:
-            return None
-        return np.repeat([0, self._count**-0.5], self._count)
+    def gauges(self, spectral: bool) -> list[Array]:
+        """The mean log amplitude trades against the total flux, and that of each window against the spectrum."""
+        windows = np.array([frequency for frequency, *_ in self._solutions]) * spectral
+        members = [windows == own for own in np.unique(windows)] if self.amplitudes else []
+        return [np.append(np.zeros(self._count), own / np.sqrt(own.sum())) for own in members]
 
     def record(self) -> dict[str, Any]:
         return {

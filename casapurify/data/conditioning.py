@@ -33,10 +33,10 @@ def time_bins(time: Array, scan: Array, seconds: float) -> Array:
 
 
 def joined(chunks: Iterable[Visibilities]) -> list[Visibilities]:
-    """One chunk for each piece and set of frequencies."""
-    groups: dict[tuple[bytes, int], list[Visibilities]] = {}
+    """One chunk for each piece, view and set of frequencies."""
+    groups: dict[tuple[bytes, int, int], list[Visibilities]] = {}
     for chunk in chunks:
-        groups.setdefault((chunk.frequencies.tobytes(), chunk.piece), []).append(chunk)
+        groups.setdefault((chunk.frequencies.tobytes(), chunk.piece, chunk.view), []).append(chunk)
     axes = {"uvw": 0, "time": 0, "antenna1": 0, "antenna2": 0, "scan": 0, "data": 1, "weights": 1}
 
     def columns(group: list[Visibilities]) -> dict[str, Any]:

@@ -10,20 +10,21 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.direction import EQUATORIAL_FRAMES, Direction
-from casapurify.core.units import ARCSEC
+from casapurify.core.grid import LIGHT_SPEED
 from casapurify.data import syntax
 from casapurify.data.file_kind import is_fits
 from casapurify.data.measurement_set import MeasurementSet
 from casapurify.data.selection import Selection
 from casapurify.data.source import Field, Source, Window
 from casapurify.data.stokes import response
+from casapurify.data.views import Views, are_linked, distinct, middle_of
 from casapurify.data.visibilities import Observation, Station, Visibilities, in_wavelengths
 from casapurify.errors import DataError, ParameterError
 
 log = logging.getLogger(__name__)
 
-# Fields closer than this are one pointing, and are rotated onto one centre.
-_SAME_POINTING = ARCSEC
+# In beam widths: pointings of a mosaic overlap, and those of one that was asked for by name may lie further apart.
+_OVERLAPPING, _ASKED = 1.5, 4.0
 # Centres closer than this differ only in how their files rounded them.
 _SAME_CENTRE = 1e-10
 
@@ -43,6 +44,7 @@ class Piece:
     rows: Array
     channels: Array
     station_indices: Array
+    pointing: int = 0
 
     @property
     def window(self) -> Window:
@@ -78,6 +80,7 @@ class Piece:
 class Dataset:
     observation: Observation
     pieces: tuple[Piece, ...]
+    views: Views
 
     @property
     def samples(self) -> int:
@@ -99,8 +102,10 @@ class Dataset:
         for piece in self.pieces:
             for part in piece.split(samples):
                 chunk = self._read(part)
-                if len(chunk.uvw):
-                    yield chunk
+                for view, rows in (
+                    self.views.split(part.pointing, chunk.antenna1, chunk.antenna2) if len(chunk.uvw) else ()
+                ):
+                    yield replace(chunk if rows is None else chunk.rows(rows), view=view)
                 del chunk
 
     def _read(self, piece: Piece) -> Visibilities:
@@ -170,9 +175,15 @@ def open_source(path: Path) -> Source:
 
 
 def open_dataset(
-    inputs: Sequence[tuple[Path, Selection]], datacolumn: str = "corrected", phasecenter: Direction | int | None = None
+    inputs: Sequence[tuple[Path, Selection]],
+    datacolumn: str = "corrected",
+    phasecenter: Direction | int | None = None,
+    mosaic: bool | None = False,
 ) -> Dataset:
-    """Open the files and apply their selections. `phasecenter` is a direction or a field of the first file."""
+    """Open the files and apply their selections. `phasecenter` is a direction or a field of the first file.
+
+    `mosaic` says whether several pointings are asked for or refused; None takes them if they overlap.
+    """
     pieces: list[Piece] = []
     stations: dict[str, Station] = {}
     targets: dict[tuple[Source, int], None] = {}
@@ -191,42 +202,61 @@ def open_dataset(
         for (key, field), rows in groups.items():
             pieces.append(Piece(source, selection, key, field, len(pieces), rows, channels[key], indices))
             targets[source, field] = None
-    source, field = _one_pointing(list(targets))
-    first = source.fields[field]
+    for source, field in targets:
+        if fault := source.fields[field].fault:
+            raise DataError(
+                f"Field {field} of {source.path} {fault}. Give it a fixed centre with CASA's phaseshift or fixplanets."
+            )
+    source, first = pieces[0].source, pieces[0].field
     centre = first.centre if first.centre.frame in EQUATORIAL_FRAMES else first.centre.to("J2000")
+    pointings, numbers = distinct([own.fields[field].pointing.to(centre.frame) for own, field in targets])
+    number_of, pointing = dict(zip(targets, numbers, strict=True)), pointings[0]
+    if len(pointings) > 1:
+        dish = min((own.diameter for own in stations.values() if own.diameter > 0), default=np.inf)
+        width = LIGHT_SPEED / max(float(np.median(pieces[0].frequencies)), 1) / dish
+        if mosaic is False or not are_linked(pointings, width * (_ASKED if mosaic else _OVERLAPPING)):
+            raise DataError(
+                f"The data hold several fields that are too far apart for one image ({_listing(list(targets))}). "
+                "Choose with field=."
+            )
+        centre = pointing = middle_of(pointings)
     observation = Observation(
-        _phase_centre(phasecenter, source, centre), first.pointing.to(centre.frame), first.name, source.telescope,
-        min(starts), pieces[0].window.frame, tuple(stations.values()), source.rest_frequency(field,
+        _phase_centre(phasecenter, source, centre), pointing, first.name, source.telescope, min(starts),
+        pieces[0].window.frame, tuple(stations.values()), source.rest_frequency(pieces[0].field_key,
         pieces[0].window_key),
     )  # fmt: skip
-    return Dataset(observation, tuple(pieces))
+    aimed = (replace(piece, pointing=number_of[piece.source, piece.field_key]) for piece in pieces)
+    return Dataset(observation, tuple(aimed), Views(pointings))
 
 
 def _merge_stations(known: dict[str, Station], stations: list[Station]) -> Array:
     """Add a file's stations to those of earlier files, by name, and return their indices."""
     names: list[str] = []
     for index, station in enumerate(stations):
-        names.append(station.name if station.name not in names else f"{station.name}.{index}")
+        # Simulators give the dishes of different arrays the same names.
+        other = (
+            station.name in known
+            and abs(known[station.name].diameter - station.diameter) > 1
+            and min(known[station.name].diameter, station.diameter) > 0
+        )
+        names.append(
+            f"{station.name}.{index}"
+            if station.name in names
+            else f"{station.name}.{station.diameter:g}m"
+            if other
+            else station.name
+        )
         known.setdefault(names[-1], replace(station, name=names[-1]))
     order = {name: index for index, name in enumerate(known)}
     return np.array([order[name] for name in names], np.int32)
 
 
-def _one_pointing(targets: list[tuple[Source, int]]) -> tuple[Source, int]:
-    for source, field in targets:
-        if fault := source.fields[field].fault:
-            raise DataError(
-                f"Field {field} of {source.path} {fault}. Give it a fixed centre with CASA's phaseshift or fixplanets."
-            )
-    centres = [source.fields[field].centre for source, field in targets]
-    if any(centres[0].separation(centre) > _SAME_POINTING for centre in centres):
-        listing = "; ".join(
-            f"{source.path.name}: "
-            + syntax.describe_names([f.name for f in source.fields], sorted(f for own, f in targets if own is source))
-            for source in dict.fromkeys(source for source, _ in targets)
-        )
-        raise DataError(f"The data hold several fields with different centres ({listing}). Choose one with field=.")
-    return targets[0]
+def _listing(targets: list[tuple[Source, int]]) -> str:
+    return "; ".join(
+        f"{source.path.name}: "
+        + syntax.describe_names([f.name for f in source.fields], sorted(f for own, f in targets if own is source))
+        for source in dict.fromkeys(source for source, _ in targets)
+    )
 
 
 def _phase_centre(asked: Direction | int | None, source: Source, pointing: Direction) -> Direction:

@@ -72,13 +72,15 @@ def _read_fits(path: Path) -> SkyImage:
     with fits.open(path) as hdus:
         hdu = next(hdu for hdu in hdus if hdu.is_image and hdu.data is not None)
         header, data = _mended(hdu.header.copy()), np.array(hdu.data)
-        stored, areas = None, None
+        stored, beams = None, None
         if POINTS in hdus and BENEATH in hdus:
             tables = (np.array(hdus[name].data.tolist(), float) for name in (POINTS, BENEATH))
             stored = {**dict(zip((POINTS, BENEATH), tables, strict=True)), CHECKSUM: hdus[POINTS].header[CHECKSUM]}
         if "BEAMS" in hdus:
-            beams = hdus["BEAMS"].data
-            areas = _area(*(beams[key][beams["POL"] == 0].astype(float) * ARCSEC for key in ("BMAJ", "BMIN")))
+            rows = hdus["BEAMS"].data[hdus["BEAMS"].data["POL"] == 0]
+            beams = np.transpose([rows[key] for key in ("BMAJ", "BMIN", "BPA")]) * np.array(
+                [ARCSEC, ARCSEC, np.pi / 180]
+            )
     wcs = WCS(header)
     wcs.wcs.set()
     numbers = sorted([wcs.wcs.lng + 1, wcs.wcs.lat + 1]) if wcs.has_celestial else [1, 2]
@@ -90,8 +92,10 @@ def _read_fits(path: Path) -> SkyImage:
     if stokes:
         codes = wcs.sub([stokes]).wcs_pix2world(np.arange(data.shape[1]), 0)[0]
         names = [FITS_CODES.get(round(code), "?") for code in codes]
-    if areas is None and header.get("BMAJ", 0) > 0:
-        areas = np.full(len(data), _area(*np.radians([header["BMAJ"], header.get("BMIN", header["BMAJ"])])))
+    if beams is None and header.get("BMAJ", 0) > 0:
+        beams = np.tile(
+            np.radians([header["BMAJ"], header.get("BMIN", header["BMAJ"]), header.get("BPA", 0)]), (len(data), 1)
+        )
     steps = None
     if {"CDELT1", "CD1_1"} & set(header) and not wcs.has_celestial:
         sizes = [quantity(f"1{header.get(f'CUNIT{n}', '')}", _DEGREES, "deg") for n in (1, 2)]
@@ -99,7 +103,7 @@ def _read_fits(path: Path) -> SkyImage:
     return SkyImage(
         path, data, tuple(names[: data.shape[1]]), str(header.get("BUNIT", "")),
         Placement.of_fits(wcs.sub(numbers)) if wcs.has_celestial else None, steps,
-        _fits_frequencies(wcs, len(data)), frame_of_system(wcs.wcs.specsys), areas, _unedited(stored, data),
+        _fits_frequencies(wcs, len(data)), frame_of_system(wcs.wcs.specsys), beams, _unedited(stored, data),
     )  # fmt: skip
 
 
@@ -165,11 +169,11 @@ def _read_casa(path: Path) -> SkyImage:
     data = _arranged(data, [data.ndim - 1 - int(axis) for axis in stored["coords"][f"pixelmap{number}"][::-1]], *axes)
     single, many = (info["imageinfo"].get(key) for key in ("restoringbeam", "perplanebeams"))
     beams = [single or many[f"*{index}"] for index in range(len(data))] if single or many else []
-    areas = np.array([_area(*(quantity(beam[axis], ANGLE) for axis in ("major", "minor"))) for beam in beams])
+    shapes = np.array([[quantity(beam[key], ANGLE) for key in ("major", "minor", "positionangle")] for beam in beams])
     return SkyImage(
         path, data, tuple(stokes["stokes"] if stokes else STOKES[: data.shape[1]]), info["unit"],
         Placement.of_casa(sky),
-        None, frequencies, spectral and spectral.get("conversion", spectral)["system"], areas if beams else None,
+        None, frequencies, spectral and spectral.get("conversion", spectral)["system"], shapes if beams else None,
         _unedited(stored, data),
     )  # fmt: skip
 
@@ -181,7 +185,3 @@ def _unedited(stored: dict[str, Any] | None, data: Array) -> ModelPoints | None:
     planes = data.shape[1]
     points, beneath = np.reshape(stored[POINTS], (-1, 6 + planes)), np.reshape(stored[BENEATH], (-1, 3 + planes))
     return ModelPoints(points, beneath, stored[CHECKSUM])
-
-
-def _area(major: Any, minor: Any) -> Any:
-    return np.pi * major * minor / (4 * np.log(2))

@@ -19,8 +19,8 @@ from casapurify.data.subtables import VIRTUAL_MODEL, unit_of
 from casapurify.data.tables import Table
 from casapurify.errors import OutputError
 
-Predict = Callable[[Array, Array, Array], Array]
-"""(uvw, frequencies, `Visibilities.origins`) → Stokes visibilities (Stokes, row, channel)."""
+Predict = Callable[[Array, Array, Array, int], Array]
+"""(uvw, frequencies, `Visibilities.origins`, view) → Stokes visibilities (Stokes, row, channel)."""
 
 log = logging.getLogger(__name__)
 
@@ -68,8 +68,12 @@ def _write_piece(table: Table, piece: Piece, dataset: Dataset, stokes: str, pred
     with table.selectrows(piece.rows) as chosen:
         stored = np.nan_to_num(chosen.getcol("UVW"), posinf=0, neginf=0) * unit_of(table, "UVW", LENGTH)
         uvw, phasor = piece.rephased(stored, dataset.observation.centre)
-        ends = (piece.station_indices[chosen.getcol(name)] for name in ("ANTENNA1", "ANTENNA2"))
-        predicted = predict(uvw, piece.frequencies, np.column_stack([chosen.getcol("TIME"), *ends]))
+        first, second = (piece.station_indices[chosen.getcol(name)] for name in ("ANTENNA1", "ANTENNA2"))
+        origins = np.column_stack([chosen.getcol("TIME"), first, second])
+        predicted = np.zeros((len(stokes), len(uvw), len(piece.channels)), np.complex64)
+        for view, rows in dataset.views.split(piece.pointing, first, second):
+            own = slice(None) if rows is None else rows
+            predicted[:, own] = predict(uvw[own], piece.frequencies, origins[own], view)
         model = np.einsum("ps,src->rcp", response(piece.window.correlations, stokes), predicted) / piece.source.jansky
         if phasor is not None:
             model *= phasor.conj()[..., None]

@@ -33,7 +33,7 @@ class SkyImage:
     steps: tuple[float, float] | None = None  # radians eastward per column and northward per row
     frequencies: Array | None = None
     frequency_frame: str | None = None
-    beam_areas: Array | None = None  # steradians, for each channel
+    beams: Array | None = None  # (channel, 3): the major and minor FWHM and the position angle, in radians
     points: ModelPoints | None = None
 
     @property
@@ -58,17 +58,19 @@ class SkyImage:
 
     def without_points(self, frequency: float, centre: Direction) -> tuple["SkyImage", Array]:
         """The nearest channel of a model with its points taken off, and their rows with l and m about `centre`."""
-        channel, own = self.nearest_channel(frequency), self.centre
-        if not (self.points and own):
+        channel = self.nearest_channel(frequency)
+        if not (self.points and self.placement):
             return self, np.zeros((0, 5 + len(self.stokes)))
         planes, rows = self.points.split(self.data[channel], channel)
-        if own.frame != centre.frame or centre.separation(own) > _SAME_CENTRE:
-            vectors = (
-                np.column_stack([rows[:, :2], np.sqrt(1 - np.sum(rows[:, :2] ** 2, axis=1))]) @ own.turn_to(centre).T
-            )
-            rows[:, :2] = vectors[:, :2]
-            rows = rows[vectors[:, 2] > 0]
-        return replace(self, data=planes[None], frequencies=None, points=None), rows
+        return replace(self, data=planes[None], frequencies=None, points=None), self.moved(rows, centre)
+
+    def moved(self, rows: Array, centre: Direction) -> Array:
+        """Rows that start with l and m about this image's centre, about another. Those behind it are dropped."""
+        own = self.centre
+        if not own or (own.frame == centre.frame and centre.separation(own) < _SAME_CENTRE):
+            return rows
+        vectors = np.column_stack([rows[:, :2], np.sqrt(1 - np.sum(rows[:, :2] ** 2, axis=1))]) @ own.turn_to(centre).T
+        return np.column_stack([vectors[:, :2], rows[:, 2:]])[vectors[:, 2] > 0]
 
     def jansky_per_pixel(self, frequency: float) -> float:
         """What the channel nearest the frequency is multiplied by to be in Jy/pixel."""
@@ -90,8 +92,8 @@ class SkyImage:
             if unit.is_equivalent(per_pixel):
                 return float(unit.to(per_pixel))
         per_steradian = {units.Jy / units.sr: 1.0}
-        if self.beam_areas is not None:
-            per_steradian[units.Jy / units.beam] = 1 / self.beam_areas[channel]
+        if self.beams is not None:
+            per_steradian[units.Jy / units.beam] = np.log(16) / np.pi / self.beams[channel, :2].prod()
         if self.frequencies is not None:
             per_steradian[units.K] = 2 * _BOLTZMANN * (self.frequencies[channel] / LIGHT_SPEED) ** 2
         for known, size in per_steradian.items():

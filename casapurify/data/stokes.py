@@ -1,5 +1,6 @@
 """From correlations to the products that constrain the chosen Stokes parameters."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -55,6 +56,21 @@ class Products:
     weights: Array
     unit: float
     origins: Array | None = None  # as `Visibilities.origins`, where the stations' responses differ
+    view: int = 0
+    layout: tuple[tuple[Array, Array], ...] = ()  # the uvw and frequencies of the chunks that were flattened into it
+
+    def parts(self) -> Iterator["Products"]:
+        """With their own frequencies again."""
+        start = 0
+        for uvw, frequencies in self.layout:
+            own, shape = slice(start, start := start + len(uvw) * len(frequencies)), (-1, len(uvw), len(frequencies))
+            yield replace(
+                self, uvw=uvw, frequencies=frequencies, data=self.data[:, own].reshape(shape),
+                weights=self.weights[:, own].reshape(shape), layout=(),
+                origins=None if self.origins is None else self.origins[own][:: len(frequencies)],
+            )  # fmt: skip
+        if not self.layout:
+            yield self
 
     def coupling(self, s: int, t: int, real: type = np.float32) -> Array | None:
         """Entry (s, t) of the weight matrix of each sample, in units of `unit`; None where it is zero."""
@@ -108,6 +124,7 @@ def to_products(chunk: Visibilities, stokes: str, joint: bool, leaky: bool = Fal
         np.array([row[0] for row in rows], np.complex64).reshape(shape),
         np.array([row[1] for row in rows], np.float32).reshape(shape),
         unit,
+        view=chunk.view,
     )
 
 

@@ -67,6 +67,8 @@ class Visibilities:
     scan: Array
     piece: int = 0
     """Rows of different files, fields or windows have different numbers, and are never averaged together."""
+    view: int = 0
+    """Rows that see the sky through different beams have different numbers: see `Views`."""
 
     @property
     def origins(self) -> Array:

@@ -49,7 +49,7 @@ class Bounded(Path):
 
     def against_bound(self, fit: Fit, bound: float) -> tuple[float, float]:
         """The bound ε, in the units of the file's weights, and the residual's norm over it."""
-        return float(np.sqrt(bound * self.likelihood.statistics.weight)), float(np.sqrt(max(fit.chi2, 0) / bound))
+        return float(np.sqrt(bound * self.likelihood.weight)), float(np.sqrt(max(fit.chi2, 0) / bound))
 
     def review(self, model: Array, change: float) -> tuple[float, bool]:
         self._change = change

@@ -66,7 +66,7 @@ class FewBeams(Bounded):
         self._floor = max(empty.chi2 - float(centre @ centre), 0.0)
         spare = likelihood.freedom - factor.rank
         self._noise_measured = spare >= _FEWEST_SPARE
-        variance = self._floor / spare if self._noise_measured else 1 / likelihood.statistics.weight
+        variance = self._floor / spare if self._noise_measured else 1 / likelihood.weight
         self.variance = max(variance, _FINEST_NOISE**2 * empty.chi2 / factor.rank)
         self._noise_bound = self.variance * chi2_bound(factor.rank)
         bound = self._noise_bound if method.epsilon is None else self._papers_bound(method.epsilon)
@@ -111,7 +111,7 @@ class FewBeams(Bounded):
         )
 
     def _papers_bound(self, multiple: float) -> float:
-        papers = chi2_bound(self.likelihood.freedom) / self.likelihood.statistics.weight
+        papers = chi2_bound(self.likelihood.freedom) / self.likelihood.weight
         if multiple**2 * papers <= self._floor:
             raise SolverError(
                 f"No image of this field meets the noise bound: the best one leaves "

@@ -15,7 +15,7 @@ class State:
     """What the next solve starts from. Steps change it."""
 
     def __init__(self, task: Task, likelihood: Likelihood, progress: Progress) -> None:
-        self.task, self.likelihood, self.progress = task, likelihood, progress
+        self.task, self._likelihood, self.progress = task, likelihood, progress
         self.nuisance: Callable[[Likelihood, Sky], Nuisance | None] = lambda likelihood, sky: None
         """What is projected out of the pixels' problem."""
         # niter counts all the solves together.
@@ -25,6 +25,10 @@ class State:
     @property
     def sky(self) -> Sky:
         return self.progress.sky
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self._likelihood.under(self.sky.spectra)
 
     @property
     def exhausted(self) -> bool:
@@ -47,7 +51,7 @@ class State:
         self.progress = self.progress.unweighted()
 
     def use_data(self, likelihood: Likelihood) -> None:
-        self.likelihood, self._fit = likelihood, None
+        self._likelihood, self._fit = likelihood, None
         self.start_afresh()
 
     def solve(self) -> Solution:

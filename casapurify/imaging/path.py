@@ -56,7 +56,7 @@ class Path(ABC):
         allowed = np.inf if self.method.niter is None else self.method.niter
         stop = STALLED
         for _ in range(self.most_rounds + 10 * (self.method.reweights or 0)):
-            self.prepare(solver, np.concatenate([progress.pixels, solver.x[len(stokes) :]]))
+            self.prepare(solver, np.concatenate([progress.pixels, solver.x[len(progress.pixels) :]]))
             steps = int(min(self.steps * solver.pace, allowed - solver.iterations))
             iterate(solver, steps, callback=lambda _: observer.stepped(1))
             model = solver.image
@@ -73,7 +73,7 @@ class Path(ABC):
             flux = progress.sky.flux(likelihood.whole_field.grid)
             progress.history.append({
                 "iteration": progress.iterations, "change": change, "flux": flux,
-                "chi2_reduced": chi2 * likelihood.statistics.weight / max(likelihood.freedom, 1),
+                "chi2_reduced": chi2 * likelihood.weight / max(likelihood.freedom, 1),
             })  # fmt: skip
             observer.finished_round(stokes, replace(progress))
             if likelihood.ranks.agree(converged) and steps == self.steps * solver.pace:

@@ -9,14 +9,17 @@ from casapurify.imaging.reports import PenalisedReport
 from casapurify.imaging.schedule import PENALISED, Stage
 from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, completed, convolution, reaches_far
 from casapurify.likelihood.likelihood import FINEST_NOISE, Fit, Likelihood
+from casapurify.likelihood.view_sum import ViewSum
 from casapurify.operators.normal import Applied, Normal
 from casapurify.priors.charge import flux_charge
 from casapurify.priors.detection import Detector, robust_deviation
 from casapurify.priors.regulariser import Regulariser
 from casapurify.priors.reweighting import Reweighting
+from casapurify.sky.model import Sky
 from casapurify.solvers.quadratic import Quadratic, dot
 from casapurify.solvers.solver import Solver
 from casapurify.sources.finder import Finder
+from casapurify.spectra.renewal import Renewal
 
 # What counts as emission when judging how far out it lies: a share of the dirty peak, then a multiple of σ.
 _BRIGHT, _DETECTED = 0.1, 10.0
@@ -48,12 +51,15 @@ class Penalised(Path):
         progress: Progress,
         fit: Fit,
         finder: Finder | None,
+        renewal: Renewal | None = None,
     ) -> None:
-        """`fit` is that of the sky in `progress`. The `finder` revises its points between rounds."""
+        """`fit` is that of the sky in `progress`. The `finder` revises its points between rounds, and
+        the `renewal` its carriers.
+        """
         super().__init__(likelihood, regulariser, method, progress)
         self._penalty = PENALISED.calibration_penalty if method.for_calibration else PENALISED.penalty
         self._anchor, self._exact = progress.pixels, fit
-        self._fit, self._finder = fit, finder
+        self._fit, self._finder, self._renewal = fit, finder, renewal
         self._taken: Array | None = None
         brightness = np.abs(self._exact.residual[0])
         bright = brightness > _BRIGHT * brightness.max()
@@ -61,7 +67,7 @@ class Penalised(Path):
         # In a mostly empty field, the ripples of an unfinished model would pass for wide emission. Real
         # emission that fills the field looks the same, so this lasts only until the model slows down.
         self._wary = bool(bright.mean() < _MOSTLY_EMPTY)
-        self._mismatch = min(0.03 * likelihood.w_phase + 10 * likelihood.accuracy, 1.0)
+        self._mismatch = min(0.03 * likelihood.w_phase + 10 * likelihood.accuracy + 0.05 * likelihood.has_views, 1.0)
         dirty = (self._exact.residual + self.normal.forward(progress.pixels)).astype(np.float32)
         self._least_sigma = FINEST_NOISE * max(float(np.abs(dirty).max()), progress.sky.points.peak) + 1e-30
         self._peak = first_peak(dirty, self.normal)
@@ -73,6 +79,8 @@ class Penalised(Path):
             1 / (self._penalty * self._sigma),
             PENALISED.cg_steps,
         )
+        if progress.delta is not None and len(progress.delta) != len(progress.pixels):
+            progress.delta = None
         self._reweighting = Reweighting(regulariser, method.reweights, progress, PENALISED.delta_shrink)
         self._first_round, self._stage, self._change = progress.rounds, Stage.WARMING_UP, 1.0
         self.problem = regulariser.problem(self._data, self._threshold(), likelihood.nthreads)
@@ -130,7 +138,7 @@ class Penalised(Path):
         far, due = self.likelihood.ranks.agree((far, may_stop or self._wide or drift > PENALISED.drift * self._sigma))
         if far or due:
             error = self._renew(model, widen=far)
-        may_stop = not self._revise_points() and may_stop
+        may_stop = not (self._renew_spectra() | self._revise_points()) and may_stop
         previous, self._sigma = self._sigma, self._measure_noise()
         self._steady = abs(self._sigma / previous - 1) < PENALISED.steady
         return self._fit.chi2, may_stop and self._steady and error < 0.5 * self._sigma
@@ -148,7 +156,8 @@ class Penalised(Path):
         """The central PSF serves until emission is found far out; then the PSF averaged over the field does."""
         toeplitz = convolution(self.likelihood, whole_field=wide)
         self._detector = Detector(toeplitz, self.likelihood.shape, self.likelihood.nthreads)
-        self.normal = completed(toeplitz, self.likelihood)
+        self._views = ViewSum(self.likelihood, toeplitz, wide) if self.likelihood.has_views else None
+        self.normal = completed(self._views or toeplitz, self.likelihood)
         self._wide, self._damping = wide, 1.15 if wide else 1.0
 
     def _damped(self, image: Array) -> Array:
@@ -170,7 +179,7 @@ class Penalised(Path):
         # Where the true curvature is twice the model's, the step overshoots and χ² rises: damp more.
         curvature = float(np.sum(move * found)) / max(float(np.sum(move * foreseen)), 1e-300)
         overshot = self.likelihood.ranks.agree(curvature > 1.5 * self._damping and exact.chi2 > self._exact.chi2)
-        if overshot and self._wide:
+        if overshot and (self._wide or (self._views and self.likelihood.w_phase <= WIDE_FIELD_PHASE)):
             self._damping = min(curvature / 1.2, 2 * self._damping)
         elif widen or (overshot and self.likelihood.w_phase > WIDE_FIELD_PHASE):
             self._use_kernel(wide=True)
@@ -187,14 +196,34 @@ class Penalised(Path):
         revision = self._finder and self._finder.revise(self.likelihood, progress.sky, self._fit, support, refit)
         if not revision:
             return False
-        if (taken := revision.sky.pixels - progress.pixels).any():
-            self._taken = taken
-            self._data.move(taken)
-        progress.sky, progress.major_cycles = revision.sky, progress.major_cycles + 1
-        self.likelihood = self.likelihood.less(revision.sky.points)
-        self._anchor, self._exact, self._fit = progress.pixels, revision.fit, revision.fit
-        self._data.renew(self._anchor, revision.fit.residual)
+        self._adopt(revision.sky, revision.fit)
         return not revision.slight
+
+    def _renew_spectra(self) -> bool:
+        if not (self._renewal and self._views and self.likelihood.spectra):
+            return False
+        with self.likelihood.watch.stage("spectra"):
+            sigma, width = (
+                self.likelihood.ranks.agree(self._measure_noise()),
+                np.sqrt(self._detector.beam_pixels / 2 / np.pi),
+            )
+            if not (sky := self._renewal.renew(self.likelihood, self.progress.sky, sigma, width)):
+                return False
+            self.likelihood = self.likelihood.under(sky.spectra).less(sky.points)
+            self._views.use_spectra(sky.spectra)
+        self._adopt(sky, self.likelihood.fit(sky.pixels))
+        return True
+
+    def _adopt(self, sky: Sky, fit: Fit) -> None:
+        """A sky that was changed from outside the solver, with its exact fit."""
+        progress = self.progress
+        if (taken := sky.pixels - progress.pixels).any():
+            self._taken = taken if self._taken is None else self._taken + taken
+            self._data.move(taken)
+        progress.sky, progress.major_cycles = sky, progress.major_cycles + 1
+        self.likelihood = self.likelihood.less(sky.points)
+        self._anchor, self._exact, self._fit = progress.pixels, fit, fit
+        self._data.renew(self._anchor, fit.residual)
 
     def _measure_noise(self) -> float:
         self.variance = max(self._fit.chi2 / max(self.likelihood.freedom, 1), self._least_sigma**2)

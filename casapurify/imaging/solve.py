@@ -20,6 +20,7 @@ from casapurify.imaging.window import SMALLEST_FIELD, solve_in_window
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.priors.regulariser import Regulariser
 from casapurify.sources.finder import Finder
+from casapurify.spectra.renewal import Renewal
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +35,13 @@ _MOST_SAMPLES_WITH_W = 1e7
 def choose_normal(likelihood: Likelihood, method: Method) -> str:
     """'lowrank' if the data hold few independent measurements of the field, else 'toeplitz'."""
     grid, statistics = likelihood.grid, likelihood.statistics
+    if likelihood.has_views:
+        if method.normal == "lowrank" or method.is_the_papers:
+            raise ParameterError(
+                "Spectra, Faraday rotation, mosaics, mixed beams and sdimage need the default method. Leave out "
+                "normal='lowrank', epsilon, blocks and solver='rpd'."
+            )
+        return "toeplitz"
     sides = zip(grid.shape, (grid.dy, grid.dx), band_limits(likelihood), strict=True)
     basis = int(np.prod([min(size, 2 * size * step * limit + 13) for size, step, limit in sides]))
     if method.normal == "lowrank" and (basis > _LARGEST_BASIS or max(grid.shape) > 2048):
@@ -75,10 +83,11 @@ class Task:
     support: Array | None
     observer: Observer
     finder: Finder | None = None
+    renewal: Renewal | None = None
 
     def solve(self, likelihood: Likelihood, progress: Progress, first_fit: Callable[[], Fit]) -> Solution:
         """`first_fit` gives the fit of the sky in `progress`, to a path that needs it."""
-        likelihood = likelihood.less(progress.sky.points)
+        likelihood = likelihood.under(progress.sky.spectra).less(progress.sky.points)
         if self.method.niter == 0:
             fit = first_fit()
             return Solution(progress, fit, fit.chi2 / max(likelihood.freedom, 1), False, ITERATION_LIMIT, Report())
@@ -102,7 +111,13 @@ class Task:
     def _regulariser(self, likelihood: Likelihood) -> Regulariser:
         method = self.method
         return Regulariser(
-            method.prior, method.constraint, self.stokes, likelihood.grid.shape, self.support, method.neighbourhood or 1
+            method.prior,
+            method.constraint,
+            self.stokes,
+            likelihood.grid.shape,
+            self.support,
+            method.neighbourhood or 1,
+            likelihood.terms,
         )
 
     def _few_beams(self, likelihood: Likelihood, progress: Progress) -> Path:
@@ -118,12 +133,13 @@ class Task:
         def solve(part: Likelihood, support: Array | None, start: Progress, observer: Observer, fit: Fit) -> Solution:
             left = self.method.niter and self.method.niter - (start.iterations - before)
             task = Task(self.stokes, replace(self.method, niter=left), support, observer)
-            # What is projected out was worked out for the points as they stand.
-            finder, part = None if part.nuisance else self.finder, part.less(start.sky.points)
-            return task._run(Penalised(part, task._regulariser(part), task.method, start, fit, finder))
+            # What is projected out was worked out for the points and the carriers as they stand.
+            finder, renewal = (None, None) if part.nuisance else (self.finder, self.renewal)
+            part = part.less(start.sky.points)
+            return task._run(Penalised(part, task._regulariser(part), task.method, start, fit, finder, renewal))
 
         # Without reweighting there is no charge on flux, and no part of the model is zero.
-        if likelihood.grid.size >= SMALLEST_FIELD and self.method.reweights != 0:
+        if likelihood.grid.size >= SMALLEST_FIELD and self.method.reweights != 0 and not likelihood.has_views:
             return solve_in_window(solve, likelihood, self.support, progress, self.observer, fit)
         return solve(likelihood, self.support, progress, self.observer, fit)
 
@@ -134,6 +150,6 @@ class Task:
             default = replace(self, method=Method(constraint=method.constraint), observer=Unobserved(), finder=None)
             variance = default.solve(likelihood, Progress(progress.sky), first_fit).variance
         else:
-            variance = method.epsilon**2 / likelihood.statistics.weight
+            variance = method.epsilon**2 / likelihood.weight
         log.info("Stokes %s: Toeplitz normal operator, constrained problem on the visibilities", self.stokes)
         return InBlocks(replace(likelihood, nuisance=None), self._regulariser(likelihood), method, progress, variance)

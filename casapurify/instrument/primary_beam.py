@@ -15,6 +15,8 @@ from casapurify.data.visibilities import Observation
 from casapurify.errors import DataError, ParameterError
 from casapurify.instrument.dishes import Airy, Dish, Gaussian, dish_of
 
+# In wavelengths over the diameter: the power is below 2% from here on.
+_MAIN_LOBE = 1.1
 OWN = "telescope"
 MODELS = ("airy", "gaussian", OWN)
 
@@ -23,7 +25,7 @@ class Pattern(Protocol):
     def power(self, places: Array, frequency: float) -> Array:
         """At (…, 2) of l and m about the image's centre."""
 
-    def extent(self, frequency: float) -> tuple[Array, float]:
+    def extent(self, frequency: float, main_lobe: bool = False) -> tuple[Array, float]:
         """The l and m of its centre, and the radius beyond which it is negligible."""
 
 
@@ -42,8 +44,8 @@ class DishPair:
             voltage * (voltage if self.second == self.first else self.second.voltage(sine, frequency)), np.float32
         )
 
-    def extent(self, frequency: float) -> tuple[Array, float]:
-        reach = max(dish.reach / dish.diameter for dish in (self.first, self.second))
+    def extent(self, frequency: float, main_lobe: bool = False) -> tuple[Array, float]:
+        reach = max((_MAIN_LOBE if main_lobe else dish.reach) / dish.diameter for dish in (self.first, self.second))
         return np.array(self.aim[:2]), reach * LIGHT_SPEED / frequency
 
 
@@ -60,7 +62,7 @@ class Sampled:
         plane = self.planes[int(at)] * (1 - at % 1) + self.planes[int(np.ceil(at))] * (at % 1)
         return self.grid.sampled(plane, places.reshape(-1, 2)).reshape(places.shape[:-1]).astype(np.float32)
 
-    def extent(self, frequency: float) -> tuple[Array, float]:
+    def extent(self, frequency: float, main_lobe: bool = False) -> tuple[Array, float]:
         return np.zeros(2), np.inf
 
 

@@ -13,6 +13,7 @@ from casapurify.interface import parsers as to
 from casapurify.interface.declaration import REQUIRED, Condition, Parameter
 
 _CUBE = Condition("specmode='cube'", lambda values: values["specmode"] != "mfs")
+_CONTINUUM = Condition("specmode='mfs'", lambda values: values["specmode"] == "mfs")
 _LEAKAGE = Condition("leakage", lambda values: values["leakage"])
 _ITERATING = Condition("niter above 0", lambda values: values["niter"] != 0)
 
@@ -65,6 +66,17 @@ def _beam(value: Any) -> Any:
     return "common" if str(value).lower() == "common" else to.ellipse(value)
 
 
+def _faraday(value: Any) -> bool | tuple[float, float]:
+    if isinstance(value, bool) or str(value).lower() in ("true", "false", "0"):
+        return to.boolean(value)
+    low, high = to.pair(to.number())(value)
+    if len(to.items(value)) == 1:
+        low = -high
+    if low >= high:
+        raise ParameterError("it must be True, False, a positive RM or [least, most]")
+    return low, high
+
+
 def _frame(value: Any) -> str:
     return to.choice(*map(str.lower, FREQUENCY_FRAMES))("lsrk" if to.is_blank(value) else value).upper()
 
@@ -95,7 +107,7 @@ _DATA = (
     ),
     Parameter("imagename", REQUIRED, "str", to.prefix, "The prefix of the outputs. Missing folders are made."),
     Parameter("selectdata", True, "bool", to.boolean, "As in tclean, False sets the selections below aside."),
-    _selection("field", "Fields by number or name, as `'0~2'` or `'3C*'`. They must share a centre."),
+    _selection("field", "Fields by number or name, as `'0~2'` or `'3C*'`. Fields that overlap make a mosaic."),
     _selection("spw", "Windows and channels, as `'0,2:5~60;70~90'` or `'*:1.40~1.42GHz'`."),
     _selection("timerange", "Times in UTC, as `'02:00:00~03:30:00'` or `'>2017/04/11/02:00:00'`."),
     _selection("uvrange", "Baseline lengths, as `'0~50klambda'` or `'>0.1Glambda'`; metres with no unit."),
@@ -211,15 +223,52 @@ _IMAGE = (
         "gridder",
         "",
         "str",
-        to.optional(to.choice("standard", "wproject", "widefield")),
-        "As in tclean. W-terms are always applied.",
+        to.optional(
+            to.choice(
+                "standard",
+                "wproject",
+                "widefield",
+                "mosaic",
+                awproject="mosaic",
+                awp2="mosaic",
+                awphpg="mosaic",
+                mosaicft="mosaic",
+            )
+        ),
+        "`'mosaic'` asks for a [joint mosaic](mosaics.md), which overlapping fields get anyway. tclean's others "
+        "change nothing, as w-terms are always applied.",
+    ),
+    Parameter(
+        "sdimage",
+        "",
+        "str",
+        to.optional(to.path),
+        "A single dish's image, with its beam in the header, that gives the [short "
+        "spacings](mosaics.md#short-spacings).",
     ),
     Parameter(
         "deconvolver",
         "",
         "str",
-        to.optional(to.choice("hogbom", "clark", "clarkstokes", "multiscale", "mem", "asp")),
-        "As in tclean. The sparse solve takes the place of each.",
+        to.optional(to.choice("hogbom", "clark", "clarkstokes", "multiscale", "mem", "asp", "mtmfs")),
+        "`'mtmfs'` sets `nterms` to 2 if that is left out. The sparse solve takes the place of each of tclean's.",
+    ),
+    Parameter(
+        "nterms",
+        "auto",
+        "Union[int, str]",
+        to.optional(to.integer(1, 5), "auto"),
+        "[Spectral terms](spectra.md); 1 is a flat spectrum. A number also writes tclean's Taylor images. `'auto'` "
+        "goes by the bandwidth and the signal.",
+        _CONTINUUM,
+    ),
+    Parameter(
+        "reffreq",
+        "",
+        "str",
+        to.optional(to.measure(units.FREQUENCY, "Hz")),
+        "The frequency of the images; by default the middle of the band.",
+        _CONTINUUM,
     ),
     Parameter(
         "weighting",
@@ -380,6 +429,15 @@ _METHOD = (
         _ITERATING,
     ),
     Parameter(
+        "positive",
+        True,
+        "bool",
+        to.boolean,
+        "Hold Stokes I at or above zero. Turn it off for absorption in a continuum-subtracted cube; `tpolsara` then "
+        "drops I ≥ |P| too.",
+        _ITERATING,
+    ),
+    Parameter(
         "niter",
         "auto",
         "Union[int, str]",
@@ -425,6 +483,16 @@ _POLARIZATION = (
         "(I ≥ 0 alone).",
         _ITERATING,
     ),
+    Parameter(
+        "faraday",
+        "auto",
+        "Union[bool, float, List[float], str]",
+        to.optional(_faraday, "auto"),
+        "Solve for [Faraday rotation](spectra.md#faraday-rotation): True, False, or the largest |RM| or `[least, "
+        "most]` to search, in rad/m². `'auto'` does where the band can show it.",
+        _CONTINUUM,
+    ),
+    Parameter("faradaycube", False, "bool", to.boolean, "Also write the cube in Faraday depth.", _CONTINUUM),
     Parameter(
         "leakage",
         "",

@@ -30,6 +30,7 @@ from casapurify.likelihood.weighting import Weighting
 from casapurify.products.background_writer import BackgroundWriter
 from casapurify.products.beam import Beam
 from casapurify.products.output_set import OutputSet
+from casapurify.refinement.spectral_terms import SpectralChoice
 from casapurify.run.execution import run_job
 from casapurify.run.job import Channels, Job
 from casapurify.run.summary import plain
@@ -126,9 +127,12 @@ def _job(values: Values, given: Values) -> Job:
             values["weighting"], values["robust"], Beam(*taper) if taper else None, values["npixels"], values["noise"]
         ),
         restoringbeam=Beam(*beam) if isinstance(beam, tuple) else beam,
+        spectral=_spectral(values),
+        mosaic=values["gridder"] == "mosaic",
+        sdimage=values["sdimage"],
         masks=values["mask"],
         startmodels=values["startmodel"],
-        pb=values["pb"] or (OWN if values["pbcor"] else ""),
+        pb=values["pb"] or (OWN if values["pbcor"] or values["sdimage"] or values["gridder"] == "mosaic" else ""),
         mueller=values.get("mueller"),
         method=method,
         downweight=not method.is_the_papers if values["downweight"] is None else values["downweight"],
@@ -174,11 +178,21 @@ def _channels(values: Values) -> Channels | None:
     )
 
 
+def _spectral(values: Values) -> SpectralChoice:
+    if values["specmode"] != "mfs":
+        return SpectralChoice()
+    terms, faraday = values["nterms"] or (2 if values["deconvolver"] == "mtmfs" else None), values.get("faraday", False)
+    if terms == 1 and faraday:
+        raise ParameterError("Faraday rotation needs a second spectral term. Leave out nterms=1, or faraday.")
+    limits = faraday if isinstance(faraday, tuple) else None
+    return SpectralChoice(terms, faraday and True, limits, values["reffreq"] or 0.0, values.get("faradaycube", False))
+
+
 def _method(values: Values) -> Method:
     solver = "sdmm" if values["solver"] == "auto" else values["solver"]
     method = Method(
         solver=solver,
-        constraint=values.get("constraint", "none"),
+        constraint=values.get("constraint", "none") if values["positive"] else "signed",
         blocks=values["blocks"] or (16 if solver == "rpd" else 1),
         **{name: values[name] for name in ("prior", "reweights", "neighbourhood", "epsilon", "normal", "niter")},
     )

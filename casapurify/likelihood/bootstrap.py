@@ -8,10 +8,10 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.data.stokes import Products
 from casapurify.likelihood.likelihood import Likelihood
-from casapurify.sky.model import Sky
+from casapurify.sky.component import Visible
 
 
-def resampled(likelihood: Likelihood, sky: Sky, variance: float, seed: int) -> Likelihood:
+def resampled(likelihood: Likelihood, sky: Visible, variance: float, seed: int) -> Likelihood:
     """The likelihood of the sky's visibilities plus Gaussian noise of `variance` over the file's weights."""
 
     def chunks() -> Iterator[Products]:

@@ -23,21 +23,24 @@ def reaches_far(likelihood: Likelihood, marked: Array) -> bool:
 
 
 def convolution(likelihood: Likelihood, whole_field: bool = True) -> Toeplitz:
-    """The convolution nearest to Φ†WΦ over the whole field or at its centre, without the Mueller term."""
+    """The convolution nearest to Φ†WΦ over the whole field or at its centre, with no Mueller term or views."""
     if whole_field and likelihood.w_phase > WIDE_FIELD_PHASE:
-        likelihood = _averaged_over_field(likelihood)
-    kernels = likelihood.kernels(kernel_grid(likelihood.grid))
-    return Toeplitz(likelihood.grid, kernels, likelihood.nthreads)
+        likelihood = averaged_over_field(likelihood)
+    kernels, stokes = likelihood.kernels(kernel_grid(likelihood.grid)), len(likelihood.statistics.weights)
+    terms = range(0, likelihood.shape[0], stokes)
+    return Toeplitz(
+        likelihood.grid, {(s + k, t + k): own for k in terms for (s, t), own in kernels.items()}, likelihood.nthreads
+    )
 
 
 def completed(normal: Normal, likelihood: Likelihood) -> Normal:
     """With the likelihood's Mueller term and nuisance parameters."""
-    if likelihood.mueller:
+    if likelihood.mueller and not likelihood.has_views:
         normal = sandwiched(normal, likelihood.mueller)
     return deflated(normal, likelihood.nuisance.modes) if likelihood.nuisance else normal
 
 
-def _averaged_over_field(likelihood: Likelihood) -> Likelihood:
+def averaged_over_field(likelihood: Likelihood) -> Likelihood:
     """About the direction (l, m), a baseline measures (u − wl, v − wm). Draw those directions at random."""
     grid, statistics = likelihood.grid, likelihood.statistics
     half_field = np.array([grid.nx * grid.dx, grid.ny * grid.dy, 0]) / 2
@@ -48,6 +51,6 @@ def _averaged_over_field(likelihood: Likelihood) -> Likelihood:
         for chunk in likelihood.chunks():
             for _ in range(draws):
                 direction = half_field * random.uniform(-1, 1, chunk.uvw.shape)
-                yield replace(chunk, uvw=chunk.uvw - chunk.uvw[:, 2:] * direction, unit=chunk.unit / draws)
+                yield replace(chunk, uvw=chunk.uvw - chunk.uvw[:, 2:] * direction, unit=chunk.unit / draws, layout=())
 
     return replace(likelihood, chunks=chunks)

@@ -12,11 +12,14 @@ from casapurify.core.timing import Stopwatch
 from casapurify.data.stokes import Products, response
 from casapurify.data.visibilities import Visibilities
 from casapurify.instrument.aperture import Aperture
+from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import StationTerms
+from casapurify.instrument.viewed import ViewedPixels
 from casapurify.likelihood.data_statistics import DataStatistics
 from casapurify.operators.measurement import FINEST_SINGLE_ACCURACY, Brightness, Fourier, Measurement, Mueller
 from casapurify.operators.toeplitz import Kernels
-from casapurify.sky.component import Component
+from casapurify.sky.band import Spectra
+from casapurify.sky.component import Visible
 from casapurify.sky.points import Points
 
 # Single precision cannot tell a residual below this share of the dirty image's peak from zero.
@@ -52,9 +55,23 @@ class Nuisance:
         return Fit(fit.residual - np.tensordot(best, self.modes, 1), fit.chi2 + self.offset - float(best @ best))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _ViewedMeasurement(Measurement):
+    viewed: ViewedPixels
+
+    def forward(self, image: Array) -> Array:
+        return self.brightness.forward(self.viewed.forward(image))
+
+    def adjoint(self, values: Array) -> Array:
+        return self.viewed.adjoint(self.brightness.adjoint(values))
+
+    def add_adjoint(self, values: Array, factor: float, image: Array) -> None:
+        self.viewed.add_adjoint(self.brightness.adjoint(values) * np.float32(factor), image)
+
+
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """χ²(x) = ‖y − points − Φx‖²_W, with the weights divided by `statistics.weight` so that the PSF peaks at one."""
+    """χ²(x) = ‖y − points − Φx‖²_W, with the weights divided by `weight` so that the PSF peaks at one."""
 
     grid: Grid
     chunks: Chunks
@@ -70,10 +87,37 @@ class Likelihood:
     in_memory: bool = True
     uncropped: "Likelihood | None" = None
     """It has the instrument's response at points beyond this grid."""
+    beams: Beams | None = None
+    spectra: Spectra | None = None
+    by_frequency: bool = False
+    """Whether chunks must have their true frequencies, for a sky with spectra of its own."""
+
+    @property
+    def weight(self) -> float:
+        return self.statistics.weight * (self.beams.share if self.beams else 1)
+
+    @property
+    def terms(self) -> int:
+        return self.spectra.band.terms if self.spectra else 1
+
+    @property
+    def has_views(self) -> bool:
+        """Whether some samples see another image than others do."""
+        return bool(self.spectra or (self.beams and self.beams.matter(False)))
+
+    @property
+    def plain(self) -> "Likelihood":
+        """Of a flat sky with no beams: what sets the PSF."""
+        return replace(self, beams=None, spectra=None, by_frequency=False)
+
+    def under(self, spectra: Spectra | None) -> "Likelihood":
+        if spectra is self.spectra:
+            return self
+        return replace(self, spectra=spectra, uncropped=self.uncropped and self.uncropped.under(spectra))
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return len(self.statistics.weights), *self.grid.shape
+        return len(self.statistics.weights) * self.terms, *self.grid.shape
 
     @property
     def freedom(self) -> float:
@@ -82,7 +126,13 @@ class Likelihood:
 
     @property
     def w_phase(self) -> float:
-        return self.grid.w_phase(self.statistics.longest[2])
+        grid = self.grid
+        if self.beams and self.beams.is_mosaic:
+            grid = max(
+                (self.beams.placed(self.beams.window(view, main_lobe=True))[0] for view in self.statistics.views),
+                key=lambda own: own.size,
+            )
+        return grid.w_phase(self.statistics.longest[2])
 
     @property
     def whole_field(self) -> "Likelihood":
@@ -133,23 +183,29 @@ class Likelihood:
 
     def pieces(self) -> Iterator[tuple[Measurement, Products, float]]:
         """Each chunk with its operator and the factor that normalises its weights."""
-        for chunk in self.chunks():
-            if len(chunk.response):
-                yield self.operator(chunk), chunk, chunk.unit / self.statistics.weight
-            del chunk
+        for whole in self.chunks():
+            if len(whole.response):
+                for chunk in whole.parts() if self.spectra or self.by_frequency else (whole,):
+                    yield self.operator(chunk), chunk, chunk.unit / self.weight
+                    del chunk
+            del whole
 
     def operator(self, chunk: Products) -> Measurement:
-        return Measurement(self.aperture(chunk).fourier, Brightness(chunk.response), self.mueller)
+        aperture = self.aperture(chunk)
+        if viewed := aperture.viewed:
+            return _ViewedMeasurement(aperture.bare, Brightness(chunk.response), viewed=viewed)
+        return Measurement(aperture.fourier, Brightness(chunk.response), self.mueller)
 
     def aperture(self, chunk: Products | Visibilities) -> Aperture:
         fourier = Fourier(self.grid, chunk.uvw, chunk.frequencies, self.accuracy, self.nthreads)
-        return Aperture(fourier, self.mueller, self.stations, chunk.origins if self.stations else None)
+        origins = chunk.origins if self.stations else None
+        return Aperture(fourier, self.mueller, self.stations, origins, True, self.beams, chunk.view, self.spectra)
 
-    def predict(self, chunk: Visibilities, sky: Component, stokes: str) -> Array:
+    def predict(self, chunk: Visibilities, sky: Visible, stokes: str) -> Array:
         """The sky's correlations at a chunk's samples, (correlation, row, channel)."""
         return Brightness(response(chunk.correlations, stokes)).forward(sky.visibilities(self.aperture(chunk)))
 
-    def expected(self, chunk: Products, sky: Component) -> Array:
+    def expected(self, chunk: Products, sky: Visible) -> Array:
         """What the sky alone would make of a chunk's data."""
         return Brightness(chunk.response).forward(sky.visibilities(self.aperture(chunk)))
 
@@ -171,7 +227,7 @@ class Likelihood:
                 largest = float(terms.max())
                 sums += factor * terms.sum(dtype=float), (factor * largest) ** 2 * _square_sum(terms, largest)
                 worst = max(worst, factor * largest)
-                image += np.float64(factor) * operator.adjoint(misfit)
+                operator.add_adjoint(misfit, factor, image)
             del operator, chunk, misfit, terms
         with self.watch.stage("exchange"):
             chi2, squares = map(float, self.ranks.total(sums))
@@ -182,7 +238,7 @@ class Likelihood:
         """χ² of the points alone, and their `DirectSum.adjoint` of the weighted residual."""
         sums, chi2 = np.zeros((len(points.fluxes), 6, len(points))), 0.0
         for _, chunk, factor in self.pieces():
-            transform = self.whole_field.aperture(chunk).of_points(points.places, points.spreads)
+            transform = self.whole_field.aperture(chunk).of_points(points.places, points.spreads, points.carriers)
             brightness = Brightness(chunk.response)
             misfit = chunk.data - brightness.forward(transform.forward(points.fluxes[:, None]))
             chi2 += factor * float(_weigh(misfit, chunk.weights).sum(dtype=float))
@@ -198,7 +254,7 @@ class Likelihood:
     def kernels(self, grid: Grid, w_terms: bool = False) -> Kernels:
         """The point-spread functions on `grid`, one for each distinct entry of the weight matrix."""
         sums: dict[tuple[int, int], Array] = {}
-        for operator, chunk, factor in replace(self, stations=None).pieces():
+        for operator, chunk, factor in replace(self.plain, stations=None).pieces():
             with self.watch.stage("gridding"):
                 fourier = replace(operator.fourier, grid=grid, w_terms=w_terms)
                 for pair in set(self.statistics.kernel_of.values()):
@@ -236,5 +292,6 @@ def flattened(chunks: list[Products]) -> Products:
     origins = [np.repeat(c.origins, len(c.frequencies), axis=0) for c in chunks if c.origins is not None]
     return Products(
         np.concatenate(uvw), np.array([LIGHT_SPEED]), chunks[0].response, np.concatenate(data, axis=1),
-        np.concatenate(weights, axis=1), unit, np.concatenate(origins) if origins else None,
+        np.concatenate(weights, axis=1), unit, np.concatenate(origins) if origins else None, chunks[0].view,
+        tuple((c.uvw, c.frequencies) for c in chunks),
     )  # fmt: skip

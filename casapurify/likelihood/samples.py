@@ -5,12 +5,12 @@ import numpy as np
 from casapurify.data.visibilities import in_wavelengths
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.products.fit_samples import FitSamples
-from casapurify.sky.model import Sky
+from casapurify.sky.component import Visible
 
 _MOST_SAMPLES = 20_000
 
 
-def sample_fit(likelihood: Likelihood, sky: Sky) -> FitSamples:
+def sample_fit(likelihood: Likelihood, sky: Visible) -> FitSamples:
     random, share = np.random.default_rng(0), 2 * _MOST_SAMPLES / likelihood.statistics.count
     columns = []
     for _, chunk, _ in likelihood.pieces():

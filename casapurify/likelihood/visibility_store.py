@@ -73,7 +73,7 @@ class VisibilityStore:
         self, dataset: Dataset | ChannelData, preparation: Preparation, budget: float, ranks: Ranks, watch: Stopwatch
     ) -> None:
         self.preparation, self._watch = preparation, watch
-        self.observation = dataset.observation
+        self.observation, self.pieces = dataset.observation, dataset.pieces
         self.is_small = dataset.samples <= SMALL_DATA
         self._dataset = dataset = dataset.share(ranks.rank, ranks.size)
         self.corrections: list[Correction] = []
@@ -144,11 +144,11 @@ class VisibilityStore:
 def _consolidated(chunks: list[Products], samples: int) -> list[Products]:
     """Many small windows would each pay for a whole set of FFTs: join them."""
     batches: list[list[Products]] = []
-    open_batches: dict[bytes, list[Products]] = {}
+    open_batches: dict[tuple[bytes, int], list[Products]] = {}
     for chunk in chunks:
         if not len(chunk.response):
             continue
-        batch = open_batches.get(key := chunk.response.tobytes())
+        batch = open_batches.get(key := (chunk.response.tobytes(), chunk.view))
         if batch is None or sum(part.data[0].size for part in (*batch, chunk)) > samples // 2:
             batches.append(batch := [])
             open_batches[key] = batch

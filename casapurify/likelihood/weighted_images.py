@@ -1,12 +1,13 @@
 """The PSF and residual images that the user sees, under the imaging weights."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.data.stokes import Products
 from casapurify.errors import DataError
-from casapurify.instrument.aperture import mueller_at
 from casapurify.likelihood.data_statistics import gather_statistics
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.weighting import Weigher, Weighting
@@ -18,7 +19,7 @@ class WeightedImages:
 
     def __init__(self, likelihood: Likelihood, weighting: Weighting) -> None:
         self._natural = likelihood
-        planes, statistics = likelihood.shape[0], likelihood.statistics
+        planes, statistics = len(likelihood.statistics.weights), likelihood.statistics
         coupled = any(s != t for s, t in statistics.kernel_of)
         self.is_natural = weighting.is_natural and not coupled and not likelihood.mueller
         self._likelihood, variances = likelihood, statistics.weights
@@ -36,7 +37,9 @@ class WeightedImages:
             )
         self.weights = statistics.weights
         self._scale = (statistics.weight / statistics.weights)[:, None, None]
-        self.noise_per_unit_variance = np.sqrt(variances) / statistics.weights
+        self.noise_per_unit_variance = (
+            np.sqrt(variances * statistics.weight / self._likelihood.weight) / statistics.weights
+        )
         """The noise of each plane if the file's weights were the true inverse variances."""
 
     def psf(self, w_terms: bool) -> Array:
@@ -47,9 +50,18 @@ class WeightedImages:
         psf = np.array([kernels[s, s] for s in range(len(diagonal))], np.float32)
         return psf / psf[:, [[likelihood.grid.ny // 2]], [[likelihood.grid.nx // 2]]]
 
-    def residual(self, sky: Sky) -> Array:
-        pixels, points, mueller = sky.pixels, sky.points, self._natural.mueller
-        if mueller:
-            seen = mueller_at(mueller, self._natural.grid, points.places).forward(points.fluxes[:, None])
-            pixels, points = mueller.forward(pixels), points.with_fluxes(seen[:, 0])
-        return (self._likelihood.less(points).fit(pixels).residual * self._scale).astype(np.float32)
+    def residual(self, sky: Sky, plane: int | None) -> Array:
+        """For each of the sky's planes. It is that of one Stokes `plane` of the data, or of all."""
+        weighted = (self._likelihood if plane is None else self._likelihood.plane(plane)).under(sky.spectra)
+        natural = self._natural
+
+        def chunks() -> Iterator[Products]:
+            return (replace(chunk, data=chunk.data - natural.expected(chunk, sky)) for _, chunk, _ in weighted.pieces())
+
+        residual = replace(weighted, chunks=chunks, points=None).fit(np.zeros(weighted.shape, np.float32)).residual
+        return self.scaled(residual, plane)
+
+    def scaled(self, residual: Array, plane: int | None) -> Array:
+        """From the likelihood's units to Jy/beam."""
+        scale = np.tile(self._scale, (len(residual) // len(self._scale), 1, 1)) if plane is None else 1
+        return (residual * scale).astype(np.float32)

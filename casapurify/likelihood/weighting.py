@@ -41,7 +41,7 @@ class Weigher:
         if weighting.scheme in ("natural", "radial"):
             return
         density = np.zeros(likelihood.grid.size)
-        for _, chunk, factor in likelihood.pieces():
+        for _, chunk, factor in likelihood.plain.pieces():
             weights = factor * chunk.weights.mean(axis=0, dtype=float).ravel()
             for sign in (1, -1):
                 density += np.bincount(self._cells(chunk, sign).ravel(), weights, len(density))

@@ -1,6 +1,7 @@
 """The visibilities of points and small Gaussians, by a direct Fourier sum."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -43,8 +44,7 @@ class DirectSum:
         """(plane, 6, source): Re Σ conj(V)·values for a unit flux, and its derivatives by l, m, C_ll, C_lm and C_mm."""
         flat, terms = np.ascontiguousarray(values, np.complex64).reshape(len(values), -1), self._terms()
         sums = np.sum(map_threads(lambda span: _correlate(*terms, *span, flat), self._spans()), axis=0)
-        turn = 2 * np.pi * terms[-1]
-        return sums * np.array([1, turn, turn, -(turn**2) / 2, -(turn**2), -(turn**2) / 2])[:, None]
+        return sums * _slope_units(terms[-1])[:, None]
 
     def _terms(self) -> tuple[Array, Array, Array, Array, float]:
         """Baselines are divided by the last of these before they are squared in single precision."""
@@ -58,6 +58,42 @@ class DirectSum:
         samples = len(self.uvw) * len(self.frequencies)
         parts = self.nthreads if samples * len(self.places) > _THREADED_TERMS else 1
         return [(samples * part // parts, samples * (part + 1) // parts) for part in range(parts)]
+
+
+@dataclass(frozen=True, eq=False)
+class SpectralSum(DirectSum):
+    """With a flux for each channel: (plane, channel, source). The adjoint is (plane, 6·channel, source)."""
+
+    def forward(self, fluxes: Array) -> Array:
+        values = np.empty((len(self.frequencies), len(fluxes), len(self.uvw)), np.complex64)
+        own, (uvw, per_metre, *rest) = np.array(fluxes.swapaxes(0, 1), np.float32, order="C"), self._terms()
+
+        def predict(channels: range) -> None:
+            for c in channels:
+                _predict(uvw, per_metre[c : c + 1], *rest, 0, len(uvw), own[c], values[c])
+
+        map_threads(predict, self._shares())
+        return np.ascontiguousarray(values.transpose(1, 2, 0))
+
+    def adjoint(self, values: Array) -> Array:
+        own, (uvw, per_metre, *rest) = np.ascontiguousarray(values.transpose(2, 0, 1), np.complex64), self._terms()
+        sums = np.empty((len(values), 6, len(per_metre), len(self.places)))
+
+        def correlate(channels: range) -> None:
+            for c in channels:
+                sums[:, :, c] = _correlate(uvw, per_metre[c : c + 1], *rest, 0, len(uvw), own[c])
+
+        map_threads(correlate, self._shares())
+        return (sums * _slope_units(rest[-1])[:, None, None]).reshape(len(values), -1, len(self.places))
+
+    def _shares(self) -> list[range]:
+        parts = len(self._spans())
+        return [range(part, len(self.frequencies), parts) for part in range(parts)]
+
+
+def _slope_units(reach: Any) -> Array:
+    turn = 2 * np.pi * reach
+    return np.array([1, turn, turn, -(turn**2) / 2, -(turn**2), -(turn**2) / 2])
 
 
 @kernel

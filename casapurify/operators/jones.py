@@ -75,7 +75,9 @@ class JonesFourier(Fourier):
 
     def _part(self, rows: Array) -> Fourier:
         active = None if self.active is None else self.active[rows]
-        return Fourier(self.grid, self.uvw[rows], self.frequencies, self.accuracy, self.nthreads, self.w_terms, active)
+        return Fourier(
+            self.grid, self.uvw[rows], self.frequencies, self.accuracy, self.nthreads, self.w_terms, active, self.offset
+        )
 
 
 def _between(left: Array, middle: Array, right: Array) -> Array:

@@ -33,6 +33,8 @@ class Fourier(Operator):
     nthreads: int = 1
     w_terms: bool = True
     active: Array | None = None
+    offset: tuple[float, float] = (0.0, 0.0)
+    """The l and m of the grid's central pixel."""
 
     @property
     def real(self) -> type:
@@ -55,13 +57,19 @@ class Fourier(Operator):
     def _options(self) -> dict[str, Any]:
         longest_w = np.abs(self.uvw[:, 2]).max(initial=0) * self.frequencies.max() / LIGHT_SPEED
         # ducc0 returns NaN from w-gridding a field so small that n − 1 rounds to zero.
-        w_matters = self.grid.w_phase(longest_w) > self.accuracy and self.grid.corner > 1e-7
+        east, north = self.offset
+        whole = self.grid.resized(
+            self.grid.ny + round(2 * abs(north) / self.grid.dy), self.grid.nx + round(2 * abs(east) / self.grid.dx)
+        )
+        w_matters = whole.w_phase(longest_w) > self.accuracy and whole.corner > 1e-7
         return {
             "uvw": np.ascontiguousarray(self.uvw, float),
             "freq": np.maximum(self.frequencies[self._rising], 1e-3, dtype=float),
             "mask": None if self.active is None else np.ascontiguousarray(self.active[:, self._rising]),
             "pixsize_x": self.grid.dx,
             "pixsize_y": self.grid.dy,
+            "center_x": -east,
+            "center_y": -north,
             "epsilon": self.accuracy,
             "do_wgridding": bool(self.w_terms and w_matters),
             "flip_v": True,
@@ -147,6 +155,9 @@ class Measurement(Operator):
     def adjoint(self, values: Array) -> Array:
         image = self.fourier.adjoint(self.brightness.adjoint(values))
         return self.mueller.adjoint(image) if self.mueller else image
+
+    def add_adjoint(self, values: Array, factor: float, image: Array) -> None:
+        image += np.float64(factor) * self.adjoint(values)
 
 
 @dataclass(frozen=True, eq=False)

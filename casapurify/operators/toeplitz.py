@@ -1,5 +1,7 @@
 """Φ†WΦ as a convolution with the point-spread function."""
 
+import math
+import threading
 from collections.abc import Mapping
 from functools import reduce
 from operator import add
@@ -16,6 +18,17 @@ Kernels = Mapping[tuple[int, int], Array]
 
 Planes that are not coupled are left out, and planes with the same weights share one array.
 """
+
+
+_SCRATCH = threading.local()
+
+
+def _scratch(name: str, shape: tuple[int, ...], kind: type) -> Array:
+    """Each thread keeps its own between calls: for a large image, fresh memory costs as much as a transform."""
+    size = math.prod(shape)
+    if not size <= len(getattr(_SCRATCH, name, ())) <= 16 * size + (1 << 22):
+        setattr(_SCRATCH, name, np.empty(size, kind))
+    return getattr(_SCRATCH, name)[:size].reshape(shape)
 
 
 def kernel_grid(grid: Grid) -> Grid:
@@ -46,19 +59,23 @@ class Toeplitz(Normal):
                 made[id(kernel)] = self._spectrum(kernel).real.copy(), self._circulant(kernel)
             self._spectra[s, s], self._circulants[s] = made[id(kernel)]
         self._groups = coupled_groups(list(self._spectra))
-        # Kept between calls: for a large image, fresh memory costs as much as a transform.
-        most, (py, px) = max(map(len, self._groups)), self._padded
-        self._rows = np.empty((most, grid.ny, px), np.float32)
-        self._columns = np.empty((most, py, px // 2 + 1), np.complex64)
         self._shift = np.nan
         self._inverses: list[Array] = []
 
     def forward(self, image: Array) -> Array:
+        return self._convolved(image, self._groups)
+
+    def first_plane(self, plane: Array) -> Array:
+        """What the first plane alone does to itself."""
+        return self._convolved(plane[None], [[0]])[0]
+
+    def _convolved(self, image: Array, groups: list[list[int]]) -> Array:
         (ny, nx), px = self._shape, self._padded[1]
         result = np.empty_like(image)
-        for group in self._groups:
+        for group in groups:
             # Rows of padding are zero going in and unwanted coming out, so only columns span them.
-            rows, spectra = self._rows[: len(group)], self._columns[: len(group)]
+            rows = _scratch("rows", (len(group), ny, px), np.float32)
+            spectra = _scratch("columns", (len(group), self._padded[0], px // 2 + 1), np.complex64)
             rows[..., nx:] = 0
             for row, plane in zip(rows, group, strict=True):
                 row[:, :nx] = image[plane]

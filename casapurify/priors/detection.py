@@ -56,7 +56,7 @@ class Detector:
         energy = float(np.sum(self._halves * blob**2))
         amplitude = self._apply(self._transform(np.abs(model[0])), blob) / energy
         evidence = _power(amplitude * (response / sigma / _COMPACT_SIGMAS), 2)
-        faint = self._transform(residual[0] + self._normal.forward(model / (1 + evidence))[0])
+        faint = self._transform(residual[0] + self._normal.first_plane(model[0] / (1 + evidence)))
         power = np.abs(self._transform(residual[0])) ** 2 * self._halves / residual[0].size if wary else 0.0
         # A source that the charge has kept out of the model still stands above the noise's highest peak.
         peaks = residual[0] if model[0].min() >= 0 else np.abs(residual[0])

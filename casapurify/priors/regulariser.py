@@ -13,7 +13,10 @@ from casapurify.solvers.problem import Blocks, Problem, Term
 
 
 def physical_constraint(stokes: str, constraint: str) -> type[Pixelwise]:
-    return Signed if stokes[0] != "I" else Positive if constraint == "none" else Cone
+    """The cone also holds a band's further terms below I, which keeps the spectrum positive and empty pixels empty."""
+    if stokes[0] != "I" or constraint == "signed":
+        return Signed
+    return Positive if constraint == "none" and len(stokes) > 1 else Cone
 
 
 class Regulariser:
@@ -27,11 +30,13 @@ class Regulariser:
         shape: tuple[int, int],
         support: Array | None,
         neighbourhood: int = 1,
+        terms: int = 1,
     ) -> None:
         self._neighbourhood = neighbourhood
-        self._layout = layout = Layout(len(stokes), shape)
+        self._layout = layout = Layout(len(stokes) * terms, shape)
         self._priors = PRIORS[prior](layout)
         kind = physical_constraint(stokes, constraint)
+        kind = Positive if kind is Cone and layout.planes == 1 else kind
         self.physical: Pixelwise = kind(support)
         self.pixelwise: Pixelwise = kind(support)
         self._constraints = [Term(self.pixelwise, layout.image)]

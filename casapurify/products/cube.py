@@ -18,6 +18,7 @@ class Spectrum:
     step: float
     count: int
     veltype: str = "radio"
+    kind: str = "FREQ"  # or FDEP, for Faraday depth in rad/m²
 
     @property
     def frequencies(self) -> list[float]:

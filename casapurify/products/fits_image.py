@@ -44,7 +44,13 @@ def _header(cube: Cube) -> fits.Header:
         ("RA---SIN", np.degrees(centre.ra) % 360, -np.degrees(grid.dx), grid.nx // 2 + 1, "deg"),
         ("DEC--SIN", np.degrees(centre.dec), np.degrees(grid.dy), grid.ny // 2 + 1, "deg"),
         ("STOKES", codes[0], codes[1] - codes[0] if codes[1:] else 1, 1, ""),
-        ("FREQ", cube.spectrum.first, cube.spectrum.step, 1, "Hz"),
+        (
+            cube.spectrum.kind,
+            cube.spectrum.first,
+            cube.spectrum.step,
+            1,
+            "Hz" if cube.spectrum.kind == "FREQ" else "rad/m^2",
+        ),
     )
     header = fits.Header()
     header["BUNIT"] = cube.unit
@@ -54,8 +60,8 @@ def _header(cube: Cube) -> fits.Header:
         for key, real in (("CRVAL", value), ("CDELT", step), ("CRPIX", pixel)):
             header.append(fits.Card.fromstring(f"{key + str(number):8}= {float(real):.16E}"))
         header[f"CUNIT{number}"] = unit
-    header["SPECSYS"] = FITS_SYSTEMS[observation.frequency_frame]
-    header["RESTFRQ"] = cube.rest_frequency
+    if cube.spectrum.kind == "FREQ":
+        header["SPECSYS"], header["RESTFRQ"] = FITS_SYSTEMS[observation.frequency_frame], cube.rest_frequency
     # At a pole the default is 0, which turns the sky about.
     header["LONPOLE"] = 180.0
     header["OBSRA"], header["OBSDEC"] = np.degrees(observation.pointing.ra) % 360, np.degrees(observation.pointing.dec)

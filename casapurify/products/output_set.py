@@ -16,12 +16,15 @@ from casapurify.errors import OutputError
 
 IMAGE_KINDS = (
     "model", "residual", "psf", "image", "poli", "polf", "pola", "pb", "image.pbcor", "rm", "pola0",
-    "model.error", "image.error", "poli.error", "pola.error", "sumwt", "mask",
+    "model.error", "image.error", "poli.error", "pola.error", "sumwt", "mask", "weight",
+    "alpha", "alpha.error", "rm.error", "rm.complex", "residual.tt0", "psf.tt0", "pb.tt0", "sumwt.tt0",
+    "image.tt0.pbcor", *(f"{kind}.tt{order}" for kind in ("image", "model") for order in range(5)),
 )  # fmt: skip
 _MASKS = ("mask", "mask.fits")
 # The summary is last: it is the last to appear, so its presence vouches for the rest.
 SUFFIXES = (
     *(f"{kind}{ending}" for kind in IMAGE_KINDS for ending in ("", ".fits")),
+    "fdf_real.fits", "fdf_im.fits", "fdf_tot.fits", "model.spectra.npz",
     "sources.fits", "sources.crtf", "png", "diagnostics.png", "calibration.json", "summary.json",
 )  # fmt: skip
 

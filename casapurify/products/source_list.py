@@ -10,6 +10,8 @@ _COLUMNS = {
     "RA": ("deg", "right ascension", "pos.eq.ra;meta.main"),
     "DEC": ("deg", "declination", "pos.eq.dec;meta.main"),
     **{name: ("Jy", f"Stokes {name} flux density", "phot.flux.density") for name in "IQUV"},
+    "ALPHA": ("", "spectral index of I", "spect.index"),
+    "RM": ("rad m-2", "rotation measure", "phys.polarization.rotMeasure"),
     "MAJ": ("deg", "major FWHM of the source itself; 0 if unresolved", "phys.angSize"),
     "MIN": ("deg", "minor FWHM of the source itself", "phys.angSize"),
     "PA": ("deg", "major axis, from north through east", "pos.posAng"),

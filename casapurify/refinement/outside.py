@@ -1,6 +1,7 @@
 """Bright sources beyond the image, as a step of the major cycle."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -36,16 +37,16 @@ class OutsideSources(Step):
         allowed, empty = np.ones(wide.grid.shape, bool), np.zeros(wide.shape, np.float32)
         allowed[grid.window_in(wide.grid)] = False if support is None else ~support
         fit = wide.less(sky.points).fit(empty)
-        if not (found := self._finder.gather(wide, Sky(empty, sky.points), fit, allowed, Attitude.EAGER)):
+        if not (found := self._finder.gather(wide, Sky(empty, sky.points, wide.spectra), fit, allowed, Attitude.EAGER)):
             return False
         log.info("Points outside the image: %d", np.count_nonzero(~grid.contains(found.sky.points.places)))
-        state.use_sky(Sky(sky.pixels, found.sky.points), None)
+        state.use_sky(replace(sky, points=found.sky.points), None)
         state.start_afresh()
         return True
 
     def _is_due(self, state: State) -> bool:
         likelihood, fit = state.likelihood, state.fit()
-        noise, chi2 = robust_deviation(fit.residual[0]), fit.chi2 * likelihood.statistics.weight / likelihood.freedom
+        noise, chi2 = robust_deviation(fit.residual[0]), fit.chi2 * likelihood.weight / likelihood.freedom
         quiet = abs(chi2 - 1) < _CHI2_MARGIN and self._finder.confusion(likelihood, state.sky, fit) < _MOST_CONFUSION
         if likelihood.ranks.agree(quiet or noise > self._noise / _DEEPER or self._looks == _MOST_LOOKS):
             return False

@@ -84,7 +84,7 @@ class SelfCalibration(Step):
             self._settled = self._rounds > 0 and change < _SETTLED and not renewed
             self._done = (self._settled and gain < _LEAST_GAIN) or self._rounds == _MOST_ROUNDS or state.exhausted
             if self._done and isinstance(leakage := self._effects[-1], Leakage):
-                likelihood = self._refine(leakage, likelihood, solution)
+                likelihood = self._refine(leakage, likelihood.under(solution.sky.spectra), solution)
         self._rounds += 1
         state.task = self._task if self._done else self._rough
         state.nuisance = lambda likelihood, sky: None if self._done else self._nuisance(likelihood, sky, variance)
@@ -119,7 +119,7 @@ class SelfCalibration(Step):
             if np.sqrt(np.mean(step**2)) < _SETTLED / 4:
                 break
         for effect in self._effects:
-            if (gauge := effect.gauge()) is not None:
+            for gauge in effect.gauges(bool(sky.spectra)):
                 effect.values -= gauge * (gauge @ effect.values)
         gain = 1 - misfits[-1] / misfits[0] if misfits[0] else 0.0
         return float(np.sqrt(np.mean((equations.values - start) ** 2))), gain, variance
@@ -140,7 +140,7 @@ class SelfCalibration(Step):
             precision, values = variance / equations.spreads**2, equations.values
             dense = hessian.toarray() + np.diag(precision)
             for effect, low, high in zip(self._effects, equations.edges, equations.edges[1:], strict=False):
-                if (gauge := effect.gauge()) is not None:
+                for gauge in effect.gauges(bool(sky.spectra)):
                     dense[low:high, low:high] += 1e4 * precision[low:high].max() * np.outer(gauge, gauge)
             whiten = np.linalg.inv(np.linalg.cholesky(dense))
             modes = np.tensordot(whiten, self._template_images(likelihood, sky, range(size)), 1)
@@ -149,9 +149,11 @@ class SelfCalibration(Step):
     def _refine(self, leakage: Leakage, likelihood: Likelihood, solution: Solution) -> Likelihood:
         """Set the D-terms' errors and, in a field of few beams, their values, with the sky integrated out."""
         own, sky = range(*self._equations.edges[-2:]), solution.sky
-        first = np.arange(len(sky.pixels)) == 0
+        first = np.arange(len(sky.pixels)) % len(self._task.stokes) == 0
         intensity = sky.on_pixels(likelihood.grid) * first[:, None, None]
-        unpolarized = Sky(sky.pixels * first[:, None, None], sky.points.with_fluxes(sky.points.fluxes * first[:, None]))
+        unpolarized = Sky(
+            sky.pixels * first[:, None, None], sky.points.with_fluxes(sky.points.fluxes * first[:, None]), sky.spectra
+        )
         few_beams = choose_normal(likelihood, self._task.method) == "lowrank"
         for _ in range(_REFINEMENTS if few_beams else 1):
             hessian, gradient, _ = self._equations.normal(likelihood, sky, unpolarized.points)

@@ -64,9 +64,11 @@ def _by_gains(solution: Solution, trials: GainTrials) -> str:
                 f"Against this model station gains lower its rms by only {max(1 - np.sqrt(left), 0):.0%}, but with so "
                 "few stations the model can absorb their errors, which selfcal='ap' would show. "
             )
+    polarized = len(residual) > (solution.sky.spectra.band.terms if solution.sky.spectra else 1)
     return (
         f"{other}Look for what the model cannot hold: emission far outside the field, a sky that changes over the band "
-        f"or in time, {'leakage, ' * (len(residual) > 1)}errors of single baselines, or detail finer than the cell."
+        f"or in time, "
+        f"{'leakage, ' * polarized}errors of single baselines, or detail finer than the cell."
     )
 
 

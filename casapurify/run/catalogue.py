@@ -33,6 +33,7 @@ def _of_channel(channel: ChannelImage, grid: Grid, centre: Direction) -> tuple[C
     stokes = "".join(channel.outcomes)
     places, spreads, errors = np.zeros((0, 2)), np.zeros((0, 2, 2)), np.zeros((0, 2, 2))
     fluxes = np.zeros((2, len(stokes), 0))
+    spectral = next(iter(channel.outcomes.values())).columns
     for group, outcome in channel.outcomes.items():
         found = outcome.sources
         rows = _rows_for(found, places, channel.beam)
@@ -59,6 +60,7 @@ def _of_channel(channel: ChannelImage, grid: Grid, centre: Direction) -> tuple[C
         **{name: np.degrees(own) for name, own in angles.items()},
         **{kind + name: fluxes[k, s] for s, name in enumerate(stokes) for k, kind in enumerate(("", "E_"))},
         **{name: np.degrees(own) for name, own in shapes.items()},
+        **{name: np.pad(own, (0, len(places) - len(own)), constant_values=np.nan) for name, own in spectral.items()},
         "PB": np.nan_to_num(gains, nan=1),
         "OUTSIDE": np.isnan(gains),
     }, len(places)

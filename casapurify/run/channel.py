@@ -1,8 +1,7 @@
 """Imaging one channel: from its visibilities to its model, residual, PSF and beam."""
 
 import logging
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,9 +10,9 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.core.ranks import Ranks
 from casapurify.core.timing import Stopwatch
+from casapurify.data.views import Views
 from casapurify.errors import ParameterError
 from casapurify.imaging.method import Observer, Progress, Solution
-from casapurify.instrument.primary_beam import OWN, aimed, dish_diameter, is_model, sampled, station_dishes
 from casapurify.instrument.response import known_response
 from casapurify.likelihood import bootstrap
 from casapurify.likelihood.data_statistics import DataStatistics
@@ -22,19 +21,22 @@ from casapurify.likelihood.samples import sample_fit
 from casapurify.likelihood.visibility_store import VisibilityStore
 from casapurify.likelihood.weighted_images import WeightedImages
 from casapurify.priors.detection import robust_deviation
+from casapurify.priors.regulariser import physical_constraint
 from casapurify.products.beam import Beam, fit_beam
 from casapurify.refinement.outlier_weights import outlier_record
+from casapurify.refinement.spectral_terms import SpectralChoice
+from casapurify.run.beam_choice import WEAKEST_BEAM, make_beams, single_dish_data
 from casapurify.run.checkpoint import Checkpoint
 from casapurify.run.group_solver import GroupSolver
 from casapurify.run.job import Job
 from casapurify.run.results import ChannelImage, Outcome
+from casapurify.run.spectral_images import spectral_images
+from casapurify.run.start_model import read_start
 from casapurify.run.user_images import UserImages
-from casapurify.sky.model import Sky
+from casapurify.sky.model import Sky, Stack
+from casapurify.spectra.measurements import residual_term
 
 log = logging.getLogger(__name__)
-
-# The beam is never divided out where it is weaker than this, whatever pblimit says.
-_WEAKEST_BEAM = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,8 @@ class Context:
     observer: Observer
     correlations: set[str]
     images: UserImages
+    views: Views
+    spectral: SpectralChoice | None  # None for a cube
 
 
 class ChannelImager:
@@ -58,14 +62,22 @@ class ChannelImager:
         self._context, self._job, self._index, self._store = context, context.job, index, store
         job, grid, observation = context.job, context.grid, store.observation
         known = known_response(job.mueller, job.stokes, grid, context.correlations, observation.station_names)
+        limit = max(abs(job.pblimit), WEAKEST_BEAM)
+        beams = make_beams(job.pb, limit, context.views, statistics, grid, observation, context.images)
         likelihood = Likelihood(
-            grid, chunks, statistics, context.watch, context.ranks, job.nthreads, *known, in_memory=store.in_memory
-        )
+            grid, chunks, statistics, context.watch, context.ranks, job.nthreads, *known, in_memory=store.in_memory,
+            beams=beams if job.pb else None,
+        )  # fmt: skip
         self._pb, mask, support = None, None, grid.east**2 + grid.north**2 < 1
-        self._pattern = self._primary_beam(statistics.frequency)
+        self._pattern = np.where(beams.pb >= limit, beams.pb, np.nan) if beams else np.ones(grid.shape, np.float32)
         if job.pb:
             self._pb = self._pattern
             support &= np.isfinite(self._pb)
+        extra = (
+            [single_dish_data(job.sdimage, beams, support, statistics, observation, context.images)]
+            if beams and job.sdimage
+            else []
+        )
         if job.masks:
             mask = context.images.mask(job.masks, statistics.frequency, index if job.channels else None)
             support &= mask
@@ -73,22 +85,10 @@ class ChannelImager:
         if not support.any() and not (job.channels and mask is not None and not mask.any()):
             raise ParameterError("The mask and pblimit leave no pixel to image. Check the mask's coordinates.")
         self._support = None if support.all() else support
-        self._solver = GroupSolver(store, likelihood, job.method, mask, self._support, job.calibration, job.downweight)
-        self._start = self._seen(context.images.start(job.startmodels, job.stokes, statistics.frequency))
-
-    def _primary_beam(self, frequency: float) -> Array:
-        job, grid, observation = self._job, self._context.grid, self._store.observation
-        if job.pb and not is_model(job.pb):
-            pattern = sampled(self._context.images.image(Path(job.pb).expanduser()), grid, observation.centre).power(
-                grid.places, frequency
-            )
-        elif job.pb or dish_diameter(observation):
-            dishes = station_dishes(job.pb or OWN, observation)
-            dish = max(dishes, key=dishes.count)
-            pattern = aimed(dish, dish, observation.pointing, observation.centre).power(grid.places, frequency)
-        else:
-            pattern = np.ones(grid.shape)
-        return np.where(pattern >= max(abs(job.pblimit), _WEAKEST_BEAM), pattern, np.nan).astype(np.float32)
+        self._solver = GroupSolver(
+            store, likelihood, job.method, mask, self._support, job.calibration, job.downweight, context.spectral, extra
+        )
+        self._frequency = context.spectral.frequency if context.spectral else statistics.frequency
 
     def stepped(self, iterations: int) -> None:
         self._context.observer.stepped(iterations)
@@ -113,32 +113,62 @@ class ChannelImager:
     def _seen(self, sky: Sky) -> Sky:
         """Through the primary beam, and with no points unless the method has them."""
         grid = self._context.grid
-        if not self._job.method.points:
-            sky = Sky.of_pixels(sky.on_pixels(grid))
-        return sky if self._pb is None else sky.times(self._pb, grid)
+        return self._as_the_method_has_it(sky if self._pb is None else sky.times(self._pb, grid))
 
-    def _planes(self, sky: Sky, group: str) -> Sky:
-        return sky.planes([self._job.stokes.index(name) for name in group])
+    def _as_the_method_has_it(self, sky: Sky) -> Sky:
+        if self._job.method.points or not len(sky.points):
+            return sky
+        if sky.spectra:
+            maps = (self._context.grid.sampled(own, sky.points.places) for own in (sky.spectra.alpha, sky.spectra.rm))
+            sky = sky.under_spectra(sky.spectra, np.column_stack(list(maps)))
+        return replace(Sky.of_pixels(sky.on_pixels(self._context.grid)), spectra=sky.spectra)
 
     def _resume(self, group: str) -> Progress:
-        if self._job.restart and (saved := self._context.checkpoint.load(self._index, group, self._seen)):
+        context, job = self._context, self._job
+        if job.restart and (saved := context.checkpoint.load(self._index, group, self._seen)):
             log.info("Stokes %s goes on from iteration %d", group, saved.iterations)
-            if not self._job.method.points:
-                saved.sky = Sky.of_pixels(saved.sky.on_pixels(self._context.grid))
-            return saved
-        return Progress(self._planes(self._start, group))
+            return replace(saved, sky=self._as_the_method_has_it(saved.sky))
+        wide = bool(context.spectral and not job.method.is_the_papers)
+        return Progress(
+            self._seen(read_start(context.images, job.startmodels, self._solver.band(group), self._frequency, wide))
+        )
+
+    def _at_reference(self, skies: dict[str, Sky]) -> Sky:
+        """The constraint holds for the band as a whole, and so only very nearly at any one frequency."""
+        flat = []
+        for group, sky in skies.items():
+            own, physical = sky.at(self._frequency), physical_constraint(group, self._job.method.constraint)()
+            if sky.spectra:
+                fluxes = physical.prox(np.ascontiguousarray(own.points.fluxes[:, None]), 1.0)[:, 0]
+                own = Sky(physical.prox(own.pixels, 1.0), own.points.with_fluxes(fluxes))
+            flat.append(own)
+        return Sky.stacked(flat)
+
+    def _residuals(
+        self, weighted: WeightedImages, skies: dict[str, Sky], solutions: dict[str, Solution]
+    ) -> dict[str, Array]:
+        """Of each group's planes. Under natural weights the `solutions` have them already."""
+        planes = {group: None if group == self._job.stokes else self._job.stokes.index(group) for group in skies}
+        if weighted.is_natural and solutions:
+            return {group: weighted.scaled(solutions[group].fit.residual, plane) for group, plane in planes.items()}
+        return {group: weighted.residual(skies[group], plane) for group, plane in planes.items()}
+
+    def _reference_residual(self, skies: dict[str, Sky], residuals: dict[str, Array]) -> Array:
+        return np.concatenate(
+            [residual_term(sky, residuals[group], self._frequency, 0) for group, sky in skies.items()]
+        )
 
     def _restore(self, solutions: dict[str, Solution], outcomes: dict[str, Outcome]) -> ChannelImage:
         job, likelihood = self._job, self._solver.likelihood
-        sky = Sky.stacked([solution.sky for solution in solutions.values()])
-        weighted = WeightedImages(likelihood, job.weighting)
-        if weighted.is_natural:
-            residual = np.concatenate([solution.fit.residual for solution in solutions.values()]).astype(np.float32)
-            if job.joint:
-                residual *= (likelihood.statistics.weight / likelihood.statistics.weights)[:, None, None]
-        else:
-            residual = weighted.residual(sky)
-        psf = weighted.psf(w_terms=job.method.niter == 0 or likelihood.w_phase > 1)
+        skies, weighted = (
+            {group: solution.sky for group, solution in solutions.items()},
+            WeightedImages(likelihood, job.weighting),
+        )
+        sky, residuals = self._at_reference(skies), self._residuals(weighted, skies, solutions)
+        residual, stack = self._reference_residual(skies, residuals), Stack(list(skies.values()))
+        psf = weighted.psf(
+            w_terms=(job.method.niter == 0 or likelihood.w_phase > 1) and len(self._context.views.pointings) == 1
+        )
         beam = (
             job.restoringbeam
             if isinstance(job.restoringbeam, Beam)
@@ -147,28 +177,20 @@ class ChannelImager:
         scales = [own.sigma_scale * (job.method.niter != 0) for group, own in outcomes.items() for _ in group]
         noise = np.maximum([robust_deviation(plane) for plane in residual], scales * weighted.noise_per_unit_variance)
         result = ChannelImage(
-            sky,
-            residual,
-            psf,
-            beam,
-            noise,
-            likelihood.mueller,
-            likelihood.stations,
-            self._pb,
-            self._support,
-            outcomes,
-            self._pattern,
-            weighted.weights,
-        )
+            sky, residual, psf, beam, noise, likelihood.mueller, likelihood.stations, self._pb, self._support, outcomes,
+            self._pattern, weighted.weights, skies, likelihood.beams,
+        )  # fmt: skip
+        if spectral := self._context.spectral:
+            result.spectral = spectral_images(result, residuals, spectral, self._solver, solutions[job.groups[0]])
         result.outliers = outlier_record(self._store, likelihood.ranks)
         for effect in self._solver.effects:
             result.calibration.update(effect.record())
         if job.stokes[0] == "I" and not sky.is_empty and all(likelihood.ranks.collect(self._store.is_small)):
-            pairs = ((chunk, likelihood.predict(chunk, sky, job.stokes)) for chunk in self._store.corrected())
+            pairs = ((chunk, likelihood.predict(chunk, stack, job.stokes)) for chunk in self._store.corrected())
             sums = likelihood.ranks.total(closure.chi2_sums(pairs, polarized={"Q", "U"} <= set(job.stokes)))
             result.chi2 = {name: total / n if n else None for name, (total, n) in zip(closure.NAMES, sums, strict=True)}
         if job.diagnostics:
-            result.samples = sample_fit(likelihood, sky)
+            result.samples = sample_fit(_true_to(likelihood, skies), stack)
         return result
 
     def _bootstrap(self, result: ChannelImage, outcomes: dict[str, Outcome]) -> dict[str, Array]:
@@ -177,12 +199,19 @@ class ChannelImager:
 
         def draw(seed: int) -> tuple[Array, Array]:
             log.info("Error maps: draw %d of %d", seed + 1, job.errormaps)
-            likelihood = bootstrap.resampled(self._solver.likelihood, result.sky, variance, seed)
-            sky = Sky.stacked(
-                [self._solver.solve_again(group, likelihood, self._planes(result.sky, group)) for group in job.groups]
+            truth = _true_to(self._solver.likelihood, result.skies), Stack(list(result.skies.values()))
+            likelihood = bootstrap.resampled(*truth, variance, seed)
+            skies = {group: self._solver.solve_again(group, likelihood, sky) for group, sky in result.skies.items()}
+            residual = self._reference_residual(
+                skies, self._residuals(WeightedImages(likelihood, job.weighting), skies, {})
             )
-            residual = WeightedImages(likelihood, job.weighting).residual(sky)
+            sky = self._at_reference(skies)
             return sky.on_pixels(grid), sky.under(result.beam, grid) + residual
 
         restored = result.sky.under(result.beam, grid) + result.residual
         return bootstrap.scatter(draw, job.errormaps, restored, job.stokes)
+
+
+def _true_to(likelihood: Likelihood, skies: dict[str, Sky]) -> Likelihood:
+    """With chunks that can take these skies."""
+    return replace(likelihood, by_frequency=any(sky.spectra for sky in skies.values()))

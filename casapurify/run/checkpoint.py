@@ -7,17 +7,21 @@ import time
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from casapurify.core.version import FORMAT_VERSION
 from casapurify.data.image_reader import read_image
+from casapurify.data.sky_image import SkyImage
 from casapurify.errors import OutputError
 from casapurify.imaging.method import Progress
 from casapurify.products.output_set import OutputSet
+from casapurify.run.start_model import stored_spectra
 from casapurify.sky.model import Sky
 from casapurify.sky.points import Points
+from casapurify.sky.storage import arrays_of, sky_of
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +74,7 @@ class Checkpoint:
                 self._folder.mkdir(parents=True, exist_ok=True)
                 record = {"format_version": FORMAT_VERSION, "geometry": self.geometry, **progress_record(progress)}
                 partial = self._folder / f"{channel}-{stokes}.partial.npz"
-                np.savez(partial, model=progress.pixels, points=progress.sky.points.table, record=json.dumps(record))
+                np.savez(partial, record=json.dumps(record), **arrays_of(progress.sky))  # type: ignore[arg-type]
                 partial.replace(self._folder / f"{channel}-{stokes}.npz")
         except OSError as error:
             log.warning("Cannot save the state in %s: %s", self._folder, error.strerror)
@@ -87,10 +91,7 @@ class Checkpoint:
             if saved.exists():
                 with np.load(saved) as file:
                     record = self._checked(json.loads(str(file["record"])))
-                    pixels = file["model"]
-                    # Format 1 had no points.
-                    points = Points.from_table(file["points"]) if "points" in file else Points.none(len(pixels))
-                    return _progress(Sky(pixels, points), record)
+                    return _progress(sky_of(file, stokes), record)
             if not self._outputs.existing():
                 return None
             summary = self._checked(json.loads(summary_path.read_text()))
@@ -98,14 +99,22 @@ class Checkpoint:
             raise OutputError(
                 f"Cannot go on from {self._outputs.path('*')}: {error}. Use overwrite=True to start afresh."
             ) from error
-        image = read_image(self._outputs.path("model" if self._outputs.path("model").exists() else "model.fits"))
+        image = self._model
         sky = Sky.of_pixels(image.data[channel])
         if image.points:
             pixels, rows = image.points.split(sky.pixels, channel)
-            sky = Sky(pixels, Points.from_table(rows))
-        sky = seen(sky.planes([image.stokes.index(name) for name in stokes]))
+            sky = Sky(pixels, Points.from_flat_table(rows))
+        sky = seen(self._spectra.get(stokes) or sky.planes([image.stokes.index(name) for name in stokes]))
         record = summary["state"].get(f"{channel}-{stokes}")
         return _progress(sky, record) if record else Progress(sky)
+
+    @cached_property
+    def _model(self) -> SkyImage:
+        return read_image(self._outputs.path("model" if self._outputs.path("model").exists() else "model.fits"))
+
+    @cached_property
+    def _spectra(self) -> dict[str, Sky]:
+        return stored_spectra(self._model)
 
     def _checked(self, record: dict[str, Any]) -> dict[str, Any]:
         if record["format_version"] > FORMAT_VERSION:

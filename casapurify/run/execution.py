@@ -17,6 +17,7 @@ from casapurify.run.catalogue import source_list
 from casapurify.run.job import Job
 from casapurify.run.pipeline import Pipeline, Result
 from casapurify.run.publish import Images, save_model
+from casapurify.run.start_model import SPECTRA, write_spectra
 from casapurify.run.summary import concerns, plain, summarise
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,7 @@ def run_job(
             "Starting afresh, though %s holds an unfinished run; restart=True goes on from it.", outputs.path("state")
         )
     result = Pipeline(job, ranks, watch).run(outputs, observer)
+    job = result.job
     if not ranks.is_root:
         return ranks.agree({})
     for concern in concerns(job, result):
@@ -77,6 +79,13 @@ def _write(job: Job, result: Result, images: Images, outputs: OutputSet, writer:
         orders.append(("sources", outputs.staged("sources.fits"), (sources,)))
         write_source_regions(outputs.staged("sources.crtf"), sources)
         written += ["sources.fits", "sources.crtf"]
+    for kind, cube in images.depth_cubes():
+        orders.append(("fits", outputs.staged(f"{kind}.fits"), (cube,)))
+        written.append(f"{kind}.fits")
+    if any(sky.spectra for sky in first.skies.values()):
+        skies = {group: images.true_sky(first, sky) for group, sky in first.skies.items()}
+        write_spectra(outputs.staged(SPECTRA), skies, images.cubes["model"].data)
+        written.append(SPECTRA)
     finish = writer.submit([("picture", outputs.staged("png"), images.continuum()), *orders])
     for kind, cube in cubes.items():
         write_casa_image(outputs.staged(kind), cube)

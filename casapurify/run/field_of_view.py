@@ -1,11 +1,13 @@
 """Choosing the pixel grid from the uv coverage, and checking one that the user chose."""
 
 import logging
+from collections.abc import Sequence
 
 import numpy as np
 from ducc0.fft import good_size
 
 from casapurify.core.arrays import Array
+from casapurify.core.direction import Direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.core.units import ANGLE, format_angle, quantity
 from casapurify.data.visibilities import Observation
@@ -28,6 +30,7 @@ def choose_grid(
     cell: tuple[float, float] | None,
     statistics: DataStatistics,
     observation: Observation,
+    pointings: Sequence[Direction],
 ) -> Grid:
     if not statistics.longest[3] > 0:
         raise DataError("Every baseline has a uv distance of zero. Recompute the UVW column, with CASA's fixvis.")
@@ -42,7 +45,10 @@ def choose_grid(
             "Chose cell=%s: %.1f pixels to the longest baseline's fringe", text, 1 / statistics.longest[3] / cell[0]
         )
     if imsize is None:
-        imsize = (_side(cell[0], statistics, observation), _side(cell[1], statistics, observation))
+        if len(pointings) > 1:
+            imsize = _around(pointings, cell, statistics, observation)
+        else:
+            imsize = (_side(cell[0], statistics, observation), _side(cell[1], statistics, observation))
         log.info("Chose imsize=%s: a field of %s", list(imsize), format_angle(imsize[0] * cell[0]))
     grid = Grid(imsize[1], imsize[0], cell[1], cell[0])
     _check(grid, statistics, automatic)
@@ -60,6 +66,24 @@ def _side(cell: float, statistics: DataStatistics, observation: Observation) -> 
         field = min(2.5 / _quantile(statistics.lengths[first:], 1e-3, first), _LARGEST_FOR_SPACING * cell)
     side = 16 * good_size(int(np.ceil(max(field / cell, 4 / statistics.longest[3] / cell, _SMALLEST) / 16)), True)
     return side if side * cell < _WHOLE_SKY / 2 else max(2 * int(np.ceil(_WHOLE_SKY / 2 / cell)), 8)
+
+
+def _around(
+    pointings: Sequence[Direction], cell: tuple[float, float], statistics: DataStatistics, observation: Observation
+) -> tuple[int, int]:
+    """Out to where the widest beam has fallen to a fifth, with a margin."""
+    reach = np.abs([observation.centre.cosines_of(own)[:2] for own in pointings]).max(axis=0)
+    radius = (
+        0.92
+        * LIGHT_SPEED
+        / statistics.frequency
+        / min(own.diameter for own in observation.stations if own.diameter > 0)
+    )
+    nx, ny = (
+        16 * good_size(int(np.ceil(2 * (own + radius) / step / 16)), True)
+        for own, step in zip(reach, cell, strict=True)
+    )
+    return nx, ny
 
 
 def _quantile(counts: Array, share: float, first: int = 0) -> float:

@@ -1,7 +1,10 @@
 """Solving for each group of Stokes parameters of one channel, with the refinements that the job asks for."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -9,22 +12,28 @@ from casapurify.calibration.effect import Effect
 from casapurify.calibration.gain_trials import GainTrials
 from casapurify.calibration.request import Calibration, make_effects
 from casapurify.core.arrays import Array
+from casapurify.data.stokes import Products
 from casapurify.imaging.major_cycle import Step, run_major_cycle
 from casapurify.imaging.method import Method, Observer, Progress, Solution, Unobserved
 from casapurify.imaging.solve import Task, choose_normal
 from casapurify.likelihood.data_statistics import gather_statistics
-from casapurify.likelihood.likelihood import Likelihood
+from casapurify.likelihood.likelihood import Chunks, Likelihood
 from casapurify.likelihood.visibility_store import VisibilityStore
 from casapurify.priors.regulariser import physical_constraint
+from casapurify.products.beam import fit_beam
 from casapurify.refinement.outlier_weights import OutlierWeights
 from casapurify.refinement.outside import OutsideSources
 from casapurify.refinement.points import PointRefinement
+from casapurify.refinement.spectral_terms import SpectralChoice, SpectralTerms
 from casapurify.run.assessment import assess
 from casapurify.run.checkpoint import progress_record
 from casapurify.run.results import Outcome
+from casapurify.sky.band import Band
 from casapurify.sky.model import Sky
 from casapurify.sources.finder import Finder
 from casapurify.sources.uncertainty import Measured
+from casapurify.spectra.measurements import measured_at
+from casapurify.spectra.renewal import Renewal
 
 log = logging.getLogger(__name__)
 
@@ -41,9 +50,15 @@ class GroupSolver:
         support: Array | None,
         calibration: Calibration,
         downweight: bool,
+        spectral: SpectralChoice | None,
+        extra: list[Products],
     ) -> None:
-        """`mask` is the user's, and `support` is the part of it that the primary beam reaches."""
-        self.likelihood = likelihood
+        """`mask` is the user's, and `support` is the part of it that the primary beam reaches.
+
+        `spectral` is None for a channel of a cube. `extra` are data besides the store's.
+        """
+        self._spectral, self._extra = spectral, extra
+        self.likelihood = self._with_data(likelihood, likelihood.chunks) if extra else likelihood
         self.effects: list[Effect] = []
         self._store, self._stokes, self._method = store, store.preparation.stokes, method
         self._mask, self._support, self._calibration, self._downweight = mask, support, calibration, downweight
@@ -51,7 +66,7 @@ class GroupSolver:
     def solve(self, group: str, start: Progress, observer: Observer) -> tuple[Solution, Outcome]:
         before, likelihood = replace(start), self._part(self.likelihood, group)
         task = self._task(group, likelihood, observer)
-        solution = run_major_cycle(task, likelihood, start, self._steps(task))
+        solution = run_major_cycle(task, likelihood, start, self._steps(task, likelihood))
         if count := len(solution.sky.points):
             log.info("Stokes %s: the model has %d point%s besides its pixels", group, count, "s" * (count > 1))
         return solution, self._outcome(task, solution, before)
@@ -64,8 +79,35 @@ class GroupSolver:
         inside = likelihood.grid.contains(points.places)
         if self._support is not None:
             inside &= self._support[likelihood.grid.nearest(points.places)]
-        start = Progress(Sky(np.zeros_like(found.pixels), points[~inside]))
+        start = Progress(Sky(np.zeros_like(found.pixels), points[~inside], found.spectra))
         return run_major_cycle(task, likelihood, start, [PointRefinement(task.finder)] if task.finder else []).sky
+
+    def band(self, group: str) -> Band:
+        """That of the data, with one term."""
+        pieces, (frequencies, shares) = self._store.pieces, self.likelihood.statistics.channels
+        known, widths = np.hstack(
+            [[piece.frequencies, piece.window.widths[piece.channels]] for piece in pieces] or [[np.zeros(1)] * 2]
+        )
+        order = np.argsort(known)
+        return Band(np.array([frequencies, shares, np.interp(frequencies, known[order], widths[order])]), group, 1)
+
+    @cached_property
+    def width(self) -> float:
+        """The beam's deviation in pixels."""
+        grid = self.likelihood.grid.resized(*np.minimum(self.likelihood.grid.shape, 128).tolist())
+        return float(np.sqrt(fit_beam(self.likelihood.first_psf(grid), grid).area / (2 * np.pi * grid.dx * grid.dy)))
+
+    def part(self, group: str, sky: Sky) -> Likelihood:
+        """The data term of a group's sky."""
+        return self._part(self.likelihood, group).under(sky.spectra).less(sky.points)
+
+    def _with_data(self, likelihood: Likelihood, own: Chunks) -> Likelihood:
+        def chunks() -> Iterable[Products]:
+            return chain(own(), self._extra if likelihood.ranks.is_root else ())
+
+        return replace(
+            likelihood, chunks=chunks, statistics=gather_statistics(chunks(), len(self._stokes), likelihood.ranks)
+        )
 
     def _part(self, likelihood: Likelihood, group: str) -> Likelihood:
         return likelihood if group == self._stokes else likelihood.plane(self._stokes.index(group))
@@ -75,20 +117,23 @@ class GroupSolver:
         if method.points and method.niter != 0:
             few_beams = choose_normal(likelihood, method) == "lowrank"
             finder = Finder(likelihood, physical_constraint(group, method.constraint), self._mask, few_beams)
-        return Task(group, method, self._support, observer, finder)
+        return Task(
+            group, method, self._support, observer, finder, Renewal(self._spectral.limits if self._spectral else None)
+        )
 
-    def _steps(self, task: Task) -> list[Step]:
+    def _steps(self, task: Task, likelihood: Likelihood) -> list[Step]:
         """From the grossest faults of the data to the finest of the sky."""
 
         def corrected() -> Likelihood:
-            chunks = self._store.products()
-            statistics = gather_statistics(chunks(), len(self._stokes), self.likelihood.ranks)
-            self.likelihood = replace(self.likelihood, chunks=chunks, statistics=statistics)
+            self.likelihood = self._with_data(self.likelihood, self._store.products())
             return self._part(self.likelihood, task.stokes)
 
         steps: list[Step] = []
         if self._downweight and task.method.niter != 0:
             steps.append(OutlierWeights(self._store, corrected))
+        if self._spectral and (band := self.band(task.stokes)).channels.shape[1] > 1:
+            automatic = not task.method.is_the_papers and choose_normal(likelihood, task.method) != "lowrank"
+            steps.append(SpectralTerms(band, self._spectral, lambda: self.width, automatic))
         if task.finder and self._mask is None:
             steps.append(OutsideSources(task.finder))
         if task.stokes[0] == "I" and self._calibration.wanted:
@@ -105,7 +150,7 @@ class GroupSolver:
 
     def _outcome(self, task: Task, solution: Solution, before: Progress) -> Outcome:
         sky, group = solution.sky, task.stokes
-        likelihood, complaint = self._part(self.likelihood, group).less(sky.points), None
+        likelihood, complaint = self.part(group, sky), None
         if task.method.niter != 0:
             complaint = assess(
                 likelihood,
@@ -116,15 +161,17 @@ class GroupSolver:
         measured = Measured.without_errors(sky.points)
         if task.finder and len(sky.points):
             measured = task.finder.measure(likelihood, sky, solution.fit)
+        sources, columns = measured_at(measured, sky, self._spectral.frequency if self._spectral else 0)
         return Outcome(
             solution.report,
             solution.converged,
             solution.stop,
             iterdone=solution.progress.iterations - before.iterations,
             nmajordone=solution.progress.major_cycles - before.major_cycles + 1,
-            chi2_reduced=solution.fit.chi2 * likelihood.statistics.weight / likelihood.freedom,
-            sigma_scale=float(np.sqrt(solution.variance * likelihood.statistics.weight)),
+            chi2_reduced=solution.fit.chi2 * likelihood.weight / likelihood.freedom,
+            sigma_scale=float(np.sqrt(solution.variance * likelihood.weight)),
             complaint=complaint,
-            sources=measured,
+            sources=sources,
+            columns=columns,
             state=progress_record(solution.progress),
         )

@@ -13,6 +13,7 @@ from casapurify.instrument.response import Given, is_by_station
 from casapurify.likelihood.visibility_store import Preparation
 from casapurify.likelihood.weighting import Weighting
 from casapurify.products.beam import Beam
+from casapurify.refinement.spectral_terms import SpectralChoice
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,9 @@ class Job:
     restoringbeam: Beam | str | None
     masks: tuple[str, ...]
     startmodels: tuple[Path, ...]
+    spectral: SpectralChoice
+    mosaic: bool
+    sdimage: Path | None
     pb: str
     pbcor: bool
     pblimit: float

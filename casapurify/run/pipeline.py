@@ -4,6 +4,8 @@ import logging
 from dataclasses import dataclass, replace
 from typing import cast
 
+import numpy as np
+
 from casapurify.calibration.leakage import CIRCULAR
 from casapurify.core.grid import Grid
 from casapurify.core.memory import available_memory
@@ -13,13 +15,15 @@ from casapurify.data import model_column
 from casapurify.data.channel_data import ChannelData
 from casapurify.data.dataset import Dataset, open_dataset
 from casapurify.data.stokes import is_measured
-from casapurify.errors import DataError
+from casapurify.errors import DataError, ParameterError
 from casapurify.imaging.method import Observer
+from casapurify.instrument.primary_beam import OWN, is_model
 from casapurify.likelihood.data_statistics import DataStatistics, gather_statistics
 from casapurify.likelihood.likelihood import Chunks
 from casapurify.likelihood.visibility_store import WORKING_BYTES, VisibilityStore
 from casapurify.products.cube import Spectrum
 from casapurify.products.output_set import OutputSet
+from casapurify.run.beam_choice import with_kinds_of_dish
 from casapurify.run.channel import ChannelImager, Context
 from casapurify.run.checkpoint import Checkpoint, stored_geometry
 from casapurify.run.field_of_view import choose_grid
@@ -39,6 +43,7 @@ _BLOCK_BYTES = 100
 class Result:
     """`channels` holds None for a channel with no data. Only the root rank has them all."""
 
+    job: Job
     dataset: Dataset
     grid: Grid
     spectrum: Spectrum
@@ -59,6 +64,9 @@ class Pipeline:
             check_memory(job.preparation.pixels, job.solved_planes, len(job.stokes), 0)
         with watch.stage("reading"):
             self._dataset = cast(Dataset, ranks.agree(self._open() if ranks.is_root else None))
+        if len(self._dataset.views.pointings) > 1:
+            self._job = job = _as_mosaic(job, len(self._dataset.views.pointings))
+        self._dataset = with_kinds_of_dish(self._dataset, job.pb)
 
     def run(self, outputs: OutputSet, observer: Observer) -> Result:
         job, dataset, ranks = self._job, self._dataset, self._ranks
@@ -76,37 +84,60 @@ class Pipeline:
                 )
             axis = CubeAxis.of(dataset, replace(job.channels, frame=None) if old else job.channels)
             dataset, spectrum = axis.dataset, axis.spectrum
-        count = spectrum.count
+        count, spectral = spectrum.count, None
+        if not job.channels:
+            spectrum = replace(spectrum, first=job.spectral.frequency or spectrum.first)
+            spectral = replace(job.spectral, frequency=spectrum.first)
         # A cube's grid must suit all its channels; one pass over the data is spent on that.
         store, chunks, statistics = self._load(
             axis.channel(0) if axis and count == 1 else dataset, ranks, keep=count == 1
         )
         _check_statistics(statistics, job)
-        grid = choose_grid(job.imsize, job.cell, statistics, dataset.observation)
+        if spectral and (spectral.terms or 0) > (channels := statistics.channels.shape[1]):
+            raise ParameterError(
+                f"nterms={spectral.terms} needs as many frequencies, and the data have {channels}. Lower it."
+            )
+        grid = choose_grid(job.imsize, job.cell, statistics, dataset.observation, dataset.views.pointings)
         data_bytes = self._data_bytes(store, statistics, count)
-        check_memory(grid.size, job.solved_planes, count * len(job.stokes), data_bytes, self._available)
+        check_memory(
+            grid.size,
+            job.solved_planes
+            * ((spectral and spectral.terms) or 1 + (np.ptp(np.log(statistics.channels[0])) > 0.17 and not axis)),
+            count * len(job.stokes),
+            data_bytes,
+            self._available,
+        )
         log.info(
             "%s visibilities of Stokes %s, %s; %d × %d pixels",
             f"{statistics.count / 2:,.0f}", job.stokes, "in memory" if store.in_memory else "streamed",
             grid.nx, grid.ny,
         )  # fmt: skip
         checkpoint = Checkpoint(outputs, _geometry(job, grid, dataset, spectrum))
-        images = UserImages(grid, dataset.observation)
+        images = UserImages(grid, dataset.observation, job.stokes)
         context = Context(
-            job, grid, ranks if count == 1 else ALONE, self._watch, checkpoint, observer, dataset.correlations, images
+            job,
+            grid,
+            ranks if count == 1 else ALONE,
+            self._watch,
+            checkpoint,
+            observer,
+            dataset.correlations,
+            images,
+            dataset.views,
+            spectral,
         )
         try:
             if axis and count > 1:
-                return Result(dataset, grid, spectrum, self._image_cube(context, axis), checkpoint, False, axis)
+                return Result(job, dataset, grid, spectrum, self._image_cube(context, axis), checkpoint, False, axis)
             image = ChannelImager(context, 0, store, chunks, statistics).image()
-            return Result(dataset, grid, spectrum, [image], checkpoint, not store.in_memory, axis)
+            return Result(job, dataset, grid, spectrum, [image], checkpoint, not store.in_memory, axis)
         except KeyboardInterrupt:
             checkpoint.save()
             raise
 
     def _open(self) -> Dataset:
         job = self._job
-        dataset = open_dataset(job.inputs, job.datacolumn, job.phasecenter)
+        dataset = open_dataset(job.inputs, job.datacolumn, job.phasecenter, job.mosaic or None)
         present = ", ".join(sorted(dataset.correlations))
         for name in reversed(job.stokes):
             if not any(is_measured(name, piece.window.correlations, job.stokes, job.joint) for piece in dataset.pieces):
@@ -156,6 +187,16 @@ class Pipeline:
                 raise DataError("Every channel of the cube is flagged or empty. Check start, width and nchan.")
             found = {index: image for theirs in ranks.gather(own) for index, image in theirs.items()}
         return [found.get(index) for index in range(count)]
+
+
+def _as_mosaic(job: Job, pointings: int) -> Job:
+    if job.mueller is not None or (job.pb and not is_model(job.pb)):
+        raise ParameterError(
+            f"The data have {pointings} pointings, and {'an image as pb' if job.mueller is None else 'mueller'} can "
+            "describe only one. Choose it with field=, or leave that out."
+        )
+    log.info("A mosaic of %d pointings", pointings)
+    return replace(job, pb=job.pb or OWN, mosaic=True)
 
 
 def _check_statistics(statistics: DataStatistics, job: Job) -> None:

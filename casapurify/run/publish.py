@@ -16,10 +16,12 @@ from casapurify.products.polarization import polarization_maps, rotation_measure
 from casapurify.run.job import Job
 from casapurify.run.pipeline import Result
 from casapurify.run.results import ChannelImage
+from casapurify.sky.model import Sky, Stack
 
 _DERIVED = {
     "poli": ("Jy/beam", "Plinear"), "polf": ("", "PFlinear"), "pola": ("deg", "Pangle"), "pola0": ("deg", "Pangle"),
-    "rm": ("rad/m2", "I"),
+    "rm": ("rad/m2", "I"), "rm.error": ("rad/m2", "I"), "rm.complex": ("Jy/beam", "Plinear"), "alpha": ("", "I"),
+    "alpha.error": ("", "I"),
 }  # fmt: skip
 _FEWEST_RM_CHANNELS = 3
 
@@ -34,6 +36,7 @@ class Images:
             self._use_common_beam()
         self.noise = self._stack(lambda channel: channel.noise)
         self.cubes = dict(self._make())
+        self.cubes.update(self._spectral())
 
     def continuum(self) -> tuple[Cube, float, dict[str, Array]]:
         """For the picture: the restored image averaged over the channels, its noise and its polarization maps."""
@@ -41,6 +44,8 @@ class Images:
         mean = image.data[good].mean(axis=0, keepdims=True)
         noise = np.sqrt(np.sum(self.noise[good] ** 2, axis=0, keepdims=True)) / good.sum()
         maps = polarization_maps(mean, self._job.stokes, noise) if "pola" in self.cubes else {}
+        if spectral := self.filled[0].spectral:
+            maps.update({kind: self.cubes[kind].data for kind in ("alpha", "rm", "pola0") if kind in spectral.maps})
         beam = self.filled[len(self.filled) // 2].beam
         return replace(image, data=mean, spectrum=self._whole_band(), beams=[beam]), float(noise[0, 0]), maps
 
@@ -72,7 +77,16 @@ class Images:
             lambda channel: np.ones((1, *grid.shape)) if channel.support is None else channel.support[None]
         )
         yield "mask", self._cube(np.broadcast_to(np.nan_to_num(masks), restored.shape), "", beams=False)
-        if job.pbcor:
+        if job.mosaic:
+            yield (
+                "weight",
+                self._cube(
+                    np.broadcast_to(self._stack(lambda channel: channel.pattern[None] ** 2), restored.shape),
+                    "",
+                    beams=False,
+                ),
+            )
+        if job.pbcor or job.mosaic:
             yield "image.pbcor", self._cube(restored / pb, "Jy/beam")
         if {"Q", "U"} <= set(job.stokes):
             for kind, data in polarization_maps(restored, job.stokes, self.noise).items():
@@ -95,17 +109,47 @@ class Images:
                     self._derived(base, data * blank) if base in _DERIVED else self._cube(data * blank, "Jy/beam"),
                 )
 
+    def _spectral(self) -> dict[str, Cube]:
+        job, channel, grid, cubes = self._job, self.filled[0], self._result.grid, self.cubes
+        if not channel.spectral:
+            return {}
+        blank = np.where(np.isfinite(cubes["image"].data[:, :1]), 1, np.nan).astype(np.float32)
+        found = {
+            kind: self._derived(kind, (own * blank).astype(np.float32)) for kind, own in channel.spectral.maps.items()
+        }
+        if job.spectral.terms:
+            found.update({f"{kind}.tt0": cubes[kind] for kind in ("image", "model", "residual", "psf", "pb", "sumwt")})
+            if "image.pbcor" in cubes:
+                found["image.tt0.pbcor"] = cubes["image.pbcor"]
+        for order, (sky, residual) in enumerate(channel.spectral.terms, start=1):
+            found[f"image.tt{order}"] = self._cube((sky.under(channel.beam, grid) + residual) * blank, "Jy/beam")
+            found[f"model.tt{order}"] = self._cube(
+                self.true_sky(channel, sky).on_pixels(grid)[None], "Jy/pixel", beams=False
+            )
+        return found
+
+    def depth_cubes(self) -> Iterator[tuple[str, Cube]]:
+        """As RM-Tools names them."""
+        if (spectral := self.filled[0].spectral) and spectral.depths:
+            depths, cube = spectral.depths
+            axis = Spectrum(depths[0], depths[1] - depths[0], len(depths), kind="FDEP")
+            for kind, part in (("real", np.real), ("im", np.imag), ("tot", np.abs)):
+                yield f"fdf_{kind}", replace(self._derived("poli", part(cube)[:, None]), spectrum=axis)
+
+    def true_sky(self, channel: ChannelImage, sky: Sky) -> Sky:
+        return sky if channel.pb is None else sky.times(channel.pb, self._result.grid, -1)
+
     def _model(self) -> Cube:
         """The true sky, with the points drawn on the pixels and also kept exactly."""
         grid, points, beneath = self._result.grid, [], []
 
         def drawn(channel: ChannelImage) -> Array:
-            sky = channel.sky if channel.pb is None else channel.sky.times(channel.pb, grid, -1)
+            sky = self.true_sky(channel, channel.sky)
             if not len(sky.points):
                 return sky.pixels
             index, image = self._result.channels.index(channel), sky.points.on_pixels(grid, channel.support)
             y, x = np.nonzero(image.any(axis=0))
-            points.append(np.column_stack([np.full(len(sky.points), index), sky.points.table]))
+            points.append(np.column_stack([np.full(len(sky.points), index), sky.points.flat_table]))
             beneath.append(np.column_stack([np.full(len(y), index), y, x, sky.pixels[:, y, x].T]))
             return sky.pixels + image
 
@@ -159,9 +203,13 @@ def save_model(result: Result, stokes: str, nthreads: int) -> None:
     for index, channel in enumerate(result.channels):
         if channel:
 
-            def predict(uvw: Array, frequencies: Array, origins: Array, own: ChannelImage = channel) -> Array:
+            def predict(
+                uvw: Array, frequencies: Array, origins: Array, view: int, own: ChannelImage = channel
+            ) -> Array:
                 fourier = Fourier(result.grid, uvw, frequencies, nthreads=nthreads)
-                return own.sky.visibilities(Aperture(fourier, own.mueller, own.stations, origins, strict=False))
+                return Stack(list(own.skies.values())).visibilities(
+                    Aperture(fourier, own.mueller, own.stations, origins, False, own.beams, view)
+                )
 
             part = result.axis.stored_in(index) if result.axis else result.dataset
             model_column.write_model(part, stokes, predict)

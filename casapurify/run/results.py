@@ -5,6 +5,7 @@ from typing import Any
 
 from casapurify.core.arrays import Array
 from casapurify.imaging.reports import Report
+from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import StationTerms
 from casapurify.operators.measurement import Mueller
 from casapurify.products.beam import Beam
@@ -26,12 +27,23 @@ class Outcome:
     sigma_scale: float  # the noise that was used, over what the weights claim
     complaint: str | None  # why the residual is not noise-like
     sources: Measured
+    columns: dict[str, Array]  # what the points' spectra add to the list
     state: dict[str, Any]  # what a restart needs besides the sky
 
     def record(self) -> dict[str, Any]:
         """Its entry under the summary's `solutions`."""
         names = ("converged", "stop", "iterdone", "nmajordone", "chi2_reduced", "sigma_scale")
         return {**self.path.record(), **{name: getattr(self, name) for name in names}}
+
+
+@dataclass(eq=False)
+class SpectralImages:
+    """`maps` are (y, x), and `terms` the model and the residual of each Taylor term from the first."""
+
+    maps: dict[str, Array] = field(default_factory=dict)
+    terms: list[tuple[Sky, Array]] = field(default_factory=list)
+    record: dict[str, Any] = field(default_factory=dict)
+    depths: tuple[Array, Array] | None = None  # the Faraday depths, and the complex cube on them
 
 
 @dataclass(eq=False)
@@ -50,6 +62,9 @@ class ChannelImage:
     outcomes: dict[str, Outcome]  # for each group of Stokes parameters
     pattern: Array  # (y, x): `pb` or, where the solve had none, the telescope's own
     weights: Array  # the sum of the imaging weights, for each Stokes plane
+    skies: dict[str, Sky]  # for each group, with any spectra; `sky` is all of them at the reference frequency
+    beams: Beams | None
+    spectral: SpectralImages | None = None
     errors: dict[str, Array] = field(default_factory=dict)
     calibration: dict[str, Any] = field(default_factory=dict)
     outliers: dict[str, Any] = field(default_factory=dict)

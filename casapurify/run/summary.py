@@ -89,6 +89,16 @@ def concerns(job: Job, result: Result) -> list[str]:
                 found.append(f"{where}: {outcome.complaint}")
             if group[0] == "I" and not channel.sky.flux(result.grid) and job.method.niter != 0 and not job.channels:
                 found.append(f"{where}: nothing is detected above the noise, so the model is empty.")
+        if channel.spectral and "rm.complex" in channel.spectral.maps:
+            found.append(
+                "One Faraday screen does not describe the polarization at the pixels marked in rm.complex: there, rm "
+                "is "
+                "that of the strongest component. faradaycube=True shows them all."
+            )
+        if job.spectral.depth_cube and not (channel.spectral and channel.spectral.depths):
+            found.append(
+                "No faradaycube is written, as the solve has no Faraday rotation. Ask for it with faraday=True."
+            )
         if weak := channel.calibration.get("dterms_undetermined"):
             found.append(
                 f"The field-angle coverage cannot determine the D-terms of {', '.join(weak)}: they trade against the "
@@ -116,6 +126,7 @@ def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> di
         "points": len(channel.sky.points),
         "points_outside": np.count_nonzero(~model.grid.contains(channel.sky.points.places)),
         "outliers": channel.outliers,
+        **(channel.spectral.record if channel.spectral else {}),
         "sigma_scale": leading["sigma_scale"],
         "residual_over_bound": leading.get("residual_over_bound"),
         "chi2_reduced": {"visibilities": leading["chi2_reduced"], **(channel.chi2 or {})},

@@ -1,4 +1,4 @@
-"""The user's masks and start models, on the image's grid."""
+"""The user's images and masks, on the image's grid."""
 
 import os
 from dataclasses import replace
@@ -15,16 +15,13 @@ from casapurify.data.regions import ds9_mask, is_ds9, is_region_text, region_mas
 from casapurify.data.sky_image import SkyImage
 from casapurify.data.text import read_text
 from casapurify.data.visibilities import Observation
-from casapurify.errors import DataError
-from casapurify.sky.model import Sky
-from casapurify.sky.points import Points
 
 
 class UserImages:
     """Each file is read once for all the channels."""
 
-    def __init__(self, grid: Grid, observation: Observation) -> None:
-        self._grid, self._observation = grid, observation
+    def __init__(self, grid: Grid, observation: Observation, stokes: str) -> None:
+        self.grid, self.centre, self.stokes, self._observation = grid, observation.centre, stokes, observation
         self._read: dict[Path, SkyImage] = {}
 
     def image(self, path: Path) -> SkyImage:
@@ -45,7 +42,7 @@ class UserImages:
 
     def mask(self, masks: tuple[str, ...], frequency: float, channel: int | None) -> Array:
         """The union of the masks, (y, x). An image masks where any of its Stokes planes is not zero."""
-        grid, centre = self._grid, self._observation.centre
+        grid, centre = self.grid, self.centre
         total = np.zeros(grid.shape, bool)
         for mask in masks:
             path = Path(mask).expanduser()
@@ -62,24 +59,3 @@ class UserImages:
             plane = None if channel is None else (channel, frequency)
             total |= ds9_mask(text, grid, centre) if is_ds9(text) else region_mask(text, grid, centre, plane)
         return total
-
-    def start(self, paths: tuple[Path, ...], stokes: str, frequency: float) -> Sky:
-        """The sum of the start models. One that a task wrote gives its points back as they were."""
-        grid, observation = self._grid, self._observation
-        pixels, points = np.zeros((len(stokes), *grid.shape), np.float32), [Points.none(len(stokes))]
-        for path in paths:
-            image, rows = self.image(path).without_points(frequency, observation.centre)
-            planes = image.planes(stokes, frequency) * np.float32(image.jansky_per_pixel(frequency))
-            placed = image.rebinned_on(planes, grid, observation.centre)
-            own = Points.from_table(rows)
-            own = own.with_fluxes(np.equal.outer(list(stokes), image.stokes) @ own.fluxes)
-            own = own[np.flatnonzero(own.fluxes.any(axis=0))]
-            elsewhere = image.centre and not grid.contains(observation.centre.cosines_of(image.centre)[:2])
-            lands = placed.any() or grid.contains(own.places).any()
-            if not set(stokes) & set(image.stokes) or (not lands and (planes.any() or (len(own) and elsewhere))):
-                raise DataError(
-                    f"The startmodel {path} has no Stokes {stokes} inside this field. Check its coordinates."
-                )
-            pixels += placed
-            points.append(own)
-        return Sky(pixels, Points.joined(points))

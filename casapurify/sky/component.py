@@ -6,6 +6,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.operators.jones import Part
 from casapurify.products.beam import Beam
+from casapurify.sky.band import Spectra
 
 
 class Instrument(Protocol):
@@ -13,14 +14,18 @@ class Instrument(Protocol):
 
     def of_pixels(self, image: Array) -> Array: ...
 
-    def of_points(self, places: Array, spreads: Array) -> Part:
+    def under(self, spectra: Spectra | None) -> "Instrument": ...
+
+    def of_points(self, places: Array, spreads: Array, carriers: Array) -> Part:
         """The transform of their fluxes, laid out as `DirectSum`'s."""
 
 
-class Component(Protocol):
+class Visible(Protocol):
     def visibilities(self, instrument: Instrument) -> Array:
         """(Stokes, row, channel) in Jy."""
 
+
+class Component(Visible, Protocol):
     def on_pixels(self, grid: Grid) -> Array:
         """(Stokes, y, x) in Jy/pixel."""
 

@@ -1,7 +1,7 @@
 """The sky as a sum of components."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.products.beam import Beam
+from casapurify.sky.band import Band, Spectra
 from casapurify.sky.component import Component, Instrument
 from casapurify.sky.pixels import Pixels
 from casapurify.sky.points import Points
@@ -16,10 +17,14 @@ from casapurify.sky.points import Points
 
 @dataclass(frozen=True, eq=False)
 class Sky:
-    """It is itself a `Component`. `pixels` is (Stokes, y, x) in Jy/pixel: the unknown of the convex problem."""
+    """It is itself a `Component`. `pixels` is (Stokes, y, x) in Jy/pixel: the unknown of the convex problem.
+
+    With `spectra`, the pixels and the points' fluxes are its band's planes, and the sky is drawn `at` a frequency.
+    """
 
     pixels: Array
     points: Points
+    spectra: Spectra | None = None
 
     @classmethod
     def of_pixels(cls, pixels: Array) -> "Sky":
@@ -53,20 +58,64 @@ class Sky:
         """Times a beam (y, x), or over it if `power` is −1. Where it is NaN, pixels are zeroed and points are kept."""
         gains = np.nan_to_num(gains_at(pattern, grid, self.points.places), nan=1) ** power
         pixels = np.nan_to_num(self.pixels * pattern if power > 0 else self.pixels / pattern)
-        return Sky(pixels.astype(np.float32), self.points.with_fluxes(self.points.fluxes * gains))
+        return Sky(pixels.astype(np.float32), self.points.with_fluxes(self.points.fluxes * gains), self.spectra)
+
+    def at(self, frequency: float, order: int = 0) -> "Sky":
+        """The flat sky that is this one at a frequency ν₀, or its Taylor term of some order in (ν − ν₀)/ν₀."""
+        if self.spectra is None:
+            return self if not order else Sky(0 * self.pixels, self.points.with_fluxes(0 * self.points.fluxes))
+        spectra, (alpha, rm) = self.spectra, self.points.carriers.T
+        pixels = taylor_term(spectra.band, self.pixels, spectra.alpha, spectra.rm, frequency, order)
+        fluxes = taylor_term(spectra.band, self.points.fluxes, alpha, rm, frequency, order)
+        return Sky(pixels.astype(np.float32), replace(self.points, fluxes=fluxes, carriers=0 * self.points.carriers))
+
+    def under_spectra(self, spectra: Spectra, carriers: Array) -> "Sky":
+        """As nearly the same sky as other carriers, or another band, allow."""
+        pixels = spectra.band.fitted(lambda frequency: self.at(frequency).pixels, spectra.alpha, spectra.rm)
+        bare = replace(self, pixels=self.pixels[:, :1, :1], spectra=self.spectra and Spectra.flat(self.spectra.band))
+        fluxes = spectra.band.fitted(lambda frequency: bare.at(frequency).points.fluxes, *carriers.T)
+        return Sky(pixels, replace(self.points, fluxes=fluxes, carriers=carriers), spectra)
 
     def planes(self, chosen: list[int]) -> "Sky":
         points = self.points.with_fluxes(self.points.fluxes[chosen])
         return Sky(self.pixels[chosen], points[np.flatnonzero(points.fluxes.any(axis=0))])
 
     def visibilities(self, instrument: Instrument) -> Array:
-        return reduce(np.add, (component.visibilities(instrument) for component in self.components))
+        return reduce(np.add, (component.visibilities(instrument.under(self.spectra)) for component in self.components))
 
     def on_pixels(self, grid: Grid) -> Array:
         return reduce(np.add, (component.on_pixels(grid) for component in self.components))
 
     def under(self, beam: Beam, grid: Grid) -> Array:
         return reduce(np.add, (component.under(beam, grid) for component in self.components))
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """The skies of groups of Stokes parameters that were solved apart, each with spectra of its own."""
+
+    skies: Sequence[Sky]
+
+    def visibilities(self, instrument: Instrument) -> Array:
+        if not any(sky.spectra for sky in self.skies):
+            return Sky.stacked(self.skies).visibilities(instrument)
+        return np.concatenate([sky.visibilities(instrument) for sky in self.skies])
+
+
+def taylor_term(band: Band, planes: Array, alpha: Array, rm: Array, frequency: float, order: int) -> Array:
+    if not order:
+        return band.carrier(alpha, rm, frequency, observed=False).forward(planes)
+    # Central differences, in double precision.
+    steps, size = np.arange(-order - 1, order + 2), 10.0 ** (order / 2 - 4.5)
+    shares, (planes, alpha, rm) = (
+        np.linalg.inv(np.vander(steps, increasing=True))[order] / size**order,
+        (own.astype(float) for own in (planes, alpha, rm)),
+    )
+    terms = (
+        share * taylor_term(band, planes, alpha, rm, frequency * (1 + size * step), 0)
+        for step, share in zip(steps, shares, strict=True)
+    )
+    return reduce(np.add, terms)
 
 
 def gains_at(pattern: Array, grid: Grid, places: Array) -> Array:

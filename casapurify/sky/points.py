@@ -12,7 +12,7 @@ from casapurify.sky.component import Instrument
 
 # A Gaussian has fallen to 10⁻⁹ at this many of its deviations.
 _REACH = 6.5
-_GEOMETRY = 5
+_GEOMETRY = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,7 @@ class Points:
     fluxes: Array  # (Stokes, point), Jy
     places: Array  # (point, 2): the direction cosines l and m
     spreads: Array  # (point, 3): the covariances ll, lm and mm, in radians²
+    carriers: Array  # (point, 2): α and RM, where the fluxes are the planes of a `Band`
 
     @classmethod
     def none(cls, planes: int) -> "Points":
@@ -29,7 +30,11 @@ class Points:
 
     @classmethod
     def from_table(cls, table: Array) -> "Points":
-        return cls(table[:, _GEOMETRY:].T, table[:, :2], table[:, 2:_GEOMETRY])
+        return cls(table[:, _GEOMETRY:].T, table[:, :2], table[:, 2:5], table[:, 5:_GEOMETRY])
+
+    @classmethod
+    def from_flat_table(cls, table: Array) -> "Points":
+        return cls.from_table(np.insert(table, [5, 5], 0, axis=1))
 
     @classmethod
     def joined(cls, parts: Sequence["Points"]) -> "Points":
@@ -37,8 +42,13 @@ class Points:
 
     @property
     def table(self) -> Array:
-        """As they are stored: a row for each, of the place, the spreads and the fluxes."""
-        return np.column_stack([self.places, self.spreads, self.fluxes.T])
+        """As they are stored: a row for each, of the place, the spreads, the carrier and the fluxes."""
+        return np.column_stack([self.places, self.spreads, self.carriers, self.fluxes.T])
+
+    @property
+    def flat_table(self) -> Array:
+        """Without the carriers, as a model image holds them."""
+        return np.delete(self.table, [5, 6], axis=1)
 
     @property
     def resolved(self) -> Array:
@@ -63,7 +73,7 @@ class Points:
         return replace(self, fluxes=fluxes)
 
     def visibilities(self, instrument: Instrument) -> Array:
-        return instrument.of_points(self.places, self.spreads).forward(self.fluxes[:, None])
+        return instrument.of_points(self.places, self.spreads, self.carriers).forward(self.fluxes[:, None])
 
     def on_pixels(self, grid: Grid, support: Array | None = None) -> Array:
         """With the flux and the centroid of each kept, except against the edge of the image or of the `support`."""

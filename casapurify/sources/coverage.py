@@ -65,9 +65,10 @@ class Coverage:
         spreads = (self.metric @ points.covariances @ self.metric)[:, *_PAIRS]
         return np.column_stack([points.fluxes[0], (points.places - origin) @ self.metric, spreads])
 
-    def points(self, blobs: Array, fluxes: Array, origin: Array) -> Points:
+    def points(self, blobs: Array, fluxes: Array, origin: Array, carriers: Array) -> Points:
         inverse = np.linalg.inv(self.metric)
-        return Points(fluxes, origin + blobs[:, 1:3] @ inverse, (inverse @ covariances(blobs) @ inverse)[:, *_PAIRS])
+        spreads = (inverse @ covariances(blobs) @ inverse)[:, *_PAIRS]
+        return Points(fluxes, origin + blobs[:, 1:3] @ inverse, spreads, np.broadcast_to(carriers, (len(blobs), 2)))
 
     def distances(self, places: Array, others: Array) -> Array:
         """(place, other) in radii."""
@@ -98,7 +99,7 @@ def free_parameters(resolved: Array) -> Array:
 
 def _samples(likelihood: Likelihood) -> Iterator[tuple[Array, Array]]:
     """2π(u, v), and the weights of the first plane, which sum to one."""
-    for _, chunk, _ in likelihood.pieces():
+    for _, chunk, _ in likelihood.plain.pieces():
         if (weights := chunk.coupling(0, 0)) is not None:
             k = in_wavelengths(2 * np.pi * chunk.uvw[:, :2].T, chunk.frequencies).reshape(2, -1)
             yield k, weights.ravel() * np.float64(chunk.unit / likelihood.statistics.weights[0])

@@ -116,6 +116,9 @@ class Finder:
     def _sound(self, likelihood: Likelihood, points: Points, sigma: float) -> Points:
         """Those that obey the constraints and are still detected, from the brightest down."""
         fluxes = self._physical().prox(np.ascontiguousarray(points.fluxes[:, None]), 1.0)[:, 0]
+        # Noise in a curvature that is not detected would only add to that of the flux.
+        curved = fluxes[2 * len(fluxes) // likelihood.terms :]
+        curved[np.abs(curved) < thresholds.FADED * sigma] = 0
         strengths = np.abs(fluxes[0]) * np.sqrt(sensitivities(likelihood, points.places)[0])
         kept = strengths > thresholds.FADED * sigma
         if self._mask is not None:

@@ -13,13 +13,13 @@ from casapurify.sources.coverage import Coverage, free_parameters
 
 
 def sensitivities(likelihood: Likelihood, places: Array) -> Array:
-    """(Stokes, place): the residual image's peak for a point of 1 Jy that the model lacks."""
+    """(plane, place): the residual image's peak for a point of 1 Jy that the model lacks."""
     whole, statistics = likelihood.whole_field, likelihood.statistics
     weights = statistics.weights / statistics.weight
     if not whole.mueller:
-        return np.repeat(weights[:, None], len(places), axis=1)
+        return np.tile(weights[:, None], (likelihood.terms, len(places)))
     squares = mueller_at(whole.mueller, whole.grid, places).matrix[:, :, 0] ** 2
-    return np.maximum(np.tensordot(weights, squares, 1), 1e-12)
+    return np.tile(np.maximum(np.tensordot(weights, squares, 1), 1e-12), (likelihood.terms, 1))
 
 
 def clusters(coverage: Coverage, places: Array, link: float = thresholds.NEIGHBOURS) -> list[Array]:

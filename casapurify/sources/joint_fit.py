@@ -31,7 +31,7 @@ def fit_points(likelihood: Likelihood, coverage: Coverage, points: Points, sigma
         for own in [scales.flat[indices]]
     ]
     # The geometry of a point is a linear map of its blob's.
-    linear = coverage.points(np.eye(6)[1:], np.zeros((0, 5)), origin).table
+    linear = coverage.points(np.eye(6)[1:], np.zeros((0, 5)), origin, np.zeros(2)).table[:, :5]
 
     def table_at(step: Array) -> Array:
         table = start.copy()
@@ -40,7 +40,7 @@ def fit_points(likelihood: Likelihood, coverage: Coverage, points: Points, sigma
         return table
 
     def points_of(table: Array) -> Points:
-        return coverage.points(table[:, planes - 1 :], table[:, :planes].T, origin)
+        return coverage.points(table[:, planes - 1 :], table[:, :planes].T, origin, points.carriers)
 
     def objective(step: Array) -> tuple[float, Array]:
         table = table_at(step)

@@ -64,6 +64,7 @@ class Sweep:
         self._likelihood, self._patch, self._peaks, self._rules = likelihood, patch, peaks, rules
         self._history, self._residual, self._before = history, residual, sky.points
         self._pixels, self._kept = sky.pixels.copy(), np.ones(len(sky.points), bool)
+        self._spectra = sky.spectra
         self._added: list[Points] = []
         self._changed: list[Array] = []
         self._seen = ~(patch.grid.contains(sky.points.places) & rules.revisit)
@@ -86,7 +87,11 @@ class Sweep:
                 self._revisit(points.places[index], float(points.fluxes[0, index]))
         for pixel in found:
             self._discover(patch.grid.places_of(pixel), float(total[tuple(pixel)]))
-        return Sky(self._pixels, Points.joined([points[self._kept], *self._added])) if self._changed else None
+        return (
+            Sky(self._pixels, Points.joined([points[self._kept], *self._added]), self._spectra)
+            if self._changed
+            else None
+        )
 
     def _discover(self, place: Array, height: float) -> None:
         if self._history.was_refused(place, height, self._peaks.noise) or len(self._members(place)):
@@ -144,10 +149,17 @@ class Sweep:
     def _adopt(self, place: Array, site: Site, found: Description, with_background: bool) -> None:
         if len(found.blobs):
             fluxes, backgrounds = site.amounts(found.blobs)
-            self._added.append(site.coverage.points(found.blobs, fluxes, site.origin))
+            self._added.append(site.coverage.points(found.blobs, fluxes, site.origin, self._carrier_at(place)))
             self._pixels[site.window] = site.cleared + (site.background_image(backgrounds) if with_background else 0)
         self._history.places.append(place)
         self._changed.append(place)
+
+    def _carrier_at(self, place: Array) -> Array:
+        """That of the point that stands there, or else of the pixels."""
+        if len(members := self._members(place)):
+            return self._before.carriers[members[0]]
+        maps = (self._spectra.alpha, self._spectra.rm) if self._spectra else np.zeros((2, 1, 1))
+        return np.array([self._patch.grid.sampled(own, place[None])[0] for own in maps])
 
     def _members(self, place: Array) -> Array:
         return np.flatnonzero(self._patch.coverage.distances(place[None], self._before.places)[0] <= self._patch.core)

@@ -1,0 +1,123 @@
+"""The beams of a mosaic's pointings, of a mixed array's baselines, or of one pointing across a wide band."""
+
+from collections.abc import Callable, Mapping
+from functools import cache, cached_property, lru_cache
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.grid import Grid
+from casapurify.data.views import SINGLE_DISH
+from casapurify.instrument.primary_beam import Pattern
+
+Window = tuple[slice, slice]
+
+# Where a model says that a beam is nil, it only means too weak to know.
+_FAINTEST = 1e-4
+_CACHE_BYTES = 4e8
+_SIDE_STEP = 16
+
+
+class Beams:
+    """The unknown is the sky times `pb` = √(Σ w·b²), whose noise is flat. A view then sees it times b/pb.
+
+    `weights` are the views' shares of the data, and `frequencies` sample the band evenly. A mosaic's `pb` is scaled to
+    a peak of one, and `share` is then the part of all the weight that sees the best pixel.
+    """
+
+    def __init__(
+        self, grid: Grid, pattern_of: Callable[[int], Pattern], weights: Mapping[int, float], frequencies: Array,
+        is_mosaic: bool, limit: float,
+    ) -> None:  # fmt: skip
+        self.grid, self.is_mosaic, self._limit = grid, is_mosaic, limit
+        self.pattern_of, self._frequencies = cache(pattern_of), frequencies
+        self.has_single_dish = False
+        self.frequency = float(frequencies.mean())
+        self._weights = {view: weight / sum(weights.values()) for view, weight in weights.items() if weight}
+        self._places, squares = grid.places, np.zeros(grid.shape, np.float32)
+        for view, weight in self._weights.items():
+            window = self.window(view)
+            for frequency in frequencies:
+                squares[window] += (
+                    weight / len(frequencies) * self.pattern_of(view).power(self._places[window], frequency) ** 2
+                )
+        self.share = 1.0
+        if is_mosaic:
+            centres = np.array([self.pattern_of(view).extent(self.frequency)[0] for view in self._weights])
+            self.share = max(float(squares.max()), float(self._exact(centres[:: len(centres) // 30 + 1]).max() ** 2))
+        self.pb = np.sqrt(squares / np.float32(self.share))
+        pixels = max(self.pb[self.window(view)].size for view in self._weights)
+        self.gain = lru_cache(int(_CACHE_BYTES / 4 / max(pixels, 1)))(self._gain)
+        self._last: tuple[bytes, Array] = b"", np.zeros(0)
+
+    def matter(self, spectral: bool) -> bool:
+        """A flat sky under one beam needs none of this: it is simply solved for as it appears."""
+        return spectral or self.has_single_dish or not self._are_alike
+
+    @cached_property
+    def _are_alike(self) -> bool:
+        """Whether, at one frequency, every view sees what `pb` says."""
+        seen = self.pb >= self._limit
+        return not self.is_mosaic and (
+            len(self._weights) == 1
+            or all(np.abs(self.gain(view, self.frequency) - 1)[seen].max(initial=0) < 2e-3 for view in self._weights)
+        )
+
+    def add_single_dish(self, window: Pattern) -> None:
+        """A view that has no part in `pb`."""
+        others, self.has_single_dish = self.pattern_of, True
+        self.pattern_of = cache(lambda view: window if view == SINGLE_DISH else others(view))
+
+    def window(self, view: int, main_lobe: bool = False) -> Window:
+        """The pixels under a view's beam, or under its main lobe."""
+        centre, radius = self.pattern_of(view).extent(float(self._frequencies.min()), main_lobe)
+        if not (self.is_mosaic and np.isfinite(radius)):
+            return slice(0, self.grid.ny), slice(0, self.grid.nx)
+        half = _SIDE_STEP / 2 * np.ceil(2 * radius / np.array([self.grid.dy, self.grid.dx]) / _SIDE_STEP)
+        low, high = (
+            np.clip(np.rint(self.grid.pixels_of(centre)) + [-half, half], 0, self.grid.shape).astype(int).tolist()
+        )
+        return slice(low[0], high[0]), slice(low[1], high[1])
+
+    def placed(self, window: Window) -> tuple[Grid, tuple[float, float]]:
+        """A window's grid, and the l and m of its central pixel."""
+        grid = self.grid.resized(*(own.stop - own.start for own in window))
+        east, north = self.grid.places_of(np.array([own.start for own in window]) + np.array(grid.shape) // 2)
+        return grid, (float(east), float(north))
+
+    def gain_at(self, view: int, places: Array, frequencies: Array) -> Array:
+        """(channel, place). It is zero for a point on the image but beyond the view's window."""
+        key, pb = self._last
+        inside = self.grid.contains(places)
+        if key != places.tobytes():
+            pb = self.grid.sampled(self.pb, places)
+            if not inside.all():
+                pb[~inside] = self._exact(places[~inside]) / np.sqrt(self.share)
+            self._last = places.tobytes(), pb
+        pattern, covered = self.pattern_of(view), np.ones(len(places), bool)
+        for pixel, own in zip(self.grid.nearest(places), self.window(view), strict=True):
+            covered &= (pixel >= own.start) & (pixel < own.stop)
+        powers = np.array([pattern.power(places, frequency) for frequency in frequencies])
+        if view == SINGLE_DISH:
+            return powers * inside / np.maximum(pb, self._limit)
+        return self._over(np.where(inside, powers, np.maximum(np.abs(powers), _FAINTEST)), pb) * (covered | ~inside)
+
+    def _gain(self, view: int, frequency: float) -> Array:
+        """On the view's window."""
+        window = self.window(view)
+        power, pb = self.pattern_of(view).power(self._places[window], frequency), self.pb[window]
+        return (power / np.maximum(pb, self._limit) if view == SINGLE_DISH else self._over(power, pb)).astype(
+            np.float32
+        )
+
+    def _over(self, power: Array, pb: Array) -> Array:
+        """Below its limit a lone beam is not known well enough to tell how it changes with frequency."""
+        return np.where(self.is_mosaic | (pb >= self._limit), power / np.maximum(pb, _FAINTEST), 1)
+
+    def _exact(self, places: Array) -> Array:
+        squares = (
+            weight * np.maximum(self.pattern_of(view).power(places, frequency) ** 2, _FAINTEST**2)
+            for view, weight in self._weights.items()
+            for frequency in self._frequencies
+        )
+        return np.sqrt(sum(squares) / len(self._frequencies))

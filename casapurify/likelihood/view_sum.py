@@ -1,0 +1,133 @@
+"""The fast normal operator of data that see the sky through several views."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.grid import Grid
+from casapurify.core.threads import map_threads
+from casapurify.data.stokes import Products
+from casapurify.data.views import SINGLE_DISH
+from casapurify.instrument.beams import Window
+from casapurify.instrument.viewed import carrier_of
+from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, averaged_over_field
+from casapurify.likelihood.likelihood import Likelihood
+from casapurify.operators.normal import Normal, sandwiched
+from casapurify.operators.toeplitz import Toeplitz, kernel_grid
+from casapurify.sky.band import Band, Carrier, Spectra
+
+# In ln ν, between the nodes of a band without and with rotation. The operator is then right to a few percent.
+_NODE_STEP, _ROTATING_NODE_STEP = 0.15, 0.09
+_KERNEL_ACCURACY = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    view: int
+    frequency: float
+    window: Window
+    normal: Normal
+
+
+class ViewSum(Normal):
+    """N ≈ Σ_g B_g† T_g B_g, over the views and over some nodes in frequency.
+
+    B_g is the carrier times the beam, on the pixels under its main lobe, and T_g convolves with the PSF of that
+    direction. Each channel's weight is shared between the two nodes around it, so the sum errs on the stiff side. The
+    ranks divide the terms among them. `model`, the convolution with all the data's PSF, preconditions.
+    """
+
+    def __init__(self, likelihood: Likelihood, model: Toeplitz, whole_field: bool) -> None:
+        self._likelihood, self._model = likelihood, model
+        self._terms = list(_terms(likelihood, whole_field))
+        self.use_spectra(likelihood.spectra)
+
+    def use_spectra(self, spectra: Spectra | None) -> None:
+        """New carriers on the same band."""
+        beams, self._carriers = self._likelihood.beams, []
+        for term in self._terms:
+            carrier = carrier_of(spectra, beams, term.view, term.frequency)
+            if beams:
+                outer = beams.window(term.view)
+                inner = tuple(
+                    slice(own.start - whole.start, own.stop - whole.start)
+                    for own, whole in zip(term.window, outer, strict=True)
+                )
+                turn = (
+                    carrier.turn
+                    if carrier.turn is None or carrier.turn[0].size == 1
+                    else carrier.turn[:, *inner].copy()
+                )
+                carrier = Carrier(carrier.polynomials, carrier.gain[inner].copy(), turn)
+            self._carriers.append(carrier)
+
+    def forward(self, image: Array) -> Array:
+        def apply(indices: range) -> Array:
+            total = np.zeros_like(image)
+            for index in indices:
+                term, carrier = self._terms[index], self._carriers[index]
+                total[:, *term.window] += carrier.adjoint(term.normal.forward(carrier.forward(image[:, *term.window])))
+            return total
+
+        threads = max(min(self._likelihood.nthreads, len(self._terms)), 1)
+        total, *others = map_threads(apply, [range(thread, len(self._terms), threads) for thread in range(threads)])
+        for other in others:
+            total += other
+        return self._likelihood.ranks.total(total)
+
+    def precondition(self, image: Array, shift: float) -> Array:
+        return self._model.precondition(image, shift)
+
+
+def _nodes(band: Band) -> Array:
+    step = _ROTATING_NODE_STEP if band.rotating else _NODE_STEP
+    return band.quantiles(max(int(np.ceil(np.sqrt(12) * band.spread / step)) + 1, 2 * band.terms))
+
+
+def _terms(likelihood: Likelihood, whole_field: bool) -> Iterator[_Term]:
+    beams, grid, ranks = likelihood.beams, likelihood.grid, likelihood.ranks
+    nodes = _nodes(likelihood.spectra.band) if likelihood.spectra else np.array([likelihood.statistics.frequency])
+    views = [*likelihood.statistics.views, *([SINGLE_DISH] if beams.has_single_dish else [])] if beams else [0]
+    count = 0
+    for view in views:
+        window = beams.window(view, main_lobe=True) if beams else (slice(None), slice(None))
+        own, offset = beams.placed(window) if beams else (grid, (0.0, 0.0))
+        for node in range(len(nodes)) if own.size else ():
+            part = _part(likelihood, view if beams else None, nodes, node, own, offset)
+            part = averaged_over_field(part) if whole_field and part.w_phase > WIDE_FIELD_PHASE else part
+            kernels = part.kernels(kernel_grid(own))
+            if any(kernel.any() for kernel in kernels.values()):
+                if count % ranks.size == ranks.rank:
+                    normal: Normal = Toeplitz(own, kernels)
+                    yield _Term(
+                        view,
+                        float(nodes[node]),
+                        window,
+                        sandwiched(normal, likelihood.mueller) if likelihood.mueller else normal,
+                    )
+                count += 1
+
+
+def _part(
+    likelihood: Likelihood, view: int | None, nodes: Array, node: int, grid: Grid, offset: tuple[float, float]
+) -> Likelihood:
+    """One term's share of the data, as a plain likelihood. About (l, m) a baseline measures (u − wl/n, v − wm/n)."""
+    shear = np.array([*offset, 0]) / np.sqrt(1 - np.sum(np.square(offset)))
+
+    def chunks() -> Iterator[Products]:
+        for whole in likelihood.chunks():
+            if view is not None and whole.view != view:
+                continue
+            for chunk in whole.parts() if len(nodes) > 1 else (whole,):
+                shares = np.interp(chunk.frequencies, nodes, np.arange(len(nodes)) == node).astype(np.float32)
+                if (used := shares > 0).any():
+                    weights = chunk.weights[..., used] * shares[used]
+                    yield replace(
+                        chunk, uvw=chunk.uvw - chunk.uvw[:, 2:] * shear, frequencies=chunk.frequencies[used],
+                        data=weights,
+                        weights=weights, unit=chunk.unit * likelihood.statistics.weight / likelihood.weight, layout=(),
+                    )  # fmt: skip
+
+    return replace(likelihood.plain, grid=grid, chunks=chunks, accuracy=_KERNEL_ACCURACY)
