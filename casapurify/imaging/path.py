@@ -66,7 +66,7 @@ class Path(ABC):
                 raise SolverError(
                     f"The solver {self.method.solver!r} diverged. Check the data for wild values, or try another."
                 )
-            change = _relative(model - progress.pixels, model)
+            change = _relative((model - progress.pixels)[: len(stokes)], model[: len(stokes)])
             progress.sky, progress.rounds = replace(progress.sky, pixels=model), progress.rounds + 1
             progress.iterations += steps
             chi2, converged = self.review(model, change)

@@ -1,5 +1,7 @@
 """The default path for many visibilities: the penalised problem on the Toeplitz operator."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from casapurify.core.arrays import Array
@@ -137,20 +139,25 @@ class Penalised(Path):
         far = not self._wide and reaches_far(self.likelihood, np.abs(model[0]) > _DETECTED * self._sigma)
         far, due = self.likelihood.ranks.agree((far, may_stop or self._wide or drift > PENALISED.drift * self._sigma))
         if far or due:
-            error = self._renew(model, widen=far)
+            error = self._renew(model, widen=far, rough=not may_stop)
         may_stop = not (self._renew_spectra() | self._revise_points()) and may_stop
         previous, self._sigma = self._sigma, self._measure_noise()
         self._steady = abs(self._sigma / previous - 1) < PENALISED.steady
         return self._fit.chi2, may_stop and self._steady and error < 0.5 * self._sigma
 
     def final_fit(self, model: Array) -> Fit:
-        if model is not self._anchor:
+        if model is not self._anchor or self._exact.rough:
             self._renew(model)
             self._sigma = self._measure_noise()
         return self._exact
 
     def report(self, fit: Fit) -> PenalisedReport:
         return PenalisedReport(self._penalty * self._sigma)
+
+    @property
+    def _rough(self) -> Likelihood:
+        # What is projected out would be fitted to the errors.
+        return replace(self.likelihood, rough=not self.likelihood.nuisance)
 
     def _use_kernel(self, wide: bool) -> None:
         """The central PSF serves until emission is found far out; then the PSF averaged over the field does."""
@@ -170,9 +177,10 @@ class Penalised(Path):
         chi2 = self._exact.chi2 - dot(move, (residual + self._exact.residual).astype(np.float32))
         return Fit(residual, max(chi2, 0.0))
 
-    def _renew(self, model: Array, widen: bool = False) -> float:
+    def _renew(self, model: Array, widen: bool = False, rough: bool = False) -> float:
         """A major cycle. Returns the rms of what the convolution got wrong since the last one."""
-        exact, move = self.major_cycle(model), model - self._anchor
+        self.progress.major_cycles += 1
+        exact, move = (self._rough if rough else self.likelihood).fit(model), model - self._anchor
         foreseen, found = self._exact.residual - self._fit.residual, self._exact.residual - exact.residual
         error = _rms(found - foreseen)
         self._mismatch = error / max(_rms(foreseen), error, 1e-300)
@@ -193,7 +201,7 @@ class Penalised(Path):
         progress, support = self.progress, self.regulariser.physical.support
         # Points beyond the image show nothing in it of how well they fit, but the noise that they add.
         refit = not self._steady and not self.likelihood.grid.contains(progress.sky.points.places).all()
-        revision = self._finder and self._finder.revise(self.likelihood, progress.sky, self._fit, support, refit)
+        revision = self._finder and self._finder.revise(self._rough, progress.sky, self._fit, support, refit)
         if not revision:
             return False
         self._adopt(revision.sky, revision.fit)
@@ -207,11 +215,11 @@ class Penalised(Path):
                 self.likelihood.ranks.agree(self._measure_noise()),
                 np.sqrt(self._detector.beam_pixels / 2 / np.pi),
             )
-            if not (sky := self._renewal.renew(self.likelihood, self.progress.sky, sigma, width)):
+            if not (sky := self._renewal.of_pixels(self._rough, self.progress.sky, sigma, width)):
                 return False
             self.likelihood = self.likelihood.under(sky.spectra).less(sky.points)
             self._views.use_spectra(sky.spectra)
-        self._adopt(sky, self.likelihood.fit(sky.pixels))
+        self._adopt(sky, self._rough.fit(sky.pixels))
         return True
 
     def _adopt(self, sky: Sky, fit: Fit) -> None:

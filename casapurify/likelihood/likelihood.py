@@ -1,7 +1,7 @@
 """The data term: every pass over the visibilities, on this rank's chunks, summed over the ranks."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import StationTerms
 from casapurify.instrument.viewed import ViewedPixels
 from casapurify.likelihood.data_statistics import DataStatistics
+from casapurify.likelihood.remainder import Remainder, Subtraction
 from casapurify.operators.measurement import FINEST_SINGLE_ACCURACY, Brightness, Fourier, Measurement, Mueller
 from casapurify.operators.toeplitz import Kernels
 from casapurify.sky.band import Spectra
@@ -24,6 +25,8 @@ from casapurify.sky.points import Points
 
 # Single precision cannot tell a residual below this share of the dirty image's peak from zero.
 FINEST_NOISE = 1e-6
+# A rough pass grids to this accuracy, and leaves out w-terms whose phase is below this.
+_ROUGH_ACCURACY, _ROUGH_W_PHASE = 2e-3, 1.0
 
 Chunks = Callable[[], Iterable[Products]]
 
@@ -36,6 +39,7 @@ class Fit:
     chi2: float
     tails: tuple[float, float] = (0.0, 0.0)
     """The largest of the terms of χ², and the sum of their squares. Only a pass over the data knows them."""
+    rough: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +93,10 @@ class Likelihood:
     """It has the instrument's response at points beyond this grid."""
     beams: Beams | None = None
     spectra: Spectra | None = None
+    w_terms: bool = True
+    rough: bool = False
+    """Whether a fit may be out by a small part of the noise, which serves in the middle of a solve."""
+    remainder: Remainder = field(default_factory=Remainder)
     by_frequency: bool = False
     """Whether chunks must have their true frequencies, for a sky with spectra of its own."""
 
@@ -153,8 +161,52 @@ class Likelihood:
 
         if not pixels.any():
             return self
-        kept = list(chunks()) if self.in_memory else None
+        kept = self._remainder(pixels) if self.in_memory else None
         return replace(self, chunks=chunks if kept is None else lambda: kept)
+
+    def _remainder(self, pixels: Array) -> list[Products]:
+        setting = self.chunks, self.grid, self.mueller, self.stations, self.beams, self.accuracy, self.by_frequency
+        wanted, data = Subtraction(setting, pixels, self.spectra), [chunk for _, chunk, _ in self.pieces()]
+        with self.watch.stage("gridding"):
+            kept = self.remainder.known(wanted, self.rough)
+            if kept is None and self.rough and self.w_phase > self.accuracy:
+                kept = self._roughly(wanted, data)
+            return (
+                self.remainder.exact(wanted, data, lambda own: self.operator(own).forward(pixels))
+                if kept is None
+                else kept
+            )
+
+    def _roughly(self, wanted: Subtraction, data: list[Products]) -> list[Products] | None:
+        cheap, pixels, grid = self._cheap, wanted.pixels, self.grid
+        base, start = self.remainder.base_for(wanted) or (replace(wanted, pixels=0 * pixels), data)
+        if base.spectra is wanted.spectra:
+            moved = pixels - base.pixels
+
+            def change(own: Products) -> Array:
+                return cheap.operator(own).forward(moved)
+        elif cheap.w_terms:
+            return None
+        else:
+            moved, cheap = pixels, replace(cheap, accuracy=self.accuracy)
+
+            def change(own: Products) -> Array:
+                return cheap.operator(own).forward(pixels) - cheap.under(base.spectra).operator(own).forward(
+                    base.pixels
+                )
+
+        power = np.square(moved).sum(axis=0, dtype=float)
+        reach = np.sqrt(np.sum(power * (grid.east**2 + grid.north**2) ** 2) / max(power.sum(), 1e-300)) / grid.corner**2
+        # The rms w is about a third of the longest.
+        error = cheap.accuracy + (not cheap.w_terms) * self.w_phase / 3 * float(reach)
+        return self.remainder.rough(wanted, start, change, error, self.weight)
+
+    @property
+    def _cheap(self) -> "Likelihood":
+        mosaic = bool(self.beams and self.beams.is_mosaic)
+        return replace(
+            self, accuracy=max(self.accuracy, _ROUGH_ACCURACY), w_terms=mosaic or self.w_phase > _ROUGH_W_PHASE
+        )
 
     def data_less_points(self, chunk: Products) -> Array:
         if not self.points:
@@ -197,7 +249,7 @@ class Likelihood:
         return Measurement(aperture.fourier, Brightness(chunk.response), self.mueller)
 
     def aperture(self, chunk: Products | Visibilities) -> Aperture:
-        fourier = Fourier(self.grid, chunk.uvw, chunk.frequencies, self.accuracy, self.nthreads)
+        fourier = Fourier(self.grid, chunk.uvw, chunk.frequencies, self.accuracy, self.nthreads, self.w_terms)
         origins = chunk.origins if self.stations else None
         return Aperture(fourier, self.mueller, self.stations, origins, True, self.beams, chunk.view, self.spectra)
 
@@ -211,17 +263,24 @@ class Likelihood:
 
     def fit(self, model: Array) -> Fit:
         """One major cycle."""
-        return self._pass(model, against_data=True)
+        gridder = self._cheap if self.rough else self
+        if self.in_memory and self.accuracy >= FINEST_SINGLE_ACCURACY:
+            fit = replace(gridder, chunks=self.less_pixels(model).chunks)._pass(None, against_data=True)
+        else:
+            fit = self._pass(model, against_data=True)
+        self.remainder.variance = fit.chi2 / max(self.freedom, 1)
+        return replace(self.nuisance.remove_from(fit, model, True) if self.nuisance else fit, rough=self.rough)
 
     def normal(self, image: Array) -> Array:
         """Φ†WΦ image, exactly."""
-        return -self._pass(image, against_data=False).residual
+        fit = self._pass(image, against_data=False)
+        return -(self.nuisance.remove_from(fit, image, False) if self.nuisance else fit).residual
 
-    def _pass(self, model: Array, against_data: bool) -> Fit:
+    def _pass(self, model: Array | None, against_data: bool) -> Fit:
         image, sums, worst = np.zeros(self.shape), np.zeros(2), 0.0
         for operator, chunk, factor in self.pieces():
             with self.watch.stage("gridding"):
-                misfit = operator.forward(model)
+                misfit = np.zeros_like(chunk.data) if model is None else operator.forward(model)
                 np.subtract(self.data_less_points(chunk) if against_data else 0, misfit, out=misfit)
                 terms = _weigh(misfit, chunk.weights)
                 largest = float(terms.max())
@@ -231,8 +290,7 @@ class Likelihood:
             del operator, chunk, misfit, terms
         with self.watch.stage("exchange"):
             chi2, squares = map(float, self.ranks.total(sums))
-            fit = Fit(self.ranks.total(image), chi2, (max(self.ranks.collect(worst)), squares))
-        return self.nuisance.remove_from(fit, model, against_data) if self.nuisance else fit
+            return Fit(self.ranks.total(image), chi2, (max(self.ranks.collect(worst)), squares))
 
     def slopes(self, points: Points) -> tuple[float, Array]:
         """χ² of the points alone, and their `DirectSum.adjoint` of the weighted residual."""

@@ -16,7 +16,7 @@ from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, averaged_over_fi
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.normal import Normal, sandwiched
 from casapurify.operators.toeplitz import Toeplitz, kernel_grid
-from casapurify.sky.band import Band, Carrier, Spectra
+from casapurify.sky.band import Band, Spectra
 
 # In ln ν, between the nodes of a band without and with rotation. The operator is then right to a few percent.
 _NODE_STEP, _ROTATING_NODE_STEP = 0.15, 0.09
@@ -60,7 +60,7 @@ class ViewSum(Normal):
                     if carrier.turn is None or carrier.turn[0].size == 1
                     else carrier.turn[:, *inner].copy()
                 )
-                carrier = Carrier(carrier.polynomials, carrier.gain[inner].copy(), turn)
+                carrier = replace(carrier, gain=carrier.gain[inner].copy(), turn=turn)
             self._carriers.append(carrier)
 
     def forward(self, image: Array) -> Array:

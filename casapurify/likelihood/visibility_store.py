@@ -19,7 +19,8 @@ from casapurify.likelihood.likelihood import Chunks, flattened
 
 # Bytes for each row × channel: of a chunk while it is read or gridded, and of kept correlations.
 WORKING_BYTES, _RAW_BYTES = 150, 48
-_ROW_BYTES = 48
+# For each product: its data and weight, and the data less the pixels, exactly and roughly.
+_PRODUCT_BYTES, _ROW_BYTES = 28, 48
 _SMALLEST_CHUNK, _USUAL_CHUNK = 1 << 14, 1 << 20
 # Correlations are kept whenever they are this few, for the closure quantities and the diagnostics.
 SMALL_DATA = 300_000
@@ -83,7 +84,7 @@ class VisibilityStore:
         wanted = max(_USUAL_CHUNK, 2 * preparation.pixels)
         self.chunk_samples = int(max(_SMALLEST_CHUNK, min(wanted, budget / WORKING_BYTES)))
         rows = sum(len(piece.rows) for piece in dataset.pieces)
-        self.kept_bytes = dataset.samples * 12 * len(preparation.stokes) + rows * _ROW_BYTES
+        self.kept_bytes = dataset.samples * _PRODUCT_BYTES * len(preparation.stokes) + rows * _ROW_BYTES
         raw_bytes = dataset.samples * _RAW_BYTES if preparation.calibrating or self.is_small else 0
         self.in_memory = self.kept_bytes + raw_bytes <= budget
         self.kept_bytes = (self.kept_bytes + raw_bytes) * self.in_memory

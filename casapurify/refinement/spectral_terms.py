@@ -94,7 +94,8 @@ class SpectralTerms(Step):
         if terms >= self._most or _peak(state) * (2 * band.spread) ** terms / factorial(terms) * shows < _SEEN * sigma:
             return False
         sky = _with_terms(state.sky, replace(band, terms=terms + 1))
-        residual = state.likelihood.under(sky.spectra).less(sky.points).fit(sky.pixels).residual
+        rest = state.likelihood.less_pixels(state.sky.pixels).under(sky.spectra).less(sky.points)
+        residual = replace(rest, rough=True).fit(0 * sky.pixels).residual
         first, last = residual[0], residual[terms * len(band.stokes)]
         least = max(_SEEN * robust_deviation(last), _SEEN * sigma / shows, 1.5 * np.abs(first).max())
         return state.likelihood.ranks.agree(bool(np.abs(last).max() > least))

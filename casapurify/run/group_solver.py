@@ -113,13 +113,13 @@ class GroupSolver:
         return likelihood if group == self._stokes else likelihood.plane(self._stokes.index(group))
 
     def _task(self, group: str, likelihood: Likelihood, observer: Observer) -> Task:
-        method, finder = self._method, None
+        method, finder, renewal = self._method, None, Renewal(self._spectral.limits if self._spectral else None)
         if method.points and method.niter != 0:
             few_beams = choose_normal(likelihood, method) == "lowrank"
-            finder = Finder(likelihood, physical_constraint(group, method.constraint), self._mask, few_beams)
-        return Task(
-            group, method, self._support, observer, finder, Renewal(self._spectral.limits if self._spectral else None)
-        )
+            finder = Finder(
+                likelihood, physical_constraint(group, method.constraint), self._mask, few_beams, renewal.of_points
+            )
+        return Task(group, method, self._support, observer, finder, renewal)
 
     def _steps(self, task: Task, likelihood: Likelihood) -> list[Step]:
         """From the grossest faults of the data to the finest of the sky."""

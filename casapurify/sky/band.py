@@ -1,7 +1,7 @@
 """How a sky may change across the observed band."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,8 @@ _NODES = 12
 class Band:
     """S(ν) = (ν/pivot)^α · Σ_k p_k(ν)·x_k, and Q + iU is also times exp(2i·RM·(λ² − ⟨λ²⟩))·sinc(RM·δλ²).
 
-    The p_k are the polynomials in ln ν that are orthonormal under the channels' weights. For a fixed carrier, α and
+    The p_k are the polynomials that are orthonormal under the channels' weights: in ln ν, but in λ² for Q and U that
+    rotate. For a fixed carrier, α and
     RM, the sky is linear in its planes x: each Stokes parameter of the first term, then each of the next. The carrier
     is scaled to a mean square of one, so that every plane has the noise of the dirty image.
     """
@@ -47,7 +48,7 @@ class Band:
     def mean_square(self) -> float:
         return self.mean(self.squares)
 
-    @property
+    @cached_property
     def square_spread(self) -> float:
         return float(np.sqrt(self.mean((self.squares - self.mean_square) ** 2)))
 
@@ -79,9 +80,9 @@ class Band:
         reached = np.cumsum(shares) - shares / 2
         return np.unique(frequencies[np.abs(np.linspace(0, 1, count)[:, None] - reached).argmin(axis=1)])
 
-    def polynomials(self, frequency: Array | float) -> Array:
-        """(term, …)."""
-        return np.polynomial.polynomial.polyval(np.log(frequency / self.pivot) / self.spread, self._coefficients)
+    def polynomials(self, frequency: Array | float, in_squares: bool = False) -> Array:
+        """(term, …), in ln ν or in λ²."""
+        return np.polynomial.polynomial.polyval(self._variable(frequency, in_squares), self._coefficients[in_squares])
 
     def carrier(self, alpha: Array, rm: Array, frequency: Array | float, observed: bool) -> "Carrier":
         """At a frequency, or at (channel, 1) of them. If `observed`, with the loss within a channel."""
@@ -93,7 +94,8 @@ class Band:
             turn = np.array([np.cos(angle), np.sin(angle)])
             if observed and self.lossy:
                 turn *= self.loss(rm, frequency)
-        return Carrier(self.polynomials(frequency).astype(real), gain, turn)
+        polarized = self.polynomials(frequency, True).astype(real) if self.rotating else None
+        return Carrier(self.polynomials(frequency).astype(real), gain, turn, polarized)
 
     def loss(self, rm: Array, frequency: Array | float) -> Array:
         width = np.interp(frequency, self.channels[0], self.channels[2])
@@ -102,17 +104,24 @@ class Band:
     def fitted(self, sky_at: Callable[[float], Array], alpha: Array, rm: Array) -> Array:
         """The planes that come nearest, under this carrier, to a sky that is given at any frequency."""
         nodes, total = self.quantiles(_NODES), np.zeros(1, alpha.dtype)
-        for frequency, shares in zip(nodes, np.linalg.pinv(self.polynomials(nodes)), strict=True):
+        inverses = (np.linalg.pinv(self.polynomials(nodes, own)).astype(alpha.dtype) for own in (False, self.rotating))
+        for frequency, shares, polarized in zip(nodes, *inverses, strict=True):
             carrier = self.carrier(alpha, rm, frequency, observed=False)
-            total = total + Carrier(shares.astype(alpha.dtype), 1 / carrier.gain, carrier.turn).adjoint(
-                sky_at(frequency)
-            )
+            inverse = Carrier(shares, 1 / carrier.gain, carrier.turn, polarized if self.rotating else None)
+            total = total + inverse.adjoint(sky_at(frequency))
         return total
 
+    def _variable(self, frequency: Array | float, in_squares: bool) -> Array:
+        if in_squares:
+            return np.asarray(((LIGHT_SPEED / frequency) ** 2 - self.mean_square) / self.square_spread)
+        return np.log(frequency / self.pivot) / self.spread
+
     @cached_property
-    def _coefficients(self) -> Array:
-        powers = np.vander(np.log(self.channels[0] / self.pivot) / self.spread, self.terms, increasing=True)
-        return np.linalg.inv(np.linalg.cholesky(powers.T * self.channels[1] @ powers)).T
+    def _coefficients(self) -> list[Array]:
+        powers = (
+            np.vander(self._variable(self.channels[0], own), self.terms, increasing=True) for own in (False, True)
+        )
+        return [np.linalg.inv(np.linalg.cholesky(own.T * self.channels[1] @ own)).T for own in powers]
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,20 +131,26 @@ class Carrier:
     polynomials: Array
     gain: Array
     turn: Array | None  # the cosine and the sine
+    polarized: Array | None = None  # the polynomials of Q and U, if they have their own
 
     def times(self, gain: Array | float) -> "Carrier":
-        return Carrier(self.polynomials, self.gain * gain, self.turn)
+        return replace(self, gain=self.gain * gain)
 
     def forward(self, planes: Array) -> Array:
-        first, *others = np.split(planes, len(self.polynomials))
-        stokes = first * self.polynomials[0]
-        for term, value in zip(others, self.polynomials[1:], strict=True):
-            stokes += term * value
-        return self._turned(stokes * self.gain, 1)
+        first, *others = (self._weighted(own, k) for k, own in enumerate(np.split(planes, len(self.polynomials))))
+        for own in others:
+            first += own
+        return self._turned(first * self.gain, 1)
 
     def adjoint(self, stokes: Array) -> Array:
         stokes = self._turned(stokes * self.gain, -1)
-        return np.concatenate([stokes * value for value in self.polynomials])
+        return np.concatenate([self._weighted(stokes, k) for k in range(len(self.polynomials))])
+
+    def _weighted(self, stokes: Array, term: int) -> Array:
+        result = stokes * self.polynomials[term]
+        if self.polarized is not None:
+            np.multiply(stokes[1:3], self.polarized[term], out=result[1:3])
+        return result
 
     def _turned(self, stokes: Array, sense: int) -> Array:
         if self.turn is not None:

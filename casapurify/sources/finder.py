@@ -1,5 +1,6 @@
 """Keeping a sky's points up to date with its residual."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,9 @@ from casapurify.sources.site import Patch
 from casapurify.sources.uncertainty import Measured, measure
 from casapurify.sources.verdict import Attitude
 
+Tune = Callable[[Likelihood, Points, float], Points]
+"""Renews the points' carriers, given their data term and its noise."""
+
 
 @dataclass(frozen=True, eq=False)
 class Revision:
@@ -34,12 +38,15 @@ class Revision:
 class Finder:
     """`physical` is the constraint on the fluxes, and `mask` (y, x) is where the user lets the sky be."""
 
-    def __init__(self, likelihood: Likelihood, physical: type[Pixelwise], mask: Array | None, few_beams: bool) -> None:
+    def __init__(
+        self, likelihood: Likelihood, physical: type[Pixelwise], mask: Array | None, few_beams: bool, tune: Tune
+    ) -> None:
         self._physical, self._mask, self._few_beams = physical, mask, few_beams
+        self._tune = tune
         with likelihood.watch.stage("points"):
             self._coverage = Coverage.of(likelihood)
             self._sidelobes = Sidelobes.of(likelihood, self._coverage)
-        self._history = History()
+        self._history, self._idle, self._most, self._sigma = History(), 0, 0, np.inf
         self._tools: dict[Grid, tuple[Patch, Sharpener]] = {}
         self._swept: Fit | None = None
         self._fitted: tuple[Points, Grid, Array] | None = None
@@ -55,7 +62,13 @@ class Finder:
                 return None
             revised, exact = self._refit(likelihood, edited or sky, sigma)
             moved = np.abs(exact.residual - fit.residual).max() / sigma
-            slight = not edited and moved < thresholds.REFIT_DUE_ON_PIXELS
+            idle = len(revised.points) <= self._most and sigma > self._sigma / thresholds.IDLE_GAIN
+            self._idle, self._most, self._sigma = (
+                self._idle + 1 if idle else 0,
+                max(self._most, len(revised.points)),
+                sigma,
+            )
+            slight = (idle or not edited) and moved < self._patience
             return Revision(revised, exact, likelihood.ranks.agree(bool(slight)))
 
     def gather(
@@ -83,6 +96,11 @@ class Finder:
             sigma = _thermal_noise(likelihood, sky, fit) * max(self.confusion(likelihood, sky, fit), 1)
             return measure(likelihood, self._tools_for(likelihood)[0], sky, fit.residual, sigma)
 
+    @property
+    def _patience(self) -> float:
+        """In σ: what points that trade flux with the pixels under them may leave in the residual."""
+        return thresholds.REFIT_DUE_ON_PIXELS * (1 + self._idle / 2)
+
     def _rules(self, allowed: Array | None, attitude: Attitude, revisit: bool) -> Rules:
         return Rules(self._physical is Signed, Attitude.WARY if self._few_beams else attitude, allowed, revisit)
 
@@ -107,7 +125,7 @@ class Finder:
         """One major cycle, with the joint fit between its two halves."""
         points, rest = sky.points, likelihood.less_pixels(sky.pixels)
         if len(points):
-            fitted = fit_points(rest, self._coverage, points, sigma)
+            fitted = fit_points(rest, self._coverage, self._tune(rest, points, sigma), sigma)
             points = likelihood.ranks.agree(self._sound(likelihood, fitted, sigma))
         fit = rest.less(points).fit(np.zeros_like(sky.pixels))
         self._fitted = points, likelihood.grid, _around(likelihood.grid, points, fit.residual)
@@ -132,7 +150,7 @@ class Finder:
         if self._fitted is None or self._fitted[0] is not sky.points or self._fitted[1] != grid:
             return True
         covered = _around(grid, sky.points, sky.pixels)[0].any(axis=0)
-        limits = sigma * np.where(covered, thresholds.REFIT_DUE_ON_PIXELS, thresholds.REFIT_DUE)
+        limits = sigma * np.where(covered, self._patience, thresholds.REFIT_DUE)
         return bool((np.abs(_around(grid, sky.points, fit.residual) - self._fitted[2]) > limits).any())
 
 

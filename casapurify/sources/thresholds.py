@@ -44,6 +44,8 @@ MOST_EDITS = 12
 FIT_TOLERANCE, REFIT_DUE = 0.1, 0.5
 # Pixels under a point trade flux with it for ever, and leave about this much in the residual as they do.
 REFIT_DUE_ON_PIXELS = 4.0
+# They may leave more with each revision that finds no further point and lowers the noise by less than this factor.
+IDLE_GAIN = 1.02
 MOST_FIT_STEPS = 20
 # Sweeps of a dirty image go on while each lowers its noise by this factor. The noise is about to fall, so their fits
 # are made that much finer than it.

@@ -57,11 +57,10 @@ def depth_cube(likelihood: Likelihood, sky: Sky, depths: Array, beam: Beam) -> A
             for plane, turn in zip(cube, turns, strict=True):
                 plane += turn * image
     cube = likelihood.ranks.total(cube)
-    slope = band.mean(band.polynomials(band.channels[0])[1] * band.squares) / band.square_spread**2
 
     def restored(planes: Array, offset: Array) -> Array:
         first, second = (planes[k + 1] + 1j * planes[k + 2] for k in (0, stokes))
-        value = (first - 0.5j * slope * second * offset / variance) * np.exp(-(offset**2) / 2 / variance)
+        value = (first - 0.5j * second * offset / (variance * band.square_spread)) * np.exp(-(offset**2) / 2 / variance)
         return np.array([value.real, value.imag], np.float32)
 
     for plane, depth in zip(cube, depths, strict=True):

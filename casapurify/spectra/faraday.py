@@ -10,6 +10,7 @@ from casapurify.operators.direct_sum import SpectralSum
 from casapurify.operators.measurement import Brightness
 from casapurify.sky.band import Band
 from casapurify.sky.model import Sky
+from casapurify.sky.points import Points
 from casapurify.spectra.smoothing import smoothed
 
 # A place costs a direct sum over all the data.
@@ -57,10 +58,18 @@ class Sightlines:
                 planes
             )
         model = np.broadcast_to(planes[1] + 1j * planes[2], (band.channels.shape[1], len(carriers)))
+        rest = likelihood.under(spectra).less_pixels(sky.pixels).less(sky.points)
         places = np.vstack([sky.points.places, grid.places_of(np.column_stack([y, x]))])
-        return cls(
-            band, places, carriers, model, _residual_spectra(likelihood, sky, band, places), len(sky.points), step
-        )
+        return cls(band, places, carriers, model, _residual_spectra(rest, band, places), len(sky.points), step)
+
+    @classmethod
+    def of_points(cls, likelihood: Likelihood, points: Points) -> "Sightlines":
+        """`likelihood` has spectra, and the pixels taken out."""
+        assert likelihood.spectra
+        band, (alpha, rm) = likelihood.spectra.band, points.carriers.T
+        planes = band.carrier(alpha, rm, band.channels[0][:, None], observed=True).forward(points.fluxes[:, None])
+        residual = _residual_spectra(likelihood.less(points), band, points.places)
+        return cls(band, points.places, points.carriers, planes[1] + 1j * planes[2], residual, len(points), 1)
 
     def depths(self, limits: tuple[float, float]) -> Array:
         step = self.band.resolution / _OVERSAMPLING
@@ -85,14 +94,14 @@ class Sightlines:
         band, frequencies = self.band, self.band.channels[0][:, None]
         alpha, rm = self.carriers.T
         carrier, loss = band.carrier(alpha, rm, frequencies, observed=False), band.loss(rm, frequencies)
-        assert carrier.turn is not None
+        assert carrier.turn is not None and carrier.polarized is not None
         roots = np.sqrt(band.channels[1])[:, None]
         data, misfits = (
             ((self.model + self.residual) * (carrier.turn[0] - 1j * carrier.turn[1]) * roots).T[..., None],
             [],
         )
         for lossy in (band.lossy, not band.lossy):
-            basis = np.linalg.qr((carrier.polynomials * carrier.gain * roots * (loss if lossy else 1)).T)[0]
+            basis = np.linalg.qr((carrier.polarized * carrier.gain * roots * (loss if lossy else 1)).T)[0]
             misfits.append(-np.sum(np.abs(basis.swapaxes(1, 2) @ data) ** 2))
         return float(misfits[0] - misfits[1])
 
@@ -105,19 +114,17 @@ def peaks(power: Array, depths: Array) -> tuple[Array, Array]:
     return depths[best] + shift * (depths[1] - depths[0]), power.max(axis=0)
 
 
-def _residual_spectra(likelihood: Likelihood, sky: Sky, band: Band, places: Array) -> Array:
+def _residual_spectra(rest: Likelihood, band: Band, places: Array) -> Array:
     frequencies = band.channels[0]
     sums, weights = np.zeros((len(frequencies), len(places)), complex), np.zeros(len(frequencies))
-    for _, chunk, factor in replace(likelihood, by_frequency=True).pieces() if len(places) else ():
+    for _, chunk, factor in replace(rest, by_frequency=True).pieces() if len(places) else ():
         if (own := chunk.coupling(1, 1)) is None:
             continue
-        misfit = Brightness(chunk.response).adjoint((chunk.data - likelihood.expected(chunk, sky)) * chunk.weights)
-        direct = SpectralSum(chunk.uvw, chunk.frequencies, places, np.zeros((len(places), 3)), likelihood.nthreads)
+        misfit = Brightness(chunk.response).adjoint(rest.data_less_points(chunk) * chunk.weights)
+        direct = SpectralSum(chunk.uvw, chunk.frequencies, places, np.zeros((len(places), 3)), rest.nthreads)
         q, u = direct.adjoint(misfit[1:3])[:, : len(chunk.frequencies)]
         channels = np.minimum(np.searchsorted(frequencies, chunk.frequencies), len(frequencies) - 1)
-        np.add.at(
-            sums, channels, (q + 1j * u) * factor * likelihood.aperture(chunk).gains_at(places, chunk.frequencies)
-        )
-        np.add.at(weights, channels, own.sum(axis=0, dtype=float) * chunk.unit / likelihood.statistics.weight)
-    sums, weights = likelihood.ranks.total(sums), likelihood.ranks.total(weights)
+        np.add.at(sums, channels, (q + 1j * u) * factor * rest.aperture(chunk).gains_at(places, chunk.frequencies))
+        np.add.at(weights, channels, own.sum(axis=0, dtype=float) * chunk.unit / rest.statistics.weight)
+    sums, weights = rest.ranks.total(sums), rest.ranks.total(weights)
     return sums / np.where(weights > 0, weights, np.inf)[:, None]

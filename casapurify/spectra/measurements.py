@@ -31,16 +31,20 @@ def spectral_maps(
     """(y, x) each, at the restored resolution, and NaN where they are noise. `noise` is by Stokes parameter."""
     assert sky.spectra
     band = sky.spectra.band
-    value, slope = (
-        sky.at(frequency, order).under(beam, grid) + residual_term(sky, residual, frequency, order) for order in (0, 1)
-    )
+    models = [sky.at(frequency, order).under(beam, grid) for order in (0, 1)]
+    value, slope = (own + residual_term(sky, residual, frequency, order) for order, own in enumerate(models))
     maps = _index(band, value[0], slope[0], noise[0], noise[0] / band.spread)
     if band.rotating:
         sigma = max(noise[1:3])
         polarized = np.hypot(value[1], value[2])
         maps["poli"] = np.sqrt(np.where(polarized > 3 * sigma, polarized**2 - sigma**2, 0))
+        # The residual is turned back with the pixels' RM, and not with a point's. Where the model holds the
+        # polarization, it is the better measure by itself.
+        held = np.hypot(*models[0][1:3]) > polarized / 2
+        rotation = _rotation(band, np.where(held, models[0], value), np.where(held, models[1], slope), sigma, frequency)
         # Noise reaches the limit somewhere in a large image, but seldom on a source.
-        rotation = _rotation(band, value * (value[0] > _INDEX_SIGMAS * noise[0]), slope, sigma, frequency)
+        for own in rotation.values():
+            own[value[0] <= _INDEX_SIGMAS * noise[0]] = np.nan
         if np.isfinite(rotation["rm"]).any():
             angle = np.arctan2(value[2], value[1]) / 2 - rotation["rm"] * (LIGHT_SPEED / frequency) ** 2
             maps.update(rotation, pola0=(np.degrees(angle) + 90) % 180 - 90)

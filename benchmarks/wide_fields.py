@@ -1,0 +1,238 @@
+"""Spectra, Faraday rotation, mosaics and cubes beside their peers: python benchmarks/wide_fields.py [section …]"""
+
+import shutil
+import sys
+import tarfile
+import time
+from dataclasses import replace
+
+import numpy as np
+from astropy.io import fits
+from casacore import tables
+from harness import OBSERVED, OUT, ROOT, ours, pixels, realistic, run_sections, scene_file, timed, wsclean
+from real_skies import COLUMNS, SEEDS, errors, image
+
+SPECTRAL = {
+    "alpha_rms": "Index",
+    "poli_nrmse": "poli NRMSE",
+    "rm_median_error": "RM, median",
+    "rm_90_percent_error": "RM, 90%",
+}
+
+
+def row(report, label, score, seconds):
+    report.row(
+        label, *errors(score), f"{seconds:.1f}", *(f"{score[key]:.3g}" if key in score else "" for key in SPECTRAL)
+    )
+
+
+def solved(report, label, scene, vis, task="tpurify", **parameters):
+    summary = image(scene, vis, task, **parameters)
+    row(report, label, realistic.score_outputs(scene, OUT / "ours"), summary["wall"])
+    return summary
+
+
+def tclean(vis, exports, before="", **parameters):
+    """Wall seconds; `exports` go to `OUT/tclean/a.*.fits`."""
+    shutil.rmtree(folder := OUT / "tclean", ignore_errors=True)
+    folder.mkdir()
+    script = f"import os; os.chdir({str(folder)!r}); import casatasks, casatools; {before}\n"
+    script += f"casatasks.tclean({str(vis)!r}, imagename='a', **{parameters!r})\n"
+    script += f"for kind in {exports!r}: casatasks.exportfits(f'a.{{kind}}', f'a.{{kind}}.fits')"
+    return timed([sys.executable, "-c", script], CASASITECONFIG=str(ROOT / "tasks" / "casa_config.py"))[0]
+
+
+def errors_over_stated(scene):
+    """The median |error| of the index and of the RM over what their error maps imply."""
+    header = fits.getheader(OUT / "ours.image.fits")
+    here, above = (realistic.restored(scene, header, header["CRVAL4"] * step) for step in (1, 1.0001))
+    p, turned = (own[1] + 1j * own[2] for own in (here, above))
+    with np.errstate(all="ignore"):
+        truths = {
+            "alpha": np.log(above[0] / here[0]) * 1e4,
+            "rm": np.angle(turned / p) / -4e-4 * (header["CRVAL4"] / 299792458) ** 2,
+        }
+    for (kind, truth), bright in zip(truths.items(), (here[0], abs(p)), strict=True):
+        scores = (pixels(OUT / f"ours.{kind}.fits") - truth) / pixels(OUT / f"ours.{kind}.error.fits")
+        yield f"{1.483 * np.nanmedian(np.abs(scores[bright > 30 * scene.noise])):.2f}"
+
+
+def wide_band(report):
+    report.table("wide-band", "Run", *COLUMNS, *SPECTRAL.values())
+    for seed in SEEDS:
+        scene = realistic.draw("wide-band", seed)
+        solved(report, f"casapurify, seed {seed}", scene, vis := scene_file("wide-band", scene, seed))
+    seconds = wsclean(vis, scene.size, scene.cell, "-weight natural -channels-out 8 -join-channels -fit-spectral-pol 4")
+    row(report, "WSClean", realistic.score(scene, str(OUT / "wsclean-MFS-image.fits")), seconds)
+
+
+def mtmfs(report):
+    report.table("wide-band, seed 2", "Run", *COLUMNS, *SPECTRAL.values())
+    scene = realistic.draw("wide-band", 2)
+    seconds = tclean(
+        scene_file("wide-band", scene, 2), ["image.tt0", "alpha"], imsize=320, cell=f"{scene.cell}arcsec", nterms=3,
+        deconvolver="mtmfs", scales=[0, 6, 18], niter=20000, nsigma=3, pblimit=-1e-4,
+    )  # fmt: skip
+    names = [cropped(OUT / "tclean" / f"a.{kind}.fits", scene.size) for kind in ("image.tt0", "alpha")]
+    row(report, "tclean, mtmfs", realistic.score(scene, *names), seconds)
+
+
+def cropped(path, size):
+    data, header = fits.getdata(path, header=True)
+    margin = (data.shape[-1] - size) // 2
+    fits.writeto(path, data[..., margin : margin + size, margin : margin + size], header, overwrite=True)
+    return str(path)
+
+
+def faraday(report):
+    report.table("faraday", "Run", *COLUMNS, *SPECTRAL.values())
+    checks = []
+    for seed in SEEDS:
+        scene = realistic.draw("faraday", seed)
+        solved(report, f"casapurify, seed {seed}", scene, vis := scene_file("faraday", scene, seed), "tpolsara")
+        model = pixels(OUT / "ours.model.fits")
+        checks.append([seed, *errors_over_stated(scene), np.sum(np.hypot(*model[1:]) > model[0] * (1 + 1e-5))])
+    seconds = wsclean(
+        vis,
+        scene.size,
+        scene.cell,
+        "-weight natural -channels-out 32 -pol IQU -join-polarizations -beam-shape 20 17.5 108",
+    )
+    row(report, "WSClean and RM-Tools", *rm_tools(scene, seconds))
+    report.table("Its errors over the stated ones", "Seed", "Index", "RM", "Pixels with I < |P|")
+    for own in checks:
+        report.row(*own)
+
+
+def rm_tools(scene, seconds):
+    """RM synthesis of WSClean's channels, where the truth is polarized."""
+    from RMutils.util_RM import do_rmsynth_planes
+
+    start, squares, depths = time.perf_counter(), (299792458 / scene.freqs) ** 2, np.arange(-400, 400, 2.0)
+    q, u = (np.array([pixels(OUT / f"wsclean-{n:04d}-{name}-image.fits") for n in range(32)]) for name in "QU")
+    result = do_rmsynth_planes(q, u, squares, depths)
+    amplitude = np.abs(result[0])
+    best = np.clip(amplitude.argmax(axis=0), 1, len(depths) - 2)
+    before, at, after = (np.take_along_axis(amplitude, best[None] + shift, 0)[0] for shift in (-1, 0, 1))
+    for kind, values in (("rm", depths[best] + (after - before) / (2 * at - before - after)), ("poli", at)):
+        fits.writeto(OUT / f"rmtools.{kind}.fits", values, overwrite=True)
+    names = str(OUT / "wsclean-MFS-I-image.fits"), "", *(str(OUT / f"rmtools.{kind}.fits") for kind in ("rm", "poli"))
+    return realistic.score(scene, *names), seconds + time.perf_counter() - start
+
+
+def hard_faraday(report):
+    report.table("faraday, made harder", "Run", *COLUMNS, *SPECTRAL.values())
+    scene = realistic.draw("faraday")
+    shutil.rmtree(flagged := OUT / "flagged.ms", ignore_errors=True)
+    with tables.table(str(shutil.copytree(scene_file("faraday", scene), flagged)), readonly=False, ack=False) as table:
+        flags = table.getcol("FLAG")
+        flags[:, np.random.default_rng(0).permutation(32)[:11]] = True
+        table.putcol("FLAG", flags)
+    solved(report, "A third of the channels flagged", scene, flagged, "tpolsara")
+    behind = {name: replace(own := getattr(scene, name), rm=own.rm + 1000) for name in ("diffuse", "points")}
+    scene = replace(scene, freqs=1e9 + (np.arange(128) + 0.5) * 1e9 / 128, ntimes=15, **behind)
+    solved(report, "Behind 1000 rad/m², 128 channels", scene, scene_file("deep-screen", scene), "tpolsara")
+
+
+def channels(report):
+    report.table("wide-band with more channels", "Channels", "Seconds", "MB", "On source")
+    for count in (32, 256):
+        scene = replace(realistic.draw("wide-band"), freqs=1e9 + (np.arange(count) + 0.5) * 1e9 / count)
+        summary = image(scene, scene_file("wide-band" if count == 32 else f"wide-band-{count}", scene))
+        report.row(
+            count,
+            f"{summary['wall']:.0f}",
+            f"{summary['megabytes']:.0f}",
+            errors(realistic.score_outputs(scene, OUT / "ours"))[1],
+        )
+
+
+def mosaic(report):
+    report.table("mosaic", "Run", *COLUMNS, *SPECTRAL.values())
+    for seed in SEEDS[::-1]:
+        scene = realistic.draw("mosaic", seed)
+        vis = scene_file("mosaic", scene, seed)
+        solved(report, f"casapurify, seed {seed}", scene, vis, pb="airy", pbcor=True, phasecenter=0)
+    beam = "vp = casatools.vpmanager(); vp.setpbairy(telescope='VLA', dishdiam='25m', blockagediam='0m', maxrad='1.8deg', reffreq='1GHz'); vp.saveastable('vp')"
+    seconds = tclean(
+        vis, ["image.pbcor"], beam, imsize=800, cell=f"{scene.cell}arcsec", phasecenter=0, gridder="mosaic",
+        vptable="vp",
+        deconvolver="multiscale", scales=[0, 8, 24], nsigma=2, usemask="pb", pbmask=0.2, niter=1000000, pbcor=True,
+    )  # fmt: skip
+    row(
+        report,
+        "tclean, seed 0",
+        realistic.score(scene, cropped(OUT / "tclean" / "a.image.pbcor.fits", scene.size)),
+        seconds,
+    )
+
+
+def antennae_file():
+    if not (folder := OUT / "antennae").exists():
+        with tarfile.open(OBSERVED / "antennae.ms.tar.gz") as archive:
+            archive.extractall(folder, filter="data")
+    return next(folder.glob("*.ms"))
+
+
+def antennae(report):
+    report.table("The Antennae, where the beam is above 0.5", "Imager", "Peak", "Robust rms", "Lowest", "Seconds")
+
+    def describe(label, prefix, seconds):
+        seen = pixels(f"{prefix}.image.fits")[pixels(f"{prefix}.pb.fits") > 0.5]
+        report.row(
+            label,
+            f"{seen.max():.3f}",
+            f"{1.483 * np.median(np.abs(seen - np.median(seen))):.4f}",
+            f"{seen.min():.3f}",
+            f"{seconds:.0f}",
+        )
+
+    describe("casapurify", OUT / "ours", ours("tpurify", antennae_file())["wall"])
+    seconds = tclean(
+        antennae_file(), ["image", "pb"], imsize=512, cell="0.2arcsec", phasecenter=12, gridder="mosaic",
+        deconvolver="multiscale", scales=[0, 6, 15], nsigma=2, usemask="pb", pbmask=0.2, niter=1000000,
+    )  # fmt: skip
+    describe("tclean", OUT / "tclean" / "a", seconds)
+
+
+def pointings(report):
+    report.table("Pointings with the same data in each", "Pointings", "Pixels", "Seconds", "MB")
+    for columns, rows in ((5, 2), (10, 10)):
+        # Each pointing has ten time stamps, and a point and a nebula of its own.
+        scene, step = realistic.draw("mosaic"), 28
+        places = step * (np.mgrid[:rows, :columns].reshape(2, -1).T - [(rows - 1) / 2, (columns - 1) / 2]) + 200
+        sky = np.zeros((400, 400))
+        sky[tuple((places + 7).astype(int).T)] = 0.02
+        scene = replace(
+            scene, diffuse=realistic.Emission(realistic.ndimage.gaussian_filter(sky, 2)), cell=30.0,
+            ntimes=10 * len(places),
+            points=realistic.Emission(np.full(len(places), 0.005)), places=places + 0.3, freqs=scene.freqs,
+            pointings=[(30.0 * (200 - x), 30.0 * (y - 200)) for y, x in places], noise=1e-4 / np.sqrt(len(places)),
+        )  # fmt: skip
+        summary = ours("tpurify", scene_file(f"pointings-{len(places)}", scene), pb="airy", uvrange="<500m")
+        report.row(
+            len(places), summary["parameters"]["imsize"], f"{summary['wall']:.1f}", f"{summary['megabytes']:.0f}"
+        )
+
+
+def cube(report):
+    report.table("A 256² cube with a line in 30 channels", "Imager", "Channels", "Seconds", "MB")
+
+    class Line(realistic.Emission):
+        def stokes(self, frequency):
+            return super().stokes(frequency) * (abs(frequency - 1.5e9) < 15e4)
+
+    for count in (50, 200):
+        scene = replace(
+            realistic.draw("wide-band"), freqs=1.5e9 + 1e4 * (np.arange(count) - (count - 1) / 2), ntimes=20
+        )
+        scene = replace(
+            scene, diffuse=Line(scene.diffuse.flux), points=Line(scene.points.flux), noise=1e-3 / np.sqrt(count)
+        )
+        summary = image(scene, vis := scene_file(f"line-{count}", scene), specmode="cube")
+        report.row("casapurify", count, f"{summary['wall']:.1f}", f"{summary['megabytes']:.0f}")
+    report.row("WSClean", count, f"{wsclean(vis, scene.size, scene.cell, '-weight natural -channels-out 200'):.1f}", "")
+
+
+if __name__ == "__main__":
+    run_sections("wide-fields", wide_band, mtmfs, faraday, hard_faraday, channels, mosaic, antennae, pointings, cube)
