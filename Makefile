@@ -10,6 +10,7 @@ TESTED := $(VENV)/.with-$(subst $(comma),-,$(EXTRAS))
 
 demo: $(VENV)/.installed
 	$(BIN)/python tasks/image_sample.py out/sample
+	$(BIN)/python tasks/image_wide_band.py out/wide
 
 test: $(TESTED)
 	$(BIN)/python -m pytest -n 2

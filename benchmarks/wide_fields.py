@@ -153,7 +153,8 @@ def mosaic(report):
         scene = realistic.draw("mosaic", seed)
         vis = scene_file("mosaic", scene, seed)
         solved(report, f"casapurify, seed {seed}", scene, vis, pb="airy", pbcor=True, phasecenter=0)
-    beam = "vp = casatools.vpmanager(); vp.setpbairy(telescope='VLA', dishdiam='25m', blockagediam='0m', maxrad='1.8deg', reffreq='1GHz'); vp.saveastable('vp')"
+    beam = "vp = casatools.vpmanager(); vp.setpbairy(telescope='VLA', dishdiam='25m', blockagediam='0m', "
+    beam += "maxrad='1.8deg', reffreq='1GHz'); vp.saveastable('vp')"
     seconds = tclean(
         vis, ["image.pbcor"], beam, imsize=800, cell=f"{scene.cell}arcsec", phasecenter=0, gridder="mosaic",
         vptable="vp",

@@ -8,7 +8,7 @@ cabs:
       vis: {"dtype": "Union[MS, File, List[MS], List[File]]", "required": true, "info": "A Measurement Set or a UVFITS file, or a list of them."}
       imagename: {"dtype": "str", "required": true, "info": "The prefix of the outputs. Missing folders are made."}
       selectdata: {"dtype": "bool", "required": false, "info": "As in tclean, False sets the selections below aside."}
-      field: {"dtype": "Union[str, List[str]]", "required": false, "info": "Fields by number or name, as '0~2' or '3C*'. They must share a centre. A list gives one selection for each file."}
+      field: {"dtype": "Union[str, List[str]]", "required": false, "info": "Fields by number or name, as '0~2' or '3C*'. Fields that overlap make a mosaic. A list gives one selection for each file."}
       spw: {"dtype": "Union[str, List[str]]", "required": false, "info": "Windows and channels, as '0,2:5~60;70~90' or '*:1.40~1.42GHz'. A list gives one selection for each file."}
       timerange: {"dtype": "Union[str, List[str]]", "required": false, "info": "Times in UTC, as '02:00:00~03:30:00' or '>2017/04/11/02:00:00'. A list gives one selection for each file."}
       uvrange: {"dtype": "Union[str, List[str]]", "required": false, "info": "Baseline lengths, as '0~50klambda' or '>0.1Glambda'; metres with no unit. A list gives one selection for each file."}
@@ -31,8 +31,11 @@ cabs:
       restfreq: {"dtype": "Union[str, List[str]]", "required": false, "info": "The line's rest frequency; by default the file's. Needs specmode='cube'."}
       veltype: {"dtype": "str", "required": false, "info": "'radio', 'optical' or 'relativistic' velocities. Needs specmode='cube'."}
       interpolation: {"dtype": "str", "required": false, "info": "'linear' shares each channel of the data among the cube's by their overlap; 'nearest' gives it to one. Needs specmode='cube'."}
-      gridder: {"dtype": "str", "required": false, "info": "As in tclean. W-terms are always applied."}
-      deconvolver: {"dtype": "str", "required": false, "info": "As in tclean. The sparse solve takes the place of each."}
+      gridder: {"dtype": "str", "required": false, "info": "'mosaic' asks for a [joint mosaic](mosaics.md), which overlapping fields get anyway. tclean's others change nothing, as w-terms are always applied."}
+      sdimage: {"dtype": "str", "required": false, "info": "A single dish's image, with its beam in the header, that gives the [short spacings](mosaics.md#short-spacings)."}
+      deconvolver: {"dtype": "str", "required": false, "info": "'mtmfs' sets nterms to 2 if that is left out. The sparse solve takes the place of each of tclean's."}
+      nterms: {"dtype": "Union[int, str]", "required": false, "info": "[Spectral terms](spectra.md); 1 is a flat spectrum. A number also writes tclean's Taylor images. 'auto' goes by the bandwidth and the signal. Needs specmode='mfs'."}
+      reffreq: {"dtype": "str", "required": false, "info": "The frequency of the images; by default the middle of the band. Needs specmode='mfs'."}
       weighting: {"dtype": "str", "required": false, "info": "'natural', 'uniform', 'briggs', 'superuniform', 'radial' or 'briggsabs'. It shapes the PSF, the beam and the residual; the model is always fitted with natural weights."}
       robust: {"dtype": "float", "required": false, "info": "Briggs's robustness, from -2 (uniform) to 2 (natural). Needs weighting='briggs'."}
       noise: {"dtype": "str", "required": false, "info": "The noise of 'briggsabs'. Needs weighting='briggsabs'."}
@@ -53,6 +56,7 @@ cabs:
       normal: {"dtype": "str", "required": false, "info": "The form of the normal operator, 'toeplitz' or 'lowrank'. 'auto' chooses from the problem's shape. Needs niter above 0."}
       blocks: {"dtype": "Union[int, str]", "required": false, "info": "Compact uv blocks, each with its own noise bound. 'auto' is 1, or 16 for 'rpd'. Needs niter above 0."}
       points: {"dtype": "Union[bool, str]", "required": false, "info": "Fit compact sources as [points at free positions](points.md), outside the image too; False keeps the whole sky in pixels. 'auto' is True, unless epsilon or blocks ask for the papers' problem. Needs niter above 0."}
+      positive: {"dtype": "bool", "required": false, "info": "Hold Stokes I at or above zero. Turn it off for absorption in a continuum-subtracted cube; tpolsara then drops I \u2265 |P| too. Needs niter above 0."}
       niter: {"dtype": "Union[int, str]", "required": false, "info": "A cap on the iterations of each problem; 'auto' goes on to convergence. 0 gives the dirty image and the PSF."}
       downweight: {"dtype": "Union[bool, str]", "required": false, "info": "Weight down [bad samples](calibration.md#bad-samples) that nobody flagged; the input is not changed. 'auto' is as for points. Needs niter above 0."}
       selfcal: {"dtype": "str", "required": false, "info": "Solve station gains in turn with the image: 'p' for phases, 'ap' for amplitudes too. The input is not changed."}
@@ -73,7 +77,7 @@ cabs:
       vis: {"dtype": "Union[MS, File, List[MS], List[File]]", "required": true, "info": "A Measurement Set or a UVFITS file, or a list of them."}
       imagename: {"dtype": "str", "required": true, "info": "The prefix of the outputs. Missing folders are made."}
       selectdata: {"dtype": "bool", "required": false, "info": "As in tclean, False sets the selections below aside."}
-      field: {"dtype": "Union[str, List[str]]", "required": false, "info": "Fields by number or name, as '0~2' or '3C*'. They must share a centre. A list gives one selection for each file."}
+      field: {"dtype": "Union[str, List[str]]", "required": false, "info": "Fields by number or name, as '0~2' or '3C*'. Fields that overlap make a mosaic. A list gives one selection for each file."}
       spw: {"dtype": "Union[str, List[str]]", "required": false, "info": "Windows and channels, as '0,2:5~60;70~90' or '*:1.40~1.42GHz'. A list gives one selection for each file."}
       timerange: {"dtype": "Union[str, List[str]]", "required": false, "info": "Times in UTC, as '02:00:00~03:30:00' or '>2017/04/11/02:00:00'. A list gives one selection for each file."}
       uvrange: {"dtype": "Union[str, List[str]]", "required": false, "info": "Baseline lengths, as '0~50klambda' or '>0.1Glambda'; metres with no unit. A list gives one selection for each file."}
@@ -96,8 +100,11 @@ cabs:
       restfreq: {"dtype": "Union[str, List[str]]", "required": false, "info": "The line's rest frequency; by default the file's. Needs specmode='cube'."}
       veltype: {"dtype": "str", "required": false, "info": "'radio', 'optical' or 'relativistic' velocities. Needs specmode='cube'."}
       interpolation: {"dtype": "str", "required": false, "info": "'linear' shares each channel of the data among the cube's by their overlap; 'nearest' gives it to one. Needs specmode='cube'."}
-      gridder: {"dtype": "str", "required": false, "info": "As in tclean. W-terms are always applied."}
-      deconvolver: {"dtype": "str", "required": false, "info": "As in tclean. The sparse solve takes the place of each."}
+      gridder: {"dtype": "str", "required": false, "info": "'mosaic' asks for a [joint mosaic](mosaics.md), which overlapping fields get anyway. tclean's others change nothing, as w-terms are always applied."}
+      sdimage: {"dtype": "str", "required": false, "info": "A single dish's image, with its beam in the header, that gives the [short spacings](mosaics.md#short-spacings)."}
+      deconvolver: {"dtype": "str", "required": false, "info": "'mtmfs' sets nterms to 2 if that is left out. The sparse solve takes the place of each of tclean's."}
+      nterms: {"dtype": "Union[int, str]", "required": false, "info": "[Spectral terms](spectra.md); 1 is a flat spectrum. A number also writes tclean's Taylor images. 'auto' goes by the bandwidth and the signal. Needs specmode='mfs'."}
+      reffreq: {"dtype": "str", "required": false, "info": "The frequency of the images; by default the middle of the band. Needs specmode='mfs'."}
       weighting: {"dtype": "str", "required": false, "info": "'natural', 'uniform', 'briggs', 'superuniform', 'radial' or 'briggsabs'. It shapes the PSF, the beam and the residual; the model is always fitted with natural weights."}
       robust: {"dtype": "float", "required": false, "info": "Briggs's robustness, from -2 (uniform) to 2 (natural). Needs weighting='briggs'."}
       noise: {"dtype": "str", "required": false, "info": "The noise of 'briggsabs'. Needs weighting='briggsabs'."}
@@ -118,11 +125,14 @@ cabs:
       normal: {"dtype": "str", "required": false, "info": "The form of the normal operator, 'toeplitz' or 'lowrank'. 'auto' chooses from the problem's shape. Needs niter above 0."}
       blocks: {"dtype": "Union[int, str]", "required": false, "info": "Compact uv blocks, each with its own noise bound. 'auto' is 1, or 16 for 'rpd'. Needs niter above 0."}
       points: {"dtype": "Union[bool, str]", "required": false, "info": "Fit compact sources as [points at free positions](points.md), outside the image too; False keeps the whole sky in pixels. 'auto' is True, unless epsilon or blocks ask for the papers' problem. Needs niter above 0."}
+      positive: {"dtype": "bool", "required": false, "info": "Hold Stokes I at or above zero. Turn it off for absorption in a continuum-subtracted cube; tpolsara then drops I \u2265 |P| too. Needs niter above 0."}
       niter: {"dtype": "Union[int, str]", "required": false, "info": "A cap on the iterations of each problem; 'auto' goes on to convergence. 0 gives the dirty image and the PSF."}
       downweight: {"dtype": "Union[bool, str]", "required": false, "info": "Weight down [bad samples](calibration.md#bad-samples) that nobody flagged; the input is not changed. 'auto' is as for points. Needs niter above 0."}
       selfcal: {"dtype": "str", "required": false, "info": "Solve station gains in turn with the image: 'p' for phases, 'ap' for amplitudes too. The input is not changed."}
       solint: {"dtype": "str", "required": false, "info": "The gains' interval: 'scan', 'int' or a time such as '60s'. 'auto' is the one with the greatest evidence, from one integration to all the scans. Needs selfcal."}
       constraint: {"dtype": "str", "required": false, "info": "How I \u2265 |P| is imposed: 'epigraph' (the paper's split), 'cone' (the closed-form projection) or 'none' (I \u2265 0 alone). Needs niter above 0."}
+      faraday: {"dtype": "Union[bool, float, List[float], str]", "required": false, "info": "Solve for [Faraday rotation](spectra.md#faraday-rotation): True, False, or the largest |RM| or [least, most] to search, in rad/m\u00b2. 'auto' does where the band can show it. Needs specmode='mfs'."}
+      faradaycube: {"dtype": "bool", "required": false, "info": "Also write the cube in Faraday depth. Needs specmode='mfs'."}
       leakage: {"dtype": "Union[str, List[str]]", "required": false, "info": "Stations whose D-terms are solved with the image, as 'LM,AZ,PV' or 'all'. Circular feeds only."}
       mounts: {"dtype": "str", "required": false, "info": "Mounts in place of the file's, as 'LM:nasmyth-l,AZ:nasmyth-r'; also alt-az and equatorial. Needs leakage."}
       feedoffset: {"dtype": "str", "required": false, "info": "Angles added to stations' field angles, as 'SM:45deg'. Needs leakage."}
@@ -153,6 +163,8 @@ cabs:
       nchan: {"dtype": "int", "required": false, "info": "Channels. Needs a coverage that is not an observation's."}
       chanwidth: {"dtype": "str", "required": false, "info": "The channel width. Needs a coverage that is not an observation's."}
       feeds: {"dtype": "str", "required": false, "info": "'circular' or 'linear'. Needs a coverage that is not an observation's."}
+      alpha: {"dtype": "Union[float, str]", "required": false, "info": "The sky's spectral index about the middle of the band, or an image of it."}
+      rm: {"dtype": "Union[float, str]", "required": false, "info": "Its rotation measure in rad/m\u00b2, or an image of it. The sky's Q and U are those of the middle of the band."}
       chirp: {"dtype": "float", "required": false, "info": "Spread spectrum: add to every baseline the w whose chirp reaches this fraction of the Nyquist frequency at the field's edge."}
       sigma: {"dtype": "Union[float, str]", "required": false, "info": "The noise in Jy on one real component of one correlation; 0 for none."}
       isnr: {"dtype": "float", "required": false, "info": "The input signal-to-noise ratio of Stokes I, in dB. Needs sigma left out."}

@@ -146,7 +146,7 @@ def write_ms(path, *windows, declared=(), fields=None, frame="J2000", unused=0, 
         _append(
             path, len(window.uvw), **{name: np.ascontiguousarray(v) if np.ndim(v) else v for name, v in own.items()}
         )
-        width = np.full((1, len(window.frequencies)), 2e7)
+        width = np.full((1, len(window.frequencies)), np.abs(np.diff(window.frequencies)).min(initial=2e7))
         _append(
             path / "SPECTRAL_WINDOW",
             1,

@@ -1,6 +1,7 @@
 """The points of a model image, kept exactly beside the pixels that they are drawn on."""
 
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,9 @@ class ModelPoints:
         return image, self.points[self.points[:, 0] == channel, 1:]
 
 
-def checksum(data: Array) -> int:
+def checksum(data: Iterable[Array]) -> int:
     """Of (channel, Stokes, y, x), with blanks as zeros. It fits the 32-bit integer of a CASA keyword."""
-    return zlib.crc32(np.ascontiguousarray(np.nan_to_num(data) + 0, "<f4").data) >> 1
+    total = 0
+    for planes in data:
+        total = zlib.crc32(np.ascontiguousarray(np.nan_to_num(planes) + 0, "<f4").data, total)
+    return total >> 1

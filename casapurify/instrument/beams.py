@@ -1,7 +1,7 @@
 """The beams of a mosaic's pointings, of a mixed array's baselines, or of one pointing across a wide band."""
 
-from collections.abc import Callable, Mapping
-from functools import cache, cached_property, lru_cache
+from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -26,28 +26,26 @@ class Beams:
     """
 
     def __init__(
-        self, grid: Grid, pattern_of: Callable[[int], Pattern], weights: Mapping[int, float], frequencies: Array,
+        self, grid: Grid, patterns: dict[int, Pattern], weights: Mapping[int, float], frequencies: Array,
         is_mosaic: bool, limit: float,
     ) -> None:  # fmt: skip
         self.grid, self.is_mosaic, self._limit = grid, is_mosaic, limit
-        self.pattern_of, self._frequencies = cache(pattern_of), frequencies
-        self.has_single_dish = False
+        self._patterns, self._frequencies = patterns, frequencies
         self.frequency = float(frequencies.mean())
         self._weights = {view: weight / sum(weights.values()) for view, weight in weights.items() if weight}
-        self._places, squares = grid.places, np.zeros(grid.shape, np.float32)
+        squares = np.zeros(grid.shape, np.float32)
         for view, weight in self._weights.items():
             window = self.window(view)
             for frequency in frequencies:
                 squares[window] += (
-                    weight / len(frequencies) * self.pattern_of(view).power(self._places[window], frequency) ** 2
+                    weight / len(frequencies) * self._patterns[view].power(self._places(window), frequency) ** 2
                 )
         self.share = 1.0
         if is_mosaic:
-            centres = np.array([self.pattern_of(view).extent(self.frequency)[0] for view in self._weights])
+            centres = np.array([self._patterns[view].extent(self.frequency)[0] for view in self._weights])
             self.share = max(float(squares.max()), float(self._exact(centres[:: len(centres) // 30 + 1]).max() ** 2))
         self.pb = np.sqrt(squares / np.float32(self.share))
-        pixels = max(self.pb[self.window(view)].size for view in self._weights)
-        self.gain = lru_cache(int(_CACHE_BYTES / 4 / max(pixels, 1)))(self._gain)
+        self._gains: dict[tuple[int, float], Array] = {}
         self._last: tuple[bytes, Array] = b"", np.zeros(0)
 
     def matter(self, spectral: bool) -> bool:
@@ -65,12 +63,26 @@ class Beams:
 
     def add_single_dish(self, window: Pattern) -> None:
         """A view that has no part in `pb`."""
-        others, self.has_single_dish = self.pattern_of, True
-        self.pattern_of = cache(lambda view: window if view == SINGLE_DISH else others(view))
+        self._patterns[SINGLE_DISH] = window
+
+    @property
+    def has_single_dish(self) -> bool:
+        return SINGLE_DISH in self._patterns
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_gains": {}}
+
+    def gain(self, view: int, frequency: float) -> Array:
+        """On the view's window."""
+        if (gain := self._gains.get((view, frequency))) is None:
+            gain = self._gain(view, frequency)
+            if gain.nbytes * (len(self._gains) + 1) < _CACHE_BYTES:
+                self._gains[view, frequency] = gain
+        return gain
 
     def window(self, view: int, main_lobe: bool = False) -> Window:
         """The pixels under a view's beam, or under its main lobe."""
-        centre, radius = self.pattern_of(view).extent(float(self._frequencies.min()), main_lobe)
+        centre, radius = self._patterns[view].extent(float(self._frequencies.min()), main_lobe)
         if not (self.is_mosaic and np.isfinite(radius)):
             return slice(0, self.grid.ny), slice(0, self.grid.nx)
         half = _SIDE_STEP / 2 * np.ceil(2 * radius / np.array([self.grid.dy, self.grid.dx]) / _SIDE_STEP)
@@ -94,7 +106,7 @@ class Beams:
             if not inside.all():
                 pb[~inside] = self._exact(places[~inside]) / np.sqrt(self.share)
             self._last = places.tobytes(), pb
-        pattern, covered = self.pattern_of(view), np.ones(len(places), bool)
+        pattern, covered = self._patterns[view], np.ones(len(places), bool)
         for pixel, own in zip(self.grid.nearest(places), self.window(view), strict=True):
             covered &= (pixel >= own.start) & (pixel < own.stop)
         powers = np.array([pattern.power(places, frequency) for frequency in frequencies])
@@ -103,12 +115,14 @@ class Beams:
         return self._over(np.where(inside, powers, np.maximum(np.abs(powers), _FAINTEST)), pb) * (covered | ~inside)
 
     def _gain(self, view: int, frequency: float) -> Array:
-        """On the view's window."""
         window = self.window(view)
-        power, pb = self.pattern_of(view).power(self._places[window], frequency), self.pb[window]
+        power, pb = self._patterns[view].power(self._places(window), frequency), self.pb[window]
         return (power / np.maximum(pb, self._limit) if view == SINGLE_DISH else self._over(power, pb)).astype(
             np.float32
         )
+
+    def _places(self, window: Window) -> Array:
+        return np.stack(np.broadcast_arrays(self.grid.east[:, window[1]], self.grid.north[window[0]]), axis=-1)
 
     def _over(self, power: Array, pb: Array) -> Array:
         """Below its limit a lone beam is not known well enough to tell how it changes with frequency."""
@@ -116,7 +130,7 @@ class Beams:
 
     def _exact(self, places: Array) -> Array:
         squares = (
-            weight * np.maximum(self.pattern_of(view).power(places, frequency) ** 2, _FAINTEST**2)
+            weight * np.maximum(self._patterns[view].power(places, frequency) ** 2, _FAINTEST**2)
             for view, weight in self._weights.items()
             for frequency in self._frequencies
         )

@@ -17,6 +17,8 @@ from casapurify.instrument.dishes import Airy, Dish, Gaussian, dish_of
 
 # In wavelengths over the diameter: the power is below 2% from here on.
 _MAIN_LOBE = 1.1
+# A large image takes the pattern from a table of this many radii.
+_TABLE = 4096
 OWN = "telescope"
 MODELS = ("airy", "gaussian", OWN)
 
@@ -39,6 +41,12 @@ class DishPair:
         depth = np.sqrt(np.maximum(1 - np.sum(places**2, axis=-1), 0))
         chord = np.sum((places - self.aim[:2]) ** 2, axis=-1) + (depth - self.aim[2]) ** 2
         sine = np.sqrt(np.minimum(chord, 2) * (1 - np.minimum(chord, 2) / 4))
+        if sine.size > 4 * _TABLE:
+            sines = np.linspace(0, sine.max(), _TABLE)
+            return np.interp(sine, sines, self._radial(sines, frequency)).astype(np.float32)
+        return self._radial(sine, frequency)
+
+    def _radial(self, sine: Array, frequency: float) -> Array:
         voltage = self.first.voltage(sine, frequency)
         return np.asarray(
             voltage * (voltage if self.second == self.first else self.second.voltage(sine, frequency)), np.float32

@@ -10,22 +10,30 @@ from typing import Any
 import numpy as np
 
 from casapurify.core import units
+from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction, parse_direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.core.threads import available_cores
 from casapurify.data.file_kind import is_fits
 from casapurify.data.image_reader import read_image
 from casapurify.data.sky_image import SkyImage
-from casapurify.errors import DataError, OutputError
+from casapurify.errors import DataError, OutputError, ParameterError
 from casapurify.interface import parsers as to
 from casapurify.interface.declaration import REQUIRED, Condition, Parameter, Values
 from casapurify.simulate import coverage as coverages
 from casapurify.simulate.ms_writer import write_measurement_set
-from casapurify.simulate.observe import observe
+from casapurify.simulate.observe import Screen, observe
 
 log = logging.getLogger(__name__)
 
 _DEFAULT_CENTRE = Direction(np.pi, np.radians(40))
+
+
+def _number_or_image(value: Any) -> float | Path:
+    try:
+        return to.number()(value)
+    except ParameterError:
+        return to.path(value)
 
 
 def _is_observation(coverage: str) -> bool:
@@ -94,6 +102,20 @@ PARAMETERS = (
     Parameter("chanwidth", "1MHz", "str", to.measure(units.FREQUENCY), "The channel width.", _MADE),
     Parameter("feeds", "circular", "str", to.choice(*coverages.FEEDS), "`'circular'` or `'linear'`.", _MADE),
     Parameter(
+        "alpha",
+        0.0,
+        "Union[float, str]",
+        _number_or_image,
+        "The sky's spectral index about the middle of the band, or an image of it.",
+    ),
+    Parameter(
+        "rm",
+        0.0,
+        "Union[float, str]",
+        _number_or_image,
+        "Its rotation measure in rad/m², or an image of it. The sky's Q and U are those of the middle of the band.",
+    ),
+    Parameter(
         "chirp",
         0.0,
         "float",
@@ -129,8 +151,9 @@ def simulate(values: Values, given: Values) -> dict[str, Any]:
     if values["sigma"] is None and not sky.data.any():
         raise DataError(f"{sky.path} is empty, so isnr sets no noise. Give sigma.")
     coverage = _coverage(values, sky, grid).with_w(values["chirp"] / (grid.nx * grid.dx**2))
+    screen = Screen(_map(values["alpha"], sky, grid), _map(values["rm"], sky, grid), values["chanwidth"])
     chunks, sigma = observe(
-        sky, grid, coverage.chunks, values["sigma"], values["isnr"], values["seed"], available_cores()
+        sky, grid, coverage.chunks, values["sigma"], values["isnr"], values["seed"], available_cores(), screen
     )
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -145,6 +168,15 @@ def simulate(values: Values, given: Values) -> dict[str, Any]:
     log.info("Wrote %s: %d rows with sigma %.4g Jy", target, rows, sigma)
     cell = [units.format_angle(step, 12) for step in (grid.dx, grid.dy)]
     return {"vis": str(target), "imsize": [grid.nx, grid.ny], "cell": cell, "sigma": sigma, "rows": rows}
+
+
+def _map(given: float | Path, sky: SkyImage, grid: Grid) -> Array:
+    if not isinstance(given, Path):
+        return np.array(given)
+    image = read_image(given)
+    if image.data.shape[2:] == grid.shape and not (image.placement and sky.centre):
+        return image.data[0, 0]
+    return image.sampled_on(image.data[0, 0], grid, sky.centre or _DEFAULT_CENTRE, order=1)
 
 
 def _coverage(values: Values, sky: SkyImage, grid: Grid) -> coverages.Coverage:

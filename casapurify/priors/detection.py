@@ -81,7 +81,7 @@ class Detector:
         for octave, width in enumerate(self._widths[1:], start=1):
             blob, response = self._filter(width)
             score = np.abs(self._apply(spectrum, blob))
-            least = max(detection_limit(beams / 4**octave) * response * sigma, score[window].max())
+            least = max(detection_limit(beams / 4**octave) * response * sigma, score[window].max(initial=0))
             # The filter wraps around, and takes the step at the image's edge for emission.
             clear = (slice(int(_EDGE_WIDTHS * width), -int(_EDGE_WIDTHS * width)),) * 2
             found[clear] |= score[clear] > least

@@ -55,8 +55,10 @@ class BackgroundWriter:
             self._process,
             sum(arguments[0].data.size for kind, _, arguments in orders if kind != "sources"),
         )
-        # Large images gain nothing from the saved second, and would be in memory twice.
-        if process is None or process.stdin is None or pixels > 2e7:
+        # Large images gain nothing from the saved second, and would be in memory twice. Cubes are in this process's
+        # files.
+        cubes = any(len(arguments[0].data) > 1 for kind, _, arguments in orders if kind != "sources")
+        if process is None or process.stdin is None or pixels > 2e7 or cubes:
             return lambda: carry_out(orders)
         with suppress(OSError), process.stdin as pipe:
             pickle.dump(orders, pipe, pickle.HIGHEST_PROTOCOL)

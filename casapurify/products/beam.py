@@ -1,5 +1,6 @@
 """The restoring beam: fitting it, and convolving with it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,6 +57,15 @@ class Beam:
         }
 
 
+def common_beam(beams: Sequence[Beam]) -> Beam:
+    """The widest, grown until it holds every other."""
+    widest = max(beams, key=lambda beam: beam.area)
+    growth = (
+        max(np.linalg.eigvals(np.linalg.solve(widest.covariance, beam.covariance)).real.max() for beam in beams) ** 0.5
+    )
+    return widest if growth < 1.001 else Beam(float(widest.major * growth), float(widest.minor * growth), widest.angle)
+
+
 def fit_beam(psf: Array, grid: Grid, cutoff: float = 0.35) -> Beam:
     """The least-squares Gaussian of the main lobe above the cutoff, on a finely interpolated patch."""
     reach = 2.0
@@ -95,6 +105,8 @@ def _main_lobe(above: Array) -> Array:
 
 def convolve(images: Array, beam: Beam, grid: Grid, conserve_flux: bool = False) -> Array:
     """(…, y, x) in Jy/pixel → Jy/beam, or Jy/pixel with `conserve_flux`. Nothing wraps around."""
+    if not images.any():
+        return np.zeros_like(images)
     margins = [min(int(2.5 * beam.major / step) + 2, size) for step, size in ((grid.dy, grid.ny), (grid.dx, grid.nx))]
     support = grid.resized(2 * margins[0] + 1, 2 * margins[1] + 1)
     kernel = beam.sample(support.east, support.north)

@@ -13,14 +13,19 @@ from casapurify.products.cube import Cube
 
 
 def write_casa_image(path: Path, cube: Cube) -> None:
-    data = np.ascontiguousarray(cube.data, np.float32)
-    blank = ~np.isfinite(data)
     coordinates = images.coordinates.coordinatesystem(_coordinates(cube))
-    options = {"maskname": "mask0"} if blank.any() else {}
-    image = images.image(str(path), shape=data.shape, coordsys=coordinates, **options)
-    image.putdata(data)
-    if blank.any():
-        image.putmask(blank)
+    options = {} if all(np.isfinite(planes).all() for planes in cube.data) else {"maskname": "mask0"}
+    image = images.image(
+        str(path),
+        shape=cube.data.shape,
+        coordsys=coordinates,
+        tileshape=(1, 1, *np.minimum(cube.grid.shape, 256).tolist()),
+        **options,
+    )
+    for channel, planes in enumerate(cube.data):
+        image.putdata(np.ascontiguousarray(planes[None], np.float32), (channel, 0, 0, 0))
+        if options:
+            image.putmask(~np.isfinite(planes[None]), (channel, 0, 0, 0))
     del image  # Closes it: python-casacore has no other way.
     info: dict[str, Any] = {"imagetype": "Intensity", "objectname": cube.observation.target}
     if len(set(cube.beams)) == 1:

@@ -1,10 +1,15 @@
 """An image with its coordinates, ready to be written."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.core.spool import Spool
 from casapurify.data.model_points import ModelPoints
 from casapurify.data.visibilities import Observation
 from casapurify.products.beam import Beam
@@ -25,11 +30,31 @@ class Spectrum:
         return [self.first + self.step * index for index in range(self.count)]
 
 
+class Planes:
+    """A cube's data on disk, a channel at a time. One that is never set is blank."""
+
+    def __init__(self, shape: tuple[int, ...], folder: Path | None) -> None:
+        self.shape, self.size, self._spool = shape, math.prod(shape), Spool[Array](shape[0], folder)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __setitem__(self, channel: int, planes: Array) -> None:
+        self._spool[channel] = planes
+
+    def __getitem__(self, channel: int) -> Array:
+        planes = self._spool[channel]
+        return np.full(self.shape[1:], np.nan, np.float32) if planes is None else planes
+
+    def __iter__(self) -> Iterator[Array]:
+        return (self[channel] for channel in range(len(self)))
+
+
 @dataclass(frozen=True, eq=False)
 class Cube:
     """`data` is (channel, Stokes, y, x), with NaN where it is blank. `beams` has one for each channel."""
 
-    data: Array
+    data: Array | Planes
     unit: str
     stokes: Sequence[str]
     grid: Grid

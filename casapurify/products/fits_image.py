@@ -16,6 +16,7 @@ from casapurify.data.syntax import MJD_EPOCH
 from casapurify.data.visibilities import Observation
 from casapurify.products.cube import Cube
 
+_BLOCK = 2880
 # FITS has no codes for the derived maps; the last three are the ones that CASA uses.
 _STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "Plinear": 129, "PFlinear": 6, "Pangle": 7}
 
@@ -34,7 +35,17 @@ def write_fits_image(path: Path, cube: Cube) -> None:
         extensions.append(_table(POINTS, [*geometry, *cube.stokes], points.points))
         extensions[-1].header[CHECKSUM] = points.checksum, "of the image that these points are drawn in"
         extensions.append(_table(BENEATH, ["CHAN", "Y", "X", *cube.stokes], points.beneath))
-    fits.HDUList([fits.PrimaryHDU(cube.data.astype(np.float32), header), *extensions]).writeto(path)
+    # A channel at a time, as a cube may not fit in memory.
+    sizes = [(f"NAXIS{number}", size) for number, size in enumerate(cube.data.shape[::-1], start=1)]
+    opening = fits.Header([("SIMPLE", True), ("BITPIX", -32), ("NAXIS", 4), *sizes, ("EXTEND", True)])
+    with path.open("wb") as file:
+        file.write((opening.tostring(endcard=False, padding=False) + header.tostring(padding=False)).encode())
+        file.write(b" " * (-file.tell() % _BLOCK))
+        for planes in cube.data:
+            file.write(np.ascontiguousarray(planes, ">f4").data)
+        file.write(bytes(-file.tell() % _BLOCK))
+    for extension in extensions:
+        fits.append(path, extension.data, extension.header, verify=False)
 
 
 def _header(cube: Cube) -> fits.Header:

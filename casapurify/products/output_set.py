@@ -49,6 +49,11 @@ class OutputSet:
     def staged(self, suffix: str) -> Path:
         return self._folder / "new" / suffix
 
+    @property
+    def scratch(self) -> Path | None:
+        """For nameless files. Only the rank that holds the claim is sure to have it."""
+        return self._folder if self._folder.is_dir() else None
+
     def existing(self) -> list[Path]:
         return [
             self.path(suffix)

@@ -1,6 +1,7 @@
 """The picture of an image, with EVPA ticks where there is polarization."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.units import ANGLE, angle_unit
 from casapurify.products.cube import Cube
+from casapurify.products.panels import Panel
 
 _MOST_TICKS, _FEWEST_TICKS = 56, 22  # across the image
 _MOST_PIXELS = 1024
@@ -45,9 +47,9 @@ def warm_up() -> None:
     Image.preinit()
 
 
-def draw_image(image: Cube, noise: float, maps: dict[str, Array]) -> Figure:
+def draw_image(image: Cube, noise: float, maps: dict[str, Array], panels: Sequence[Panel] = ()) -> Figure:
     """The first Stokes plane of a restored image of one channel, under the ticks of its polarization `maps`."""
-    grid, plane, observation = image.grid, np.nan_to_num(image.data[0, 0]), image.observation
+    grid, plane, observation = image.grid, np.nan_to_num(image.data[0][0]), image.observation
     unit = angle_unit(max(grid.nx * grid.dx, grid.ny * grid.dy) / 4)
     scale, label = ANGLE[unit], unit.replace("uas", "µas")
     east, north = grid.east[0] / scale, grid.north[:, 0] / scale
@@ -59,7 +61,11 @@ def draw_image(image: Cube, noise: float, maps: dict[str, Array]) -> Figure:
         if "polf" in maps:
             maps = {**maps, "polf": np.where(plane > _FAINTEST_TICKED * peak, maps["polf"], np.nan)}
     ticked = "pola" in maps and bool(np.isfinite(maps.get("polf", maps["pola"])).any())
-    figure = Figure(figsize=(7.4, 7.2 if ticked else 6.4), dpi=130)
+    whole = Figure(figsize=(7.4 + 4.2 * bool(panels), 7.2 if ticked else 6.4), dpi=130)
+    figure: Any = whole
+    if panels:
+        figure, side = figure.subfigures(1, 2, width_ratios=(7.4, 4.2))
+        _draw_panels(side, panels, extent)
     bottom, height = (0.19, 0.72) if ticked else (0.09, 0.81)
     axes = figure.add_axes((0.11, bottom, 0.70, height))
     factor, prefix = (1.0, "") if peak >= 0.1 else (1e3, "m") if peak >= 1e-4 else (1e6, "µ")
@@ -73,7 +79,7 @@ def draw_image(image: Cube, noise: float, maps: dict[str, Array]) -> Figure:
         cmap=colours if image.stokes[0] == "I" else "RdBu_r",
     )
     bar = figure.colorbar(shown, figure.add_axes((0.83, bottom, 0.03, height)), format=ScalarFormatter())
-    bar.set_label(f"Stokes {image.stokes[0]} ({prefix}Jy/beam)")
+    bar.set_label(f"Stokes {image.stokes[0]} ({prefix}{image.unit})")
     bar.ax.yaxis.set_minor_locator(NullLocator())
     bar.set_ticks(_bar_ticks(norm))
     bar.ax.yaxis.set_major_formatter("{x:g}")
@@ -98,7 +104,30 @@ def draw_image(image: Cube, noise: float, maps: dict[str, Array]) -> Figure:
         spacing = min(max(beam.minor / 2, field / _MOST_TICKS), field / _FEWEST_TICKS)
         _draw_ticks(figure, axes, east, north, maps, spacing / scale)
     axes.set(xlim=extent[:2], ylim=extent[2:])
-    return figure
+    return whole
+
+
+def _draw_panels(figure: Any, panels: Sequence[Panel], extent: tuple[float, ...]) -> None:
+    for number, panel in enumerate(panels):
+        bottom = 0.56 - 0.47 * number if len(panels) > 1 else 0.32
+        axes = figure.add_axes((0.16, bottom, 0.64, 0.37))
+        axes.set_title(panel.label, size=10, y=1)
+        axes.tick_params(labelsize=8)
+        if panel.axis:
+            axes.step(panel.axis[1], panel.values, where="mid", color="k", linewidth=1)
+            axes.set_xlabel(panel.axis[0], size=9)
+            continue
+        low, high = np.nanpercentile(panel.values, [2, 98])
+        shown = axes.imshow(
+            panel.values,
+            origin="lower",
+            extent=extent,
+            cmap=panel.colours,
+            vmin=low,
+            vmax=high,
+            interpolation="nearest",
+        )
+        figure.colorbar(shown, figure.add_axes((0.82, bottom, 0.03, 0.37))).ax.tick_params(labelsize=8)
 
 
 def _reduced(plane: Array) -> Array:
@@ -152,9 +181,9 @@ def _draw_ticks(figure: Figure, axes: Any, east: Array, north: Array, maps: dict
         ticks.set_color("k")
         return
     percent = 100 * fraction[rows, columns]
-    ticks.set(array=percent, cmap=colormaps["rainbow"], clim=(0, min(np.percentile(percent, 95), 100)))
+    ticks.set(array=percent, cmap=colormaps["plasma"], clim=(0, min(np.percentile(percent, 95), 100)))
     bar = figure.colorbar(ticks, figure.add_axes((0.11, 0.075, 0.70, 0.022)), orientation="horizontal", extend="max")
-    bar.set_label("Linear polarization (%); ticks show the EVPA")
+    bar.set_label("Linear polarization (%); ticks show the EVPA" + " at zero wavelength" * ("pola0" in maps))
 
 
 def _sexagesimal(centre: Direction) -> str:

@@ -22,7 +22,9 @@ _LEAST_SHARE = 0.25
 _FEW_STATIONS = 0.15
 
 
-def assess(likelihood: Likelihood, solution: Solution, masked: bool, trials: Callable[[], GainTrials]) -> str | None:
+def assess(
+    likelihood: Likelihood, solution: Solution, masked: bool, positive: bool, trials: Callable[[], GainTrials]
+) -> str | None:
     """None if the residual is noise-like; else the evidence and the likely cause."""
     residual, sigma = solution.fit.residual[0], np.sqrt(solution.variance)
     if isinstance(solution.report, LowRankReport):
@@ -34,7 +36,9 @@ def assess(likelihood: Likelihood, solution: Solution, masked: bool, trials: Cal
     ratio, peak = likelihood.ranks.agree((ratio, peak))
     if ratio < _SUSPECT_RATIO and peak < _WORST_PEAK:
         return None
-    if place := likelihood.ranks.agree(_source_outside(likelihood, solution.sky)):
+    if positive and -residual.min() > max(1.5 * residual.max(), _WORST_PEAK * sigma):
+        cause = "It is mostly negative, as absorption in a continuum-subtracted cube is: set positive=False."
+    elif place := likelihood.ranks.agree(_source_outside(likelihood, solution.sky)):
         cause = f"There seems to be a source outside the field, {place}: widen imsize to include it."
     elif ratio <= _WORST_RATIO and peak <= _WORST_PEAK * max(ratio, 1):
         return None

@@ -80,7 +80,14 @@ def make_beams(
     means = np.array(
         [np.average(frequencies[parts == part], weights=shares[parts == part]) for part in np.unique(parts)]
     )
-    return Beams(grid, pattern_of, statistics.views, means, len(views.pointings) > 1, limit)
+    return Beams(
+        grid,
+        {view: pattern_of(view) for view in statistics.views},
+        statistics.views,
+        means,
+        len(views.pointings) > 1,
+        limit,
+    )
 
 
 def single_dish_data(

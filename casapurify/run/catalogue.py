@@ -1,5 +1,7 @@
 """From each channel's measured points to the source list."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from casapurify.core.arrays import Array
@@ -18,7 +20,7 @@ Columns = dict[str, Array]
 
 
 def source_list(
-    channels: list[ChannelImage | None], grid: Grid, spectrum: Spectrum, observation: Observation
+    channels: Iterable[ChannelImage | None], grid: Grid, spectrum: Spectrum, observation: Observation
 ) -> SourceList:
     parts = []
     for index, channel in enumerate(channels):

@@ -45,7 +45,7 @@ def run_job(
         log.warning("%s", concern)
     try:
         with watch.stage("products"):
-            images = Images(job, result)
+            images = Images(job, result, outputs.scratch)
             summary = summarise(job, result, images, parameters)
         with outputs.writing():
             # Another run may have taken the name while this one worked.
@@ -73,7 +73,7 @@ def _write(job: Job, result: Result, images: Images, outputs: OutputSet, writer:
     }
     orders: list[Order] = [("fits", outputs.staged(f"{kind}.fits"), (cube,)) for kind, cube in cubes.items()]
     outputs.check_space(2 * sum(cube.data.size * 4 + 1e5 for cube in images.cubes.values()) + 2e6)
-    written, first = ["png"], images.filled[0]
+    written, first = ["png"], images.first
     if job.method.points and (job.method.niter != 0 or images.cubes["model"].points):
         sources = source_list(result.channels, result.grid, result.spectrum, result.dataset.observation)
         orders.append(("sources", outputs.staged("sources.fits"), (sources,)))
@@ -86,7 +86,7 @@ def _write(job: Job, result: Result, images: Images, outputs: OutputSet, writer:
         skies = {group: images.true_sky(first, sky) for group, sky in first.skies.items()}
         write_spectra(outputs.staged(SPECTRA), skies, images.cubes["model"].data)
         written.append(SPECTRA)
-    finish = writer.submit([("picture", outputs.staged("png"), images.continuum()), *orders])
+    finish = writer.submit([("picture", outputs.staged("png"), images.picture()), *orders])
     for kind, cube in cubes.items():
         write_casa_image(outputs.staged(kind), cube)
         written += [kind, f"{kind}.fits"]

@@ -13,6 +13,7 @@ from casapurify.calibration.gain_trials import GainTrials
 from casapurify.calibration.request import Calibration, make_effects
 from casapurify.core.arrays import Array
 from casapurify.data.stokes import Products
+from casapurify.imaging.emptiness import empty_solution
 from casapurify.imaging.major_cycle import Step, run_major_cycle
 from casapurify.imaging.method import Method, Observer, Progress, Solution, Unobserved
 from casapurify.imaging.solve import Task, choose_normal
@@ -65,6 +66,11 @@ class GroupSolver:
 
     def solve(self, group: str, start: Progress, observer: Observer) -> tuple[Solution, Outcome]:
         before, likelihood = replace(start), self._part(self.likelihood, group)
+        quick = not (
+            self._spectral or self._calibration.wanted or self._method.niter == 0 or self._method.is_the_papers
+        )
+        if quick and likelihood.ranks.size == 1 and (empty := empty_solution(likelihood, start)):
+            return empty, self._outcome(Task(group, self._method, self._support, observer), empty, before)
         task = self._task(group, likelihood, observer)
         solution = run_major_cycle(task, likelihood, start, self._steps(task, likelihood))
         if count := len(solution.sky.points):
@@ -156,6 +162,7 @@ class GroupSolver:
                 likelihood,
                 solution,
                 self._mask is not None,
+                group[0] == "I" and task.method.constraint != "signed",
                 lambda: GainTrials(self._store, likelihood, sky, group, calibrated=True),
             )
         measured = Measured.without_errors(sky.points)

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -10,6 +11,7 @@ from casapurify.calibration.leakage import CIRCULAR
 from casapurify.core.grid import Grid
 from casapurify.core.memory import available_memory
 from casapurify.core.ranks import ALONE, Ranks
+from casapurify.core.spool import Spool
 from casapurify.core.timing import Stopwatch
 from casapurify.data import model_column
 from casapurify.data.channel_data import ChannelData
@@ -47,7 +49,7 @@ class Result:
     dataset: Dataset
     grid: Grid
     spectrum: Spectrum
-    channels: list[ChannelImage | None]
+    channels: list[ChannelImage] | Spool[ChannelImage]
     checkpoint: Checkpoint
     streamed: bool
     axis: CubeAxis | None
@@ -103,7 +105,7 @@ class Pipeline:
             grid.size,
             job.solved_planes
             * ((spectral and spectral.terms) or 1 + (np.ptp(np.log(statistics.channels[0])) > 0.17 and not axis)),
-            count * len(job.stokes),
+            len(job.stokes) * (count if {"Q", "U"} <= set(job.stokes) else 1),
             data_bytes,
             self._available,
         )
@@ -128,7 +130,16 @@ class Pipeline:
         )
         try:
             if axis and count > 1:
-                return Result(job, dataset, grid, spectrum, self._image_cube(context, axis), checkpoint, False, axis)
+                return Result(
+                    job,
+                    dataset,
+                    grid,
+                    spectrum,
+                    self._image_cube(context, axis, outputs.scratch),
+                    checkpoint,
+                    False,
+                    axis,
+                )
             image = ChannelImager(context, 0, store, chunks, statistics).image()
             return Result(job, dataset, grid, spectrum, [image], checkpoint, not store.in_memory, axis)
         except KeyboardInterrupt:
@@ -173,20 +184,25 @@ class Pipeline:
         working = min(store.chunk_samples, samples) * WORKING_BYTES
         return working + (store.kept_bytes / channels + in_blocks / (self._ranks.size if channels == 1 else 1))
 
-    def _image_cube(self, context: Context, axis: CubeAxis) -> list[ChannelImage | None]:
-        ranks, own, count = self._ranks, {}, axis.spectrum.count
+    def _image_cube(self, context: Context, axis: CubeAxis, scratch: Path | None) -> Spool[ChannelImage]:
+        ranks, count, filled = self._ranks, axis.spectrum.count, False
+        own = Spool[ChannelImage](count, scratch)
         for index, part in axis.channels(range(ranks.rank, count, ranks.size), self._budget / 2):
             store, chunks, statistics = self._load(part, ALONE, keep=True)
             if (statistics.weights > 0).all() and statistics.signal.any():
                 log.info("Channel %d of %d", index, count)
-                own[index] = ChannelImager(context, index, store, chunks, statistics).image()
+                own[index], filled = ChannelImager(context, index, store, chunks, statistics).image(), True
             else:
                 log.info("Channel %d has no unflagged data and is left blank", index)
         with self._watch.stage("exchange"):
-            if not any(ranks.collect(bool(own))):
+            if not any(ranks.collect(filled)):
                 raise DataError("Every channel of the cube is flagged or empty. Check start, width and nchan.")
-            found = {index: image for theirs in ranks.gather(own) for index, image in theirs.items()}
-        return [found.get(index) for index in range(count)]
+            for first in range(0, count, ranks.size) if ranks.size > 1 else ():
+                mine = own[first + ranks.rank] if ranks.rank and first + ranks.rank < count else None
+                for index, image in enumerate(ranks.gather(mine), start=first):
+                    if image:
+                        own[index] = image
+        return own
 
 
 def _as_mosaic(job: Job, pointings: int) -> Job:

@@ -1,7 +1,9 @@
 """From a result to its files."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
+from pathlib import Path
 
 import numpy as np
 
@@ -10,8 +12,9 @@ from casapurify.data import model_column
 from casapurify.data.model_points import ModelPoints, checksum
 from casapurify.instrument.aperture import Aperture
 from casapurify.operators.measurement import Fourier
-from casapurify.products.beam import Beam
-from casapurify.products.cube import Cube, Spectrum
+from casapurify.products.beam import Beam, common_beam
+from casapurify.products.cube import Cube, Planes, Spectrum
+from casapurify.products.panels import Panel, line_panels, map_panels
 from casapurify.products.polarization import polarization_maps, rotation_measure
 from casapurify.run.job import Job
 from casapurify.run.pipeline import Result
@@ -23,97 +26,128 @@ _DERIVED = {
     "rm": ("rad/m2", "I"), "rm.error": ("rad/m2", "I"), "rm.complex": ("Jy/beam", "Plinear"), "alpha": ("", "I"),
     "alpha.error": ("", "I"),
 }  # fmt: skip
-_FEWEST_RM_CHANNELS = 3
+_FEWEST_RM_CHANNELS, _FEWEST_LINE_CHANNELS = 3, 5
 
 
 class Images:
-    """Every output image of a result, by kind."""
+    """Every output image of a result, by kind. `first` is its first channel with data."""
 
-    def __init__(self, job: Job, result: Result) -> None:
-        self._job, self._result = job, result
-        self.filled = [channel for channel in result.channels if channel]
-        if job.restoringbeam == "common":
-            self._use_common_beam()
-        self.noise = self._stack(lambda channel: channel.noise)
-        self.cubes = dict(self._make())
+    def __init__(self, job: Job, result: Result, scratch: Path | None) -> None:
+        self._job, self._result, self._scratch = job, result, scratch
+        beams = [channel.beam if channel else None for channel in result.channels]
+        self._widest = common_beam([beam for beam in beams if beam])
+        # A blank channel still needs a beam in the header.
+        self.beams = [beam if beam and job.restoringbeam != "common" else self._widest for beam in beams]
+        self.first = next(channel for channel in result.channels if channel)
+        self.noise = np.full((len(beams), len(job.stokes)), np.nan, np.float32)
+        self.cubes = self._make()
         self.cubes.update(self._spectral())
+        self.cubes.update(self._rotation())
 
-    def continuum(self) -> tuple[Cube, float, dict[str, Array]]:
-        """For the picture: the restored image averaged over the channels, its noise and its polarization maps."""
-        image, good = self.cubes["image"], np.isfinite(self.noise[:, 0])
-        mean = image.data[good].mean(axis=0, keepdims=True)
-        noise = np.sqrt(np.sum(self.noise[good] ** 2, axis=0, keepdims=True)) / good.sum()
+    def picture(self) -> tuple[Cube, float, dict[str, Array], list[Panel]]:
+        """The restored image averaged over the channels, its noise, its polarization maps, and more panels."""
+        image, good = self.cubes["image"], np.flatnonzero(np.isfinite(self.noise[:, 0]))
+        mean = reduce(np.add, (image.data[index] for index in good.tolist()))[None] / np.float32(len(good))
+        noise = np.sqrt(np.sum(self.noise[good] ** 2, axis=0, keepdims=True)) / len(good)
         maps = polarization_maps(mean, self._job.stokes, noise) if "pola" in self.cubes else {}
-        if spectral := self.filled[0].spectral:
-            maps.update({kind: self.cubes[kind].data for kind in ("alpha", "rm", "pola0") if kind in spectral.maps})
-        beam = self.filled[len(self.filled) // 2].beam
-        return replace(image, data=mean, spectrum=self._whole_band(), beams=[beam]), float(noise[0, 0]), maps
+        found = {kind: cube.data[0][None] for kind, cube in self.cubes.items() if kind in ("alpha", "rm", "pola0")}
+        panels, shown = (
+            map_panels(found),
+            replace(image, data=mean, spectrum=self._whole_band(), beams=[self.beams[good[len(good) // 2]]]),
+        )
+        if len(good) >= _FEWEST_LINE_CHANNELS and not panels:
+            integrated, panels = line_panels(image, self.noise[:, 0])
+            scale = integrated.scale * len(good)
+            return (
+                replace(shown, data=integrated.image[None, None], unit=integrated.unit),
+                float(noise[0, 0]) * scale,
+                {},
+                panels,
+            )
+        if self.first.spectral and "pola0" in found:
+            maps = {
+                **maps,
+                "pola": found["pola0"],
+                "polf": np.where(np.isfinite(found["pola0"]), maps["polf"], np.nan),
+                "pola0": found["pola0"],
+            }
+        return shown, float(noise[0, 0]), maps, panels
 
-    def _make(self) -> Iterator[tuple[str, Cube]]:
+    def _make(self) -> dict[str, Cube]:
+        channels, cubes, points, beneath = self._result.channels, dict[str, Cube](), [], []
+        for index, channel in enumerate(channels):
+            if not channel:
+                continue
+            self.noise[index], sky = channel.noise, self.true_sky(channel, channel.sky)
+            drawn = sky.points.on_pixels(self._result.grid, channel.support)
+            y, x = np.nonzero(drawn.any(axis=0))
+            points.append(np.column_stack([np.full(len(sky.points), index), sky.points.flat_table]))
+            beneath.append(np.column_stack([np.full(len(y), index), y, x, sky.pixels[:, y, x].T]))
+            for kind, cube in self._of_channel(channel, sky.pixels + drawn, self.beams[index]):
+                if len(channels) == 1:
+                    cubes[kind] = cube
+                    continue
+                if kind not in cubes:
+                    cubes[kind] = replace(cube, data=Planes((len(channels), *cube.data.shape[1:]), self._scratch))
+                cubes[kind].data[index] = cube.data[0]
+        if len(rows := np.concatenate(points)):
+            # The points are drawn on the model's pixels, and also kept exactly.
+            cubes["model"] = replace(
+                cubes["model"], points=ModelPoints(rows, np.concatenate(beneath), checksum(cubes["model"].data))
+            )
+        return cubes
+
+    def _of_channel(self, channel: ChannelImage, model: Array, beam: Beam) -> Iterator[tuple[str, Cube]]:
         job, grid = self._job, self._result.grid
-        pb = self._stack(lambda channel: channel.pb[None]) if job.pb else np.float32(1)  # type: ignore[index]
+        pb = np.ones((1, 1, 1, 1), np.float32) if channel.pb is None else channel.pb[None, None]
         # As in tclean, a negative pblimit blanks nothing.
         blank = np.where(np.isfinite(pb) | (job.pblimit < 0), 1, np.nan).astype(np.float32)
-        unseen = np.where(np.isfinite(pb), pb, np.inf)
-        restored = self._stack(lambda channel: channel.sky.under(channel.beam, grid) + channel.residual) * blank
-        yield "model", self._model()
-        yield "residual", self._cube(self._stack(lambda channel: channel.residual) * blank, "Jy/beam")
-        yield "psf", self._cube(self._stack(lambda channel: channel.psf), "Jy/beam")
+        restored = (channel.sky.under(beam, grid) + channel.residual) * blank
+
+        def pattern(values: Array) -> Cube:
+            return self._cube(np.broadcast_to(np.asarray(values, np.float32), restored.shape), "", beams=False)
+
+        yield "model", self._cube(model[None], "Jy/pixel", beams=False)
+        yield "residual", self._cube(channel.residual * blank, "Jy/beam")
+        yield "psf", self._cube(channel.psf[None], "Jy/beam")
         yield "image", self._cube(restored, "Jy/beam")
-        yield (
-            "pb",
-            self._cube(
-                np.broadcast_to(self._stack(lambda channel: channel.pattern[None]), restored.shape), "", beams=False
-            ),
-        )
+        yield "pb", pattern(channel.pattern)
+        yield "mask", pattern(np.ones(1) if channel.support is None else channel.support)
         yield (
             "sumwt",
-            replace(
-                self._cube(self._stack(lambda channel: channel.weights[:, None, None]), "", beams=False),
-                grid=grid.resized(1, 1),
-            ),
+            replace(self._cube(channel.weights[None, :, None, None], "", beams=False), grid=grid.resized(1, 1)),
         )
-        masks = self._stack(
-            lambda channel: np.ones((1, *grid.shape)) if channel.support is None else channel.support[None]
-        )
-        yield "mask", self._cube(np.broadcast_to(np.nan_to_num(masks), restored.shape), "", beams=False)
         if job.mosaic:
-            yield (
-                "weight",
-                self._cube(
-                    np.broadcast_to(self._stack(lambda channel: channel.pattern[None] ** 2), restored.shape),
-                    "",
-                    beams=False,
-                ),
-            )
+            yield "weight", pattern(channel.pattern**2)
         if job.pbcor or job.mosaic:
             yield "image.pbcor", self._cube(restored / pb, "Jy/beam")
         if {"Q", "U"} <= set(job.stokes):
-            for kind, data in polarization_maps(restored, job.stokes, self.noise).items():
+            for kind, data in polarization_maps(restored, job.stokes, channel.noise[None]).items():
                 yield kind, self._derived(kind, data)
-            if len(self.filled) >= _FEWEST_RM_CHANNELS:
-                for kind, data in rotation_measure(
-                    restored, job.stokes, self.noise, self._result.spectrum.frequencies
-                ).items():
-                    yield (
-                        kind,
-                        replace(self._derived(kind, data), spectrum=self._whole_band(), beams=[self._widest_beam()]),
-                    )
-        for kind in self.filled[0].errors:
-            data, base = self._stack(lambda channel, kind=kind: channel.errors[kind]), kind.partition(".")[0]  # type: ignore[misc]
-            if base == "model":
-                yield kind, self._cube(data / unseen, "Jy/pixel", beams=False)
+        for kind, data in channel.errors.items():
+            if (base := kind.partition(".")[0]) == "model":
+                yield kind, self._cube(data / np.where(np.isfinite(pb), pb, np.inf), "Jy/pixel", beams=False)
             else:
                 yield (
                     kind,
                     self._derived(base, data * blank) if base in _DERIVED else self._cube(data * blank, "Jy/beam"),
                 )
 
+    def _rotation(self) -> dict[str, Cube]:
+        """From a cube's channels."""
+        if "pola" not in self.cubes or np.isfinite(self.noise[:, 0]).sum() < _FEWEST_RM_CHANNELS:
+            return {}
+        restored, frequencies = np.array(list(self.cubes["image"].data)), self._result.spectrum.frequencies
+        return {
+            kind: replace(self._derived(kind, data), spectrum=self._whole_band(), beams=[self._widest])
+            for kind, data in rotation_measure(restored, self._job.stokes, self.noise, frequencies).items()
+        }
+
     def _spectral(self) -> dict[str, Cube]:
-        job, channel, grid, cubes = self._job, self.filled[0], self._result.grid, self.cubes
+        job, channel, grid, cubes = self._job, self.first, self._result.grid, self.cubes
         if not channel.spectral:
             return {}
-        blank = np.where(np.isfinite(cubes["image"].data[:, :1]), 1, np.nan).astype(np.float32)
+        blank = np.where(np.isfinite(cubes["image"].data[0][None, :1]), 1, np.nan).astype(np.float32)
         found = {
             kind: self._derived(kind, (own * blank).astype(np.float32)) for kind, own in channel.spectral.maps.items()
         }
@@ -130,7 +164,7 @@ class Images:
 
     def depth_cubes(self) -> Iterator[tuple[str, Cube]]:
         """As RM-Tools names them."""
-        if (spectral := self.filled[0].spectral) and spectral.depths:
+        if (spectral := self.first.spectral) and spectral.depths:
             depths, cube = spectral.depths
             axis = Spectrum(depths[0], depths[1] - depths[0], len(depths), kind="FDEP")
             for kind, part in (("real", np.real), ("im", np.imag), ("tot", np.abs)):
@@ -139,37 +173,8 @@ class Images:
     def true_sky(self, channel: ChannelImage, sky: Sky) -> Sky:
         return sky if channel.pb is None else sky.times(channel.pb, self._result.grid, -1)
 
-    def _model(self) -> Cube:
-        """The true sky, with the points drawn on the pixels and also kept exactly."""
-        grid, points, beneath = self._result.grid, [], []
-
-        def drawn(channel: ChannelImage) -> Array:
-            sky = self.true_sky(channel, channel.sky)
-            if not len(sky.points):
-                return sky.pixels
-            index, image = self._result.channels.index(channel), sky.points.on_pixels(grid, channel.support)
-            y, x = np.nonzero(image.any(axis=0))
-            points.append(np.column_stack([np.full(len(sky.points), index), sky.points.flat_table]))
-            beneath.append(np.column_stack([np.full(len(y), index), y, x, sky.pixels[:, y, x].T]))
-            return sky.pixels + image
-
-        cube = self._cube(self._stack(drawn), "Jy/pixel", beams=False)
-        if not points:
-            return cube
-        return replace(cube, points=ModelPoints(np.concatenate(points), np.concatenate(beneath), checksum(cube.data)))
-
-    def _stack(self, part: Callable[[ChannelImage], Array]) -> Array:
-        """(channel, …), with NaN for a channel that has no data."""
-        planes = {index: part(channel) for index, channel in enumerate(self._result.channels) if channel}
-        stack = np.full((len(self._result.channels), *next(iter(planes.values())).shape), np.nan, np.float32)
-        for index, plane in planes.items():
-            stack[index] = plane
-        return stack
-
     def _cube(self, data: Array, unit: str, beams: bool = True) -> Cube:
-        result = self._result
-        # A blank channel still needs a beam in the header.
-        own = [channel.beam if channel else self._widest_beam() for channel in result.channels] if beams else []
+        result, own = self._result, self.beams if beams else []
         return Cube(
             data,
             unit,
@@ -187,14 +192,6 @@ class Images:
     def _whole_band(self) -> Spectrum:
         spectrum = self._result.spectrum
         return Spectrum(float(np.mean(spectrum.frequencies)), abs(spectrum.step) * spectrum.count, 1)
-
-    def _widest_beam(self) -> Beam:
-        return max((channel.beam for channel in self.filled), key=lambda beam: beam.area)
-
-    def _use_common_beam(self) -> None:
-        widest = self._widest_beam()
-        for channel in self.filled:
-            channel.beam = widest
 
 
 def save_model(result: Result, stokes: str, nthreads: int) -> None:

@@ -2,7 +2,7 @@
 
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,7 +21,7 @@ from casapurify.sky.storage import arrays_of, sky_of
 SPECTRA = "model.spectra.npz"
 
 
-def write_spectra(path: Path, skies: dict[str, Sky], model: Array) -> None:
+def write_spectra(path: Path, skies: dict[str, Sky], model: Iterable[Array]) -> None:
     """They hold only beside the `model` image, while it is unchanged."""
     arrays = {f"{group}/{name}": own for group, sky in skies.items() for name, own in arrays_of(sky).items()}
     with path.open("wb") as file:

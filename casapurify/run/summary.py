@@ -21,8 +21,8 @@ _STOP_CODES = {STALLED: 4, ITERATION_LIMIT: 1, CONVERGED: 2}
 
 def summarise(job: Job, result: Result, images: Images, parameters: dict[str, Any]) -> dict[str, Any]:
     """For a cube, the figures at the top are those of its first channel with data, and the counts are totals."""
-    grid, first = result.grid, images.filled[0]
-    outcomes = [outcome for channel in images.filled for outcome in channel.outcomes.values()]
+    grid, first = result.grid, images.first
+    outcomes = [outcome for channel in result.channels if channel for outcome in channel.outcomes.values()]
     stop = next(stop for stop in _STOP_CODES if any(outcome.stop == stop for outcome in outcomes))
     channels = [
         _describe(job, images, index, channel) if channel else None for index, channel in enumerate(result.channels)
@@ -130,7 +130,7 @@ def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> di
         "sigma_scale": leading["sigma_scale"],
         "residual_over_bound": leading.get("residual_over_bound"),
         "chi2_reduced": {"visibilities": leading["chi2_reduced"], **(channel.chi2 or {})},
-        "beam": channel.beam.record(),
+        "beam": images.beams[index].record(),
         "solutions": {group: outcome.record() for group, outcome in channel.outcomes.items()},
     }
 

@@ -116,7 +116,7 @@ class Renewal:
 
 
 def _better_depths(power: Array, depths: Array, present: Array, band: Band) -> tuple[Array, Array, Array]:
-    """From `power` (depth, place) in variances: each peak, whether it beats the `present` RM, and whether it is real."""
+    """From `power` (depth, place) in variances: each peak, if it beats the `present` RM, and if it is real."""
     best, height = peaks(power, depths)
     kept, detected = power[np.abs(depths[:, None] - present).argmin(axis=0), np.arange(len(best))], height > DETECTED**2
     return best, detected & (np.abs(best - present) > band.resolution / 4) & (height > 1.2 * kept + 4), detected
