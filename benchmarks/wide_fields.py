@@ -12,6 +12,7 @@ from casacore import tables
 from harness import OBSERVED, OUT, ROOT, ours, pixels, realistic, run_sections, scene_file, timed, wsclean
 from real_skies import COLUMNS, SEEDS, errors, image
 
+CASA = {"CASASITECONFIG": str(ROOT / "tasks" / "casa_config.py")}
 SPECTRAL = {
     "alpha_rms": "Index",
     "poli_nrmse": "poli NRMSE",
@@ -39,7 +40,7 @@ def tclean(vis, exports, before="", **parameters):
     script = f"import os; os.chdir({str(folder)!r}); import casatasks, casatools; {before}\n"
     script += f"casatasks.tclean({str(vis)!r}, imagename='a', **{parameters!r})\n"
     script += f"for kind in {exports!r}: casatasks.exportfits(f'a.{{kind}}', f'a.{{kind}}.fits')"
-    return timed([sys.executable, "-c", script], CASASITECONFIG=str(ROOT / "tasks" / "casa_config.py"))[0]
+    return timed([sys.executable, "-c", script], **CASA)[0]
 
 
 def errors_over_stated(scene):
@@ -216,6 +217,45 @@ def pointings(report):
         )
 
 
+def short_spacings(report):
+    report.table("A nebula with no baselines below 100 m", "Run", *COLUMNS, "Model flux")
+    scene = replace(realistic.draw("mosaic"), ntimes=210)
+    vis, sky, width = scene_file("nebula", scene), scene.diffuse.flux.copy(), 50 / np.sqrt(np.log(256))
+    np.add.at(sky, tuple(np.rint(scene.places).astype(int).T), scene.points.flux)
+    options = {"pb": "airy", "phasecenter": 0, "uvrange": ">100m"}
+
+    def describe(label, summary):
+        report.row(
+            label,
+            *errors(realistic.score_outputs(scene, OUT / "ours")),
+            f"{summary['wall']:.0f}",
+            f"{summary['flux']['I'] / sky.sum():.3f}",
+        )
+
+    describe("The array alone", image(scene, vis, **options))
+    # A dish with a beam of 5′, and a peak 300 times its noise.
+    header = fits.getheader(OUT / "ours.image.fits")
+    header.update(BMAJ=5 / 60, BMIN=5 / 60, BPA=0.0)
+    seen, noise = (
+        realistic.ndimage.gaussian_filter(own, width, mode="constant")
+        for own in (sky, np.random.default_rng(0).standard_normal(sky.shape))
+    )
+    fits.writeto(
+        OUT / "dish.fits",
+        2 * np.pi * width**2 * (seen + seen.max() / 300 * noise / noise.std())[None, None],
+        header,
+        overwrite=True,
+    )
+    shutil.rmtree(OUT / "feathered", ignore_errors=True)
+    script = f"import os, casatasks as c; os.chdir({str(OUT)!r}); c.importfits('dish.fits', 'dish', overwrite=True); "
+    script += "c.feather('feathered', 'ours.image.pbcor', 'dish'); c.exportfits('feathered', 'feathered.fits', overwrite=True)"
+    seconds = timed([sys.executable, "-c", script], **CASA)[0]
+    report.row(
+        "That, with CASA's feather", *errors(realistic.score(scene, str(OUT / "feathered.fits"))), f"{seconds:.0f}", ""
+    )
+    describe("With sdimage", image(scene, vis, sdimage=OUT / "dish.fits", **options))
+
+
 def cube(report):
     report.table("A 256² cube with a line in 30 channels", "Imager", "Channels", "Seconds", "MB")
 
@@ -236,4 +276,16 @@ def cube(report):
 
 
 if __name__ == "__main__":
-    run_sections("wide-fields", wide_band, mtmfs, faraday, hard_faraday, channels, mosaic, antennae, pointings, cube)
+    run_sections(
+        "wide-fields",
+        wide_band,
+        mtmfs,
+        faraday,
+        hard_faraday,
+        channels,
+        mosaic,
+        antennae,
+        short_spacings,
+        pointings,
+        cube,
+    )

@@ -25,6 +25,8 @@ tsimulate(
 summary = tpolsara(f"{imagename}.ms", imagename, imsize=128, cell="1arcsec", overwrite=True)
 
 for kind, values in truth.items():
-    errors = np.abs(fits.getdata(summary["outputs"][f"{kind}.fits"])[0, 0] - values)
-    print(f"Median error of {kind}: {np.nanmedian(errors):.3f}")
+    found = fits.getdata(summary["outputs"][f"{kind}.fits"])[0, 0]
+    print(
+        f"Median departure of {kind}, under the beam, from the true pixels: {np.nanmedian(np.abs(found - values)):.2f}"
+    )
 print(f"The picture is {Path(summary['outputs']['png']).resolve()}")

@@ -196,4 +196,5 @@ def test_sub_bands_interpolate_to_their_accuracy(seed):
 def test_the_tutorial():
     done = python(ROOT / "tasks" / "image_wide_band.py", "wide")
     alpha, rm = (float(line.split()[-1]) for line in done.stdout.splitlines()[:2])
-    assert alpha < 0.1 and rm < 1.5 and "warning" not in done.stderr
+    # The RM changes by 13 rad/m² across a beam.
+    assert alpha < 0.05 and rm < 4 and "warning" not in done.stderr

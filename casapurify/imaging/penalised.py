@@ -127,8 +127,11 @@ class Penalised(Path):
 
     def review(self, model: Array, change: float) -> tuple[float, bool]:
         change *= PENALISED.short_round / self.steps
-        before, self._change = self._fit.residual, change
-        self._fit = self._predict(model)
+        before, self._fit = self._fit.residual, self._predict(model)
+        # A few faint pixels beside the points can change by any share, and mean nothing.
+        if np.abs(self._fit.residual - before).max() < self._sigma:
+            change = min(change, 0.9 * PENALISED.slow)
+        self._change = change
         # The change is too small to matter, or too small for the data to see.
         quiet = change < PENALISED.tolerance or (
             change < PENALISED.slow and _rms(self._fit.residual - before) < 0.1 * self._sigma
@@ -137,7 +140,9 @@ class Penalised(Path):
         drift = self._mismatch * _rms(self._fit.residual - self._exact.residual)
         error = 0.0
         far = not self._wide and reaches_far(self.likelihood, np.abs(model[0]) > _DETECTED * self._sigma)
-        far, due = self.likelihood.ranks.agree((far, may_stop or self._wide or drift > PENALISED.drift * self._sigma))
+        # χ² cannot be foreseen where a part of the data term is kept out of it.
+        always = self._wide or bool(self.likelihood.beams and self.likelihood.beams.has_single_dish)
+        far, due = self.likelihood.ranks.agree((far, may_stop or always or drift > PENALISED.drift * self._sigma))
         if far or due:
             error = self._renew(model, widen=far, rough=not may_stop)
         may_stop = not (self._renew_spectra() | self._revise_points()) and may_stop
@@ -178,7 +183,7 @@ class Penalised(Path):
         return Fit(residual, max(chi2, 0.0))
 
     def _renew(self, model: Array, widen: bool = False, rough: bool = False) -> float:
-        """A major cycle. Returns the rms of what the convolution got wrong since the last one."""
+        """A major cycle. Returns the size of what the convolution got wrong since the last one."""
         self.progress.major_cycles += 1
         exact, move = (self._rough if rough else self.likelihood).fit(model), model - self._anchor
         foreseen, found = self._exact.residual - self._fit.residual, self._exact.residual - exact.residual
@@ -194,7 +199,8 @@ class Penalised(Path):
             self._data.normal = Applied(self._damped, self.normal)
         self._anchor, self._exact, self._fit = model, exact, exact
         self._data.renew(model, exact.residual)
-        return error
+        # Around a bright source the error can be large in a few beams alone.
+        return max(error, float(np.abs(found - foreseen).max()) / PENALISED.peak_over_rms)
 
     def _revise_points(self) -> bool:
         """Whether they have changed by enough to matter to the pixels."""

@@ -44,6 +44,8 @@ class PenalisedSchedule:
     cg_steps: int = 3
     # A major cycle is due when the convolution's error may have reached this share of the noise.
     drift: float = 0.2
+    # What the peak of that error may be over its rms, as for noise.
+    peak_over_rms: float = 5.0
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,7 @@ def gather_statistics(chunks: Iterable[Products], planes: int, ranks: Ranks) -> 
                 coupled[s, t] += chunk.coupling(s, t) is not None
         weights += [0 if own is None else chunk.unit * own.sum(dtype=float) for own in diagonal]
         for row, data, weight in zip(chunk.response != 0, chunk.data, chunk.weights, strict=True):
-            counts += row * 2 * np.count_nonzero(weight) / row.sum()
+            counts += row * 2 * np.count_nonzero(weight) / row.sum() * (chunk.view != SINGLE_DISH)
             signal += row * data.any()
         by_channel = chunk.unit * np.einsum("prc->c", chunk.weights, dtype=float)
         if chunk.view != SINGLE_DISH:

@@ -10,6 +10,7 @@ from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.timing import Stopwatch
 from casapurify.data.stokes import Products, response
+from casapurify.data.views import SINGLE_DISH
 from casapurify.data.visibilities import Visibilities
 from casapurify.instrument.aperture import Aperture
 from casapurify.instrument.beams import Beams
@@ -282,7 +283,7 @@ class Likelihood:
             with self.watch.stage("gridding"):
                 misfit = np.zeros_like(chunk.data) if model is None else operator.forward(model)
                 np.subtract(self.data_less_points(chunk) if against_data else 0, misfit, out=misfit)
-                terms = _weigh(misfit, chunk.weights)
+                terms = _weigh(misfit, chunk.weights) * np.float32(chunk.view != SINGLE_DISH)
                 largest = float(terms.max())
                 sums += factor * terms.sum(dtype=float), (factor * largest) ** 2 * _square_sum(terms, largest)
                 worst = max(worst, factor * largest)

@@ -11,6 +11,9 @@ from casapurify.data.views import SINGLE_DISH
 _WEAKEST = 0.1
 # Of all the weight. More would make the PSF, and with it the restoring beam and the search for points, the dish's.
 _LARGEST_SHARE = 0.02
+# The prior charges for flux in every pixel, and would outvote the few samples that measure it at their statistical
+# weight. So they get as much as adds this share of the array's noise to the dirty image, and stay out of χ².
+_NOISE_SHARE = 0.6
 # The image is transformed as if it were this much larger, so that its edges do not meet.
 _PADDING = 1.5
 
@@ -18,7 +21,7 @@ _PADDING = 1.5
 def short_spacings(
     image: Array, window: Array, covariance: Array, grid: Grid, frequency: float, planes: int, weight: float
 ) -> Products:
-    """V(u) = FT[window·image](u) / FT[beam](u), with the weight FT[beam]²/σ², for Stokes I of `planes`.
+    """V(u) = FT[window·image](u) / FT[beam](u), with a weight ∝ FT[beam]², for Stokes I of `planes`.
 
     `image` (y, x) is in Jy/pixel under a Gaussian beam of this `covariance`. Its noise is taken from its own values
     below zero. `weight` is the array's.
@@ -37,7 +40,8 @@ def short_spacings(
     noise = 1.4826 * float(np.median(-below)) if len(below) else 0.0
     variance = noise**2 * 2 * beam_pixels * float(np.sum(window**2)) * _PADDING**2
     weights = response[kept] ** 2
-    unit = 1 / max(variance, weights.sum() / (_LARGEST_SHARE * weight))
+    quiet = _NOISE_SHARE * np.sqrt(weight / max(variance * weights.sum(), 1e-300))
+    unit = float(min(quiet, _LARGEST_SHARE * weight / weights.sum()))
     return Products(
         np.pad(uv[kept], ((0, 0), (0, 1))) * LIGHT_SPEED / frequency, np.array([frequency]), np.eye(1, planes,
         dtype=complex),

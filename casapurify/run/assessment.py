@@ -36,7 +36,8 @@ def assess(
     ratio, peak = likelihood.ranks.agree((ratio, peak))
     if ratio < _SUSPECT_RATIO and peak < _WORST_PEAK:
         return None
-    if positive and -residual.min() > max(1.5 * residual.max(), _WORST_PEAK * sigma):
+    brightest = max(solution.sky.points.peak, float(solution.sky.pixels[0].max()))
+    if positive and -residual.min() > max(1.5 * residual.max(), _WORST_PEAK * sigma, 0.1 * brightest):
         cause = "It is mostly negative, as absorption in a continuum-subtracted cube is: set positive=False."
     elif place := likelihood.ranks.agree(_source_outside(likelihood, solution.sky)):
         cause = f"There seems to be a source outside the field, {place}: widen imsize to include it."

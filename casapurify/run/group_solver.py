@@ -59,10 +59,10 @@ class GroupSolver:
         `spectral` is None for a channel of a cube. `extra` are data besides the store's.
         """
         self._spectral, self._extra = spectral, extra
-        self.likelihood = self._with_data(likelihood, likelihood.chunks) if extra else likelihood
         self.effects: list[Effect] = []
         self._store, self._stokes, self._method = store, store.preparation.stokes, method
         self._mask, self._support, self._calibration, self._downweight = mask, support, calibration, downweight
+        self.likelihood: Likelihood = self._with_data(likelihood, likelihood.chunks) if extra else likelihood
 
     def solve(self, group: str, start: Progress, observer: Observer) -> tuple[Solution, Outcome]:
         before, likelihood = replace(start), self._part(self.likelihood, group)

@@ -124,9 +124,15 @@ class Finder:
     def _refit(self, likelihood: Likelihood, sky: Sky, sigma: float) -> tuple[Sky, Fit]:
         """One major cycle, with the joint fit between its two halves."""
         points, rest = sky.points, likelihood.less_pixels(sky.pixels)
-        if len(points):
+        for _ in range(thresholds.MOST_TUNINGS):
+            if not len(points):
+                break
             fitted = fit_points(rest, self._coverage, self._tune(rest, points, sigma), sigma)
             points = likelihood.ranks.agree(self._sound(likelihood, fitted, sigma))
+            # A carrier that is out leaves a slope, and about the square of its share unfitted.
+            first, *later = np.abs(np.split(points.fluxes, likelihood.terms))
+            if not (later and (later[0] ** 2 > sigma * first.max(axis=0) + (4 * sigma) ** 2).any()):
+                break
         fit = rest.less(points).fit(np.zeros_like(sky.pixels))
         self._fitted = points, likelihood.grid, _around(likelihood.grid, points, fit.residual)
         return replace(sky, points=points), fit

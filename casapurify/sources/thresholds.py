@@ -46,7 +46,7 @@ FIT_TOLERANCE, REFIT_DUE = 0.1, 0.5
 REFIT_DUE_ON_PIXELS = 4.0
 # They may leave more with each revision that finds no further point and lowers the noise by less than this factor.
 IDLE_GAIN = 1.02
-MOST_FIT_STEPS = 20
+MOST_FIT_STEPS, MOST_TUNINGS = 20, 3
 # Sweeps of a dirty image go on while each lowers its noise by this factor. The noise is about to fall, so their fits
 # are made that much finer than it.
 GATHERING_GAIN, GATHERING_DEPTH = 1.5, 10.0
