@@ -248,7 +248,8 @@ def short_spacings(report):
     )
     shutil.rmtree(OUT / "feathered", ignore_errors=True)
     script = f"import os, casatasks as c; os.chdir({str(OUT)!r}); c.importfits('dish.fits', 'dish', overwrite=True); "
-    script += "c.feather('feathered', 'ours.image.pbcor', 'dish'); c.exportfits('feathered', 'feathered.fits', overwrite=True)"
+    script += "c.feather('feathered', 'ours.image.pbcor', 'dish'); "
+    script += "c.exportfits('feathered', 'feathered.fits', overwrite=True)"
     seconds = timed([sys.executable, "-c", script], **CASA)[0]
     report.row(
         "That, with CASA's feather", *errors(realistic.score(scene, str(OUT / "feathered.fits"))), f"{seconds:.0f}", ""

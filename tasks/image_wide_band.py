@@ -19,7 +19,7 @@ for kind, values in truth.items():
     fits.writeto(f"{imagename}-true-{kind}.fits", values, overwrite=True)
 tsimulate(
     SKY, f"{imagename}.ms", coverage="spiral", frequency="1.02GHz", chanwidth="40MHz", nchan=25, duration="8h",
-    integration="20min", sigma=0.01, overwrite=True, **{kind: f"{imagename}-true-{kind}.fits" for kind in truth},
+    integration="20min", sigma=0.04, overwrite=True, **{kind: f"{imagename}-true-{kind}.fits" for kind in truth},
 )  # fmt: skip
 
 summary = tpolsara(f"{imagename}.ms", imagename, imsize=128, cell="1arcsec", overwrite=True)

@@ -147,7 +147,7 @@ def test_the_antennae_beside_tclean(observed, casa_config):
 import numpy as np, casatasks, casapurify
 from casacore.images import image
 common = dict(vis={str(observed("antennae"))!r}, niter=0)
-common.update(imsize=512, cell="0.2arcsec", phasecenter=12, gridder="mosaic")
+common.update(imsize=360, cell="0.25arcsec", phasecenter=12, gridder="mosaic")
 casatasks.tclean(imagename="theirs", **common)
 casapurify.tpurify(imagename="ours", **common)
 seen = image("theirs.pb").getdata() > 0.3
