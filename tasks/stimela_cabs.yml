@@ -61,6 +61,7 @@ cabs:
       downweight: {"dtype": "Union[bool, str]", "required": false, "info": "Weight down [bad samples](calibration.md#bad-samples) that nobody flagged; the input is not changed. 'auto' is as for points. Needs niter above 0."}
       selfcal: {"dtype": "str", "required": false, "info": "Solve station gains in turn with the image: 'p' for phases, 'ap' for amplitudes too. The input is not changed."}
       solint: {"dtype": "str", "required": false, "info": "The gains' interval: 'scan', 'int' or a time such as '60s'. 'auto' is the one with the greatest evidence, from one integration to all the scans. Needs selfcal."}
+      totalflux: {"dtype": "Union[float, str]", "required": false, "info": "The flux in the field, in Jy or as '600mJy', which the gains are scaled to. Left out, the data keep their own scale. Needs selfcal."}
       errormaps: {"dtype": "int", "required": false, "info": "Make error maps from this many further solutions with fresh noise; True is 16."}
       diagnostics: {"dtype": "bool", "required": false, "info": "Also draw diagnostics.png. It is always drawn with leakage or selfcal."}
       savemodel: {"dtype": "str", "required": false, "info": "'modelcolumn' writes the model's visibilities to MODEL_DATA of the selected rows and channels."}
@@ -130,10 +131,11 @@ cabs:
       downweight: {"dtype": "Union[bool, str]", "required": false, "info": "Weight down [bad samples](calibration.md#bad-samples) that nobody flagged; the input is not changed. 'auto' is as for points. Needs niter above 0."}
       selfcal: {"dtype": "str", "required": false, "info": "Solve station gains in turn with the image: 'p' for phases, 'ap' for amplitudes too. The input is not changed."}
       solint: {"dtype": "str", "required": false, "info": "The gains' interval: 'scan', 'int' or a time such as '60s'. 'auto' is the one with the greatest evidence, from one integration to all the scans. Needs selfcal."}
+      totalflux: {"dtype": "Union[float, str]", "required": false, "info": "The flux in the field, in Jy or as '600mJy', which the gains are scaled to. Left out, the data keep their own scale. Needs selfcal."}
       constraint: {"dtype": "str", "required": false, "info": "How I \u2265 |P| is imposed: 'epigraph' (the paper's split), 'cone' (the closed-form projection) or 'none' (I \u2265 0 alone). Needs niter above 0."}
       faraday: {"dtype": "Union[bool, float, List[float], str]", "required": false, "info": "Solve for [Faraday rotation](spectra.md#faraday-rotation): True, False, or the largest |RM| or [least, most] to search, in rad/m\u00b2. 'auto' does where the band can show it. Needs specmode='mfs'."}
       faradaycube: {"dtype": "bool", "required": false, "info": "Also write the cube in Faraday depth. Needs specmode='mfs'."}
-      leakage: {"dtype": "Union[str, List[str]]", "required": false, "info": "Stations whose D-terms are solved with the image, as 'LM,AZ,PV' or 'all'. Circular feeds only."}
+      leakage: {"dtype": "Union[str, List[str]]", "required": false, "info": "Stations whose D-terms are solved with the image, as 'LM,AZ,PV' or 'all'."}
       mounts: {"dtype": "str", "required": false, "info": "Mounts in place of the file's, as 'LM:nasmyth-l,AZ:nasmyth-r'; also alt-az and equatorial. Needs leakage."}
       feedoffset: {"dtype": "str", "required": false, "info": "Angles added to stations' field angles, as 'SM:45deg'. Needs leakage."}
       mueller: {"dtype": "str", "required": false, "info": "A known response of the array, as an array or a FITS or .npy file: a Mueller matrix (4, 4) in IQUV or a Jones matrix (2, 2), each optionally followed by the axes (y, x). Or a dict or .npz file with a Jones matrix for each station, which may [vary in time](methods.md#direction-dependent-terms)."}

@@ -74,6 +74,7 @@ def test_sources_come_back_on_their_pixels(task, names):
     ],
 )
 def test_both_tasks_run_on_both_forms(flat, task, options, normal, caplog):
+    caplog.set_level("INFO")
     summary = task(flat, "a", normal=normal, **SMALL, **options)
     assert summary["normal"] == normal and normal in caplog.text.lower().replace("-", "")
     assert_sources_found(summary, SMALL_SOURCE, 0.03)
@@ -282,7 +283,7 @@ def test_cube_with_a_flagged_channel_and_its_rotation_measure():
     assert pixels(summary, "rm")[0, 40, 20] == pytest.approx(120, abs=1.5)
     assert pixels(summary, "pola0")[0, 40, 20] == pytest.approx(25, abs=4) and np.isnan(pixels(summary, "rm")[0, 5, 55])
     for axis in ({"start": 3, "width": 2, "nchan": 1}, {"start": "1.47GHz", "width": "40MHz", "nchan": 1}):
-        binned = tpurify(vis, "b", specmode="cube", overwrite=True, **axis, **GRID)
+        binned = tpurify(vis, "b", specmode="cubedata", overwrite=True, **axis, **GRID)
         assert binned["frequency"] == pytest.approx(1.47e9) and binned["flux"]["I"] == pytest.approx(1.7, abs=0.03)
 
 

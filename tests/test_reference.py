@@ -111,7 +111,10 @@ def test_dirty_images_are_the_direct_sum(observed, name, cell, hands):
         uvw, data, sigma = (table.getcol(column)[cross] for column in ("UVW", "DATA", "SIGMA"))
         frequencies = windows.getcell("CHAN_FREQ", 0)
     weight = np.broadcast_to(1 / np.sum(sigma[:, None, hands] ** 2, axis=2), data.shape[:2])
-    expected = dirty_image(uvw, frequencies, data[..., hands].mean(axis=2), weight, 24, cell)
+    # A hand that is exactly zero is left out, and the other then serves as I.
+    there = data[..., hands] != 0
+    weight = np.where(there.all(axis=2), 4 * weight, np.sum(there / sigma[:, None, hands] ** 2, axis=2))
+    expected = dirty_image(uvw, frequencies, data[..., hands].sum(axis=2) / there.sum(axis=2), weight, 24, cell)
     found = pixels(tpurify(vis, "a", imsize=24, cell=cell, niter=0), "residual")[0]
     np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
 

@@ -30,5 +30,8 @@ class Effect(ABC):
         """The solutions as plain data."""
 
     def gauges(self, spectral: bool) -> list[Array]:
-        """Unit vectors along which a flat or `spectral` sky cannot fix the values, which are held at zero there."""
+        """Unit vectors whose products with the values are held at zero, as a flat or `spectral` sky cannot fix them."""
         return []
+
+    def regauge(self, spectral: bool) -> None:  # noqa: B027 (an effect with no gauges has nothing to do)
+        """Move the values along what the sky cannot fix, until those products are zero."""

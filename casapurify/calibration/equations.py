@@ -93,12 +93,12 @@ class Equations:
         parts = likelihood.ranks.collect((hessian, gradient, chi2))
         return tuple(sum(terms) for terms in zip(*parts, strict=True))  # type: ignore[return-value]
 
-    def images(self, likelihood: Likelihood, gridder: Likelihood, sky: Visible, wanted: range) -> Array:
-        """Φ†WT for each of some parameters, with the `gridder`'s Φ."""
-        images = np.zeros((len(wanted), *likelihood.shape))
+    def images(self, likelihood: Likelihood, gridder: Likelihood, sky: Visible) -> Array:
+        """Φ†WT for each parameter, with the `gridder`'s Φ."""
+        images = np.zeros((self.edges[-1], *likelihood.shape))
         for piece in self._linearise(likelihood, sky, FIXED_SKY):
             indices = np.array([index for index, _ in piece.templates])
-            for parameter in np.intersect1d(indices, wanted):
+            for parameter in np.unique(indices[indices >= 0]):
                 hits = indices == parameter
                 rows = np.flatnonzero(hits.any(axis=0))
                 total = sum(
@@ -107,7 +107,7 @@ class Equations:
                     if hit.any()
                 )
                 operator = gridder.operator(replace(piece.products, uvw=piece.products.uvw[rows]))
-                images[parameter - wanted.start] += operator.adjoint(piece.weights[:, rows] * total)
+                images[parameter] += operator.adjoint(piece.weights[:, rows] * total)
         return likelihood.ranks.total(images)
 
     def _linearise(self, likelihood: Likelihood, sky: Visible, freedom: Freedom) -> Iterator[_Linearised]:

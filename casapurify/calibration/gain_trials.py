@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from casapurify.calibration.averages import sum_by
 from casapurify.calibration.interval import Interval, candidates
 from casapurify.core.arrays import Array
 from casapurify.data.stokes import Products
@@ -101,13 +102,13 @@ class GainTrials:
         keys = (bins[self._stamp] * stations + self._ends[0]) * stations + self._ends[1]
         cells, cell = np.unique(keys, return_inverse=True)
         first, second = cells // stations, cells // stations**2 * stations + cells % stations
-        power, pull = np.bincount(cell, self._power), _sum_by(cell, self._pull, len(cells))
+        power, pull = np.bincount(cell, self._power), sum_by(cell, self._pull, len(cells))
         ends, others = np.concatenate([first, second]), np.concatenate([second, first])
         powers, seen = np.tile(power, 2), np.concatenate([power + pull, power + pull.conj()])
         gains, prior = np.ones(ends.max() + 1, complex), variance / _SPREAD**2
         for _ in range(_STEPS):
             precision = np.bincount(ends, powers * np.abs(gains[others]) ** 2) + prior
-            gains = (gains + (_sum_by(ends, seen * gains[others], len(gains)) + prior) / precision) / 2
+            gains = (gains + (sum_by(ends, seen * gains[others], len(gains)) + prior) / precision) / 2
             gains = gains if amplitudes else np.exp(1j * np.angle(gains))
         change, parts = gains[first] * gains[second].conj() - 1, 1 + amplitudes
         chi2 = self._chi2 + float(np.sum(power * np.abs(change) ** 2 - 2 * (change.conj() * pull).real))
@@ -118,7 +119,3 @@ class GainTrials:
         by_baseline = float(np.sum(np.abs(pull[power > 0]) ** 2 / power[power > 0])) - 2 * len(cells) * variance
         share = (self._chi2 - chi2 - fixed * variance) / max(by_baseline, np.sqrt(len(cells)) * variance)
         return Trial(interval, 1 + change[cell], chi2, fixed, penalty, len(cells), error, share)
-
-
-def _sum_by(index: Array, values: Array, size: int) -> Array:
-    return np.bincount(index, values.real, size) + 1j * np.bincount(index, values.imag, size)

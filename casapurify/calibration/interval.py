@@ -18,6 +18,9 @@ class Interval:
     def bins(self, time: Array, scan: Array) -> Array:
         return time_bins(time, scan, self.seconds) // self.scans
 
+    def __lt__(self, other: "Interval") -> bool:
+        return (self.seconds, self.scans) < (other.seconds, other.scans)
+
     def __str__(self) -> str:
         if np.isfinite(self.seconds):
             return f"{self.seconds:g}s" if self.seconds else "int"

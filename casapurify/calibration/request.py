@@ -2,15 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from casapurify.calibration.effect import Effect
 from casapurify.calibration.gains import Gains
+from casapurify.calibration.hand_ratio import HandRatio
 from casapurify.calibration.interval import Interval
 from casapurify.calibration.leakage import Leakage
 from casapurify.core.ranks import Ranks
+from casapurify.data.stokes import hands_of
 from casapurify.data.syntax import match_names
 from casapurify.errors import DataError, ParameterError
 from casapurify.likelihood.visibility_store import VisibilityStore
@@ -23,26 +26,51 @@ class Calibration:
     feed_offsets: Mapping[str, float]
     selfcal: str  # '', 'p' or 'ap'
     interval: float | None  # seconds; None is from the data
+    flux: float | None = None  # in Jy; None keeps the data's own scale
 
     @property
     def wanted(self) -> bool:
         return bool(self.leakage or self.selfcal)
 
 
-def make_effects(store: VisibilityStore, choices: Calibration, ranks: Ranks) -> list[Effect]:
-    """The effects to solve for, in the order in which they are taken out of the data."""
-    observation, found = store.observation, defaultdict(list)
+@dataclass(eq=False)
+class Effects:
+    """What is solved for, and what the start of the gains has found."""
+
+    gains: Gains | None = None
+    hands: HandRatio | None = None
+    leakage: Leakage | None = None
+    start: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def linearised(self) -> list[Effect]:
+        return [effect for effect in (self.gains, self.leakage) if effect]
+
+    @property
+    def corrections(self) -> list[Gains | HandRatio | Leakage]:
+        """In the order in which they are taken out of the data."""
+        return [effect for effect in (self.gains, self.hands, self.leakage) if effect]
+
+    def record(self) -> dict[str, Any]:
+        return {key: value for own in self.corrections for key, value in own.record().items()} | self.start
+
+
+def make_effects(store: VisibilityStore, choices: Calibration, ranks: Ranks) -> Effects:
+    observation, found, correlations = store.observation, defaultdict(list), set[str]()
     for chunk in store.uncorrected():
+        correlations |= set(chunk.correlations)
         rows = [np.column_stack([chunk.time, chunk.scan, end]) for end in (chunk.antenna1, chunk.antenna2)]
         found[float(chunk.frequencies[0])].append(np.unique(np.concatenate(rows), axis=0))
     everyone = ranks.collect(dict(found))
     schedule = {
         key: np.concatenate([rows for own in everyone for rows in own.get(key, [])]) for key in set().union(*everyone)
     }
-    effects: list[Effect] = []
+    effects, correlations = Effects(), set().union(*ranks.collect(correlations))
     if choices.selfcal:
         interval = Interval(np.inf if choices.interval is None else choices.interval)
-        effects.append(Gains(observation, schedule, interval, choices.selfcal == "ap"))
+        effects.gains = Gains(observation, schedule, interval, choices.selfcal == "ap")
+        if {"RR", "LL"} <= correlations:
+            effects.hands = HandRatio(observation, schedule, choices.selfcal == "ap")
     if choices.leakage:
         time, _, station = np.concatenate(list(schedule.values())).T
         names = observation.station_names
@@ -57,5 +85,6 @@ def make_effects(store: VisibilityStore, choices: Calibration, ranks: Ranks) -> 
         if idle and choices.leakage != "*":
             raise DataError(f"leakage names {', '.join(idle)}, with no data in the selection. Take them out.")
         times = {int(index): np.unique(time[station == index]) for index in wanted if names[index] not in idle}
-        effects.append(Leakage(observation, times, choices.mounts, choices.feed_offsets))
+        usual = hands_of(correlations) or "RL"
+        effects.leakage = Leakage(observation, times, choices.mounts, choices.feed_offsets, usual)
     return effects

@@ -16,6 +16,7 @@ ANGLE: Units = {
     "arcmin": 60 * ARCSEC, "amin": 60 * ARCSEC, "'": 60 * ARCSEC, "deg": 3600 * ARCSEC, "rad": 1.0,
 }  # fmt: skip
 FREQUENCY: Units = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
+FLUX: Units = {"Jy": 1.0, "mJy": 1e-3, "uJy": 1e-6}
 VELOCITY: Units = {"m/s": 1.0, "km/s": 1e3}
 DURATION: Units = {"s": 1.0, "min": 60.0, "h": 3600.0}
 LENGTH: Units = {"m": 1.0, "km": 1e3}

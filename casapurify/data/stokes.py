@@ -1,6 +1,6 @@
 """From correlations to the products that constrain the chosen Stokes parameters."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -19,6 +19,9 @@ FITS_CODES = {
 # (a, b, s, t, k): the correlations a and b measure s + k·t and s − k·t.
 _PAIRS = (("RR", "LL", "I", "V", 1), ("RL", "LR", "Q", "U", 1j), ("XX", "YY", "I", "Q", 1), ("XY", "YX", "U", "V", 1j))
 
+HANDS = {"XY": np.eye(2, dtype=complex), "RL": np.array([[1, 1j], [1, -1j]]) / np.sqrt(2)}
+"""The voltages of a pair of feeds, from the field's components to the north and to the east."""
+
 Row = tuple[Array, Array, dict[str, complex]]
 
 
@@ -28,6 +31,11 @@ def response(correlations: tuple[str, ...], stokes: str) -> Array:
     for a, b, s, t, k in _PAIRS:
         table[a], table[b] = {s: 1, t: k}, {s: 1, t: -k}
     return np.array([[table.get(name, {}).get(s, 0) for s in stokes] for name in correlations], complex)
+
+
+def hands_of(correlations: Iterable[str]) -> str:
+    """'RL' or 'XY' if the correlations are all of those hands, else ''."""
+    return next((hands for hands in HANDS if set("".join(correlations)) <= set(hands)), "")
 
 
 def is_measured(name: str, correlations: tuple[str, ...], stokes: str, joint: bool) -> bool:

@@ -9,7 +9,7 @@ from casapurify.core.direction import FRAMES, Direction
 from casapurify.core.doppler import FREQUENCY_FRAMES
 from casapurify.core.units import ANGLE, FREQUENCY, Units, unit_size
 from casapurify.data.source import Field, Window, pointing_among
-from casapurify.data.stokes import CASACORE_CODES
+from casapurify.data.stokes import CASACORE_CODES, hands_of
 from casapurify.data.tables import Table, subtable
 from casapurify.data.visibilities import Station
 from casapurify.errors import DataError
@@ -107,7 +107,24 @@ def _direction(sub: Table, column: str, row: int) -> Direction:
     return Direction(float(ra), float(dec), frame.removesuffix("_VLA"))
 
 
+def _feeds(table: Table) -> dict[int, tuple[str, float]]:
+    """By antenna: the hands of its feed, and the angle of the first."""
+    found: dict[int, tuple[str, float]] = {}
+    if _has(table, "FEED"):
+        with subtable(table, "FEED") as sub:
+            for row in range(sub.nrows()):
+                if (antenna := sub.getcell("ANTENNA_ID", row)) not in found:
+                    hands, angles = (
+                        list(_cell(sub, "POLARIZATION_TYPE", row, "?")),
+                        _cell(sub, "RECEPTOR_ANGLE", row, [0]),
+                    )
+                    first = hands.index("X") if "X" in hands[: len(angles)] else 0
+                    found[antenna] = hands_of(own or "?" for own in hands), float(angles[first])
+    return found
+
+
 def stations(table: Table) -> list[Station]:
+    feeds = _feeds(table)
     with subtable(table, "ANTENNA") as sub:
         return [
             Station(
@@ -116,6 +133,7 @@ def stations(table: Table) -> list[Station]:
                 sub.getcell("MOUNT", row).lower(),
                 sub.getcell("DISH_DIAMETER", row),
                 sub.getcell("STATION", row),
+                *feeds.get(row, ("", 0.0)),
             )
             for row in range(sub.nrows())
         ]

@@ -18,7 +18,7 @@ from casapurify.core.doppler import frame_of_system
 from casapurify.core.grid import LIGHT_SPEED
 from casapurify.data.aips_flags import FlagTable
 from casapurify.data.source import Field, Rows, Source, Window, jansky_of, pointing_among
-from casapurify.data.stokes import FITS_CODES
+from casapurify.data.stokes import FITS_CODES, hands_of
 from casapurify.data.syntax import MJD_EPOCH
 from casapurify.data.visibilities import Station
 from casapurify.errors import DataError
@@ -163,12 +163,15 @@ class Uvfits(Source):
             turn = np.exp(1j * np.arctan2(centre[1], centre[0]))
             for row in hdu.data:
                 x, y, z = row["STABXYZ"]
+                feed = {name: row[name] for name in ("POLTYA", "POLTYB", "POLAA") if name in hdu.columns.names}
                 across = complex(x, y) * turn
                 listed[hdu.header.get("EXTVER", 1), int(row["NOSTA"])] = Station(
                     str(row["ANNAME"]).strip(),
                     tuple(centre + [across.real, across.imag, z]),
                     _MOUNTS.get(int(row["MNTSTA"]), "unknown"),
                     float(row["DIAMETER"]) if "DIAMETER" in hdu.columns.names else 0.0,
+                    hands=hands_of([str(feed.get(name, "?")).strip() or "?" for name in ("POLTYA", "POLTYB")]),
+                    feed_angle=float(np.radians(np.nan_to_num(feed.get("POLAA", 0.0)))),
                 )
         keys = sorted(set(listed) | used)
         self.stations = [listed.get(key, Station(str(key[1]), (0, 0, 0), "unknown", 0.0)) for key in keys]

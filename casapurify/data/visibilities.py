@@ -16,6 +16,8 @@ class Station:
     mount: str
     diameter: float  # metres; 0 where the file does not say
     pad: str = ""  # the place it stands on, where the file names one
+    hands: str = ""  # of its feed, 'RL' or 'XY', where the file says
+    feed_angle: float = 0.0  # of its first hand on the dish, in radians
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.errors import SolverError
 from casapurify.imaging.bounded import Bounded
+from casapurify.imaging.brightness_field import MOST_VALUES, BrightnessField
 from casapurify.imaging.method import Method, Progress
 from casapurify.imaging.path import chi2_bound
 from casapurify.imaging.reports import LowRankReport
@@ -16,6 +17,7 @@ from casapurify.operators.lowrank import KERNEL_ACCURACY, Band, LowRank
 from casapurify.operators.toeplitz import kernel_grid
 from casapurify.priors.regulariser import Regulariser
 from casapurify.proximal.ellipsoid import Ellipsoid
+from casapurify.proximal.pixelwise import Signed
 from casapurify.solvers.solver import Solver
 
 # A w-phase in radians below which the convolution is exact enough to factor.
@@ -23,6 +25,8 @@ NEGLIGIBLE_W_PHASE = 1e-6
 _FINEST_NOISE = 1e-5
 # With fewer degrees of freedom than this beyond the rank, the weights are trusted for the noise.
 _FEWEST_SPARE = 20
+# A model is within the bound if its misfit is below this many times it.
+_SLACK = 1.2
 
 
 def band_limits(likelihood: Likelihood) -> tuple[float, float]:
@@ -101,7 +105,28 @@ class FewBeams(Bounded):
 
     def measure(self, model: Array) -> tuple[float, bool]:
         self._misfit = self._ellipsoid.misfit(model)
-        return self._floor + self._misfit, self._adapting or self._misfit < 1.2 * self._ellipsoid.bound
+        return self._floor + self._misfit, self._adapting or self._misfit < _SLACK * self._ellipsoid.bound
+
+    def finish(self, model: Array) -> Array:
+        method, grid, ellipsoid = self.method, self.likelihood.grid, self._ellipsoid
+        default = method.prior == "sara" and method.reweights is None and method.epsilon is None
+        positive = not isinstance(self.regulariser.physical, Signed) and model[0].max() > 0
+        if method.for_calibration or not (default and positive) or self.factor.rank * grid.size > MOST_VALUES:
+            return model
+        fringe = 1 / self.likelihood.statistics.longest[3]
+        field = BrightnessField(
+            self.factor,
+            ellipsoid,
+            self.variance * ellipsoid.bound / self._noise_bound,
+            (fringe / grid.dy, fringe / grid.dx),
+        )
+        mean = self.likelihood.ranks.agree(
+            field.mean(model, self.regulariser.physical, ellipsoid.bound - self._noise_bound)
+        )
+        if ellipsoid.misfit(mean) > _SLACK * ellipsoid.bound:
+            return model
+        self._misfit = ellipsoid.misfit(mean)
+        return mean
 
     def report(self, fit: Fit) -> LowRankReport:
         bound = max(self._ellipsoid.bound, self._misfit * self._adapting)

@@ -39,6 +39,10 @@ class Path(ABC):
     def review(self, model: Array, change: float) -> tuple[float, bool]:
         """χ² of the round's model, and whether the run has converged. `change` is relative."""
 
+    def finish(self, model: Array) -> Array:
+        """What becomes of the model once it has converged."""
+        return model
+
     def final_fit(self, model: Array) -> Fit:
         return self.major_cycle(model)
 
@@ -77,7 +81,7 @@ class Path(ABC):
             })  # fmt: skip
             observer.finished_round(stokes, replace(progress))
             if likelihood.ranks.agree(converged) and steps == self.steps * solver.pace:
-                stop = CONVERGED
+                stop, progress.sky = CONVERGED, replace(progress.sky, pixels=self.finish(progress.pixels))
                 break
             if solver.iterations >= allowed:
                 stop = ITERATION_LIMIT

@@ -121,8 +121,11 @@ class Task:
         )
 
     def _few_beams(self, likelihood: Likelihood, progress: Progress) -> Path:
-        method = replace(self.method, reweights=0) if self.method.for_calibration else self.method
-        path = FewBeams(likelihood, self._regulariser(likelihood), method, progress)
+        method, regulariser = self.method, self._regulariser(likelihood)
+        # Far below the beam, reweighting turns the ramps of a TV image into terraces.
+        if method.for_calibration or (method.reweights is None and regulariser.has_gradient):
+            method = replace(method, reweights=0)
+        path = FewBeams(likelihood, regulariser, method, progress)
         log.info("Stokes %s: low-rank normal operator of rank %d, constrained problem", self.stokes, path.factor.rank)
         return path
 

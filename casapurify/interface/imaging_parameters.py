@@ -15,7 +15,14 @@ from casapurify.interface.declaration import REQUIRED, Condition, Parameter
 _CUBE = Condition("specmode='cube'", lambda values: values["specmode"] != "mfs")
 _CONTINUUM = Condition("specmode='mfs'", lambda values: values["specmode"] == "mfs")
 _LEAKAGE = Condition("leakage", lambda values: values["leakage"])
+_SELFCAL = Condition("selfcal", lambda values: values["selfcal"])
 _ITERATING = Condition("niter above 0", lambda values: values["niter"] != 0)
+
+
+def _flux(value: Any) -> float:
+    if not 0 < (flux := units.quantity(value, units.FLUX, default="Jy")) < float("inf"):
+        raise ParameterError("it must be above zero")
+    return flux
 
 
 def _registered(kind: str, value: Any) -> str:
@@ -469,7 +476,16 @@ _METHOD = (
         to.optional(to.interval, "auto"),
         "The gains' interval: `'scan'`, `'int'` or a time such as `'60s'`. `'auto'` is the one with the greatest "
         "evidence, from one integration to all the scans.",
-        Condition("selfcal", lambda values: values["selfcal"]),
+        _SELFCAL,
+    ),
+    Parameter(
+        "totalflux",
+        "",
+        "Union[float, str]",
+        to.optional(_flux),
+        "The flux in the field, in Jy or as `'600mJy'`, which the gains are scaled to. Left out, the data keep their "
+        "own scale.",
+        _SELFCAL,
     ),
 )
 
@@ -498,7 +514,7 @@ _POLARIZATION = (
         "",
         "Union[str, List[str]]",
         _stations,
-        "Stations whose D-terms are solved with the image, as `'LM,AZ,PV'` or `'all'`. Circular feeds only.",
+        "Stations whose D-terms are solved with the image, as `'LM,AZ,PV'` or `'all'`.",
     ),
     Parameter(
         "mounts",

@@ -91,6 +91,7 @@ def _job(values: Values, given: Values) -> Job:
         values.get("feedoffset", {}),
         values["selfcal"] or "",
         values["solint"],
+        values["totalflux"],
     )
     calibrating = calibration.wanted
     if calibration.selfcal and values["stokes"][0] != "I":

@@ -7,7 +7,9 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.data.stokes import Products
+from casapurify.data.visibilities import Visibilities
 from casapurify.likelihood.likelihood import Likelihood
+from casapurify.likelihood.visibility_store import VisibilityStore
 from casapurify.sky.component import Visible
 
 
@@ -23,6 +25,25 @@ def resampled(likelihood: Likelihood, sky: Visible, variance: float, seed: int) 
 
     kept = list(chunks()) if likelihood.in_memory else None
     return replace(likelihood, chunks=chunks if kept is None else lambda: kept, nuisance=None)
+
+
+def uncalibrated(
+    store: VisibilityStore, likelihood: Likelihood, sky: Visible, variance: float, spreads: Array, seed: int
+) -> VisibilityStore:
+    """The sky's correlations with such noise, and in each scan gains whose logarithms have each station's `spreads`."""
+
+    def chunks() -> Iterator[Visibilities]:
+        random = np.random.default_rng([seed, likelihood.ranks.rank])
+        for chunk in store.corrected():
+            scans, scan = np.unique(chunk.scan, return_inverse=True)
+            logs = np.array([np.random.default_rng([seed, abs(int(own)), 1]).normal(0, spreads) for own in scans])
+            gain = np.exp(logs[scan, chunk.antenna1] + logs[scan, chunk.antenna2]).astype(np.float32)[:, None]
+            noise = random.standard_normal((*chunk.data.shape, 2), np.float32).view(np.complex64)[..., 0]
+            sigma = np.sqrt(np.float32(variance) / np.where(chunk.weights > 0, chunk.weights, np.inf))
+            data = (likelihood.predict(chunk, sky, store.preparation.stokes) + sigma * noise) * (chunk.weights > 0)
+            yield replace(chunk, data=(data * gain).astype(np.complex64), weights=chunk.weights / gain**2)
+
+    return store.holding(chunks)
 
 
 def scatter(draw: Callable[[int], tuple[Array, Array]], count: int, image: Array, stokes: str) -> dict[str, Array]:

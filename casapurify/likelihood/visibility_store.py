@@ -1,7 +1,9 @@
 """The visibilities of one problem: kept in memory if they fit the budget, else read again for each pass."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 from typing import Protocol
 
@@ -76,7 +78,7 @@ class VisibilityStore:
         self.preparation, self._watch = preparation, watch
         self.observation, self.pieces = dataset.observation, dataset.pieces
         self.is_small = dataset.samples <= SMALL_DATA
-        self._dataset = dataset = dataset.share(ranks.rank, ranks.size)
+        dataset = dataset.share(ranks.rank, ranks.size)
         self.corrections: list[Correction] = []
         self.downweights: dict[int, Downweights] = {}
         """By the number of the chunk."""
@@ -90,6 +92,14 @@ class VisibilityStore:
         self.kept_bytes = (self.kept_bytes + raw_bytes) * self.in_memory
         self._keeps_raw = self.in_memory and raw_bytes > 0
         self._raw: list[Visibilities] | None = None
+        self._source: Callable[[], Iterator[Visibilities]] = partial(dataset.read, self.chunk_samples)
+
+    def holding(self, chunks: Callable[[], Iterator[Visibilities]]) -> "VisibilityStore":
+        """A store like this one of other data, which need no averaging and have had no corrections."""
+        other = copy(self)
+        other.preparation = replace(self.preparation, timebin=0.0, sysnoise=0.0)
+        other.corrections, other.downweights, other._raw, other._source = [], {}, None, chunks
+        return other
 
     def uncorrected(self) -> Iterable[Visibilities]:
         if self._raw is None and self.preparation.timebin:
@@ -128,7 +138,7 @@ class VisibilityStore:
             del products
 
     def _read(self) -> Iterator[Visibilities]:
-        chunks = self._dataset.read(self.chunk_samples)
+        chunks = self._source()
         while True:
             with self._watch.stage("reading"):
                 chunk = next(chunks, None)

@@ -71,6 +71,10 @@ class Regulariser:
             deltas = np.repeat(delta, len(images) // len(delta)).astype(np.float32)
             norm.weights = _weights(images, deltas, self._neighbourhood // 2).reshape(sizes.shape)
 
+    @property
+    def has_gradient(self) -> bool:
+        return any(isinstance(norm, L21) for _, norm in self._norms())
+
     def prefer_ramps(self, slope: float) -> None:
         """Charge gradients above `slope`, in Jy/pixel², by their square.
 

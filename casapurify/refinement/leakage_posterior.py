@@ -10,6 +10,7 @@ from itertools import product
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
+from scipy.special import softmax
 
 from casapurify.core.arrays import Array
 from casapurify.imaging.few_beams import factorise
@@ -22,6 +23,8 @@ from casapurify.solvers.quadratic import conjugate_gradients
 # The fields that are tried: the rms fraction, the correlation length over the field's width, and the
 # slope of the power spectrum.
 _FRACTIONS, _LENGTHS, _SLOPES = (0.02, 0.05, 0.1, 0.2, 0.4), (0.02, 0.05, 0.1, 0.2, 0.4), (1.5, 3.0)
+# No sky is one of those fields, so the evidence is believed only to this root.
+_TEMPERATURE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,7 @@ class LeakageSystem:
 
 
 def few_beam_posterior(likelihood: Likelihood, system: LeakageSystem, unpolarized: Sky) -> tuple[Array, Array]:
-    """The step and its errors, exactly, for the random field with the greatest evidence."""
+    """The step and its errors, averaged over the random fields by their evidence."""
     factor, (ny, nx) = factorise(likelihood), likelihood.grid.shape
     roots = np.sqrt(factor.eigenvalues)
     precise = replace(likelihood, accuracy=KERNEL_ACCURACY).less(unpolarized.points)
@@ -70,8 +73,10 @@ def few_beam_posterior(likelihood: Likelihood, system: LeakageSystem, unpolarize
             step, errors, evidence = system.solve(taken @ seen.T, taken @ residual)
             evidence -= residual @ cho_solve(root, residual) / system.variance / 2 + np.log(root[0].diagonal()).sum()
             candidates.append((evidence, step, errors))
-    best = max(candidates, key=lambda candidate: candidate[0])
-    return best[1], best[2]
+    evidences, steps, spreads = map(np.array, zip(*candidates, strict=True))
+    weights = softmax(evidences / _TEMPERATURE)
+    step = weights @ steps
+    return step, np.sqrt(weights @ (spreads**2 + (steps - step) ** 2))
 
 
 def many_beam_errors(likelihood: Likelihood, system: LeakageSystem) -> Array:

@@ -3,16 +3,16 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from casapurify.calibration.effect import Effect
 from casapurify.calibration.equations import Equations, Freedom
 from casapurify.calibration.gain_trials import GainTrials
-from casapurify.calibration.gains import Gains
 from casapurify.calibration.leakage import Leakage
+from casapurify.calibration.request import Calibration, Effects
 from casapurify.core.arrays import Array
 from casapurify.errors import DataError
 from casapurify.imaging.major_cycle import State, Step
@@ -21,6 +21,7 @@ from casapurify.imaging.solve import Task, choose_normal
 from casapurify.likelihood.likelihood import Likelihood, Nuisance
 from casapurify.likelihood.visibility_store import VisibilityStore
 from casapurify.operators.lowrank import KERNEL_ACCURACY
+from casapurify.refinement.gain_start import GainStart
 from casapurify.refinement.leakage_posterior import LeakageSystem, few_beam_posterior, many_beam_errors
 from casapurify.sky.model import Sky
 
@@ -33,6 +34,7 @@ _SETTLED = 2e-3
 _LEAST_GAIN = 2e-3
 # The interval is chosen again as the sky improves, in this many rounds.
 _CHOOSING_ROUNDS = 4
+_FLUX_TOLERANCE, _MOST_SCALINGS = 5e-3, 4
 # Parameters are projected out of the image's problem while their images hold at most this many pixels.
 _MOST_MODE_PIXELS, _MOST_MODES = 6e7, 1500
 # Effects trade against the sky's place and its brightest points' fluxes, which are free while they are fitted.
@@ -50,57 +52,120 @@ class SelfCalibration(Step):
     def __init__(
         self,
         store: VisibilityStore,
-        effects: list[Effect],
+        effects: Effects,
         task: Task,
         likelihood: Callable[[], Likelihood],
-        choose: bool,
+        choices: Calibration,
     ) -> None:
-        """`likelihood` gives the data term under the effects as they stand. `choose` is for the interval."""
-        self._store, self._effects, self._make_likelihood, self._choose = store, effects, likelihood, choose
+        """`likelihood` gives the data term under the effects as they stand."""
+        self._store, self._effects, self._make_likelihood, self._choices = store, effects, likelihood, choices
         self._task, self._rough = task, task.with_method(epsilon=None, for_calibration=True)
-        self._equations = Equations(store, effects, task.stokes)
-        self._rounds, self._settled, self._done = 0, False, False
+        self._equations = Equations(store, effects.linearised, task.stokes)
+        self._start = effects.gains and GainStart(store, effects, effects.gains, choices.interval is None)
+        self._rounds, self._settled, self._done, self._few_beams = 0, False, False, False
+        self._scalings = 0
 
     @property
     def settled(self) -> bool:
         return self._settled
 
     def begin(self, state: State) -> None:
+        likelihood, sky = state.likelihood, state.sky
+        self._few_beams = choose_normal(likelihood, self._task.method) == "lowrank"
+        with likelihood.watch.stage("calibration"):
+            self._fit_hands(likelihood, sky)
+            if self._start and not sky.is_empty and not likelihood.has_views:
+                self._start.from_sky(likelihood, sky)
+            elif self._start and self._few_beams:
+                # With so few measurements, some image fits any phases.
+                self._start.from_closures(likelihood)
         state.use_data(self._make_likelihood())
         # The first gains are solved against a start model as it is.
-        state.task = self._rough if state.sky.is_empty else self._rough.with_method(niter=0)
+        state.task = self._rough if sky.is_empty else self._rough.with_method(niter=0)
 
     def refine(self, state: State, solution: Solution) -> bool:
         # The effects would bend to fit what another step has just taken out, so the sky catches up first.
-        if self._done or state.has_changed(solution):
+        if state.has_changed(solution):
             return False
-        if state.sky.is_empty:
-            raise DataError("Nothing is detected to calibrate on. Give a startmodel, or leave out selfcal and leakage.")
+        if self._done:
+            return self._scale_to_flux(state)
         with state.likelihood.watch.stage("calibration"):
+            if self._starts_again(state):
+                return True
+            if state.sky.is_empty:
+                raise DataError(
+                    "Nothing is detected to calibrate on. Give a startmodel, or leave out selfcal and leakage."
+                )
             renewed = self._choose_interval(state)
             change, gain, variance = self._fit_effects(state.likelihood, solution)
-            likelihood = self._make_likelihood()
+            change = max(change, self._fit_hands(state.likelihood, state.sky) / 4)
             log.info("Calibration round %d: the solutions moved by %.2g", self._rounds, change)
             self._settled = self._rounds > 0 and change < _SETTLED and not renewed
             self._done = (self._settled and gain < _LEAST_GAIN) or self._rounds == _MOST_ROUNDS or state.exhausted
-            if self._done and isinstance(leakage := self._effects[-1], Leakage):
-                likelihood = self._refine(leakage, likelihood.under(solution.sky.spectra), solution)
+            likelihood = self._make_likelihood()
+            if self._done and self._effects.leakage:
+                likelihood = self._refine(self._effects.leakage, likelihood.under(solution.sky.spectra), solution)
         self._rounds += 1
         state.task = self._task if self._done else self._rough
         state.nuisance = lambda likelihood, sky: None if self._done else self._nuisance(likelihood, sky, variance)
         state.use_data(likelihood)
         return True
 
+    def _scale_to_flux(self, state: State) -> bool:
+        """Gains leave the scale free, so it is set last."""
+        sky, gains, wanted = state.sky, self._effects.gains, self._choices.flux
+        flux = sky.flux(state.likelihood.grid)
+        if (
+            not (gains and wanted and flux > 0)
+            or abs(wanted / flux - 1) < _FLUX_TOLERANCE
+            or self._scalings == _MOST_SCALINGS
+        ):
+            return False
+        factor, progress = wanted / flux, state.progress
+        gains.scale_sky(factor)
+        state.use_data(self._make_likelihood())
+        # The problem is the same but for its scale, so the solve goes on where it was.
+        state.progress = replace(progress, delta=None if progress.delta is None else progress.delta * factor)
+        state.use_sky(
+            replace(
+                sky, pixels=sky.pixels * np.float32(factor), points=sky.points.with_fluxes(sky.points.fluxes * factor)
+            ),
+            None,
+        )
+        self._scalings += 1
+        return True
+
+    def _starts_again(self, state: State) -> bool:
+        """In a field of many beams, the first image shows whether the phases were any use."""
+        start, likelihood = self._start, state.likelihood
+        if not start or start.tried or self._rounds or not start.has_failed(likelihood, state.sky):
+            return False
+        start.from_closures(likelihood)
+        if start.started:
+            state.use_sky(replace(state.sky, pixels=0 * state.sky.pixels, points=state.sky.points[[]]), None)
+            state.use_data(self._make_likelihood())
+        return start.started
+
+    def _fit_hands(self, likelihood: Likelihood, sky: Sky) -> float:
+        if not self._effects.hands:
+            return 0.0
+        stokes = self._task.stokes
+        model = partial(likelihood.predict, sky=sky, stokes=stokes) if "V" in stokes and not sky.is_empty else None
+        return self._effects.hands.solve(self._store.corrected(), model, likelihood.ranks)
+
     def _choose_interval(self, state: State) -> bool:
         """Whether it has changed."""
-        gains = self._effects[0]
-        if not (isinstance(gains, Gains) and self._choose and self._rounds < _CHOOSING_ROUNDS):
+        gains, started = self._effects.gains, bool(self._start and self._start.started)
+        if not (gains and self._choices.interval is None and self._rounds < _CHOOSING_ROUNDS):
             return False
-        trials = GainTrials(self._store, state.likelihood, state.sky, self._task.stokes, calibrated=False)
+        trials = GainTrials(self._store, state.likelihood, state.sky, self._task.stokes, calibrated=started)
         interval = trials.best(gains.amplitudes).interval
+        # Arbitrary phases cannot be joined, and trials on top of them show only whether shorter intervals pay.
+        interval = min(interval, gains.interval) if started else interval
         if (changed := interval != gains.interval) or not self._rounds:
             log.info("Chose solint: %s", interval)
-            gains.use_interval(interval)
+        if changed:
+            gains.use_interval(interval, keep=started)
         return changed
 
     def _fit_effects(self, likelihood: Likelihood, solution: Solution) -> tuple[float, float, float]:
@@ -118,9 +183,11 @@ class SelfCalibration(Step):
             equations.values = equations.values + np.clip(step := step[: len(start)], -0.7, 0.7)
             if np.sqrt(np.mean(step**2)) < _SETTLED / 4:
                 break
-        for effect in self._effects:
-            for gauge in effect.gauges(bool(sky.spectra)):
-                effect.values -= gauge * (gauge @ effect.values)
+        if gains := self._effects.gains:
+            gains.regauge(bool(sky.spectra))
+            # With few beams the sparse image would talk the stations out of their gains.
+            if not self._few_beams:
+                gains.learn_trust((variance / (hessian.diagonal() + precision))[: len(gains.values)])
         gain = 1 - misfits[-1] / misfits[0] if misfits[0] else 0.0
         return float(np.sqrt(np.mean((equations.values - start) ** 2))), gain, variance
 
@@ -129,45 +196,55 @@ class SelfCalibration(Step):
         parts = [
             own.with_fluxes(unit[:, None] * own.fluxes[0]) for own in brightest for unit in np.eye(len(own.fluxes))
         ]
-        return Freedom(isinstance(self._effects[0], Gains), tuple(parts))
+        return Freedom(bool(self._effects.gains), tuple(parts))
 
     def _nuisance(self, likelihood: Likelihood, sky: Sky, variance: float) -> Nuisance | None:
-        equations, size = self._equations, int(self._equations.edges[-1])
-        if size > _MOST_MODES or size * sky.pixels.size > _MOST_MODE_PIXELS:
+        """Of all the effects if they are few enough, or else of the leakage alone.
+
+        Gains from a closure image are left out too. Its smooth prior has settled what they trade against
+        better than a sparse image can, which would wander off with them.
+        """
+        effects, most = self._effects.linearised, min(_MOST_MODES, _MOST_MODE_PIXELS / sky.pixels.size)
+        if self._few_beams and self._effects.start.get("start") == "closure":
+            effects = effects[1:]
+        while sum(len(effect.values) for effect in effects) > most:
+            effects = effects[1:]
+        if not effects:
             return None
+        equations = Equations(self._store, effects, self._task.stokes)
         with likelihood.watch.stage("calibration"):
             hessian, gradient, _ = equations.normal(likelihood, sky, sky.points)
             precision, values = variance / equations.spreads**2, equations.values
             dense = hessian.toarray() + np.diag(precision)
-            for effect, low, high in zip(self._effects, equations.edges, equations.edges[1:], strict=False):
+            for effect, low, high in zip(effects, equations.edges, equations.edges[1:], strict=False):
                 for gauge in effect.gauges(bool(sky.spectra)):
                     dense[low:high, low:high] += 1e4 * precision[low:high].max() * np.outer(gauge, gauge)
             whiten = np.linalg.inv(np.linalg.cholesky(dense))
-            modes = np.tensordot(whiten, self._template_images(likelihood, sky, range(size)), 1)
+            modes = np.tensordot(whiten, self._template_images(equations, likelihood, sky), 1)
         return Nuisance(modes, whiten @ (gradient - precision * values), float(precision @ values**2))
 
     def _refine(self, leakage: Leakage, likelihood: Likelihood, solution: Solution) -> Likelihood:
         """Set the D-terms' errors and, in a field of few beams, their values, with the sky integrated out."""
-        own, sky = range(*self._equations.edges[-2:]), solution.sky
+        equations, sky = Equations(self._store, [leakage], self._task.stokes), solution.sky
         first = np.arange(len(sky.pixels)) % len(self._task.stokes) == 0
         intensity = sky.on_pixels(likelihood.grid) * first[:, None, None]
         unpolarized = Sky(
             sky.pixels * first[:, None, None], sky.points.with_fluxes(sky.points.fluxes * first[:, None]), sky.spectra
         )
-        few_beams = choose_normal(likelihood, self._task.method) == "lowrank"
-        for _ in range(_REFINEMENTS if few_beams else 1):
-            hessian, gradient, _ = self._equations.normal(likelihood, sky, unpolarized.points)
-            images = self._template_images(likelihood, sky, own)
+        for _ in range(_REFINEMENTS if self._few_beams else 1):
+            hessian, gradient, _ = equations.normal(likelihood, sky, unpolarized.points)
+            images = self._template_images(equations, likelihood, sky)
             system = LeakageSystem(
-                hessian.tocsr()[own.start :, own.start :].toarray(),
-                gradient[own.start :] - np.tensordot(images, unpolarized.pixels, 3),
+                hessian.toarray(),
+                gradient - np.tensordot(images, unpolarized.pixels, 3),
                 images,
                 intensity,
                 solution.variance,
                 leakage.values,
                 leakage.spreads[0],
             )
-            if few_beams:
+            leakage.measured = hessian.diagonal() > 0
+            if self._few_beams:
                 step, leakage.errors = few_beam_posterior(likelihood, system, unpolarized)
                 leakage.values = leakage.values + step
                 likelihood = self._make_likelihood()
@@ -175,7 +252,6 @@ class SelfCalibration(Step):
                 leakage.errors = many_beam_errors(likelihood, system)
         return likelihood
 
-    def _template_images(self, likelihood: Likelihood, sky: Sky, wanted: range) -> Array:
-        low_rank = choose_normal(likelihood, self._task.method) == "lowrank"
-        gridder = replace(likelihood, accuracy=KERNEL_ACCURACY, nthreads=1) if low_rank else likelihood
-        return self._equations.images(likelihood, gridder, sky, wanted)
+    def _template_images(self, equations: Equations, likelihood: Likelihood, sky: Sky) -> Array:
+        gridder = replace(likelihood, accuracy=KERNEL_ACCURACY, nthreads=1) if self._few_beams else likelihood
+        return equations.images(likelihood, gridder, sky)

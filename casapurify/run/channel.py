@@ -183,8 +183,7 @@ class ChannelImager:
         if spectral := self._context.spectral:
             result.spectral = spectral_images(result, residuals, spectral, self._solver, solutions[job.groups[0]])
         result.outliers = outlier_record(self._store, likelihood.ranks)
-        for effect in self._solver.effects:
-            result.calibration.update(effect.record())
+        result.calibration = self._solver.effects.record()
         if job.stokes[0] == "I" and not sky.is_empty and all(likelihood.ranks.collect(self._store.is_small)):
             pairs = ((chunk, likelihood.predict(chunk, stack, job.stokes)) for chunk in self._store.corrected())
             sums = likelihood.ranks.total(closure.chi2_sums(pairs, polarized={"Q", "U"} <= set(job.stokes)))
@@ -200,8 +199,14 @@ class ChannelImager:
         def draw(seed: int) -> tuple[Array, Array]:
             log.info("Error maps: draw %d of %d", seed + 1, job.errormaps)
             truth = _true_to(self._solver.likelihood, result.skies), Stack(list(result.skies.values()))
-            likelihood = bootstrap.resampled(*truth, variance, seed)
-            skies = {group: self._solver.solve_again(group, likelihood, sky) for group, sky in result.skies.items()}
+            if job.calibration.wanted:
+                gains, stations = self._solver.effects.gains, len(self._store.observation.stations)
+                spreads = gains.trust * gains.amplitudes if gains else np.zeros(stations)
+                store = bootstrap.uncalibrated(self._store, *truth, variance, spreads, seed)
+                likelihood, skies = self._solver.calibrate_again(store, result.skies)
+            else:
+                likelihood = bootstrap.resampled(*truth, variance, seed)
+                skies = {group: self._solver.solve_again(group, likelihood, sky) for group, sky in result.skies.items()}
             residual = self._reference_residual(
                 skies, self._residuals(WeightedImages(likelihood, job.weighting), skies, {})
             )

@@ -2,15 +2,15 @@
 
 import logging
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 
 import numpy as np
 
-from casapurify.calibration.effect import Effect
 from casapurify.calibration.gain_trials import GainTrials
-from casapurify.calibration.request import Calibration, make_effects
+from casapurify.calibration.request import Calibration, Effects, make_effects
 from casapurify.core.arrays import Array
 from casapurify.data.stokes import Products
 from casapurify.imaging.emptiness import empty_solution
@@ -59,7 +59,7 @@ class GroupSolver:
         `spectral` is None for a channel of a cube. `extra` are data besides the store's.
         """
         self._spectral, self._extra = spectral, extra
-        self.effects: list[Effect] = []
+        self.effects = Effects()
         self._store, self._stokes, self._method = store, store.preparation.stokes, method
         self._mask, self._support, self._calibration, self._downweight = mask, support, calibration, downweight
         self.likelihood: Likelihood = self._with_data(likelihood, likelihood.chunks) if extra else likelihood
@@ -87,6 +87,20 @@ class GroupSolver:
             inside &= self._support[likelihood.grid.nearest(points.places)]
         start = Progress(Sky(np.zeros_like(found.pixels), points[~inside], found.spectra))
         return run_major_cycle(task, likelihood, start, [PointRefinement(task.finder)] if task.finder else []).sky
+
+    def calibrate_again(self, store: VisibilityStore, found: dict[str, Sky]) -> tuple[Likelihood, dict[str, Sky]]:
+        """The data term and the skies from other data, whose gains and leakage are solved anew."""
+        other = copy(self)
+        other._store, other._downweight = store, False
+        other._method = replace(self._method, epsilon=None)
+        other.likelihood = self._with_data(self.likelihood, store.products())
+        skies = {}
+        for group, sky in found.items():
+            likelihood = other._part(other.likelihood, group)
+            task = other._task(group, likelihood, Unobserved())
+            start = Progress(Sky(np.zeros_like(sky.pixels), sky.points[[]], sky.spectra))
+            skies[group] = run_major_cycle(task, likelihood, start, other._steps(task, likelihood)).sky
+        return other.likelihood, skies
 
     def band(self, group: str) -> Band:
         """That of the data, with one term."""
@@ -146,10 +160,8 @@ class GroupSolver:
             from casapurify.refinement.self_calibration import SelfCalibration  # SciPy is slow to load.
 
             self.effects = make_effects(self._store, self._calibration, self.likelihood.ranks)
-            self._store.corrections += self.effects
-            steps.append(
-                SelfCalibration(self._store, self.effects, task, corrected, self._calibration.interval is None)
-            )
+            self._store.corrections += self.effects.corrections
+            steps.append(SelfCalibration(self._store, self.effects, task, corrected, self._calibration))
         if task.finder:
             steps.append(PointRefinement(task.finder))
         return steps

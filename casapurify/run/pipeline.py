@@ -7,7 +7,6 @@ from typing import cast
 
 import numpy as np
 
-from casapurify.calibration.leakage import CIRCULAR
 from casapurify.core.grid import Grid
 from casapurify.core.memory import available_memory
 from casapurify.core.ranks import ALONE, Ranks
@@ -16,7 +15,7 @@ from casapurify.core.timing import Stopwatch
 from casapurify.data import model_column
 from casapurify.data.channel_data import ChannelData
 from casapurify.data.dataset import Dataset, open_dataset
-from casapurify.data.stokes import is_measured
+from casapurify.data.stokes import hands_of, is_measured
 from casapurify.errors import DataError, ParameterError
 from casapurify.imaging.method import Observer
 from casapurify.instrument.primary_beam import OWN, is_model
@@ -157,10 +156,9 @@ class Pipeline:
                     f"{': it needs the cross-hands or both parallel hands, in one window (spw)' * (name != 'I')}. "
                     "Image what they measure with tpurify, such as stokes='I'."
                 )
-        if job.calibration.leakage and not dataset.correlations <= set(CIRCULAR):
+        if job.calibration.leakage and not all(hands_of(piece.window.correlations) for piece in dataset.pieces):
             raise DataError(
-                f"leakage is solved for circular feeds only, not for linear feeds or Stokes data ({present}). "
-                "Calibrate it beforehand, with CASA's polcal, and leave leakage out."
+                f"leakage needs the feeds' own correlations, and these data hold {present}. Leave leakage out."
             )
         if {"Q", "U"} & set(job.stokes) and any(
             own.source.x_is_east and "XX" in own.window.correlations for own in dataset.pieces

@@ -49,7 +49,7 @@ def summarise(job: Job, result: Result, images: Images, parameters: dict[str, An
         "parameters": {**parameters, **resolved},
         **next(channel for channel in channels if channel),
         "residual_noise_like": None if job.method.niter == 0 else not any(outcome.complaint for outcome in outcomes),
-        **{key: value for key, value in first.calibration.items() if key != "gains"},
+        **{key: value for key, value in first.calibration.items() if key not in ("gains", "right_left")},
         **({"channels": channels} if job.channels else {}),
         "ignored": dict(job.ignored),
         "streamed": result.streamed,
@@ -98,6 +98,12 @@ def concerns(job: Job, result: Result) -> list[str]:
         if job.spectral.depth_cube and not (channel.spectral and channel.spectral.depths):
             found.append(
                 "No faradaycube is written, as the solve has no Faraday rotation. Ask for it with faraday=True."
+            )
+        if channel.calibration.get("start_ambiguous"):
+            found.append(
+                "Different starts fit the closure quantities about as well with different images, which correlate at "
+                f"only {channel.calibration['start_agreement']:.2f}: the data may not determine this one. Add data, "
+                "narrow the field, or give a startmodel."
             )
         if weak := channel.calibration.get("dterms_undetermined"):
             found.append(

@@ -1,0 +1,87 @@
+"""The last step in a field of few beams: the mean image under a Gaussian prior that the sparse image shapes.
+
+Below the beam the data say nothing, and wavelets favour whatever is smoothest. The sky's detail is not spread evenly:
+it follows the brightness, and its edges, and so does the polarization. So each plane is taken as Σ_k s_k·f_k, for
+envelopes s_k from Stokes I and independent stationary fields f_k. With A = Λ^½Uᵀ and C the covariance of that sum, the
+mean is a·CAᵀ(a·ACAᵀ + σ²)⁻¹c, where the amplitude a has the greatest evidence (MacKay 1992).
+"""
+
+import numpy as np
+from ducc0 import fft
+
+from casapurify.core.arrays import Array
+from casapurify.operators.lowrank import LowRank
+from casapurify.proximal.ellipsoid import Ellipsoid
+from casapurify.proximal.function import Function
+
+# The slope of the fields' power spectrum, and their correlation lengths in fringes of the longest baseline. The
+# polarization's is short, or it would grow on the large scales that few baselines see.
+_SLOPE, _LENGTH, _POLARIZED_LENGTH = 3.3, 1.4, 0.25
+# The envelopes' floors as shares of their peaks, and the variance of the edges' field over that of the brightness's.
+_FLOOR, _EDGE_FLOOR, _EDGES = 0.01, 0.02, 0.4
+# Each pass sharpens the image. More than these would break smooth emission into knots.
+_PASSES = 2
+# The sparse image errs in other ways, so it keeps this share.
+_SPARSE_SHARE = 0.2
+_PROJECTION_STEPS, _STIFFNESS = 150, 3.0
+MOST_VALUES = 6e7
+"""The rank times the pixels of a plane."""
+
+
+class BrightnessField:
+    """`fringe` is (y, x) in pixels, and `variance` is that of each entry of the ellipsoid's centre."""
+
+    def __init__(self, factor: LowRank, ellipsoid: Ellipsoid, variance: float, fringe: tuple[float, float]) -> None:
+        self._factor, self._ellipsoid, self._variance, self._fringe = factor, ellipsoid, variance, fringe
+
+    def mean(self, sparse: Array, physical: Function, least_misfit: float) -> Array:
+        """No plane is fitted more closely than its share of `least_misfit`, which is what no sky explains."""
+        model = sparse.astype(float)
+        for _ in range(_PASSES):
+            model[0] = self._plane(model, 0, model[0], least_misfit)
+        for plane in range(1, len(model)):
+            # The polarization is fainter, and cannot follow as fine a pattern.
+            model[plane] = self._plane(model, plane, (model[0] + sparse[0]) / 2, least_misfit)
+        return self._nearest_feasible((model + _SPARSE_SHARE * (sparse - model)).astype(np.float32), physical)
+
+    def _envelopes(self, intensity: Array) -> list[Array]:
+        intensity = np.maximum(intensity, 0) / (np.abs(intensity).max() or 1)
+        edges = np.hypot(*(slope * size for slope, size in zip(np.gradient(intensity), self._fringe, strict=True)))
+        return [intensity + _FLOOR, np.sqrt(_EDGES) * (edges / (edges.max() or 1) + _EDGE_FLOOR)]
+
+    def _plane(self, model: Array, plane: int, intensity: Array, least_misfit: float) -> Array:
+        """Its mean, with the other planes as they are."""
+        factor, roots = self._factor, np.sqrt(self._factor.eigenvalues)
+        vectors = (factor.vectors * roots).T.reshape(factor.rank, factor.planes, -1)
+        rows = np.flatnonzero(np.abs(vectors[:, plane]).max(axis=1) > 1e-6 * roots)
+        response = np.array([factor.band.adjoint(vectors[row, plane : plane + 1])[0] for row in rows])
+        others = model * (np.arange(len(model)) != plane)[:, None, None]
+        data = (self._ellipsoid.centre - roots * factor.analyse(others))[rows]
+        length = _POLARIZED_LENGTH if plane else _LENGTH
+        spread = np.add(*(own * self._correlated(response * own, length) for own in self._envelopes(intensity)))
+        gram = np.tensordot(response, spread, ((1, 2), (1, 2)))
+        powers, vectors = np.linalg.eigh((gram + gram.T) / 2)
+        powers, scores = np.maximum(powers, 0), vectors.T @ data
+        amplitudes = np.logspace(-2, 13, 301)[:, None] / powers.max()
+        growth = 1 + amplitudes * powers
+        cost = np.sum(scores**2 / growth / self._variance + np.log(growth), axis=1)
+        too_close = np.sum((scores / growth) ** 2, axis=1) < least_misfit * len(rows) / factor.rank
+        best = int(np.argmin(np.where(too_close, np.inf, cost)))
+        return np.tensordot(vectors @ (amplitudes[best] * scores / growth[best]), spread, 1)
+
+    def _correlated(self, images: Array, length: float) -> Array:
+        (ny, nx), (along_y, along_x) = images.shape[1:], self._fringe
+        padded = fft.good_size(ny + ny // 3, True), fft.good_size(nx + nx // 3, True)
+        frequency = np.hypot(np.fft.fftfreq(padded[0])[:, None] * along_y, np.fft.rfftfreq(padded[1]) * along_x)
+        power = (1 + (2 * np.pi * length * frequency) ** 2) ** (-_SLOPE / 2)
+        return np.array([np.fft.irfft2(np.fft.rfft2(image, padded) * power, padded)[:ny, :nx] for image in images])
+
+    def _nearest_feasible(self, wanted: Array, physical: Function) -> Array:
+        """The projection onto the physical images within the noise bound, by Douglas–Rachford steps."""
+        state = wanted.copy()
+        for _ in range(_PROJECTION_STEPS):
+            image = physical.prox((wanted + _STIFFNESS * state) / np.float32(1 + _STIFFNESS), 1.0)
+            if self._ellipsoid.misfit(image) < 1.02 * self._ellipsoid.bound:
+                break
+            state += 1.5 * (self._ellipsoid.prox(2 * image - state, 1.0) - image)
+        return image
