@@ -103,6 +103,18 @@ def jones(report):
         )  # fmt: skip
 
 
+def dterm_errors(report, seeds=10):
+    scores = {}
+    for seed in range(seeds):
+        data, truth = corrupted(seed, leaky=True)
+        solved = image(data, leakage="all")
+        for name, own in truth.items():
+            found, stated = (np.array(list(solved[key][name].values())) for key in ("dterms", "dterm_errors"))
+            scores.setdefault(name, []).append((found - own.view(float).reshape(2, 2)) / stated)
+    report.table(f"D-terms at the file's noise: rms of the error over the stated error, {seeds} seeds", *scores)
+    report.row(*(f"{np.sqrt(np.mean(np.square(own))):.2f}" for own in scores.values()))
+
+
 def error_maps(report):
     data, kinds, draws = reference("forward-jet"), ("model", "image", "poli", "pola"), 10
     outputs = tpolsara(data.vis, OUT / "errors", overwrite=True, errormaps=draws, **data.grid)["outputs"]
@@ -118,4 +130,4 @@ def error_maps(report):
 
 
 if __name__ == "__main__":
-    run_sections("vlbi", m87, jones, error_maps)
+    run_sections("vlbi", m87, jones, dterm_errors, error_maps)

@@ -11,7 +11,6 @@ from truth import (
     DEC,
     GRID,
     LATITUDE,
-    LINEAR,
     RA,
     assert_sources_found,
     hour_angle,
@@ -97,7 +96,7 @@ def test_leakage_says_what_it_cannot_do():
     )
     assert len(summary["dterms_undetermined"]) == 12 and "cannot determine" in summary["warnings"][-1]
     for vis, leakage, message in (
-        (write_ms("linear.ms", observe(correlations=LINEAR)), "all", "linear feeds"),
+        (write_ms("stokes.ms", observe(correlations="IQUV")), "all", "own correlations"),
         (write_ms("xy.ms", observe(), mount="X-Y"), "A1", "mounts='A1"),
         ("fixed.ms", "LM", "matches none"),
     ):

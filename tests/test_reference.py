@@ -32,7 +32,7 @@ def test_stokes_i(cases, name, options, least):
 
 @pytest.mark.parametrize(
     ("name", "seeds", "most"),
-    [("cyga-pol", 1, (0.032, 0.04)), ("forward-jet", 1, (0.1906, 0.2350)), ("counter-jet", 5, (0.4337, 0.6215))],
+    [("cyga-pol", 1, (0.032, 0.04)), ("forward-jet", 1, (0.158, 0.215)), ("counter-jet", 5, (0.41, 0.59))],
 )
 def test_polarized(cases, name, seeds, most):
     scores = [image(cases, name, seed) for seed in range(seeds)]
@@ -67,15 +67,19 @@ def test_the_ring_of_m87(observed):
 
 
 def test_the_polarized_ring_of_m87(observed):
-    dterms = []
-    for band in ("lo", "hi"):
-        done = python(ROOT / "tasks" / "reduce_eht.py", band, observed(f"eht-m87-apr11-{band}.uvfits"))
-        dterms.append(list(map(complex, re.findall(r"D_. (\S+)%", done.stdout))))
-        ring = tmeasure(f"{band}.model.fits", blur="20uas", ringblur="5uas")
-        assert 38 < ring["diameter"] < 45 and 150 < ring["orientation"] < 200
+    done = python(ROOT / "tasks" / "reduce_eht.py", "raw", observed("eht-m87-apr11-lo-raw.uvfits"))
+    raw = {
+        name: np.array([complex(a), complex(b)]) / 100
+        for name, a, b in re.findall(r"(..): D_R (\S+)%, D_L (\S+)%", done.stdout)
+    }
+    known = tpolsara(observed("eht-m87-apr11-hi.uvfits"), "hi", leakage="LM,AZ,PV", **M87)["dterms"]
+    for name in ("raw", "hi"):
+        ring = tmeasure(f"{name}.model.fits", blur="20uas", ringblur="5uas")
+        assert 39 < ring["diameter"] < 45 and 150 < ring["orientation"] < 200
         assert 0.057 < ring["m_avg"] < 0.107 and 0.01 < ring["m_net"] < 0.037
-        assert 0.035 < ring["beta2_amplitude"] < 0.07 and -163 < ring["beta2_phase"] < -129
-    assert len(dterms[0]) == 6 and np.abs(np.subtract(*dterms)).max() < 3
+        assert 0.04 < ring["beta2_amplitude"] < 0.07 and -163 < ring["beta2_phase"] < -129
+    for name, hands in known.items():
+        assert np.abs(raw[name] - [complex(*hands[hand]) for hand in "RL"]).max() < 0.03
 
 
 def test_the_jet_of_m87(observed):

@@ -13,7 +13,8 @@ from casacore import tables
 LIGHT, ARCSEC = 299792458.0, np.pi / 180 / 3600
 RA, DEC = np.radians(150.0), np.radians(40.0)
 START = 58849 * 86400.0
-CODES = {name: code for code, name in enumerate("I Q U V RR RL LR LL XX XY YX YY".split(), start=1)}  # noqa: SIM905
+_NAMES = "I Q U V RR RL LR LL XX XY YX YY RX RY LX LY XR XL YR YL"
+CODES = {name: code for code, name in enumerate(_NAMES.split(), start=1)}
 RESPONSE = {
     "RR": (1, 0, 0, 1), "LL": (1, 0, 0, -1), "RL": (0, 1, 1j, 0), "LR": (0, 1, -1j, 0),
     "XX": (1, 1, 0, 0), "YY": (1, -1, 0, 0), "XY": (0, 0, 1, 1j), "YX": (0, 0, 1, -1j),

@@ -8,28 +8,27 @@ Lengths are in fringes of the longest baseline, and q is the share of the flux i
 """
 
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, shift
 from scipy.optimize import minimize
 
-from casapurify.calibration.averages import SYSTEMATIC, Averages
-from casapurify.calibration.station_fit import LogAmplitudes
+from casapurify.calibration.averages import Averages
+from casapurify.calibration.closure_fit import ClosureFit, triangles_of
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 
 # Factors of ∫q·ln(q/start), of ∫|∇q|² and of ∫ln(1 + q/faint).
-_ENTROPY, _SMOOTHNESS, _SPARSITY, _FAINT = 30.0, 1.2, 9.4, 0.03
+_ENTROPY, _SMOOTHNESS, _SPARSITY, _FAINT = 30.0, 2.0, 9.4, 0.03
+# Above this, the second counts by its logarithm, or it would swell every compact source.
+_ROUGH = 20.0
 # Each round's w, and a floor under the amplitudes as a share of the largest, which keeps nulls from trapping the fit.
 _ROUNDS = ((3, 0.08), (10, 0.027), (100, 0.008), (100, 0.0), (100, 0.0), (100, 0.0))
 _ITERATIONS = 150
 # The FWHM of the blur between rounds, and of that under which images are compared.
 BLUR = 0.6
 _SIGMA = 1 / np.sqrt(8 * np.log(2))
-_TRIANGLES_PER_SAMPLE = 4
-# In radians: the error of a baseline's phase, for a start that believes those.
-_ROUGH_PHASE = 0.5
+_LUMPINESS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +36,7 @@ class Candidate:
     image: Array  # (y, x), Jy/pixel
     spreads: Array
     cost: float
-    misfit: float  # the sum of the two mean χ²
+    misfit: float  # the part of the cost, over w, that is not the prior's
 
 
 class Transform:
@@ -60,7 +59,7 @@ class ClosureImager:
         self._table, self._grid, self._spreads, self._learn = table, grid, spreads, learn
         self.fringe = 1 / float(np.hypot(table.u, table.v).max())
         self._area, self._transform = grid.dx * grid.dy / self.fringe**2, Transform(grid, table)
-        self._triangles = _triangles(table)
+        self._triangles = triangles_of(table)
         self._largest = float(np.quantile(table.amplitude, 0.98))
 
     @property
@@ -71,34 +70,34 @@ class ClosureImager:
         widths = BLUR * _SIGMA * self.fringe / np.array([self._grid.dy, self._grid.dx])
         return gaussian_filter(image, widths, mode="constant")
 
-    def image(self, width: float, from_phases: bool) -> Candidate:
-        """From a Gaussian of this FWHM in radians. If `from_phases`, the first rounds believe the data's phases."""
+    def image(self, width: float, from_phases: bool = False, seed: int | None = None) -> Candidate:
+        """From a Gaussian of this FWHM in radians, which a `seed` breaks into random lumps.
+
+        If `from_phases`, the first rounds believe the data's phases.
+        """
         table, grid, spreads = self._table, self._grid, self._spreads
         log_start = -(grid.east**2 + grid.north**2) / (2 * (_SIGMA * width) ** 2)
         log_start = np.logaddexp(log_start, -14.0)
         log_start -= np.log(np.exp(log_start).sum())
-        image = np.exp(log_start) * 1.5 * self._largest
+        lumps = 0.0 if seed is None else self.blurred(np.random.default_rng(seed).standard_normal(grid.shape))
+        image = _shares(log_start + _LUMPINESS * lumps / (np.std(lumps) or 1)) * 1.5 * self._largest
         for number, (weight, floor) in enumerate(_ROUNDS):
-            floor *= self._largest
-            amplitude = np.hypot(table.amplitude, floor)
-            variance = (table.variance + floor**2) / amplitude**2 + SYSTEMATIC**2
-            amplitudes, believe = LogAmplitudes(table, variance, spreads), from_phases and number < 2
+            fit = ClosureFit(
+                table, None if from_phases and number < 2 else self._triangles, spreads, floor * self._largest
+            )
             if number:
                 image = self.blurred(image) if from_phases and number < 3 else self._centred(self.blurred(image))
             image = image + 1e-6 * image.max()
             found = minimize(
                 self._objective, np.append(np.log(image), np.log(image.sum())),
-                (weight, floor, amplitudes, log_start, believe), "L-BFGS-B", True, options={"maxiter": _ITERATIONS},
+                (weight, fit, log_start), "L-BFGS-B", True, options={"maxiter": _ITERATIONS},
             )  # fmt: skip
             image = _shares(found.x[:-1]).reshape(grid.shape) * np.exp(found.x[-1])
-            residual = np.log(amplitude / np.hypot(np.abs(self._transform.forward(image)), floor))
-            if self._learn:
-                spreads = amplitudes.learned_spreads(residual)
-        misfit = self._misfit(self._transform.forward(image), 0.0, amplitudes, False)[0]
-        # Looser gains fit anything better, so they pay for their freedom. The entropy is each start's own.
-        freedom = 2 * np.sum(amplitudes.present * np.log(spreads[: table.shape[1]])) / len(table)
-        cost = weight * (misfit + freedom) + self._penalty(image / image.sum())[0]
-        return Candidate(image, spreads, float(cost), misfit)
+            model = self._transform.forward(image)
+            spreads = fit.learned_spreads(model) if self._learn else spreads
+        # The entropy is left out, as it is each start's own.
+        misfit = ClosureFit(table, self._triangles, spreads).cost(model)
+        return Candidate(image, spreads, weight * misfit + self._penalty(image / image.sum())[0], misfit)
 
     def _centred(self, image: Array) -> Array:
         """On the centroid of its brighter part."""
@@ -108,12 +107,10 @@ class ClosureImager:
         ]
         return shift(image, offsets, order=1)
 
-    def _objective(
-        self, unknowns: Array, weight: float, floor: float, amplitudes: LogAmplitudes, log_start: Array, believe: bool
-    ) -> tuple[float, Array]:
+    def _objective(self, unknowns: Array, weight: float, fit: ClosureFit, log_start: Array) -> tuple[float, Array]:
         """The image is exp(the last unknown) times the softmax of the others."""
         shares, flux = _shares(unknowns[:-1]).reshape(log_start.shape), np.exp(np.clip(unknowns[-1], -80, 80))
-        misfit, pull = self._misfit(self._transform.forward(shares) * flux, floor, amplitudes, believe)
+        misfit, pull = fit(self._transform.forward(shares) * flux)
         slope = weight * flux * self._transform.adjoint(pull)
         by_flux, surprise = float(np.sum(slope * shares)), np.log(shares + 1e-300) - log_start
         penalty, by_share = self._penalty(shares)
@@ -125,39 +122,11 @@ class ClosureImager:
         density = np.pad(shares / self._area, 1)
         along_y, along_x = np.diff(density[:, 1:-1], axis=0), np.diff(density[1:-1], axis=1)
         curvature, density = np.diff(along_y, axis=0) + np.diff(along_x, axis=1), density[1:-1, 1:-1]
-        value = _SMOOTHNESS * (np.sum(along_y**2) + np.sum(along_x**2))
-        value += _SPARSITY * self._area * np.sum(np.log1p(density / _FAINT))
-        return float(value), _SPARSITY / (_FAINT + density) - 2 * _SMOOTHNESS / self._area * curvature
-
-    def _misfit(self, model: Array, floor: float, amplitudes: LogAmplitudes, believe: bool) -> tuple[float, Array]:
-        """The sum of the two mean χ², and its derivative by the model's real part + i that by its imaginary part."""
-        table, power = self._table, np.abs(model) ** 2 + 1e-12 * self._largest**2
-        residual = np.log((table.amplitude**2 + floor**2) / (power + floor**2)) / 2
-        whitened = amplitudes.whitened(residual) / len(table)
-        phases = np.angle(table.data * model.conj())
-        variance = table.phase_variance + floor**2 / (np.abs(table.data) ** 2 + table.variance)
-        if believe:
-            errors, weights = phases, 1 / (variance + _ROUGH_PHASE**2) / len(table)
-            by_phase = -2 * weights * np.sin(errors)
-        else:
-            sides, signs = self._triangles, np.array([1.0, 1.0, -1.0])
-            errors, weights = signs @ phases[sides], 1 / variance[sides].sum(axis=0) / sides.shape[1]
-            by_phase = np.bincount(sides.ravel(), np.outer(signs, -2 * weights * np.sin(errors)).ravel(), len(table))
-        value = residual @ whitened + 2 * weights @ (1 - np.cos(errors))
-        return float(value), model * (-2 * whitened / (power + floor**2) + 1j * by_phase / power)
+        roughness = 1 + _SMOOTHNESS * (np.sum(along_y**2) + np.sum(along_x**2)) / _ROUGH
+        value = _ROUGH * np.log(roughness) + _SPARSITY * self._area * np.sum(np.log1p(density / _FAINT))
+        return float(value), _SPARSITY / (_FAINT + density) - 2 * _SMOOTHNESS / roughness / self._area * curvature
 
 
 def _shares(logits: Array) -> Array:
     shares = np.exp(logits - logits.max())
     return shares / shares.sum()
-
-
-def _triangles(table: Averages) -> Array:
-    """(3, triangle): the entries ab, bc and ac."""
-    bins, stations = table.shape
-    entry = np.full((bins, stations, stations), -1)
-    entry[table.bin, table.first, table.second] = np.arange(len(table))
-    a, b, c = np.array(list(combinations(np.union1d(table.first, table.second), 3)), int).reshape(-1, 3).T
-    sides = np.array([entry[:, a, b].ravel(), entry[:, b, c].ravel(), entry[:, a, c].ravel()])
-    sides = sides[:, (sides >= 0).all(axis=0)]
-    return sides[:, np.random.default_rng(0).permutation(sides.shape[1])[: _TRIANGLES_PER_SAMPLE * len(table)]]

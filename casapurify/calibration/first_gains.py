@@ -1,25 +1,31 @@
 """Gains for data whose phases mean nothing yet, from the best of several closure images."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.signal import fftconvolve
 
 from casapurify.calibration.averages import SYSTEMATIC, Averages
 from casapurify.calibration.closure_image import Candidate, ClosureImager, Transform
+from casapurify.calibration.closure_points import PointModel, fitted_points
 from casapurify.calibration.station_fit import FIRST_SPREAD, LEAST_SPREAD, LogAmplitudes, station_phases
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 
-# The image has this many pixels to a fringe and at most this many on a side, and is made of at most this many entries.
-_SAMPLING, _MOST_PIXELS, _MOST_ENTRIES, _MOST_STATIONS = 6.0, 96, 3000, 24
+# The image's pixels to a fringe and on a side: fewer of the first as the field grows, and then only its middle.
+_SAMPLING, _LEAST_SAMPLING, _USUAL_PIXELS, _MOST_PIXELS = 6.0, 3.0, 48, 96
+# It is made of no more data than this.
+_MOST_ENTRIES, _MOST_STATIONS = 2000, 24
 # The starts' FWHM in fringes: from barely resolved up to a share of the field.
-_NARROWEST, _WIDEST, _FIELD_SHARE, _STARTS = 1.4, 8.0, 0.6, 4
+_NARROWEST, _WIDEST, _FIELD_SHARE, _STARTS = 1.4, 8.0, 0.6, 3
 # Phases that agree with an image this well, at its best place, are roughly right, and say where it is. Errors of
 # 0.55 rad at each station give it.
 _COHERENT = 0.75
-# An image whose cost is within this share of the data term of the best one is its rival, if they correlate below this.
-_RIVAL_COST, _ALIKE = 0.1, 0.9
+# An image whose cost is within this of the best one's is its rival, if they correlate below the second figure.
+_RIVAL_COST, _ALIKE = 25.0, 0.9
+# What an image's freedom takes off χ² by chance, beyond what one point's does.
+_IMAGE_COST = 60.0
 _LEAST_SNR = 3.0
 
 
@@ -30,6 +36,7 @@ class FirstGains:
     spreads: Array  # of each station's ln|g|
     coherent: bool  # whether the data's own phases are roughly right
     agreement: float | None = None  # the lowest correlation of the best image with one that fits about as well
+    points: PointModel | None = None  # what they come from, if a few points fit as well as an image
 
     @property
     def is_ambiguous(self) -> bool:
@@ -42,7 +49,8 @@ def from_closures(table: Averages, field: Grid, stations: int, amplitudes: bool)
     if np.quantile(np.abs(some.data) ** 2 / some.variance, 0.75) < _LEAST_SNR**2:
         return None
     fringe = 1 / float(np.hypot(some.u, some.v).max())
-    step = fringe / _SAMPLING
+    width = max(field.ny * field.dy, field.nx * field.dx)
+    step = np.clip(width / _USUAL_PIXELS, fringe / _SAMPLING, fringe / _LEAST_SAMPLING)
     sides = [
         int(np.clip(2 * round(size / step / 2), 8, _MOST_PIXELS)) for size in (field.ny * field.dy, field.nx * field.dx)
     ]
@@ -50,18 +58,26 @@ def from_closures(table: Averages, field: Grid, stations: int, amplitudes: bool)
     imager = ClosureImager(some, grid, np.full(stations, FIRST_SPREAD if amplitudes else LEAST_SPREAD), amplitudes)
     if not imager.has_closures:
         return None
-    widest = np.clip(_FIELD_SHARE * min(sides) / _SAMPLING, _NARROWEST, _WIDEST)
+    widest = np.clip(_FIELD_SHARE * min(sides) * step / fringe, _NARROWEST, _WIDEST)
     widths = np.geomspace(_NARROWEST, widest, _STARTS) * fringe
-    found = [imager.image(width, False) for width in widths] + [imager.image(widths[-2], True)]
+    found = [imager.image(width) for width in widths] + [imager.image(widths[1], from_phases=True)]
+    found += [imager.image(width, seed=seed) for seed, width in enumerate(widths[1:])]
     best = min(found, key=lambda own: own.cost)
-    blocks = np.array_split(np.arange(len(table)), -(-len(table) // _MOST_ENTRIES))
-    model = np.concatenate([Transform(grid, table[block]).forward(best.image) for block in blocks])
-    coherence, east, north = _best_place(some, Transform(grid, some).forward(best.image), grid)
+    points, spreads = fitted_points(some, best.image, grid, best.spreads, amplitudes), best.spreads
+
+    def visibilities(own: Averages) -> Array:
+        blocks = np.array_split(np.arange(len(own)), -(-len(own) // _MOST_ENTRIES))
+        return np.concatenate([Transform(grid, own[block]).forward(best.image) for block in blocks])
+
+    predict: Callable[[Averages], Array] = visibilities
+    if is_points := points.misfit < best.misfit + _IMAGE_COST / len(some):
+        predict, spreads = points.visibilities, points.spreads
+    model, (coherence, east, north) = predict(table), _best_place(some, predict(some), grid)
     if coherent := coherence > _COHERENT:
         model *= np.exp(2j * np.pi * (table.u * east + table.v * north))
-    return FirstGains(
-        table, _log_gains(table, model, best.spreads), best.spreads, coherent, _agreement(imager, best, found)
-    )
+        points = replace(points, places=points.places + [east, north])
+    agreement, gains = _agreement(imager, best, found), _log_gains(table, model, spreads)
+    return FirstGains(table, gains, spreads, coherent, agreement, points if is_points else None)
 
 
 def from_model(table: Averages, model: Array, stations: int) -> FirstGains:
@@ -98,7 +114,7 @@ def _phasors(table: Averages, model: Array) -> tuple[Array, Array]:
 
 
 def _best_place(table: Averages, model: Array, grid: Grid) -> tuple[float, float, float]:
-    """The mean cosine of the phases' errors when the model is shifted east and north to fit them best, and the shift."""
+    """The mean cosine of the phases' errors at the model's best shift, and that shift east and north."""
     phasors, weights = _phasors(table, model)
     fine = Grid(4 * grid.ny, 4 * grid.nx, grid.dy / 4, grid.dx / 4)
     image = Transform(fine, table).adjoint(phasors * weights)
@@ -114,5 +130,5 @@ def correlation(first: Array, second: Array) -> float:
 
 
 def _agreement(imager: ClosureImager, best: Candidate, found: list[Candidate]) -> float:
-    rivals = [own for own in found if own.cost - best.cost < _RIVAL_COST * 100 * max(best.misfit, 2)]
+    rivals = [own for own in found if own.cost - best.cost < _RIVAL_COST]
     return min(min(correlation(imager.blurred(best.image), imager.blurred(own.image)) for own in rivals), 1.0)

@@ -32,8 +32,11 @@ class Gains(Effect):
         self.trust = np.full(len(self._names), FIRST_SPREAD)
         self.use_interval(interval)
 
-    def use_interval(self, interval: Interval, keep: bool = False) -> None:
-        """The gains start again from one or, if `keep`, from what they are, which then centres the prior."""
+    def use_interval(self, interval: Interval, keep: bool = False, settled: bool = False) -> None:
+        """The gains start again from one or, if `keep`, from what they are, with the phases' prior centred there.
+
+        So is that of the amplitudes if they are `settled`.
+        """
         before = (self._windows, self._logs()) if keep else None
         self.interval = interval
         self._windows: dict[float, tuple[Array, Array]] = {}
@@ -49,11 +52,12 @@ class Gains(Effect):
             self._windows[frequency], count = (stamps, table), count + len(first)
             solutions.append([np.full(len(first), frequency), station[first], time[first], time[last]])
         self._frequency, station, self._start, self._end = np.hstack(solutions)
-        self._station, self._centres = station.astype(int), np.zeros(count, complex)
-        self.values = np.zeros(count * (1 + self.amplitudes))
+        self._station, logs = station.astype(int), np.zeros(count, complex)
         for frequency, (_, table) in self._windows.items():
             if before:
-                self._centres[table[table >= 0]] = before[1][before[0][frequency][1][table >= 0]]
+                logs[table[table >= 0]] = before[1][before[0][frequency][1][table >= 0]]
+        self._centres = logs if settled else 1j * logs.imag
+        self.values = np.append(np.zeros(count), (logs - self._centres).real)[: count * (1 + self.amplitudes)]
         self.use_trust(self.trust)
 
     def use_trust(self, trust: Array) -> None:

@@ -16,7 +16,7 @@ from casapurify.data.visibilities import Observation, Visibilities
 # A station has a ratio of its own if that is this many errors from the others'.
 _SIGNIFICANT = 4.0
 _LEAST_SNR = 3.0
-_STEPS = 40
+_STEPS, _ALTERNATIONS = 30, 3
 # In radians: phases that are further apart than this are unwrapped first.
 _WRAPPING = 0.5
 
@@ -99,8 +99,8 @@ class HandRatio:
         weights, found = 1 / (1 / power[cells] + (SYSTEMATIC / 4) ** 2), np.zeros_like(ratios)
         design = np.zeros((2, len(cells), len(self._names)))
         design[:, np.arange(len(cells)), first], design[:, np.arange(len(cells)), second] = 1, [[1], [-1]]
-        phases = np.angle(np.exp(1j * logs.imag))
-        if np.abs(phases[weights > np.median(weights) / 2]).max() > _WRAPPING:
+        phases = logs.imag
+        if not ratios.any() and np.abs(phases[weights > np.median(weights) / 2]).max() > _WRAPPING:
             products = np.zeros((*ratios.shape, len(self._names)), complex)
             products[scan, first, second] = weights * np.exp(1j * phases)
             turns = _unwrapped(products + products.conj().swapaxes(1, 2))
@@ -137,13 +137,18 @@ def _sparse_terms(design: Array, values: Array, weights: Array, scan: Array, sca
     spare = len(values) - levels * len(np.unique(scan)) - np.linalg.matrix_rank(hessians, rtol=1e-9).sum()
     variance = max((weights @ values**2 - np.sum(best * pulls)) / spare, 0.25) if spare > 10 else 1.0
     hessians, pulls = hessians / variance, pulls / variance
-    constant = _relevant(hessians.sum(axis=0, keepdims=True), pulls.sum(axis=0, keepdims=True))
-    return constant + _relevant(hessians, pulls - hessians @ constant[0])
+    scatter = np.full(pulls.shape[1], 1e-14)
+    for _ in range(_ALTERNATIONS):
+        # What changes from scan to scan is integrated out of the constants' problem.
+        left = np.eye(len(scatter)) - hessians @ np.linalg.inv(hessians + np.diag(1 / scatter))
+        constant = _relevant((left @ hessians).sum(axis=0)[None], np.einsum("bst,bt->s", left, pulls)[None])[0]
+        varying, scatter = _relevant(hessians, pulls - hessians @ constant[0])
+    return constant + varying
 
 
-def _relevant(hessians: Array, pulls: Array) -> Array:
-    """The posterior means (set, station) under a prior variance for each station, which is zero unless it is needed."""
-    variances = np.full(pulls.shape[1], 1.0)
+def _relevant(hessians: Array, pulls: Array) -> tuple[Array, Array]:
+    """The posterior means (set, station), and each station's prior variance, which is zero unless it is needed."""
+    variances, kept = np.ones(pulls.shape[1]), np.ones(pulls.shape[1], bool)
     for step in range(_STEPS):
         covariances = np.linalg.inv(hessians + np.diag(1 / variances))
         means = np.einsum("bst,bt->bs", covariances, pulls)
@@ -151,11 +156,9 @@ def _relevant(hessians: Array, pulls: Array) -> Array:
         determined = np.maximum(np.sum(1 - own / variances, axis=0), 1e-9)
         # Twice the log of the evidence for a station's terms, the others' being as they are.
         evidence = np.sum(means**2 / own + np.log(own / variances), axis=0)
-        variances = np.maximum(np.sum(means**2, axis=0) / determined, 1e-14)
-        weak = (evidence < _SIGNIFICANT**2) & (variances > 1e-14)
-        if step > _STEPS // 3 and weak.any():
+        weak = np.flatnonzero((evidence < _SIGNIFICANT**2) & kept)
+        if step > _STEPS // 3:
             # Stations that trade against each other are weak only together, so they go in turn.
-            order = np.flatnonzero(weak)[np.argsort(evidence[weak])]
-            dropped = order[: -(-len(order) // 2)]
-            variances[dropped], pulls = 1e-14, pulls * ~np.isin(np.arange(len(variances)), dropped)
-    return means * (variances > 1e-14)
+            kept[weak[np.argsort(evidence[weak])][: -(-len(weak) // 2)]] = False
+        variances = np.maximum(kept * np.sum(means**2, axis=0) / determined, 1e-14)
+    return means * kept, variances

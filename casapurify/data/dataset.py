@@ -126,6 +126,10 @@ class Dataset:
         sound &= piece.frequencies > 0
         if piece.selection.uvrange:
             sound &= piece.selection.within_uvrange(uvw, piece.frequencies)
+        if (mixing := piece.window.mixing) is not None:
+            sound[:] = sound.all(axis=0)
+            data = np.tensordot(mixing, np.where(sound, data, 0), 1).astype(np.complex64)
+            weights = 1 / np.tensordot(np.abs(mixing) ** 2, 1 / np.where(sound, weights, 1), 1).astype(np.float32)
         _leave_out_zeros(piece, data, sound)
         if (jansky := source.jansky) != 1:
             data, weights = data * np.float32(jansky), weights / np.float32(jansky**2)

@@ -13,7 +13,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.units import LENGTH
 from casapurify.data.dataset import Dataset, Piece
 from casapurify.data.measurement_set import MeasurementSet, read_cells
-from casapurify.data.source import Source
+from casapurify.data.source import Source, Window
 from casapurify.data.stokes import response
 from casapurify.data.subtables import VIRTUAL_MODEL, unit_of
 from casapurify.data.tables import Table
@@ -74,7 +74,7 @@ def _write_piece(table: Table, piece: Piece, dataset: Dataset, stokes: str, pred
         for view, rows in dataset.views.split(piece.pointing, first, second):
             own = slice(None) if rows is None else rows
             predicted[:, own] = predict(uvw[own], piece.frequencies, origins[own], view)
-        model = np.einsum("ps,src->rcp", response(piece.window.correlations, stokes), predicted) / piece.source.jansky
+        model = np.einsum("ps,src->rcp", _stored_response(piece.window, stokes), predicted) / piece.source.jansky
         if phasor is not None:
             model *= phasor.conj()[..., None]
         cells = chosen.getcol(_COLUMN)
@@ -85,6 +85,11 @@ def _write_piece(table: Table, piece: Piece, dataset: Dataset, stokes: str, pred
         chosen.putcol(_COLUMN, cells)
 
 
+def _stored_response(window: Window, stokes: str) -> Array:
+    own = response(window.correlations, stokes)
+    return own if window.mixing is None else window.mixing.conj().T @ own
+
+
 def _fill_undefined(table: Table, source: Source) -> None:
     if _COLUMN not in table.colnames():
         column = tables.makearrcoldesc(_COLUMN, 0j, ndim=2, valuetype="complex")
@@ -93,7 +98,7 @@ def _fill_undefined(table: Table, source: Source) -> None:
     keys = read_cells(table, "DATA_DESC_ID", range(table.nrows()))
     for key, window in source.windows.items():
         rows = np.array([row for row in np.flatnonzero(keys == key).tolist() if not table.iscelldefined(_COLUMN, row)])
-        cell = np.tile(response(window.correlations, "I").T, (len(window.frequencies), 1)).astype(np.complex64)
+        cell = np.tile(_stored_response(window, "I").T, (len(window.frequencies), 1)).astype(np.complex64)
         step = max(1, _SAMPLES // len(cell))
         for start in range(0, len(rows), step):
             with table.selectrows(rows[start : start + step]) as chosen:

@@ -24,6 +24,7 @@ class Window:
     widths: Array
     correlations: tuple[str, ...]
     frame: str
+    mixing: Array | None = None  # from the stored correlations to these, if those are of mixed feeds
 
 
 @dataclass(frozen=True)

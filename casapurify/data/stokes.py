@@ -11,6 +11,8 @@ from casapurify.data.visibilities import Visibilities
 
 STOKES = "IQUV"
 CASACORE_CODES = dict(enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), start=1))
+CASACORE_CODES.update(enumerate(("RX", "RY", "LX", "LY", "XR", "XL", "YR", "YL"), start=13))
+CIRCULAR = ("RR", "RL", "LR", "LL")
 FITS_CODES = {
     **dict(enumerate(STOKES, start=1)),
     **{-code: name for code, name in enumerate(("RR", "LL", "RL", "LR", "XX", "YY", "XY", "YX"), start=1)},
@@ -36,6 +38,17 @@ def response(correlations: tuple[str, ...], stokes: str) -> Array:
 def hands_of(correlations: Iterable[str]) -> str:
     """'RL' or 'XY' if the correlations are all of those hands, else ''."""
     return next((hands for hands in HANDS if set("".join(correlations)) <= set(hands)), "")
+
+
+def to_circular(correlations: tuple[str, ...]) -> Array | None:
+    """The unitary matrix (circular, given) for all four correlations of a circular feed with a linear one."""
+    if len(set(correlations)) != 4 or any(len(name) != 2 for name in correlations) or hands_of(correlations):
+        return None
+    first, second = (hands_of(own) for own in zip(*correlations, strict=True))
+    if not (first and second):
+        return None
+    matrix = np.kron(HANDS["RL"] @ HANDS[first].conj().T, (HANDS["RL"] @ HANDS[second].conj().T).conj())
+    return matrix[:, [2 * first.index(a) + second.index(b) for a, b in map(list, correlations)]]
 
 
 def is_measured(name: str, correlations: tuple[str, ...], stokes: str, joint: bool) -> bool:

@@ -9,7 +9,7 @@ from casapurify.core.direction import FRAMES, Direction
 from casapurify.core.doppler import FREQUENCY_FRAMES
 from casapurify.core.units import ANGLE, FREQUENCY, Units, unit_size
 from casapurify.data.source import Field, Window, pointing_among
-from casapurify.data.stokes import CASACORE_CODES, hands_of
+from casapurify.data.stokes import CASACORE_CODES, CIRCULAR, hands_of, to_circular
 from casapurify.data.tables import Table, subtable
 from casapurify.data.visibilities import Station
 from casapurify.errors import DataError
@@ -50,13 +50,16 @@ def windows(table: Table) -> dict[int, Window]:
             if frequencies is None or codes is None:
                 continue
             frame = spectra.getcell("MEAS_FREQ_REF", spw)
+            stored = tuple(CASACORE_CODES.get(code, f"type {code}") for code in np.asarray(codes))
+            mixing = to_circular(stored)
             found[key] = Window(
                 spw,
                 str(_cell(spectra, "NAME", spw, "")),
                 np.asarray(frequencies, float) * hertz[0],
                 np.abs(np.asarray(_cell(spectra, "CHAN_WIDTH", spw, np.zeros_like(frequencies)))) * hertz[1],
-                tuple(CASACORE_CODES.get(code, f"type {code}") for code in np.asarray(codes)),
+                stored if mixing is None else CIRCULAR,
                 FREQUENCY_FRAMES[frame] if 0 <= frame < len(FREQUENCY_FRAMES) else "TOPO",
+                mixing,
             )
     return found
 

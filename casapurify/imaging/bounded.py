@@ -52,6 +52,8 @@ class Bounded(Path):
         return float(np.sqrt(bound * self.likelihood.weight)), float(np.sqrt(max(fit.chi2, 0) / bound))
 
     def review(self, model: Array, change: float) -> tuple[float, bool]:
-        self._change = change
+        # A few faint pixels beside the points can change by any share, and mean nothing.
+        pixels, points = float(np.abs(model[0]).sum()), float(np.abs(self.progress.sky.points.fluxes[0]).sum())
+        self._change = change = change * pixels / (pixels + points or 1)
         chi2, within = self.measure(model)
         return chi2, self._stage is Stage.FROZEN and within and change < self.schedule.tolerance

@@ -46,7 +46,7 @@ class BrightnessField:
 
     def _envelopes(self, intensity: Array) -> list[Array]:
         intensity = np.maximum(intensity, 0) / (np.abs(intensity).max() or 1)
-        edges = np.hypot(*(slope * size for slope, size in zip(np.gradient(intensity), self._fringe, strict=True)))
+        edges = np.linalg.norm(np.gradient(intensity) * np.reshape(self._fringe, (2, 1, 1)), axis=0)
         return [intensity + _FLOOR, np.sqrt(_EDGES) * (edges / (edges.max() or 1) + _EDGE_FLOOR)]
 
     def _plane(self, model: Array, plane: int, intensity: Array, least_misfit: float) -> Array:

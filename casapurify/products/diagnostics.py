@@ -53,10 +53,10 @@ def _draw_dterms(axes: Any, calibration: dict[str, Any]) -> None:
         axes.set_axis_off()
         return
     for index, (station, hands) in enumerate(calibration["dterms"].items()):
-        for hand, marker in (("R", "o"), ("L", "s")):
+        for hand, marker in zip(hands, "os", strict=True):
             value, error = (100 * np.array(own) for own in (hands[hand], calibration["dterm_errors"][station][hand]))
             axes.errorbar(
-                *value, error[1], error[0], marker=marker, color=f"C{index}", mfc="w" if hand == "L" else None
+                *value, error[1], error[0], marker=marker, color=f"C{index}", mfc="w" if marker == "s" else None
             )
             axes.annotate(f"{station} {hand}", value, xytext=(5, 5), textcoords="offset points", parse_math=False)
     axes.axhline(0, color="0.8", zorder=0)

@@ -15,20 +15,23 @@ from casapurify.data.stokes import Products
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.visibility_store import VisibilityStore
 from casapurify.sky.model import Sky
+from casapurify.sky.points import Points
 
 log = logging.getLogger(__name__)
 
 # A first image that leaves more than this share of the signal's power has not been helped by the phases.
 _MOST_UNEXPLAINED = 0.4
+# With fewer baselines at a time than eight stations have, gains take up over a quarter of the measurements.
+_FEW_BASELINES = 28
 
 
 class GainStart:
-    """`blind` is whether the gains have been started with no regard for the data's phases."""
+    """`is_loose` is whether the gains come from closures among so few stations that the prior has decided much."""
 
     def __init__(self, store: VisibilityStore, effects: Effects, gains: Gains, choose: bool) -> None:
         """The interval is to be chosen if `choose`."""
         self._store, self._effects, self._gains, self._choose = store, effects, gains, choose
-        self.started = self.blind = self.tried = False
+        self.started = self.is_loose = self.tried = False
 
     def has_failed(self, likelihood: Likelihood, sky: Sky) -> bool:
         """Whether a sky that was solved from the data as they are leaves most of their signal unexplained."""
@@ -39,7 +42,8 @@ class GainStart:
         )
         return bool(likelihood.ranks.agree(left > _MOST_UNEXPLAINED * signal and signal > 2 * len(table)))
 
-    def from_closures(self, likelihood: Likelihood) -> None:
+    def from_closures(self, likelihood: Likelihood) -> Points:
+        """The points that the closures have shown, in Stokes I, if they are all that there is."""
         table, ranks = self._averages(likelihood), likelihood.ranks
         # SciPy has a BLAS of its own, which was not yet loaded when the others were limited.
         with threadpool_limits(1, "blas"):
@@ -48,11 +52,16 @@ class GainStart:
         self.tried = True
         if found:
             self._use(found)
+            self.is_loose = len(table) < _FEW_BASELINES * table.shape[0]
             self._effects.start = {
                 "start": "closure",
                 "start_agreement": found.agreement,
                 "start_ambiguous": found.is_ambiguous,
             }
+        if not (found and found.points):
+            return Points.none(1)
+        places = found.points.places
+        return Points(found.points.fluxes[None], places, np.zeros((len(places), 3)), np.zeros_like(places))
 
     def from_sky(self, likelihood: Likelihood, sky: Sky) -> None:
         table = self._averages(likelihood)
@@ -65,7 +74,7 @@ class GainStart:
         self._gains.start_from(found.table, found.log_gains, blind := not found.coherent)
         if blind:
             log.info("The data's phases are far from right, so the gains start afresh, for each %s", self._interval)
-        self.started, self.blind = True, blind
+        self.started = True
 
     def _averages(self, likelihood: Likelihood) -> Averages:
         table, self._interval = averaged_intensity(

@@ -24,6 +24,7 @@ from casapurify.operators.lowrank import KERNEL_ACCURACY
 from casapurify.refinement.gain_start import GainStart
 from casapurify.refinement.leakage_posterior import LeakageSystem, few_beam_posterior, many_beam_errors
 from casapurify.sky.model import Sky
+from casapurify.sky.points import Points
 
 log = logging.getLogger(__name__)
 
@@ -63,11 +64,19 @@ class SelfCalibration(Step):
         self._equations = Equations(store, effects.linearised, task.stokes)
         self._start = effects.gains and GainStart(store, effects, effects.gains, choices.interval is None)
         self._rounds, self._settled, self._done, self._few_beams = 0, False, False, False
-        self._scalings = 0
+        self._scalings, self._seeded = 0, False
 
     @property
     def settled(self) -> bool:
         return self._settled
+
+    @property
+    def _trusts_start(self) -> bool:
+        """With few stations and few beams, a closure image's smooth prior has settled what the gains trade against.
+
+        A sparse image would wander off with them, so they are not projected out.
+        """
+        return bool(self._few_beams and self._start and self._start.is_loose)
 
     def begin(self, state: State) -> None:
         likelihood, sky = state.likelihood, state.sky
@@ -78,10 +87,10 @@ class SelfCalibration(Step):
                 self._start.from_sky(likelihood, sky)
             elif self._start and self._few_beams:
                 # With so few measurements, some image fits any phases.
-                self._start.from_closures(likelihood)
+                self._seed(state, self._start.from_closures(likelihood))
         state.use_data(self._make_likelihood())
         # The first gains are solved against a start model as it is.
-        state.task = self._rough if sky.is_empty else self._rough.with_method(niter=0)
+        state.task = self._rough if state.sky.is_empty else self._rough.with_method(niter=0)
 
     def refine(self, state: State, solution: Solution) -> bool:
         # The effects would bend to fit what another step has just taken out, so the sky catches up first.
@@ -106,7 +115,9 @@ class SelfCalibration(Step):
             if self._done and self._effects.leakage:
                 likelihood = self._refine(self._effects.leakage, likelihood.under(solution.sky.spectra), solution)
         self._rounds += 1
-        state.task = self._task if self._done else self._rough
+        # With few stations, pixels beside the points that explain the closures would only follow the gains' errors.
+        points_alone = self._seeded and self._trusts_start and len(state.sky.points)
+        state.task = self._task if self._done else self._rough.with_method(niter=0) if points_alone else self._rough
         state.nuisance = lambda likelihood, sky: None if self._done else self._nuisance(likelihood, sky, variance)
         state.use_data(likelihood)
         return True
@@ -140,11 +151,20 @@ class SelfCalibration(Step):
         start, likelihood = self._start, state.likelihood
         if not start or start.tried or self._rounds or not start.has_failed(likelihood, state.sky):
             return False
-        start.from_closures(likelihood)
+        points = start.from_closures(likelihood)
         if start.started:
-            state.use_sky(replace(state.sky, pixels=0 * state.sky.pixels, points=state.sky.points[[]]), None)
+            self._seed(state, points)
             state.use_data(self._make_likelihood())
         return start.started
+
+    def _seed(self, state: State, points: Points) -> None:
+        """Begin with these alone. Among few beams, the pixels would smear them and the gains would follow."""
+        sky, grid, support = state.sky, state.likelihood.grid, self._task.support
+        allowed = grid.contains(points.places) & (support is None or support[grid.nearest(points.places)])
+        points = points[allowed & bool(self._task.finder and not sky.spectra)]
+        self._seeded = bool(len(points))
+        fluxes = np.pad(points.fluxes, ((0, len(sky.pixels) - 1), (0, 0)))
+        state.use_sky(Sky(0 * sky.pixels, points.with_fluxes(fluxes), sky.spectra), None)
 
     def _fit_hands(self, likelihood: Likelihood, sky: Sky) -> float:
         if not self._effects.hands:
@@ -165,7 +185,7 @@ class SelfCalibration(Step):
         if (changed := interval != gains.interval) or not self._rounds:
             log.info("Chose solint: %s", interval)
         if changed:
-            gains.use_interval(interval, keep=started)
+            gains.use_interval(interval, keep=started, settled=self._trusts_start)
         return changed
 
     def _fit_effects(self, likelihood: Likelihood, solution: Solution) -> tuple[float, float, float]:
@@ -196,16 +216,13 @@ class SelfCalibration(Step):
         parts = [
             own.with_fluxes(unit[:, None] * own.fluxes[0]) for own in brightest for unit in np.eye(len(own.fluxes))
         ]
-        return Freedom(bool(self._effects.gains), tuple(parts))
+        # Arbitrary phases hardly hold the place, and a shift would soon leave the linear model.
+        return Freedom(bool(self._effects.gains) and not (self._seeded and self._trusts_start), tuple(parts))
 
     def _nuisance(self, likelihood: Likelihood, sky: Sky, variance: float) -> Nuisance | None:
-        """Of all the effects if they are few enough, or else of the leakage alone.
-
-        Gains from a closure image are left out too. Its smooth prior has settled what they trade against
-        better than a sparse image can, which would wander off with them.
-        """
+        """Of all the effects if they are few enough, or else of the leakage alone."""
         effects, most = self._effects.linearised, min(_MOST_MODES, _MOST_MODE_PIXELS / sky.pixels.size)
-        if self._few_beams and self._effects.start.get("start") == "closure":
+        if self._trusts_start:
             effects = effects[1:]
         while sum(len(effect.values) for effect in effects) > most:
             effects = effects[1:]

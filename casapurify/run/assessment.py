@@ -20,10 +20,17 @@ _SUSPECT_RATIO, _WORST_RATIO, _WORST_PEAK = 1.4, 1.6, 8.0
 _LEAST_SHARE = 0.25
 # Where their number is this share of the measurements', gains and sky cannot be judged one at a time.
 _FEW_STATIONS = 0.15
+_SELFCAL = "Try selfcal='ap', with solint left out."
+_AGAIN = "Try a shorter solint, or run again with this model as the startmodel."
 
 
 def assess(
-    likelihood: Likelihood, solution: Solution, masked: bool, positive: bool, trials: Callable[[], GainTrials]
+    likelihood: Likelihood,
+    solution: Solution,
+    masked: bool,
+    positive: bool,
+    selfcal: bool,
+    trials: Callable[[], GainTrials],
 ) -> str | None:
     """None if the residual is noise-like; else the evidence and the likely cause."""
     residual, sigma = solution.fit.residual[0], np.sqrt(solution.variance)
@@ -48,11 +55,11 @@ def assess(
     elif masked and residual.max() > -1.5 * residual.min():
         cause = "The likely cause is emission outside the mask: widen it."
     else:
-        cause = _by_gains(solution, trials())
+        cause = _by_gains(solution, trials(), selfcal)
     return f"The residual is not noise-like: {evidence}. {cause}"
 
 
-def _by_gains(solution: Solution, trials: GainTrials) -> str:
+def _by_gains(solution: Solution, trials: GainTrials, selfcal: bool) -> str:
     residual, other = solution.fit.residual, ""
     if not solution.sky.is_empty:
         trial = trials.best(amplitudes=True)
@@ -61,10 +68,10 @@ def _by_gains(solution: Solution, trials: GainTrials) -> str:
         if max(left, 1 - trial.share) < (1 - _LEAST_SHARE) * (1 - by_chance):
             return (
                 f"The likely cause is calibration error: station gains would lower its rms by {1 - np.sqrt(left):.0%} "
-                "at once. Try selfcal='ap', with solint left out."
+                f"at once. {_AGAIN if selfcal else _SELFCAL}"
             )
         other = "Station gains do not account for it. "
-        if by_chance > _FEW_STATIONS:
+        if by_chance > _FEW_STATIONS and not selfcal:
             other = (
                 f"Against this model station gains lower its rms by only {max(1 - np.sqrt(left), 0):.0%}, but with so "
                 "few stations the model can absorb their errors, which selfcal='ap' would show. "

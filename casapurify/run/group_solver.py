@@ -175,6 +175,7 @@ class GroupSolver:
                 solution,
                 self._mask is not None,
                 group[0] == "I" and task.method.constraint != "signed",
+                self._calibration.selfcal == "ap",
                 lambda: GainTrials(self._store, likelihood, sky, group, calibrated=True),
             )
         measured = Measured.without_errors(sky.points)
