@@ -33,7 +33,7 @@ def reweighed(data, factor):
 
 def simulated(report):
     report.table("Polarized skies", "Case", "NRMSE I", "NRMSE P", "Pixels with I < |P|")
-    for name, seeds in (("forward-jet", 1), ("counter-jet", 5)):
+    for name, seeds in (("forward-jet", 5), ("counter-jet", 5)):
         scores = [run(reference(name, seed)) for seed in range(seeds)]
         means = [np.mean([score[key] for score in scores]) for key in ("nrmse_i", "nrmse_p", "unphysical_pixels")]
         report.row(f"{name}, mean of {seeds}", *(f"{mean:.4g}" for mean in means))

@@ -62,7 +62,7 @@ def from_closures(table: Averages, field: Grid, stations: int, amplitudes: bool)
     widths = np.geomspace(_NARROWEST, widest, _STARTS) * fringe
     found = [imager.image(width) for width in widths] + [imager.image(widths[1], from_phases=True)]
     found += [imager.image(width, seed=seed) for seed, width in enumerate(widths[1:])]
-    best = min(found, key=lambda own: own.cost)
+    best = _most_typical(imager, found)
     points, spreads = fitted_points(some, best.image, grid, best.spreads, amplitudes), best.spreads
 
     def visibilities(own: Averages) -> Array:
@@ -127,6 +127,14 @@ def correlation(first: Array, second: Array) -> float:
     centred = [own - own.mean() for own in (first, second)]
     overlap = fftconvolve(first, second[::-1, ::-1]).max() - first.size * first.mean() * second.mean()
     return float(overlap / (np.linalg.norm(centred[0]) * np.linalg.norm(centred[1])))
+
+
+def _most_typical(imager: ClosureImager, found: list[Candidate]) -> Candidate:
+    """Of those that are like the best. The best itself has often followed the errors that do not close."""
+    costs, blurred = np.array([own.cost for own in found]), [imager.blurred(own.image) for own in found]
+    likeness = np.array([[correlation(first, second) for second in blurred] for first in blurred])
+    alike = np.flatnonzero((likeness[costs.argmin()] > _ALIKE) & (costs < costs.min() + 2 * _RIVAL_COST))
+    return found[min(alike, key=lambda own: (-round(likeness[own, alike].sum(), 6), costs[own]))]
 
 
 def _agreement(imager: ClosureImager, best: Candidate, found: list[Candidate]) -> float:
