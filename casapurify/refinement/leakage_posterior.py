@@ -24,7 +24,7 @@ from casapurify.solvers.quadratic import conjugate_gradients
 # slope of the power spectrum.
 _FRACTIONS, _LENGTHS, _SLOPES = (0.02, 0.05, 0.1, 0.2, 0.4), (0.02, 0.05, 0.1, 0.2, 0.4), (1.5, 3.0)
 # No sky is one of those fields, so the evidence is believed only to this root.
-_TEMPERATURE = 4.0
+_TEMPERATURE = 16.0
 
 
 @dataclass(frozen=True, eq=False)
