@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from test_calibration import leaky
+from test_islands import BLOBS, FIELD, measured
 from truth import GRID, assert_sources_found, observe, write_ms
 
 import casapurify
@@ -68,3 +69,17 @@ casapurify.tpurify("a.ms", "two", parallel=True, **{GRID})
 """
     done = two_ranks("-c", script)
     assert done.returncode and "this rank lost its disk" in done.stderr and not list(Path().glob("two.*"))
+
+
+def test_ranks_share_the_islands_and_one_process_goes_on_from_them():
+    measured(BLOBS)
+    script = f"""
+import dataclasses, casapurify, casapurify.imaging.solve as solve
+solve.ISLANDS = dataclasses.replace(solve.ISLANDS, smallest_field=0)
+casapurify.tpurify("a.ms", "two", parallel=True, **{FIELD})
+casapurify.tpurify("a.ms", "begun", parallel=True, niter=20, **{FIELD})
+"""
+    assert (done := two_ranks("-c", script)).returncode == 0, done.stderr
+    one = casapurify.tpurify("a.ms", "begun", restart=True, **FIELD)
+    assert json.loads(Path("two.summary.json").read_text())["solutions"]["I"]["islands"] == 2 and one["converged"]
+    assert np.abs(fits.getdata("two.image.fits") - fits.getdata("begun.image.fits")).max() < 4 * one["noise"]["I"]

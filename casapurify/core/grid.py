@@ -8,6 +8,8 @@ from casapurify.core.arrays import Array
 
 LIGHT_SPEED = 299792458.0
 
+Window = tuple[slice, slice]
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -85,6 +87,12 @@ class Grid:
 
     def resized(self, ny: int, nx: int) -> "Grid":
         return Grid(ny, nx, self.dy, self.dx)
+
+    def placed(self, window: Window) -> tuple["Grid", tuple[float, float]]:
+        """A window's own grid, and the l and m of its central pixel."""
+        grid = self.resized(*(own.stop - own.start for own in window))
+        east, north = self.places_of(np.array([own.start for own in window]) + np.array(grid.shape) // 2)
+        return grid, (float(east), float(north))
 
     def window_in(self, larger: "Grid") -> tuple[slice, slice]:
         """Where this grid lies in a larger one with the same centre and pixels."""

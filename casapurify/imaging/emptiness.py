@@ -27,6 +27,6 @@ def empty_solution(likelihood: Likelihood, start: Progress) -> Solution | None:
     detector = Detector(
         convolution(replace(likelihood, accuracy=1e-2), whole_field=False), likelihood.shape, likelihood.nthreads
     )
-    if detector.outside((slice(0), slice(0)), fit.residual, sigma).any():
+    if detector.shows_anything(fit.residual, sigma):
         return None
     return Solution(start, fit, variance, True, CONVERGED, PenalisedReport(PENALISED.penalty * sigma))

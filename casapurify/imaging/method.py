@@ -5,7 +5,7 @@ from typing import Protocol
 
 from casapurify.core.arrays import Array
 from casapurify.imaging.reports import Report
-from casapurify.likelihood.likelihood import Fit
+from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.sky.model import Sky
 
 
@@ -53,6 +53,12 @@ class Progress:
 
     def with_pixels(self, pixels: Array) -> "Progress":
         return replace(self, sky=replace(self.sky, pixels=pixels))
+
+    def note_round(self, likelihood: Likelihood, change: float, chi2: float) -> None:
+        self.history.append({
+            "iteration": self.iterations, "change": change, "flux": self.sky.flux(likelihood.grid),
+            "chi2_reduced": chi2 * likelihood.weight / max(likelihood.freedom, 1),
+        })  # fmt: skip
 
     def unweighted(self) -> "Progress":
         """With the prior's weights to be found afresh, as those of a faulty image would preserve its faults."""

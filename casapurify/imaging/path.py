@@ -1,6 +1,7 @@
 """A way to pose the problem, and the loop of rounds that all of them share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -55,6 +56,10 @@ class Path(ABC):
         return self.likelihood.fit(model)
 
     def run(self, stokes: str, observer: Observer) -> Solution:
+        return next(own for own in self.rounds(stokes, observer) if isinstance(own, Solution))
+
+    def rounds(self, stokes: str, observer: Observer) -> Iterator[Array | Solution]:
+        """Each round's model, before it is reviewed, and then the solution."""
         progress, likelihood = self.progress, self.likelihood
         solver = SOLVERS[self.method.solver](self.problem, progress.pixels)
         allowed = np.inf if self.method.niter is None else self.method.niter
@@ -70,15 +75,12 @@ class Path(ABC):
                 raise SolverError(
                     f"The solver {self.method.solver!r} diverged. Check the data for wild values, or try another."
                 )
-            change = _relative((model - progress.pixels)[: len(stokes)], model[: len(stokes)])
+            change = relative_size((model - progress.pixels)[: len(stokes)], model[: len(stokes)])
             progress.sky, progress.rounds = replace(progress.sky, pixels=model), progress.rounds + 1
             progress.iterations += steps
+            yield model
             chi2, converged = self.review(model, change)
-            flux = progress.sky.flux(likelihood.whole_field.grid)
-            progress.history.append({
-                "iteration": progress.iterations, "change": change, "flux": flux,
-                "chi2_reduced": chi2 * likelihood.weight / max(likelihood.freedom, 1),
-            })  # fmt: skip
+            progress.note_round(likelihood, change, chi2)
             observer.finished_round(stokes, replace(progress))
             if likelihood.ranks.agree(converged) and steps == self.steps * solver.pace:
                 stop, progress.sky = CONVERGED, replace(progress.sky, pixels=self.finish(progress.pixels))
@@ -87,10 +89,10 @@ class Path(ABC):
                 stop = ITERATION_LIMIT
                 break
         fit = self.final_fit(progress.pixels)
-        return Solution(progress, fit, self.variance, stop == CONVERGED, stop, self.report(fit))
+        yield Solution(progress, fit, self.variance, stop == CONVERGED, stop, self.report(fit))
 
 
-def _relative(difference: Array, reference: Array) -> float:
+def relative_size(difference: Array, reference: Array) -> float:
     moved = dot(difference, difference)
     return float(np.sqrt(moved / max(dot(reference, reference), moved))) if moved else 0.0
 

@@ -72,10 +72,11 @@ class Penalised(Path):
         self._mismatch = min(0.03 * likelihood.w_phase + 10 * likelihood.accuracy + 0.05 * likelihood.has_views, 1.0)
         dirty = (self._exact.residual + self.normal.forward(progress.pixels)).astype(np.float32)
         self._least_sigma = FINEST_NOISE * max(float(np.abs(dirty).max()), progress.sky.points.peak) + 1e-30
+        self._least_sigma = max(self._least_sigma, likelihood.least_noise)
         self._peak = first_peak(dirty, self.normal)
         self._sigma, self._steady = self._measure_noise(), False
         self._data = Quadratic(
-            Applied(self._damped, self.normal),
+            self._damped(),
             self._anchor,
             self._fit.residual,
             1 / (self._penalty * self._sigma),
@@ -140,8 +141,7 @@ class Penalised(Path):
         drift = self._mismatch * _rms(self._fit.residual - self._exact.residual)
         error = 0.0
         far = not self._wide and reaches_far(self.likelihood, np.abs(model[0]) > _DETECTED * self._sigma)
-        # χ² cannot be foreseen where a part of the data term is kept out of it.
-        always = self._wide or bool(self.likelihood.beams and self.likelihood.beams.has_single_dish)
+        always = self._wide or not self.likelihood.is_foreseeable
         far, due = self.likelihood.ranks.agree((far, may_stop or always or drift > PENALISED.drift * self._sigma))
         if far or due:
             error = self._renew(model, widen=far, rough=not may_stop)
@@ -172,9 +172,9 @@ class Penalised(Path):
         self.normal = completed(self._views or toeplitz, self.likelihood)
         self._wide, self._damping = wide, 1.15 if wide else 1.0
 
-    def _damped(self, image: Array) -> Array:
-        applied = self.normal.forward(image)
-        return applied if self._damping == 1 else applied * np.float32(self._damping)
+    def _damped(self) -> Normal:
+        normal, damping = self.normal, np.float32(self._damping)
+        return normal if damping == 1 else Applied(lambda image: normal.forward(image) * damping, normal)
 
     def _predict(self, model: Array) -> Fit:
         move = model - self._anchor
@@ -196,7 +196,7 @@ class Penalised(Path):
             self._damping = min(curvature / 1.2, 2 * self._damping)
         elif widen or (overshot and self.likelihood.w_phase > WIDE_FIELD_PHASE):
             self._use_kernel(wide=True)
-            self._data.normal = Applied(self._damped, self.normal)
+        self._data.normal = self._damped()
         self._anchor, self._exact, self._fit = model, exact, exact
         self._data.renew(model, exact.residual)
         # Around a bright source the error can be large in a few beams alone.

@@ -6,12 +6,20 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Report:
-    """With nothing solved there is nothing to say. `window` is the [x, y] pixels iterated on, if not all."""
+    """With nothing solved there is nothing to say.
+
+    If only `islands` were iterated on, `window` is the central [x, y] pixels that hold them.
+    """
 
     window: list[int] | None = field(default=None, kw_only=True)
+    islands: int | None = field(default=None, kw_only=True)
 
     def record(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if name != "window" or value}
+        return {
+            name: value
+            for name, value in asdict(self).items()
+            if name not in ("window", "islands") or value is not None
+        }
 
 
 @dataclass(frozen=True)

@@ -76,8 +76,31 @@ class FewBeamsSchedule(BoundedSchedule):
     delta_floor: float = 1e-2
 
 
+@dataclass(frozen=True)
+class IslandSchedule:
+    # Islands cost extra passes over the data. They pay in a field of this many pixels, up to this share of them.
+    smallest_field: int = 1 << 19
+    largest_share: float = 0.4
+    # An island's iterations in a cycle: about what a pass over the data costs.
+    steps: int = 30
+    most_cycles: int = 30
+    # Weights are found afresh once the noise has fallen by this factor, as they would preserve what it put there.
+    deeper: float = 2.0
+    # In σ per beam: a model this bright keeps a margin around it.
+    bright: float = 2.0
+    # A lone peak below this many σ becomes a point, as its shape cannot be measured.
+    faint: float = 15.0
+    # That is done once the noise is steady, or within this factor of the thermal one.
+    calm: float = 1.2
+    # A cycle fits down to this much below the noise that it starts with, most of which it takes away.
+    depth: float = 4.0
+    # In σ: the rms of what the islands may still do to each other at the end.
+    coupling: float = 0.3
+
+
 PENALISED = PenalisedSchedule()
 # The threshold of Carrillo et al. (2014). A prior with many minimisers, such as Dirac's, gives a spikier one above it.
 IN_BLOCKS = BoundedSchedule(steps=30, threshold_share=1e-3)
 # The projection is exact and an iteration cheap, so the rounds are long and the threshold high.
 FEW_BEAMS = FewBeamsSchedule(steps=100, threshold_share=1e-2)
+ISLANDS = IslandSchedule()

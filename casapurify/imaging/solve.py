@@ -12,11 +12,12 @@ from casapurify.core.grid import LIGHT_SPEED
 from casapurify.errors import ParameterError
 from casapurify.imaging.blocks import InBlocks
 from casapurify.imaging.few_beams import NEGLIGIBLE_W_PHASE, FewBeams, band_limits
+from casapurify.imaging.islands import Islands
 from casapurify.imaging.method import Method, Observer, Progress, Solution, Unobserved
 from casapurify.imaging.path import ITERATION_LIMIT, Path
 from casapurify.imaging.penalised import Penalised
 from casapurify.imaging.reports import Report
-from casapurify.imaging.window import SMALLEST_FIELD, solve_in_window
+from casapurify.imaging.schedule import ISLANDS
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.priors.regulariser import Regulariser
 from casapurify.sources.finder import Finder
@@ -108,20 +109,20 @@ class Task:
         with path.likelihood.watch.stage("iterations"):
             return path.run(self.stokes, self.observer)
 
-    def _regulariser(self, likelihood: Likelihood) -> Regulariser:
+    def _regulariser(self, likelihood: Likelihood, support: Array | None) -> Regulariser:
         method = self.method
         return Regulariser(
             method.prior,
             method.constraint,
             self.stokes,
             likelihood.grid.shape,
-            self.support,
+            support,
             method.neighbourhood or 1,
             likelihood.terms,
         )
 
     def _few_beams(self, likelihood: Likelihood, progress: Progress) -> Path:
-        method, regulariser = self.method, self._regulariser(likelihood)
+        method, regulariser = self.method, self._regulariser(likelihood, self.support)
         # Far below the beam, reweighting turns the ramps of a TV image into terraces.
         if method.for_calibration or (method.reweights is None and regulariser.has_gradient):
             method = replace(method, reweights=0)
@@ -131,20 +132,21 @@ class Task:
 
     def _penalised(self, likelihood: Likelihood, progress: Progress, fit: Fit) -> Solution:
         log.info("Stokes %s: Toeplitz normal operator, penalised problem", self.stokes)
-        before = progress.iterations
-
-        def solve(part: Likelihood, support: Array | None, start: Progress, observer: Observer, fit: Fit) -> Solution:
-            left = self.method.niter and self.method.niter - (start.iterations - before)
-            task = Task(self.stokes, replace(self.method, niter=left), support, observer)
-            # What is projected out was worked out for the points and the carriers as they stand.
-            finder, renewal = (None, None) if part.nuisance else (self.finder, self.renewal)
-            part = part.less(start.sky.points)
-            return task._run(Penalised(part, task._regulariser(part), task.method, start, fit, finder, renewal))
-
+        # What is projected out was worked out for the points and the carriers as they stand.
+        finder, renewal = (None, None) if likelihood.nuisance else (self.finder, self.renewal)
+        task, before = self, progress.iterations
         # Without reweighting there is no charge on flux, and no part of the model is zero.
-        if likelihood.grid.size >= SMALLEST_FIELD and self.method.reweights != 0 and not likelihood.has_views:
-            return solve_in_window(solve, likelihood, self.support, progress, self.observer, fit)
-        return solve(likelihood, self.support, progress, self.observer, fit)
+        if likelihood.grid.size >= ISLANDS.smallest_field and self.method.reweights != 0 and not likelihood.has_views:
+            with likelihood.watch.stage("iterations"):
+                islands = Islands(likelihood, self.stokes, self.method, self.support, finder, self._regulariser)
+                if solution := islands.solve(progress, fit, self.observer):
+                    return solution
+            progress, fit = islands.progress.unweighted(), islands.fit
+            task = self.with_method(niter=self.method.niter and self.method.niter - (progress.iterations - before))
+            likelihood = likelihood.less(progress.sky.points)
+            del islands
+        regulariser = self._regulariser(likelihood, self.support)
+        return task._run(Penalised(likelihood, regulariser, task.method, progress, fit, finder, renewal))
 
     def _in_blocks(self, likelihood: Likelihood, progress: Progress, first_fit: Callable[[], Fit]) -> Path:
         method = self.method
@@ -155,4 +157,6 @@ class Task:
         else:
             variance = method.epsilon**2 / likelihood.weight
         log.info("Stokes %s: Toeplitz normal operator, constrained problem on the visibilities", self.stokes)
-        return InBlocks(replace(likelihood, nuisance=None), self._regulariser(likelihood), method, progress, variance)
+        return InBlocks(
+            replace(likelihood, nuisance=None), self._regulariser(likelihood, self.support), method, progress, variance
+        )

@@ -6,11 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import Grid
+from casapurify.core.grid import Grid, Window
 from casapurify.data.views import SINGLE_DISH
 from casapurify.instrument.primary_beam import Pattern
-
-Window = tuple[slice, slice]
 
 # Where a model says that a beam is nil, it only means too weak to know.
 _FAINTEST = 1e-4
@@ -90,12 +88,6 @@ class Beams:
             np.clip(np.rint(self.grid.pixels_of(centre)) + [-half, half], 0, self.grid.shape).astype(int).tolist()
         )
         return slice(low[0], high[0]), slice(low[1], high[1])
-
-    def placed(self, window: Window) -> tuple[Grid, tuple[float, float]]:
-        """A window's grid, and the l and m of its central pixel."""
-        grid = self.grid.resized(*(own.stop - own.start for own in window))
-        east, north = self.grid.places_of(np.array([own.start for own in window]) + np.array(grid.shape) // 2)
-        return grid, (float(east), float(north))
 
     def gain_at(self, view: int, places: Array, frequencies: Array) -> Array:
         """(channel, place). It is zero for a point on the image but beyond the view's window."""

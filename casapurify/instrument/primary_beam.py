@@ -38,12 +38,15 @@ class DishPair:
     aim: tuple[float, ...]  # l, m and n
 
     def power(self, places: Array, frequency: float) -> Array:
-        depth = np.sqrt(np.maximum(1 - np.sum(places**2, axis=-1), 0))
-        chord = np.sum((places - self.aim[:2]) ** 2, axis=-1) + (depth - self.aim[2]) ** 2
-        sine = np.sqrt(np.minimum(chord, 2) * (1 - np.minimum(chord, 2) / 4))
+        east, north = places[..., 0], places[..., 1]
+        depth = np.sqrt(np.maximum(1 - east**2 - north**2, 0))
+        chord = np.minimum((east - self.aim[0]) ** 2 + (north - self.aim[1]) ** 2 + (depth - self.aim[2]) ** 2, 2)
+        sine = np.sqrt(chord * (1 - chord / 4))
         if sine.size > 4 * _TABLE:
-            sines = np.linspace(0, sine.max(), _TABLE)
-            return np.interp(sine, sines, self._radial(sines, frequency)).astype(np.float32)
+            table = self._radial(np.linspace(0, sine.max(), _TABLE), frequency)
+            at = (sine * ((_TABLE - 1) / (sine.max() or 1))).astype(np.float32)
+            below = np.minimum(at.astype(np.int32), _TABLE - 2)
+            return table[below] + np.diff(table)[below] * (at - below.astype(np.float32))
         return self._radial(sine, frequency)
 
     def _radial(self, sine: Array, frequency: float) -> Array:

@@ -52,10 +52,6 @@ class StationTerms:
             )
         return np.maximum(ends, 0)
 
-    def cropped(self, place: tuple[slice, slice]) -> "StationTerms":
-        uniform = self.matrices.shape[-2:] == (1, 1)
-        return self if uniform else replace(self, matrices=self.matrices[..., place[0], place[1]])
-
 
 def is_by_station(given: Given | None) -> bool:
     return isinstance(given, Mapping) or (isinstance(given, Path) and given.suffix.lower() == ".npz")

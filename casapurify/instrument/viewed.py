@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import LIGHT_SPEED
+from casapurify.core.grid import LIGHT_SPEED, Window
 from casapurify.core.threads import map_threads
-from casapurify.instrument.beams import Beams, Window
+from casapurify.instrument.beams import Beams
 from casapurify.operators.interpolation import SubBand, sub_bands
 from casapurify.operators.jones import Part
 from casapurify.operators.measurement import Fourier
@@ -99,7 +99,7 @@ class ViewedPixels:
         fourier, frequencies = self.fourier, self.fourier.frequencies
         if self.spectra is None:
             return [[SubBand(np.arange(len(frequencies)), frequencies[:1], np.ones((len(frequencies), 1), np.float32))]]
-        pixels = (self.beams.placed(self._window)[0] if self.beams else fourier.grid).size
+        pixels = (fourier.grid.placed(self._window)[0] if self.beams else fourier.grid).size
         turning = 4 * np.abs(self.spectra.rm - self._common_rm).max() * (LIGHT_SPEED / frequencies.min()) ** 2
         rate = _TERMS_RATE + np.abs(self.spectra.alpha).max() + _BEAM_RATE * bool(self.beams) + turning
         bands = sub_bands(
@@ -110,7 +110,7 @@ class ViewedPixels:
 
     def _part(self, band: SubBand) -> Part:
         fourier = self.fourier
-        grid, offset = self.beams.placed(self._window) if self.beams else (fourier.grid, fourier.offset)
+        grid, offset = fourier.grid.placed(self._window) if self.beams else (fourier.grid, fourier.offset)
         threads = max(fourier.nthreads // len(self._batches), 1)
         return self.behind(
             replace(fourier, grid=grid, offset=offset, frequencies=fourier.frequencies[band.channels], nthreads=threads)

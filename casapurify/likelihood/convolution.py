@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.grid import Grid
 from casapurify.data.stokes import Products
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.normal import Normal, deflated, sandwiched
@@ -13,6 +14,7 @@ from casapurify.operators.toeplitz import Toeplitz, kernel_grid
 
 # Above this w-phase in radians, the PSF at the centre is no model of the one elsewhere.
 WIDE_FIELD_PHASE = 2.0
+_KERNEL_ACCURACY = 1e-4
 
 
 def reaches_far(likelihood: Likelihood, marked: Array) -> bool:
@@ -38,6 +40,16 @@ def completed(normal: Normal, likelihood: Likelihood) -> Normal:
     if likelihood.mueller and not likelihood.has_views:
         normal = sandwiched(normal, likelihood.mueller)
     return deflated(normal, likelihood.nuisance.modes) if likelihood.nuisance else normal
+
+
+def seen_from(likelihood: Likelihood, grid: Grid, offset: tuple[float, float]) -> Likelihood:
+    """For the PSFs of a grid that is centred on (l, m), where a baseline measures (u − wl/n, v − wm/n)."""
+    shear = np.array([*offset, 0]) / np.sqrt(max(1 - np.sum(np.square(offset)), 1e-2))
+
+    def chunks() -> Iterator[Products]:
+        return (replace(chunk, uvw=chunk.uvw - chunk.uvw[:, 2:] * shear, layout=()) for chunk in likelihood.chunks())
+
+    return replace(likelihood.plain, grid=grid, chunks=chunks, accuracy=_KERNEL_ACCURACY)
 
 
 def averaged_over_field(likelihood: Likelihood) -> Likelihood:

@@ -100,6 +100,8 @@ class Likelihood:
     remainder: Remainder = field(default_factory=Remainder)
     by_frequency: bool = False
     """Whether chunks must have their true frequencies, for a sky with spectra of its own."""
+    least_noise: float = 0.0
+    """What errors from beyond the grid put into the residual image."""
 
     @property
     def weight(self) -> float:
@@ -113,6 +115,11 @@ class Likelihood:
     def has_views(self) -> bool:
         """Whether some samples see another image than others do."""
         return bool(self.spectra or (self.beams and self.beams.matter(False)))
+
+    @property
+    def is_foreseeable(self) -> bool:
+        """Whether a fit follows from the last one and the change of the model. A single dish is kept out of χ²."""
+        return not (self.beams and self.beams.has_single_dish)
 
     @property
     def plain(self) -> "Likelihood":
@@ -138,7 +145,7 @@ class Likelihood:
         grid = self.grid
         if self.beams and self.beams.is_mosaic:
             grid = max(
-                (self.beams.placed(self.beams.window(view, main_lobe=True))[0] for view in self.statistics.views),
+                (grid.placed(self.beams.window(view, main_lobe=True))[0] for view in self.statistics.views),
                 key=lambda own: own.size,
             )
         return grid.w_phase(self.statistics.longest[2])
@@ -219,19 +226,6 @@ class Likelihood:
         """The data term of one Stokes parameter alone."""
         return replace(
             self, chunks=lambda: (chunk.plane(s) for chunk in self.chunks()), statistics=self.statistics.plane(s)
-        )
-
-    def cropped(self, grid: Grid) -> "Likelihood":
-        """The data term of an image that is zero outside the central `grid`."""
-        rows, columns = grid.window_in(self.grid)
-        mueller, nuisance = self.mueller, self.nuisance
-        if mueller and mueller.matrix.shape[-2:] == self.grid.shape:
-            mueller = replace(mueller, matrix=mueller.matrix[..., rows, columns])
-        if nuisance:
-            nuisance = replace(nuisance, modes=nuisance.modes[..., rows, columns].copy())
-        stations = self.stations and self.stations.cropped((rows, columns))
-        return replace(
-            self, grid=grid, mueller=mueller, stations=stations, nuisance=nuisance, uncropped=self.whole_field
         )
 
     def pieces(self) -> Iterator[tuple[Measurement, Products, float]]:

@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import Grid
+from casapurify.core.grid import Grid, Window
 from casapurify.core.threads import map_threads
 from casapurify.data.stokes import Products
 from casapurify.data.views import SINGLE_DISH
-from casapurify.instrument.beams import Window
 from casapurify.instrument.viewed import carrier_of
-from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, averaged_over_field
+from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, averaged_over_field, seen_from
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.normal import Normal, sandwiched
 from casapurify.operators.toeplitz import Toeplitz, kernel_grid
@@ -20,7 +19,6 @@ from casapurify.sky.band import Band, Spectra
 
 # In ln ν, between the nodes of a band without and with rotation. The operator is then right to a few percent.
 _NODE_STEP, _ROTATING_NODE_STEP = 0.15, 0.09
-_KERNEL_ACCURACY = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +91,7 @@ def _terms(likelihood: Likelihood, whole_field: bool) -> Iterator[_Term]:
     count = 0
     for view in views:
         window = beams.window(view, main_lobe=True) if beams else (slice(None), slice(None))
-        own, offset = beams.placed(window) if beams else (grid, (0.0, 0.0))
+        own, offset = grid.placed(window) if beams else (grid, (0.0, 0.0))
         for node in range(len(nodes)) if own.size else ():
             part = _part(likelihood, view if beams else None, nodes, node, own, offset)
             part = averaged_over_field(part) if whole_field and part.w_phase > WIDE_FIELD_PHASE else part
@@ -113,8 +111,7 @@ def _terms(likelihood: Likelihood, whole_field: bool) -> Iterator[_Term]:
 def _part(
     likelihood: Likelihood, view: int | None, nodes: Array, node: int, grid: Grid, offset: tuple[float, float]
 ) -> Likelihood:
-    """One term's share of the data, as a plain likelihood. About (l, m) a baseline measures (u − wl/n, v − wm/n)."""
-    shear = np.array([*offset, 0]) / np.sqrt(1 - np.sum(np.square(offset)))
+    """One term's share of the data, as a plain likelihood."""
 
     def chunks() -> Iterator[Products]:
         for whole in likelihood.chunks():
@@ -125,9 +122,9 @@ def _part(
                 if (used := shares > 0).any():
                     weights = chunk.weights[..., used] * shares[used]
                     yield replace(
-                        chunk, uvw=chunk.uvw - chunk.uvw[:, 2:] * shear, frequencies=chunk.frequencies[used],
+                        chunk, frequencies=chunk.frequencies[used],
                         data=weights,
                         weights=weights, unit=chunk.unit * likelihood.statistics.weight / likelihood.weight, layout=(),
                     )  # fmt: skip
 
-    return replace(likelihood.plain, grid=grid, chunks=chunks, accuracy=_KERNEL_ACCURACY)
+    return seen_from(replace(likelihood, chunks=chunks), grid, offset)

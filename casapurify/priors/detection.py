@@ -8,7 +8,8 @@ from casapurify.operators.toeplitz import Toeplitz
 
 _COMPACT_SIGMAS = 3.0
 _EXTENDED_SIGMAS = 3.5
-_EDGE_WIDTHS = 2.5
+# A filter wraps around, and within this many of its widths takes the step at the image's edge for emission.
+EDGE_WIDTHS = 2.5
 
 
 def robust_deviation(image: Array) -> float:
@@ -28,65 +29,31 @@ def detection_limit(samples: float) -> float:
     return highest_noise_peak(samples) + 1
 
 
-class Detector:
-    """Matched Gaussian filters, from the size of the beam up in octaves.
+class MatchedFilters:
+    """Gaussians from the size of the beam up in octaves. `spectrum` is the PSF's, as a real FFT of the image."""
 
-    Positivity lets a faint pedestal fit the noise when short baselines are missing. The model alone
-    cannot tell that from real faint emission, so only compact emission is judged by the model. Wider
-    emission must show in the dirty image that is left when the compact part is taken out.
-    """
-
-    def __init__(self, normal: Toeplitz, shape: tuple[int, int, int], nthreads: int) -> None:
-        self._normal, self._shape, self._nthreads = normal, shape[1:], nthreads
-        self._spectrum = normal.spectrum(0)
-        ny, nx = self._shape
+    def __init__(self, spectrum: Array, shape: tuple[int, int], nthreads: int) -> None:
+        self._spectrum, self._shape, self._nthreads = spectrum, shape, nthreads
+        ny, nx = shape
         self._frequencies = np.fft.fftfreq(ny)[:, None], np.fft.rfftfreq(nx)
-        self._halves = np.where((self._frequencies[1] == 0) | (self._frequencies[1] == 0.5), 1, 2) / (ny * nx)
-        self._halves = self._halves.astype(np.float32)
+        self.halves = np.where((self._frequencies[1] == 0) | (self._frequencies[1] == 0.5), 1, 2) / (ny * nx)
+        self.halves = self.halves.astype(np.float32)
         width = self._beam_width()
         self.beam_pixels = max(2 * np.pi * width**2, 1.0)
-        self._widths = width * 2.0 ** np.arange(max(int(np.log2(min(ny, nx) / 10 / width)), 0) + 1)
+        self.widths = width * 2.0 ** np.arange(max(int(np.log2(min(ny, nx) / 10 / width)), 0) + 1)
 
-    def emptiness(self, model: Array, residual: Array, sigma: float, wary: bool) -> Array:
-        """Near one where nothing is detected in the first plane and near zero where something is, (y, x).
+    def filter(self, width: float) -> tuple[Array, float]:
+        """The spectrum of a Gaussian g of unit height, and √(gᵀNg): its signal over the image's noise."""
+        along_y, along_x = (np.exp(-2 * (np.pi * width * axis) ** 2).astype(np.float32) for axis in self._frequencies)
+        blob = along_y * along_x
+        blob /= np.float32(np.sum(self.halves * blob))
+        return blob, max(float(np.sqrt(np.sum(self.halves * blob**2 * self._spectrum))), 1e-15)
 
-        If `wary`, wide emission must also stand out from the residual's own ripples at its scale.
-        """
-        blob, response = self._filter(self._widths[0])
-        energy = float(np.sum(self._halves * blob**2))
-        amplitude = self._apply(self._transform(np.abs(model[0])), blob) / energy
-        evidence = _power(amplitude * (response / sigma / _COMPACT_SIGMAS), 2)
-        faint = self._transform(residual[0] + self._normal.first_plane(model[0] / (1 + evidence)))
-        power = np.abs(self._transform(residual[0])) ** 2 * self._halves / residual[0].size if wary else 0.0
-        # A source that the charge has kept out of the model still stands above the noise's highest peak.
-        peaks = residual[0] if model[0].min() >= 0 else np.abs(residual[0])
-        least = detection_limit(peaks.size / self.beam_pixels) * sigma
-        evidence += _power((peaks / least).astype(np.float32), 3)
-        for width in self._widths[1:]:
-            blob, response = self._filter(width)
-            ripple = float(np.sqrt(np.sum(power * blob**2))) if wary else 0.0
-            score = self._apply(faint, blob / np.float32(max(response * sigma, ripple) * _EXTENDED_SIGMAS))
-            evidence += _power(score if model[0].min() >= 0 else np.abs(score), 3)
-        return 1 / (1 + evidence)
+    def transform(self, image: Array) -> Array:
+        return fft.r2c(image.astype(np.float32), nthreads=self._nthreads)
 
-    def outside(self, window: tuple[slice, slice], residual: Array, sigma: float) -> Array:
-        """Where the first plane shows emission beyond a window whose own has been modelled, (y, x).
-
-        It must be a whole σ above the highest peak of the noise. What the prior leaves unfitted in the window
-        has long sidelobes at wide scales, so there it must also outdo the window's own residual.
-        """
-        plane, beams = residual[0], residual[0].size / self.beam_pixels
-        found = np.abs(plane) > detection_limit(beams) * max(sigma, robust_deviation(plane))
-        spectrum = self._transform(plane)
-        for octave, width in enumerate(self._widths[1:], start=1):
-            blob, response = self._filter(width)
-            score = np.abs(self._apply(spectrum, blob))
-            least = max(detection_limit(beams / 4**octave) * response * sigma, score[window].max(initial=0))
-            # The filter wraps around, and takes the step at the image's edge for emission.
-            clear = (slice(int(_EDGE_WIDTHS * width), -int(_EDGE_WIDTHS * width)),) * 2
-            found[clear] |= score[clear] > least
-        found[window] = False
-        return found
+    def apply(self, spectrum: Array, blob: Array) -> Array:
+        return fft.c2r(spectrum * blob, lastsize=self._shape[1], forward=False, inorm=2, nthreads=self._nthreads)
 
     def _beam_width(self) -> float:
         """In pixels: the Gaussian whose ring average falls to one half where the PSF's does."""
@@ -97,18 +64,54 @@ class Detector:
         area = min(np.count_nonzero(near > psf[0, 0] / 2), 2 * np.pi * reach[0] * reach[1])
         return float(np.sqrt(max(area, 1) / (2 * np.pi * np.log(2))))
 
-    def _filter(self, width: float) -> tuple[Array, float]:
-        """The spectrum of a Gaussian g of unit height, and √(gᵀNg): its signal over the image's noise."""
-        along_y, along_x = (np.exp(-2 * (np.pi * width * axis) ** 2).astype(np.float32) for axis in self._frequencies)
-        blob = along_y * along_x
-        blob /= np.float32(np.sum(self._halves * blob))
-        return blob, max(float(np.sqrt(np.sum(self._halves * blob**2 * self._spectrum))), 1e-15)
 
-    def _transform(self, image: Array) -> Array:
-        return fft.r2c(image.astype(np.float32), nthreads=self._nthreads)
+class Detector:
+    """Positivity lets a faint pedestal fit the noise when short baselines are missing.
 
-    def _apply(self, spectrum: Array, blob: Array) -> Array:
-        return fft.c2r(spectrum * blob, lastsize=self._shape[1], forward=False, inorm=2, nthreads=self._nthreads)
+    The model alone cannot tell that from real faint emission, so only compact emission is judged by the model. Wider
+    emission must show in the dirty image that is left when the compact part is taken out.
+    """
+
+    def __init__(self, normal: Toeplitz, shape: tuple[int, int, int], nthreads: int) -> None:
+        self._normal, self._filters = normal, MatchedFilters(normal.spectrum(0), shape[1:], nthreads)
+        self.beam_pixels = self._filters.beam_pixels
+
+    def emptiness(self, model: Array, residual: Array, sigma: float, wary: bool) -> Array:
+        """Near one where nothing is detected in the first plane and near zero where something is, (y, x).
+
+        If `wary`, wide emission must also stand out from the residual's own ripples at its scale.
+        """
+        filters = self._filters
+        blob, response = filters.filter(filters.widths[0])
+        energy = float(np.sum(filters.halves * blob**2))
+        amplitude = filters.apply(filters.transform(np.abs(model[0])), blob) / energy
+        evidence = _power(amplitude * (response / sigma / _COMPACT_SIGMAS), 2)
+        faint = filters.transform(residual[0] + self._normal.first_plane(model[0] / (1 + evidence)))
+        power = np.abs(filters.transform(residual[0])) ** 2 * filters.halves / residual[0].size if wary else 0.0
+        # A source that the charge has kept out of the model still stands above the noise's highest peak.
+        peaks = residual[0] if model[0].min() >= 0 else np.abs(residual[0])
+        least = detection_limit(peaks.size / self.beam_pixels) * sigma
+        evidence += _power((peaks / least).astype(np.float32), 3)
+        for width in filters.widths[1:]:
+            blob, response = filters.filter(width)
+            ripple = float(np.sqrt(np.sum(power * blob**2))) if wary else 0.0
+            score = filters.apply(faint, blob / np.float32(max(response * sigma, ripple) * _EXTENDED_SIGMAS))
+            evidence += _power(score if model[0].min() >= 0 else np.abs(score), 3)
+        return 1 / (1 + evidence)
+
+    def shows_anything(self, residual: Array, sigma: float) -> bool:
+        """Whether the first plane has anything a whole σ above the noise's highest peak, at any scale."""
+        filters, plane, beams = self._filters, residual[0], residual[0].size / self.beam_pixels
+        if np.abs(plane).max() > detection_limit(beams) * max(sigma, robust_deviation(plane)):
+            return True
+        spectrum = filters.transform(plane)
+        for octave, width in enumerate(filters.widths[1:], start=1):
+            blob, response = filters.filter(width)
+            clear = (slice(int(EDGE_WIDTHS * width), -int(EDGE_WIDTHS * width)),) * 2
+            score = np.abs(filters.apply(spectrum, blob)[clear]).max(initial=0)
+            if score > detection_limit(beams / 4**octave) * response * sigma:
+                return True
+        return False
 
 
 def _power(score: Array, squarings: int) -> Array:

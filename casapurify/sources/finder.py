@@ -51,11 +51,18 @@ class Finder:
         self._swept: Fit | None = None
         self._fitted: tuple[Points, Grid, Array] | None = None
 
-    def revise(self, likelihood: Likelihood, sky: Sky, fit: Fit, support: Array | None, refit: bool) -> Revision | None:
-        """None if `fit` shows no new point and there is no reason to `refit` the old ones."""
+    def revise(
+        self, likelihood: Likelihood, sky: Sky, fit: Fit, support: Array | None, refit: bool, faint: Array | None = None
+    ) -> Revision | None:
+        """None if `fit` shows no new point and there is no reason to `refit` the old ones.
+
+        `faint` (peak, 2) are pixels of the residual that become points, though a sweep could not describe them.
+        """
         with likelihood.watch.stage("points"):
             sigma, rules = _noise(likelihood, sky, fit), self._rules(support, Attitude.USUAL, revisit=True)
             edited = None if fit is self._swept else self._sweep(likelihood, sky, fit, rules)
+            if faint is not None and len(faint):
+                edited = self._with_faint(likelihood, edited or sky, fit, faint)
             self._swept = None if edited else fit
             stale = len(sky.points) and (refit or self._is_stale(likelihood.grid, sky, fit, sigma))
             if not likelihood.ranks.agree(bool(edited or stale)):
@@ -118,8 +125,18 @@ class Finder:
             sharp = sharpener.model(sky.pixels[0]), sharpener.residual(fit.residual[0])
             peaks = Peaks(patch, self._sidelobes, *sharp, _thermal_noise(likelihood, sky, fit))
             if edited := Sweep(likelihood, patch, peaks, rules, self._history, sky, fit.residual).run():
-                edited = replace(edited, pixels=self._physical(rules.allowed).prox(edited.pixels, 1.0))
+                held = edited.pixels.any(axis=0) & (True if rules.allowed is None else rules.allowed)
+                values = self._physical().prox(np.ascontiguousarray(edited.pixels[:, None, held]), 1.0)[:, 0]
+                edited.pixels[:] = 0
+                edited.pixels[:, held] = values
         return likelihood.ranks.agree(edited)
+
+    def _with_faint(self, likelihood: Likelihood, sky: Sky, fit: Fit, pixels: Array) -> Sky:
+        distances = self._coverage.distances(likelihood.grid.places_of(pixels), sky.points.places)
+        pixels = pixels[(distances > thresholds.CORE).all(axis=1)]
+        places, zeros = likelihood.grid.places_of(pixels), np.zeros((len(pixels), 3))
+        new = Points(fit.residual[:, *pixels.T] / sensitivities(likelihood, places), places, zeros, zeros[:, :2])
+        return replace(sky, points=Points.joined([sky.points, new]))
 
     def _refit(self, likelihood: Likelihood, sky: Sky, sigma: float) -> tuple[Sky, Fit]:
         """One major cycle, with the joint fit between its two halves."""

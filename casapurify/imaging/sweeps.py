@@ -1,0 +1,67 @@
+"""The islands' rounds in turn, on threads and ranks, between two passes over the data."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.grid import Window
+from casapurify.core.threads import map_threads
+from casapurify.imaging.method import Solution
+from casapurify.likelihood.coupling import Coupling
+from casapurify.likelihood.likelihood import Likelihood
+
+Rounds = Callable[[Window, Callable[[], Array], int], Iterator[Array | Solution]]
+"""A `Path`'s, given its window, what the other islands have done to its residual, and its threads."""
+
+# What an island costs however small it is, in pixels.
+_OVERHEAD = 6000
+
+
+def cost(window: Window) -> int:
+    return _OVERHEAD + int(np.prod([own.stop - own.start for own in window]))
+
+
+class _Run:
+    def __init__(self, window: Window, model: Array, coupling: Coupling, rounds: Rounds, nthreads: int) -> None:
+        self.window, self._model, self._coupling = window, model, coupling
+        self._own = self._others = coupling.around(window, np.zeros(coupling.shape, np.float32)).copy()
+        self._rounds = rounds(window, lambda: coupling.on_pixels(window, self._others), nthreads)
+        self.solution: Solution | None = None
+
+    def advance(self, total: Array) -> None:
+        """By a round, whose effect joins the `total` of all the islands'."""
+        self._others = self._coupling.around(self.window, total) - self._own
+        if isinstance(result := next(self._rounds), Solution):
+            self.solution, self._rounds = result, iter(())
+            return
+        total += (effect := self._coupling.effect(self.window, result - self._model))
+        self._model, self._own = result, self._own + self._coupling.around(self.window, effect)
+
+
+def sweep(
+    likelihood: Likelihood, coupling: Coupling, windows: Sequence[Window], pixels: Array, rounds: Rounds
+) -> list[Solution]:
+    """Block Gauss–Seidel on this rank's `windows`. No island is blind to more than half the others' last rounds."""
+    ranks, costs = likelihood.ranks, [cost(window) for window in windows]
+    # One that outweighs the rest does better with all the threads.
+    inner = likelihood.nthreads if 2 * max(costs, default=0) > 1.2 * sum(costs) else 1
+    threads, total = likelihood.nthreads // inner, np.zeros(coupling.shape, np.float32)
+    runs = [_Run(window, pixels[:, *window], coupling, rounds, inner) for window in windows]
+    turns = 1 if ranks.size * likelihood.nthreads <= 2 else 2
+
+    def advance(group: list[_Run]) -> Array:
+        seen = total.copy()
+        for run in group:
+            run.advance(seen)
+        return seen - total
+
+    while any(ranks.collect(any(run.solution is None for run in runs))):
+        groups: list[list[_Run]] = [[] for _ in range(turns * threads)]
+        for run in sorted((run for run in runs if run.solution is None), key=lambda run: -cost(run.window)):
+            min(groups, key=lambda group: sum(cost(own.window) for own in group)).append(run)
+        for first in range(0, len(groups), threads):
+            added = np.sum(map_threads(advance, groups[first : first + threads]), axis=0)
+            with likelihood.watch.stage("exchange"):
+                total += ranks.total(added)
+    return [run.solution for run in runs if run.solution]

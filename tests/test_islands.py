@@ -1,0 +1,116 @@
+"""Iterating on islands gives what iterating on the whole field does."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from truth import box_flux, observe, pixels, write_ms
+
+from casapurify import tpolsara, tpurify
+from casapurify.imaging import solve
+from casapurify.imaging.island_map import IslandMap
+
+FIELD = {"imsize": 192, "cell": "6arcsec", "normal": "toeplitz"}
+# The truth's pixels count from the corner of a 64² image with the same centre.
+OFFSET = 64
+CENTRAL = {(40, 24): (1.0, 0.3, -0.2, 0), (26, 37): (0.5, -0.1, 0.2, 0)}
+
+
+def islands_from(monkeypatch, size):
+    monkeypatch.setattr(solve, "ISLANDS", replace(solve.ISLANDS, smallest_field=size))
+
+
+@pytest.fixture(autouse=True)
+def _small_fields(monkeypatch):
+    islands_from(monkeypatch, 0)
+
+
+def blob(y, x, width, flux, polarization=(0, 0, 0)):
+    offsets = np.mgrid[-2 * width : 2 * width + 1, -2 * width : 2 * width + 1].reshape(2, -1).T
+    profile = np.exp(-np.sum(offsets**2, axis=1) / 2 / max(width, 1) ** 2)
+    shares = flux * profile / profile.sum()
+    return {
+        (y + down, x + along): share * np.array([1, *polarization])
+        for (down, along), share in zip(offsets, shares, strict=True)
+    }
+
+
+BLOBS = {**blob(-30, -20, 3, 0.5, (0.3, -0.2, 0)), **blob(85, 90, 2, 0.2, (-0.1, 0.4, 0)), **blob(32, 32, 0, 0.3)}
+
+
+def measured(sources):
+    return write_ms("a.ms", observe(sources, cell=6.0, antennas=20))
+
+
+def flux_at(summary, place):
+    return box_flux(pixels(summary, "model"), np.add(place, OFFSET))
+
+
+def islands_of(summary):
+    [solution] = summary["solutions"].values()
+    return solution.get("islands")
+
+
+@pytest.mark.parametrize("task", [tpurify, tpolsara])
+def test_islands_give_the_whole_fields_image(task, monkeypatch):
+    vis = measured(BLOBS)
+    parts = task(vis, "a", **FIELD)
+    islands_from(monkeypatch, 1 << 30)
+    whole = task(vis, "b", **FIELD)
+    assert islands_of(parts) == 2 and islands_of(whole) is None and parts["converged"] and not parts["warnings"]
+    assert np.abs(pixels(parts, "image") - pixels(whole, "image")).max() < 4 * whole["noise"]["I"]
+    for rows, flux in ((slice(10, 60), 0.5), (slice(125, 175), 0.2)):
+        assert pixels(parts, "model")[0, rows].sum() == pytest.approx(flux, rel=0.03)
+
+
+@pytest.mark.parametrize("width", [0, 5])
+def test_faint_emission_far_from_the_rest_gets_an_island(width):
+    summary = tpurify(measured({**CENTRAL, **blob(95, -25, width, 0.02)}), "a", points=bool(width), **FIELD)
+    assert islands_of(summary) and summary["converged"]
+    assert pixels(summary, "model")[0, 147:172, 27:52].sum() == pytest.approx(0.02, rel=0.2)
+
+
+def test_emission_that_fills_the_field_is_solved_whole():
+    places = np.mgrid[-44:120:30, -44:120:30].reshape(2, -1).T
+    summary = tpurify(measured({k: v for y, x in places for k, v in blob(y, x, 2, 0.1).items()}), "a", **FIELD)
+    assert islands_of(summary) is None and summary["converged"] and summary["residual_noise_like"]
+    assert summary["flux"]["I"] == pytest.approx(3.6, rel=0.05)
+
+
+def test_noise_has_no_island():
+    summary = tpurify(measured({(0, 0): (0, 0, 0, 0)}), "a", **FIELD)
+    assert islands_of(summary) == 0 and summary["converged"] and not pixels(summary, "model").any()
+
+
+def test_niter_counts_all_cycles_and_a_restart_goes_on():
+    vis = measured(BLOBS)
+    first = tpurify(vis, "a", niter=40, **FIELD)
+    assert first["iterdone"] == 40 and not first["converged"]
+    second = tpurify(vis, "a", restart=True, **FIELD)
+    assert second["converged"] and second["flux"]["I"] == pytest.approx(1.0, rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_islands_hold_what_they_are_given_and_do_not_overlap(seed):
+    random = np.random.default_rng(seed)
+    shape = tuple(random.integers(100, 900, 2))
+    islands, given, counts = IslandMap(shape, random.uniform(1, 6)), random.integers(0, shape, (12, 2)), np.zeros(shape)
+    assert islands.cover(given, random.uniform(0, 20, 12)) and not islands.cover(given)
+    for window in islands.windows:
+        counts[window] += 1
+    assert counts.max() == 1 and counts[*given.T].all()
+
+
+@pytest.mark.parametrize("kind", ["pb", "mueller", "stations"])
+def test_a_response_is_cut_to_the_islands(kind):
+    power = 0.7 + 0.3 * np.mgrid[:192, :192][1] / 192
+    fits.writeto("pb.fits", power / power.max())
+    power /= power.max()
+    jones = np.eye(2)[..., None, None] * np.sqrt(power)
+    given = {"pb": {"pb": "pb.fits"}, "mueller": {"mueller": jones}, "stations": {"mueller": {"*": jones}}}[kind]
+    seen = {place: np.multiply(flux, power[tuple(np.add(place, OFFSET))]) for place, flux in CENTRAL.items()}
+    summary = tpolsara(measured(seen), "a", points=False, **FIELD, **given)
+    assert islands_of(summary) and summary["solutions"]["IQU"]["window"] < [128, 128]
+    for place, flux in CENTRAL.items():
+        np.testing.assert_allclose(flux_at(summary, place), flux[:3], atol=0.02)
