@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
-from truth import box_flux, observe, pixels, write_ms
+from truth import observe, pixels, write_ms
 
 from casapurify import tpolsara, tpurify
 from casapurify.imaging import solve
@@ -14,7 +14,6 @@ from casapurify.imaging.island_map import IslandMap
 FIELD = {"imsize": 192, "cell": "6arcsec", "normal": "toeplitz"}
 # The truth's pixels count from the corner of a 64² image with the same centre.
 OFFSET = 64
-CENTRAL = {(40, 24): (1.0, 0.3, -0.2, 0), (26, 37): (0.5, -0.1, 0.2, 0)}
 
 
 def islands_from(monkeypatch, size):
@@ -43,10 +42,6 @@ def measured(sources):
     return write_ms("a.ms", observe(sources, cell=6.0, antennas=20))
 
 
-def flux_at(summary, place):
-    return box_flux(pixels(summary, "model"), np.add(place, OFFSET))
-
-
 def islands_of(summary):
     [solution] = summary["solutions"].values()
     return solution.get("islands")
@@ -66,7 +61,9 @@ def test_islands_give_the_whole_fields_image(task, monkeypatch):
 
 @pytest.mark.parametrize("width", [0, 5])
 def test_faint_emission_far_from_the_rest_gets_an_island(width):
-    summary = tpurify(measured({**CENTRAL, **blob(95, -25, width, 0.02)}), "a", points=bool(width), **FIELD)
+    summary = tpurify(
+        measured({**blob(32, 32, 3, 1.0), **blob(95, -25, width, 0.02)}), "a", points=bool(width), **FIELD
+    )
     assert islands_of(summary) and summary["converged"]
     assert pixels(summary, "model")[0, 147:172, 27:52].sum() == pytest.approx(0.02, rel=0.2)
 
@@ -109,8 +106,8 @@ def test_a_response_is_cut_to_the_islands(kind):
     power /= power.max()
     jones = np.eye(2)[..., None, None] * np.sqrt(power)
     given = {"pb": {"pb": "pb.fits"}, "mueller": {"mueller": jones}, "stations": {"mueller": {"*": jones}}}[kind]
-    seen = {place: np.multiply(flux, power[tuple(np.add(place, OFFSET))]) for place, flux in CENTRAL.items()}
-    summary = tpolsara(measured(seen), "a", points=False, **FIELD, **given)
-    assert islands_of(summary) and summary["solutions"]["IQU"]["window"] < [128, 128]
-    for place, flux in CENTRAL.items():
-        np.testing.assert_allclose(flux_at(summary, place), flux[:3], atol=0.02)
+    seen = {place: np.multiply(flux, power[tuple(np.add(place, OFFSET))]) for place, flux in BLOBS.items()}
+    summary = tpolsara(measured(seen), "a", **FIELD, **given)
+    assert islands_of(summary) == 2 and 150 < min(summary["solutions"]["IQU"]["window"]) <= 192
+    for rows, flux in ((slice(10, 60), [0.5, 0.15, -0.1]), (slice(125, 175), [0.2, -0.02, 0.08])):
+        np.testing.assert_allclose(pixels(summary, "model")[:, rows].sum(axis=(1, 2)), flux, atol=0.02)
