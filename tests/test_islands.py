@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
+from test_spectra import spectrum, wide
 from truth import observe, pixels, write_ms
 
 from casapurify import tpolsara, tpurify
-from casapurify.imaging import solve
+from casapurify.imaging import islands
 from casapurify.imaging.island_map import IslandMap
 
 FIELD = {"imsize": 192, "cell": "6arcsec", "normal": "toeplitz"}
@@ -17,7 +18,7 @@ OFFSET = 64
 
 
 def islands_from(monkeypatch, size):
-    monkeypatch.setattr(solve, "ISLANDS", replace(solve.ISLANDS, smallest_field=size))
+    monkeypatch.setattr(islands, "ISLANDS", replace(islands.ISLANDS, smallest_field=size))
 
 
 @pytest.fixture(autouse=True)
@@ -75,6 +76,15 @@ def test_emission_that_fills_the_field_is_solved_whole():
     assert summary["flux"]["I"] == pytest.approx(3.6, rel=0.05)
 
 
+def test_islands_have_their_own_spectra_and_rotation():
+    shapes = ({place: (flux[0],) for place, flux in blob(y, x, 2, 1.0).items()} for y, x in ((-25, -20), (90, 80)))
+    sky = zip(shapes, (spectrum(0.5, -1.0, 0.2, 40), spectrum(0.2, 0.3, 0.3j, -70)), strict=True)
+    summary = tpolsara(write_ms("a.ms", wide(list(sky), channels=12)), "a", **{**FIELD, "cell": 8.0}, faraday=200)
+    assert islands_of(summary) and summary["converged"] and summary["flux"]["I"] == pytest.approx(0.7, rel=0.03)
+    for kind, truths, tolerance in (("alpha", (-1.0, 0.3), 0.08), ("rm", (40, -70), 2)):
+        np.testing.assert_allclose(pixels(summary, kind)[0, [39, 154], [44, 144]], truths, atol=tolerance)
+
+
 def test_noise_has_no_island():
     summary = tpurify(measured({(0, 0): (0, 0, 0, 0)}), "a", **FIELD)
     assert islands_of(summary) == 0 and summary["converged"] and not pixels(summary, "model").any()
@@ -92,9 +102,9 @@ def test_niter_counts_all_cycles_and_a_restart_goes_on():
 def test_islands_hold_what_they_are_given_and_do_not_overlap(seed):
     random = np.random.default_rng(seed)
     shape = tuple(random.integers(100, 900, 2))
-    islands, given, counts = IslandMap(shape, random.uniform(1, 6)), random.integers(0, shape, (12, 2)), np.zeros(shape)
-    assert islands.cover(given, random.uniform(0, 20, 12)) and not islands.cover(given)
-    for window in islands.windows:
+    found, given, counts = IslandMap(shape, random.uniform(1, 6)), random.integers(0, shape, (12, 2)), np.zeros(shape)
+    found.cover(given, random.uniform(0, 20, 12))
+    for window in found.windows:
         counts[window] += 1
     assert counts.max() == 1 and counts[*given.T].all()
 

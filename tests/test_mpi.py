@@ -74,8 +74,8 @@ casapurify.tpurify("a.ms", "two", parallel=True, **{GRID})
 def test_ranks_share_the_islands_and_one_process_goes_on_from_them():
     measured(BLOBS)
     script = f"""
-import dataclasses, casapurify, casapurify.imaging.solve as solve
-solve.ISLANDS = dataclasses.replace(solve.ISLANDS, smallest_field=0)
+import dataclasses, casapurify, casapurify.imaging.islands as islands
+islands.ISLANDS = dataclasses.replace(islands.ISLANDS, smallest_field=0)
 casapurify.tpurify("a.ms", "two", parallel=True, **{FIELD})
 casapurify.tpurify("a.ms", "begun", parallel=True, niter=20, **{FIELD})
 """

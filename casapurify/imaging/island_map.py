@@ -23,6 +23,13 @@ class IslandMap:
         return float(self._cells.mean())
 
     @property
+    def extent(self) -> list[int]:
+        """The x and the y of the central window that holds them all."""
+        edges = np.reshape([[(own.start, own.stop) for own in window] for window in self.windows], (-1, 2, 2))
+        reach = np.abs(edges - np.array(self._shape)[:, None] // 2).max(axis=(0, 2), initial=0)
+        return [int(own) for own in np.minimum(2 * reach, self._shape)[::-1]]
+
+    @property
     def held(self) -> Array:
         """(y, x)."""
         held = np.zeros(self._shape, bool)
@@ -30,13 +37,12 @@ class IslandMap:
             held[window] = True
         return held
 
-    def cover(self, pixels: Array, reaches: Array | float = 0.0) -> bool:
-        """Take in all within reach of some pixels (place, 2), and the margin. Whether anything has changed."""
+    def cover(self, pixels: Array, reaches: Array | float = 0.0) -> None:
+        """Take in all within reach of some pixels (place, 2), and the margin."""
         from scipy.ndimage import find_objects, label
 
         half = np.reshape(reaches, (-1, 1)) + self._margin
         boxes = np.clip(np.hstack([pixels - half, pixels + half]), 0, np.tile(self._shape, 2) - 1) // self._cell
-        before = np.count_nonzero(self._cells)
         for top, left, bottom, right in set(map(tuple, boxes.astype(int).tolist())):
             self._cells[top : bottom + 1, left : right + 1] = True
         while not all(self._cells[own].all() for own in find_objects(label(self._cells)[0])):
@@ -47,4 +53,3 @@ class IslandMap:
             (slice(y.start * cell, min(y.stop * cell, ny)), slice(x.start * cell, min(x.stop * cell, nx)))
             for y, x in find_objects(label(self._cells)[0])
         ]
-        return bool(np.count_nonzero(self._cells) > before)

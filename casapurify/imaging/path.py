@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.grid import Window
 from casapurify.errors import SolverError
 from casapurify.imaging.method import Method, Observer, Progress, Solution
 from casapurify.imaging.reports import Report
@@ -24,6 +25,7 @@ class Path(ABC):
     """A round is `prepare`, some iterations, and `review`."""
 
     problem: Problem
+    solver: Solver
     variance: float
     steps: int
     """SDMM iterations in a round; slower solvers take their `pace` times as many."""
@@ -58,10 +60,15 @@ class Path(ABC):
     def run(self, stokes: str, observer: Observer) -> Solution:
         return next(own for own in self.rounds(stokes, observer) if isinstance(own, Solution))
 
-    def rounds(self, stokes: str, observer: Observer) -> Iterator[Array | Solution]:
-        """Each round's model, before it is reviewed, and then the solution."""
+    def rounds(
+        self, stokes: str, observer: Observer, earlier: tuple[Solver, Window] | None = None
+    ) -> Iterator[Array | Solution]:
+        """Each round's model, before it is reviewed, and then the solution. An `earlier` solver's work goes on."""
         progress, likelihood = self.progress, self.likelihood
-        solver = SOLVERS[self.method.solver](self.problem, progress.pixels)
+        self.solver = solver = SOLVERS[self.method.solver](self.problem, progress.pixels)
+        if earlier:
+            solver.take_over(*earlier)
+            del earlier
         allowed = np.inf if self.method.niter is None else self.method.niter
         stop = STALLED
         for _ in range(self.most_rounds + 10 * (self.method.reweights or 0)):

@@ -1,7 +1,5 @@
 """The default path for many visibilities: the penalised problem on the Toeplitz operator."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from casapurify.core.arrays import Array
@@ -11,6 +9,7 @@ from casapurify.imaging.reports import PenalisedReport
 from casapurify.imaging.schedule import PENALISED, Stage
 from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, completed, convolution, reaches_far
 from casapurify.likelihood.likelihood import FINEST_NOISE, Fit, Likelihood
+from casapurify.likelihood.local import Local
 from casapurify.likelihood.view_sum import ViewSum
 from casapurify.operators.normal import Applied, Normal
 from casapurify.priors.charge import flux_charge
@@ -63,6 +62,7 @@ class Penalised(Path):
         self._anchor, self._exact = progress.pixels, fit
         self._fit, self._finder, self._renewal = fit, finder, renewal
         self._taken: Array | None = None
+        self._revising = False
         brightness = np.abs(self._exact.residual[0])
         bright = brightness > _BRIGHT * brightness.max()
         self._use_kernel(reaches_far(likelihood, bright) or bool(likelihood.stations))
@@ -86,6 +86,10 @@ class Penalised(Path):
             progress.delta = None
         self._reweighting = Reweighting(regulariser, method.reweights, progress, PENALISED.delta_shrink)
         self._first_round, self._stage, self._change = progress.rounds, Stage.WARMING_UP, 1.0
+        if isinstance(likelihood, Local) and progress.history and progress.delta is not None:
+            # An island goes on where its last cycle left off.
+            self._change = progress.history[-1]["change"]
+            self._reweighting.settling = bool(progress.delta.max() < (1 + PENALISED.steady) * self._sigma)
         self.problem = regulariser.problem(self._data, self._threshold(), likelihood.nthreads)
 
     def prepare(self, solver: Solver, x: Array) -> None:
@@ -144,8 +148,11 @@ class Penalised(Path):
         always = self._wide or not self.likelihood.is_foreseeable
         far, due = self.likelihood.ranks.agree((far, may_stop or always or drift > PENALISED.drift * self._sigma))
         if far or due:
-            error = self._renew(model, widen=far, rough=not may_stop)
+            error = self._renew(model, widen=far, rough=not may_stop or self._revising)
+        passes = self.progress.major_cycles
         may_stop = not (self._renew_spectra() | self._revise_points()) and may_stop
+        # An exact pass would be wasted before another revision.
+        self._revising = self.progress.major_cycles > passes
         previous, self._sigma = self._sigma, self._measure_noise()
         self._steady = abs(self._sigma / previous - 1) < PENALISED.steady
         return self._fit.chi2, may_stop and self._steady and error < 0.5 * self._sigma
@@ -159,17 +166,16 @@ class Penalised(Path):
     def report(self, fit: Fit) -> PenalisedReport:
         return PenalisedReport(self._penalty * self._sigma)
 
-    @property
-    def _rough(self) -> Likelihood:
-        # What is projected out would be fitted to the errors.
-        return replace(self.likelihood, rough=not self.likelihood.nuisance)
-
     def _use_kernel(self, wide: bool) -> None:
         """The central PSF serves until emission is found far out; then the PSF averaged over the field does."""
-        toeplitz = convolution(self.likelihood, whole_field=wide)
-        self._detector = Detector(toeplitz, self.likelihood.shape, self.likelihood.nthreads)
-        self._views = ViewSum(self.likelihood, toeplitz, wide) if self.likelihood.has_views else None
-        self.normal = completed(self._views or toeplitz, self.likelihood)
+        likelihood, self._views = self.likelihood, None
+        if isinstance(likelihood, Local):
+            toeplitz, self.normal = likelihood.operators
+        else:
+            toeplitz = convolution(likelihood, whole_field=wide)
+            self._views = ViewSum(likelihood, toeplitz, wide) if likelihood.has_views else None
+            self.normal = completed(self._views or toeplitz, likelihood)
+        self._detector = Detector(toeplitz, likelihood.shape, likelihood.nthreads)
         self._wide, self._damping = wide, 1.15 if wide else 1.0
 
     def _damped(self) -> Normal:
@@ -185,7 +191,7 @@ class Penalised(Path):
     def _renew(self, model: Array, widen: bool = False, rough: bool = False) -> float:
         """A major cycle. Returns the size of what the convolution got wrong since the last one."""
         self.progress.major_cycles += 1
-        exact, move = (self._rough if rough else self.likelihood).fit(model), model - self._anchor
+        exact, move = (self.likelihood.roughly if rough else self.likelihood).fit(model), model - self._anchor
         foreseen, found = self._exact.residual - self._fit.residual, self._exact.residual - exact.residual
         error = _rms(found - foreseen)
         self._mismatch = error / max(_rms(foreseen), error, 1e-300)
@@ -207,7 +213,9 @@ class Penalised(Path):
         progress, support = self.progress, self.regulariser.physical.support
         # Points beyond the image show nothing in it of how well they fit, but the noise that they add.
         refit = not self._steady and not self.likelihood.grid.contains(progress.sky.points.places).all()
-        revision = self._finder and self._finder.revise(self._rough, progress.sky, self._fit, support, refit)
+        revision = self._finder and self._finder.revise(
+            self.likelihood.roughly, progress.sky, self._fit, support, refit
+        )
         if not revision:
             return False
         self._adopt(revision.sky, revision.fit)
@@ -221,11 +229,11 @@ class Penalised(Path):
                 self.likelihood.ranks.agree(self._measure_noise()),
                 np.sqrt(self._detector.beam_pixels / 2 / np.pi),
             )
-            if not (sky := self._renewal.of_pixels(self._rough, self.progress.sky, sigma, width)):
+            if not (sky := self._renewal.of_pixels(self.likelihood.roughly, self.progress.sky, sigma, width)):
                 return False
             self.likelihood = self.likelihood.under(sky.spectra).less(sky.points)
             self._views.use_spectra(sky.spectra)
-        self._adopt(sky, self._rough.fit(sky.pixels))
+        self._adopt(sky, self.likelihood.roughly.fit(sky.pixels))
         return True
 
     def _adopt(self, sky: Sky, fit: Fit) -> None:

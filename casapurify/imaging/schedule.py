@@ -84,18 +84,22 @@ class IslandSchedule:
     # An island's iterations in a cycle: about what a pass over the data costs.
     steps: int = 30
     most_cycles: int = 30
-    # Weights are found afresh once the noise has fallen by this factor, as they would preserve what it put there.
+    # If the noise rises to this many times its lowest, the islands' PSFs are no model of the data.
+    diverged: float = 3.0
+    # An island that grows finds its weights afresh if the last cycle lowered the noise by this factor.
     deeper: float = 2.0
-    # In σ per beam: a model this bright keeps a margin around it.
+    # A model keeps a margin around what is above this many σ per beam, and above this share of its island's peak.
+    # An unfinished one has a haze below that, and real emission beyond a shore shows in the residual.
     bright: float = 2.0
+    haze: float = 0.02
     # A lone peak below this many σ becomes a point, as its shape cannot be measured.
     faint: float = 15.0
     # That is done once the noise is steady, or within this factor of the thermal one.
     calm: float = 1.2
     # A cycle fits down to this much below the noise that it starts with, most of which it takes away.
     depth: float = 4.0
-    # In σ: the rms of what the islands may still do to each other at the end.
-    coupling: float = 0.3
+    # In σ: an island that has converged is solved again once its residual has changed by this rms.
+    coupling: float = 0.4
 
 
 PENALISED = PenalisedSchedule()

@@ -9,7 +9,8 @@ from casapurify.core.arrays import Array
 from casapurify.priors.detection import EDGE_WIDTHS, MatchedFilters, detection_limit, robust_deviation
 from casapurify.sources.peaks import local_maxima
 
-# Sidelobes seldom pass the first share of the highest peak at any scale, and those near a source often pass the second.
+# Sidelobes seldom pass the first share of the highest peak at any scale. Above the second, it is enough to stand
+# clear of the ripples at one's own scale.
 _SURELY_REAL, _OFTEN_FALSE = 0.5, 0.02
 # In its filter's widths: how far a source reaches, and how near a finer one that outdoes it may be.
 _REACH, _RIVAL = 2.5, 1.5
@@ -46,25 +47,26 @@ class Scout:
             scores.append(fft.c2r(_lowest(spectrum, shape) * gain, lastsize=shape[1], forward=False) / sigma)
             widths.append(width)
         ripples = [robust_deviation(score) for score in scores]
-        scores, found = [np.abs(score) if signed else score for score in scores], []
-        highest = max(float(score.max()) for score in scores)
+        scores, tables = [np.abs(score) if signed else score for score in scores], []
         for level, (score, width) in enumerate(zip(scores, widths, strict=True)):
             limit, inside = detection_limit(plane.size / self.beam_pixels / 4**level), _resampled(held, score.shape)
             # What the prior leaves unfitted in the islands has long sidelobes at wide scales.
             left = float(np.abs(score[inside]).max(initial=0)) * (level > 0)
-            doubt = min(max(limit * ripples[level], _OFTEN_FALSE * highest), max(_SURELY_REAL * highest, left))
-            peaks = local_maxima(score * ~inside, max(limit, doubt))
+            least = max(limit * max(ripples[0], 1), min(left, limit * ripples[level]))
+            peaks = local_maxima(score * ~inside, least)
             heights, pixels = score[*peaks.T], peaks * self._shape // score.shape
             edge = EDGE_WIDTHS * width * (level > 0)
             kept = np.all((pixels >= edge) & (pixels < np.subtract(self._shape, edge)), axis=1)
             kept &= True if allowed is None else allowed[*pixels.T]
-            for coarser in scores[level + 1 : level + 2]:
-                kept &= heights >= coarser[*(pixels * coarser.shape // self._shape).T]
             for index in np.flatnonzero(kept) if level else ():
                 kept[index] = all(heights[index] > self._highest(own, pixels[index], width) for own in scores[:level])
-            reaches = np.full(len(peaks), _REACH * width * (level > 0))
-            found.append(np.column_stack([pixels, reaches])[kept])
-        table = np.concatenate(found)
+            coarser = scores[min(level + 1, len(scores) - 1)]
+            wide = (level > 0) | (heights < coarser[*(pixels * coarser.shape // self._shape).T])
+            clear = heights > limit * ripples[level]
+            tables.append(np.column_stack([pixels, _REACH * width * wide, heights, clear])[kept])
+        table = np.concatenate(tables)
+        highest = table[:, 3].max(initial=0)
+        table = table[table[:, 3] > np.where(table[:, 4], _OFTEN_FALSE, _SURELY_REAL) * highest]
         pixels = table[:, :2].astype(int)
         return Findings(pixels, np.abs(plane[*pixels.T]), table[:, 2])
 

@@ -17,7 +17,6 @@ from casapurify.imaging.method import Method, Observer, Progress, Solution, Unob
 from casapurify.imaging.path import ITERATION_LIMIT, Path
 from casapurify.imaging.penalised import Penalised
 from casapurify.imaging.reports import Report
-from casapurify.imaging.schedule import ISLANDS
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.priors.regulariser import Regulariser
 from casapurify.sources.finder import Finder
@@ -135,15 +134,16 @@ class Task:
         # What is projected out was worked out for the points and the carriers as they stand.
         finder, renewal = (None, None) if likelihood.nuisance else (self.finder, self.renewal)
         task, before = self, progress.iterations
-        # Without reweighting there is no charge on flux, and no part of the model is zero.
-        if likelihood.grid.size >= ISLANDS.smallest_field and self.method.reweights != 0 and not likelihood.has_views:
+        if Islands.suit(likelihood, self.method):
             with likelihood.watch.stage("iterations"):
-                islands = Islands(likelihood, self.stokes, self.method, self.support, finder, self._regulariser)
+                islands = Islands(
+                    likelihood, self.stokes, self.method, self.support, self._regulariser, finder, renewal
+                )
                 if solution := islands.solve(progress, fit, self.observer):
                     return solution
             progress, fit = islands.progress.unweighted(), islands.fit
             task = self.with_method(niter=self.method.niter and self.method.niter - (progress.iterations - before))
-            likelihood = likelihood.less(progress.sky.points)
+            likelihood = likelihood.under(progress.sky.spectra).less(progress.sky.points)
             del islands
         regulariser = self._regulariser(likelihood, self.support)
         return task._run(Penalised(likelihood, regulariser, task.method, progress, fit, finder, renewal))

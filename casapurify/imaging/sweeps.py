@@ -10,9 +10,10 @@ from casapurify.core.threads import map_threads
 from casapurify.imaging.method import Solution
 from casapurify.likelihood.coupling import Coupling
 from casapurify.likelihood.likelihood import Likelihood
+from casapurify.likelihood.local import Seen
 
-Rounds = Callable[[Window, Callable[[], Array], int], Iterator[Array | Solution]]
-"""A `Path`'s, given its window, what the other islands have done to its residual, and its threads."""
+Rounds = Callable[[Window, Seen, Callable[[], Array], int], Iterator[Array | Solution]]
+"""A `Path`'s, given its window, how that is seen, what the other islands have done to its residual, and its threads."""
 
 # What an island costs however small it is, in pixels.
 _OVERHEAD = 6000
@@ -23,10 +24,12 @@ def cost(window: Window) -> int:
 
 
 class _Run:
-    def __init__(self, window: Window, model: Array, coupling: Coupling, rounds: Rounds, nthreads: int) -> None:
-        self.window, self._model, self._coupling = window, model, coupling
+    def __init__(
+        self, window: Window, seen: Seen, model: Array, coupling: Coupling, rounds: Rounds, nthreads: int
+    ) -> None:
+        self.window, self._seen, self._model, self._coupling = window, seen, model, coupling
         self._own = self._others = coupling.around(window, np.zeros(coupling.shape, np.float32)).copy()
-        self._rounds = rounds(window, lambda: coupling.on_pixels(window, self._others), nthreads)
+        self._rounds = rounds(window, seen, lambda: seen.adjoint(coupling.on_pixels(window, self._others)), nthreads)
         self.solution: Solution | None = None
 
     def advance(self, total: Array) -> None:
@@ -35,7 +38,7 @@ class _Run:
         if isinstance(result := next(self._rounds), Solution):
             self.solution, self._rounds = result, iter(())
             return
-        total += (effect := self._coupling.effect(self.window, result - self._model))
+        total += (effect := self._coupling.effect(self.window, self._seen.forward(result - self._model)))
         self._model, self._own = result, self._own + self._coupling.around(self.window, effect)
 
 
@@ -47,7 +50,9 @@ def sweep(
     # One that outweighs the rest does better with all the threads.
     inner = likelihood.nthreads if 2 * max(costs, default=0) > 1.2 * sum(costs) else 1
     threads, total = likelihood.nthreads // inner, np.zeros(coupling.shape, np.float32)
-    runs = [_Run(window, pixels[:, *window], coupling, rounds, inner) for window in windows]
+    runs = [
+        _Run(window, Seen.of(likelihood, window), pixels[:, *window], coupling, rounds, inner) for window in windows
+    ]
     turns = 1 if ranks.size * likelihood.nthreads <= 2 else 2
 
     def advance(group: list[_Run]) -> Array:

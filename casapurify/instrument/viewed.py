@@ -21,14 +21,14 @@ _TERMS_RATE, _BEAM_RATE = 1.0, 4.0
 _PIXEL_COST = 0.5
 # Below this many pixels, threads do better on a sub-band each than together on one.
 _SMALL_IMAGE = 600**2
-_UNIT = Carrier(np.ones(1, np.float32), np.ones((1, 1), np.float32), None)
+UNIT = Carrier(np.ones(1, np.float32), np.ones((1, 1), np.float32), None)
 
 
 def carrier_of(spectra: Spectra | None, beams: Beams | None, view: int, frequency: float) -> Carrier:
     """From the planes on the view's window to the Stokes parameters that it sees. A flat sky has one beam."""
     if beams is None:
-        return spectra.carrier(frequency, observed=True) if spectra else _UNIT
-    carrier = spectra.within(beams.window(view)).carrier(frequency, observed=True) if spectra else _UNIT
+        return spectra.carrier(frequency, observed=True) if spectra else UNIT
+    carrier = spectra.within(beams.window(view)).carrier(frequency, observed=True) if spectra else UNIT
     return carrier.times(beams.gain(view, frequency if spectra else beams.frequency))
 
 
@@ -134,7 +134,7 @@ class ViewedPixels:
     def _turned(self, values: Array, sense: int) -> Array:
         if not self._common_rm:
             return values
-        carrier = replace(_UNIT, turn=self._common_turn(self.fourier.frequencies))
+        carrier = replace(UNIT, turn=self._common_turn(self.fourier.frequencies))
         return carrier.forward(values) if sense > 0 else carrier.adjoint(values)
 
 

@@ -10,7 +10,7 @@ from casapurify.core.grid import Grid
 from casapurify.data.stokes import Products
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.normal import Normal, deflated, sandwiched
-from casapurify.operators.toeplitz import Toeplitz, kernel_grid
+from casapurify.operators.toeplitz import Toeplitz, kernel_grid, stacked
 
 # Above this w-phase in radians, the PSF at the centre is no model of the one elsewhere.
 WIDE_FIELD_PHASE = 2.0
@@ -28,11 +28,8 @@ def convolution(likelihood: Likelihood, whole_field: bool = True) -> Toeplitz:
     """The convolution nearest to Φ†WΦ over the whole field or at its centre, with no Mueller term or views."""
     if whole_field and likelihood.w_phase > WIDE_FIELD_PHASE:
         likelihood = averaged_over_field(likelihood)
-    kernels, stokes = likelihood.kernels(kernel_grid(likelihood.grid)), len(likelihood.statistics.weights)
-    terms = range(0, likelihood.shape[0], stokes)
-    return Toeplitz(
-        likelihood.grid, {(s + k, t + k): own for k in terms for (s, t), own in kernels.items()}, likelihood.nthreads
-    )
+    kernels = likelihood.kernels(kernel_grid(likelihood.grid))
+    return Toeplitz(likelihood.grid, stacked([kernels] * likelihood.terms), likelihood.nthreads)
 
 
 def completed(normal: Normal, likelihood: Likelihood) -> Normal:

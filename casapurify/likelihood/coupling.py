@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import Grid, Window
+from casapurify.core.grid import LIGHT_SPEED, Grid, Window
 from casapurify.data.stokes import Products
 from casapurify.data.visibilities import in_wavelengths
-from casapurify.likelihood.convolution import convolution
 from casapurify.likelihood.likelihood import Likelihood
+from casapurify.likelihood.view_sum import shares_of
+from casapurify.operators.toeplitz import Toeplitz, kernel_grid, stacked
 
 # The grid has no more nodes than this on a side, and its baselines have about this w-phase in radians at most.
 _MOST_NODES, _W_PHASE = 300, 1.0
@@ -31,21 +33,23 @@ class Coupling:
         down, along = self._steps
         coarse = Grid(grid.ny // down + 2, grid.nx // along + 2, grid.dy * down, grid.dx * along)
 
-        def chunks() -> Iterator[Products]:
-            for chunk in likelihood.chunks():
+        def chunks(share: Likelihood) -> Iterator[Products]:
+            for chunk in share.chunks():
                 cycles = np.abs(chunk.uvw[:, :2]) * [coarse.dx, coarse.dy]
-                if (rows := in_wavelengths(cycles.max(axis=1), chunk.frequencies.min(keepdims=True))[:, 0] < 0.5).any():
+                if (rows := cycles.max(axis=1) * chunk.frequencies.min() / LIGHT_SPEED < 0.5).any():
                     u, v = in_wavelengths(cycles[rows].T, chunk.frequencies)
                     weights = chunk.weights[:, rows] * (_taper(u) * _taper(v)).astype(np.float32)
                     yield replace(chunk, uvw=chunk.uvw[rows], data=weights, weights=weights, origins=None, layout=())
 
-        self._normal = convolution(
-            replace(likelihood.plain, grid=coarse, chunks=chunks, accuracy=1e-3, nthreads=1), False
-        )
-        self.shape = likelihood.shape[0], *coarse.shape
+        kernels = [
+            replace(share, grid=coarse, chunks=partial(chunks, share), accuracy=1e-3).kernels(kernel_grid(coarse))
+            for _, _, share in shares_of(likelihood)
+        ]
+        self._normal = Toeplitz(coarse, stacked(kernels))
+        self.shape = len(kernels) * len(likelihood.statistics.weights), *coarse.shape
 
     def effect(self, window: Window, move: Array) -> Array:
-        """What a move of a window's pixels takes off the residual, on all the nodes."""
+        """What a move of a window's pixels, as it is `Seen`, takes off the residual, on all the nodes."""
         (rows, down), (columns, along) = map(self._shares, window, self._steps)
         nodes = np.zeros(self.shape, np.float32)
         nodes[:, rows, columns] = down @ move @ along.T

@@ -126,6 +126,11 @@ class Likelihood:
         """Of a flat sky with no beams: what sets the PSF."""
         return replace(self, beams=None, spectra=None, by_frequency=False)
 
+    @property
+    def roughly(self) -> "Likelihood":
+        # What is projected out would be fitted to the errors.
+        return replace(self, rough=not self.nuisance)
+
     def under(self, spectra: Spectra | None) -> "Likelihood":
         if spectra is self.spectra:
             return self
@@ -265,6 +270,17 @@ class Likelihood:
             fit = self._pass(model, against_data=True)
         self.remainder.variance = fit.chi2 / max(self.freedom, 1)
         return replace(self.nuisance.remove_from(fit, model, True) if self.nuisance else fit, rough=self.rough)
+
+    def first_residual(self) -> Array:
+        """Of an empty image, on the first plane alone, as if the sky were flat and unpolarized."""
+
+        def chunks() -> Iterator[Products]:
+            for _, chunk, _ in self.pieces():
+                chunk = replace(chunk, data=self.data_less_points(chunk))
+                yield replace(chunk, response=chunk.response[:, :1])
+
+        bare = replace(self.plain, chunks=chunks, statistics=self.statistics.plane(0), points=None, mueller=None)
+        return bare._pass(None, against_data=True).residual[0]
 
     def normal(self, image: Array) -> Array:
         """Φ†WΦ image, exactly."""

@@ -1,53 +1,62 @@
 """The data term of one part of a field, with all the rest held still. It needs no pass over the data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import Grid, Window
+from casapurify.core.grid import Window
 from casapurify.core.timing import Stopwatch
-from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, averaged_over_field, completed, convolution, seen_from
+from casapurify.instrument.viewed import UNIT
 from casapurify.likelihood.likelihood import Fit, Likelihood
-from casapurify.operators.normal import Normal
-from casapurify.operators.toeplitz import Kernels, kernel_grid
-
-# PSFs are made this much wider than is asked for, and serve while their phases are right to this many radians.
-_ROOM, _SMALLEST, _PHASE_ERROR = 1.5, 96, 0.1
-
-
-class LocalPsfs:
-    """The PSFs of a window's own direction. Each costs a pass, so neighbours share them."""
-
-    def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood, self._made = likelihood, list[tuple[Grid, Array, Kernels]]()
-
-    def at(self, window: Window) -> Kernels:
-        grid, centre = self._likelihood.grid.placed(window)
-        wanted, turn = kernel_grid(grid), 2 * np.pi * self._likelihood.statistics.longest[2] * grid.corner
-        for own, place, kernels in self._made:
-            if own.ny >= wanted.ny and own.nx >= wanted.nx and turn * np.hypot(*(place - centre)) < _PHASE_ERROR:
-                return _cut(kernels, wanted.window_in(own))
-        part = seen_from(self._likelihood, grid, centre)
-        if part.w_phase > WIDE_FIELD_PHASE:
-            return averaged_over_field(part).kernels(wanted)
-        own = kernel_grid(grid.resized(*(max(int(_ROOM * side), _SMALLEST) for side in grid.shape)))
-        self._made.append((own, np.array(centre), kernels := part.kernels(own)))
-        return _cut(kernels, wanted.window_in(own))
+from casapurify.likelihood.view_sum import shares_of
+from casapurify.operators.measurement import Mueller
+from casapurify.operators.normal import Applied, Normal, deflated
+from casapurify.operators.operator import Operator
+from casapurify.operators.toeplitz import Kernels, Toeplitz, stacked
+from casapurify.sky.band import Carrier
 
 
-def _cut(kernels: Kernels, window: Window) -> Kernels:
-    cuts = {id(kernel): kernel[window] for kernel in kernels.values()}
-    return {pair: cuts[id(kernel)] for pair, kernel in kernels.items()}
+@dataclass(frozen=True, eq=False)
+class Seen(Operator):
+    """B: a window's planes → the Stokes parameters that each of `shares_of` the data sees, one set after another."""
+
+    carriers: Sequence[Carrier]  # none if all the data see the same
+    mueller: Mueller | None
+
+    @classmethod
+    def of(cls, whole: Likelihood, window: Window) -> "Seen":
+        mueller, spectra, beams, carriers = whole.mueller, whole.spectra, whole.beams, []
+        if mueller and mueller.matrix.shape[-2:] == whole.grid.shape:
+            mueller = replace(mueller, matrix=mueller.matrix[..., *window])
+        for view, frequency, _ in shares_of(whole) if whole.has_views else ():
+            carrier = spectra.within(window).carrier(frequency, observed=True) if spectra else UNIT
+            gain = beams.gain(view, frequency if spectra else beams.frequency)[window] if beams else 1.0
+            carriers.append(carrier.times(gain))
+        return cls(carriers, mueller)
+
+    def forward(self, image: Array) -> Array:
+        parts = [carrier.forward(image) for carrier in self.carriers] or [image]
+        return np.concatenate([self.mueller.forward(part) if self.mueller else part for part in parts])
+
+    def adjoint(self, values: Array) -> Array:
+        parts = [
+            self.mueller.adjoint(own) if self.mueller else own for own in np.split(values, len(self.carriers) or 1)
+        ]
+        return reduce(np.add, map(Carrier.adjoint, self.carriers, parts)) if self.carriers else parts[0]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Local(Likelihood):
-    """χ²(x) = χ²(a) − 2rᵀΔ + ΔᵀNΔ with Δ = x − a, for the `known` fit at the `anchor` a, and N from the `psfs`."""
+    """χ²(x) = χ²(a) − 2rᵀΔ + ΔᵀNΔ with Δ = x − a, for the `known` fit at the `anchor` a.
 
-    psfs: Kernels
+    N = B†TB, where T convolves with the `psfs` of each share of the data.
+    """
+
+    seen: Seen
+    psfs: Sequence[Kernels]
     anchor: Array
     known: Fit
     elsewhere: Callable[[], Array]
@@ -55,16 +64,15 @@ class Local(Likelihood):
 
     @classmethod
     def of(
-        cls, whole: Likelihood, window: Window, psfs: Kernels, pixels: Array, fit: Fit, elsewhere: Callable[[], Array]
-    ) -> "Local":
+        cls, whole: Likelihood, window: Window, seen: Seen, psfs: Sequence[Kernels], pixels: Array, fit: Fit,
+        elsewhere: Callable[[], Array],
+    ) -> "Local":  # fmt: skip
         """`pixels` and their `fit` are the whole field's."""
-        mueller, nuisance, cut = whole.mueller, whole.nuisance, (..., *window)
-        if mueller and mueller.matrix.shape[-2:] == whole.grid.shape:
-            mueller = replace(mueller, matrix=mueller.matrix[cut])
+        nuisance, cut = whole.nuisance, (..., *window)
         return cls(
-            whole.grid.placed(window)[0], tuple, whole.statistics, Stopwatch(), mueller=mueller, psfs=psfs,
+            whole.grid.placed(window)[0], tuple, whole.statistics, Stopwatch(), spectra=whole.spectra, seen=seen,
             nuisance=nuisance and replace(nuisance, modes=nuisance.modes[cut].copy()), elsewhere=elsewhere,
-            anchor=pixels[cut].copy(), known=Fit(fit.residual[cut].astype(np.float32), fit.chi2),
+            anchor=pixels[cut].copy(), known=Fit(fit.residual[cut].astype(np.float32), fit.chi2), psfs=psfs,
         )  # fmt: skip
 
     @property
@@ -75,17 +83,25 @@ class Local(Likelihood):
     def is_foreseeable(self) -> bool:
         return False
 
-    def kernels(self, grid: Grid, w_terms: bool = False) -> Kernels:
-        return self.psfs
+    @property
+    def roughly(self) -> "Local":
+        return self
+
+    @cached_property
+    def operators(self) -> tuple[Toeplitz, Normal]:
+        """The convolution nearest to N, and N."""
+        seen, kernels = self.seen, self.psfs[0]
+        if len(self.psfs) > 1:
+            kernels = {pair: reduce(np.add, (own[pair] for own in self.psfs)) for pair in kernels}
+        model = Toeplitz(self.grid, stacked([kernels] * self.terms), self.nthreads)
+        normal: Normal = model
+        if seen.carriers or seen.mueller:
+            each = Toeplitz(self.grid, stacked(self.psfs), self.nthreads)
+            normal = Applied(lambda image: seen.adjoint(each.forward(seen.forward(image))), model)
+        return model, deflated(normal, self.nuisance.modes) if self.nuisance else normal
 
     def fit(self, model: Array) -> Fit:
         move = model - self.anchor
-        residual = self.known.residual - self._normal.forward(move)
-        return Fit(
-            residual - self.elsewhere(),
-            max(self.known.chi2 - np.sum(move * (residual + self.known.residual), dtype=float), 0.0),
-        )
-
-    @cached_property
-    def _normal(self) -> Normal:
-        return completed(convolution(self), self)
+        residual = self.known.residual - self.operators[1].forward(move)
+        gain = float(np.sum(move * (residual + self.known.residual), dtype=float))
+        return Fit(residual - self.elsewhere(), max(self.known.chi2 - gain, 0.0))

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import Grid, Window
+from casapurify.core.grid import Window
 from casapurify.core.threads import map_threads
 from casapurify.data.stokes import Products
 from casapurify.data.views import SINGLE_DISH
@@ -85,46 +86,44 @@ def _nodes(band: Band) -> Array:
 
 
 def _terms(likelihood: Likelihood, whole_field: bool) -> Iterator[_Term]:
-    beams, grid, ranks = likelihood.beams, likelihood.grid, likelihood.ranks
-    nodes = _nodes(likelihood.spectra.band) if likelihood.spectra else np.array([likelihood.statistics.frequency])
-    views = [*likelihood.statistics.views, *([SINGLE_DISH] if beams.has_single_dish else [])] if beams else [0]
-    count = 0
-    for view in views:
-        window = beams.window(view, main_lobe=True) if beams else (slice(None), slice(None))
-        own, offset = grid.placed(window) if beams else (grid, (0.0, 0.0))
-        for node in range(len(nodes)) if own.size else ():
-            part = _part(likelihood, view if beams else None, nodes, node, own, offset)
-            part = averaged_over_field(part) if whole_field and part.w_phase > WIDE_FIELD_PHASE else part
-            kernels = part.kernels(kernel_grid(own))
-            if any(kernel.any() for kernel in kernels.values()):
-                if count % ranks.size == ranks.rank:
-                    normal: Normal = Toeplitz(own, kernels)
-                    yield _Term(
-                        view,
-                        float(nodes[node]),
-                        window,
-                        sandwiched(normal, likelihood.mueller) if likelihood.mueller else normal,
-                    )
-                count += 1
+    beams, grid, ranks, count = likelihood.beams, likelihood.grid, likelihood.ranks, 0
+    for view, frequency, share in shares_of(likelihood):
+        window = beams.window(view, main_lobe=True) if beams else (slice(0, grid.ny), slice(0, grid.nx))
+        if not (part := seen_from(share, *grid.placed(window))).grid.size:
+            continue
+        part = averaged_over_field(part) if whole_field and part.w_phase > WIDE_FIELD_PHASE else part
+        kernels = part.kernels(kernel_grid(part.grid))
+        if any(kernel.any() for kernel in kernels.values()):
+            if count % ranks.size == ranks.rank:
+                normal: Normal = Toeplitz(part.grid, kernels)
+                normal = sandwiched(normal, likelihood.mueller) if likelihood.mueller else normal
+                yield _Term(view, frequency, window, normal)
+            count += 1
 
 
-def _part(
-    likelihood: Likelihood, view: int | None, nodes: Array, node: int, grid: Grid, offset: tuple[float, float]
-) -> Likelihood:
-    """One term's share of the data, as a plain likelihood."""
+def shares_of(likelihood: Likelihood) -> list[tuple[int, float, Likelihood]]:
+    """Each term's view, its frequency, and its share of the weights as a plain likelihood."""
+    beams, statistics = likelihood.beams, likelihood.statistics
+    if not likelihood.has_views:
+        return [(0, statistics.frequency, likelihood.plain)]
+    nodes = _nodes(likelihood.spectra.band) if likelihood.spectra else np.array([statistics.frequency])
+    views = [*statistics.views, *([SINGLE_DISH] if beams.has_single_dish else [])] if beams else [0]
 
-    def chunks() -> Iterator[Products]:
+    def chunks(view: int, node: int) -> Iterator[Products]:
         for whole in likelihood.chunks():
-            if view is not None and whole.view != view:
+            if beams and whole.view != view:
                 continue
             for chunk in whole.parts() if len(nodes) > 1 else (whole,):
                 shares = np.interp(chunk.frequencies, nodes, np.arange(len(nodes)) == node).astype(np.float32)
                 if (used := shares > 0).any():
                     weights = chunk.weights[..., used] * shares[used]
                     yield replace(
-                        chunk, frequencies=chunk.frequencies[used],
-                        data=weights,
-                        weights=weights, unit=chunk.unit * likelihood.statistics.weight / likelihood.weight, layout=(),
+                        chunk, frequencies=chunk.frequencies[used], data=weights, weights=weights,
+                        unit=chunk.unit * statistics.weight / likelihood.weight, layout=(),
                     )  # fmt: skip
 
-    return seen_from(replace(likelihood, chunks=chunks), grid, offset)
+    return [
+        (view, float(frequency), replace(likelihood.plain, chunks=partial(chunks, view, node)))
+        for view in views
+        for node, frequency in enumerate(nodes)
+    ]

@@ -9,12 +9,14 @@ import numpy as np
 from ducc0 import wgridder
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import LIGHT_SPEED, Grid
+from casapurify.core.grid import LIGHT_SPEED, Grid, Window
 from casapurify.core.ranks import ALONE, Ranks
 from casapurify.operators.operator import Operator
 
 FINEST_SINGLE_ACCURACY = 1.1e-5
 _SMALLEST_IMAGE = 32
+# An image of this many pixels is cut to its emission if that leaves under this share of them.
+_SMALLEST_CUT, _WORTH_CUTTING = 200**2, 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,22 @@ class Fourier(Operator):
             "nthreads": self.nthreads,
         }
 
+    def _occupied(self, image: Array) -> Window | None:
+        """The part of the image that is not zero, if transforming that alone would pay."""
+        if self.grid.size < max(len(self.uvw) * len(self.frequencies), _SMALLEST_CUT) or not image.any():
+            return None
+        held = np.asarray(image.any(axis=0))
+        rows, columns = (np.flatnonzero(held.any(axis=axis)).tolist() for axis in (1, 0))
+        window = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+        return window if held[window].size < _WORTH_CUTTING * held.size else None
+
     def forward(self, image: Array) -> Array:
+        if window := self._occupied(image):
+            grid, (east, north) = self.grid.placed(window)
+            part = replace(self, grid=grid, offset=(self.offset[0] + east, self.offset[1] + north))
+            # Padding must not reach beyond the horizon.
+            if np.hypot(*part.offset) + part._padded.corner < 1:
+                return part.forward(image[:, *window])
         values: Array = np.zeros((len(image), len(self.uvw), len(self.frequencies)), self.complex)
         padded: Array = np.zeros(self._padded.shape[::-1], self.real)
         for plane, out in zip(image, values, strict=True):

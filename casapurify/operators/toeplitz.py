@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import add
 
@@ -29,6 +29,12 @@ def _scratch(name: str, shape: tuple[int, ...], kind: type) -> Array:
     if not size <= len(getattr(_SCRATCH, name, ())) <= 16 * size + (1 << 22):
         setattr(_SCRATCH, name, np.empty(size, kind))
     return getattr(_SCRATCH, name)[:size].reshape(shape)
+
+
+def stacked(parts: Sequence[Kernels]) -> Kernels:
+    """The kernels of several sets of planes that do not touch each other."""
+    size = max(max(pair) for pair in parts[0]) + 1
+    return {(s + size * k, t + size * k): own for k, kernels in enumerate(parts) for (s, t), own in kernels.items()}
 
 
 def kernel_grid(grid: Grid) -> Grid:

@@ -88,7 +88,7 @@ def _source_outside(likelihood: Likelihood, sky: Sky) -> str | None:
     """Where the residual of a wider field peaks, if that is well outside this one."""
     if not (wide := surroundings(likelihood, sky.pixels)):
         return None
-    image, grid = wide.less(sky.points).fit(np.zeros(wide.shape, np.float32)).residual[0], wide.grid
+    image, grid = wide.less(sky.points).first_residual(), wide.grid
     y, x = np.unravel_index(np.argmax(image), image.shape)
     inside = np.abs(image[likelihood.grid.window_in(grid)]).max()
     # Calibration errors are as often negative as positive; a missed source is not.

@@ -3,6 +3,9 @@
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.grid import Window
+from casapurify.operators.operator import Identity
+from casapurify.operators.wavelets import Wavelet
 from casapurify.solvers.problem import Blocks, Term
 from casapurify.solvers.quadratic import conjugate_gradients
 from casapurify.solvers.solver import Solver
@@ -57,6 +60,24 @@ class SDMM(Solver):
         whole[: len(change)] = change
         for term, state in self._states.items():
             state += term.map(whole)
+
+    def take_over(self, other: Solver, place: Window) -> None:
+        assert isinstance(other, SDMM)
+        same = other.x.shape == self.x.shape
+        # Only an orthonormal basis has duals that can be moved to a larger image as images.
+        if not (same or all(isinstance(term.operator, Wavelet | Identity) for term in self._terms)):
+            return
+        start = np.zeros_like(other.x)
+        start[: self.problem.planes] = other.image
+        self.x[:, *place] += other.x - start
+        self.problem.threshold = other.problem.threshold
+        for (term, state), (old, theirs) in zip(self._states.items(), other._states.items(), strict=True):
+            dual = theirs - old.map(start)
+            if not same:
+                image = np.zeros_like(self.x[term.planes])
+                image[:, *place] = old.operator.adjoint(dual)
+                dual = term.operator.forward(image)
+            state += dual
 
     @property
     def image(self) -> Array:

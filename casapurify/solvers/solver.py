@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.grid import Window
 from casapurify.solvers.problem import Problem
 
 
@@ -43,6 +44,9 @@ class Solver(ABC):
     def move(self, change: Array) -> None:
         """Add to the image, and keep the dual variables."""
         self.x[: self.problem.planes] += change
+
+    def take_over(self, other: "Solver", place: Window) -> None:  # noqa: B027 (a solver may as well start cold)
+        """Go on with the dual variables of one like this, which solved nearly the same problem in a `place` of x."""
 
     @property
     def image(self) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import is_
 
 import numpy as np
 
@@ -49,6 +50,7 @@ class Finder:
         self._history, self._idle, self._most, self._sigma = History(), 0, 0, np.inf
         self._tools: dict[Grid, tuple[Patch, Sharpener]] = {}
         self._swept: Fit | None = None
+        self._settled: tuple[object, ...] = (None,)
         self._fitted: tuple[Points, Grid, Array] | None = None
 
     def revise(
@@ -59,6 +61,8 @@ class Finder:
         `faint` (peak, 2) are pixels of the residual that become points, though a sweep could not describe them.
         """
         with likelihood.watch.stage("points"):
+            if not refit and all(map(is_, self._settled, (sky.pixels, sky.points, likelihood.chunks))):
+                return None
             sigma, rules = _noise(likelihood, sky, fit), self._rules(support, Attitude.USUAL, revisit=True)
             edited = None if fit is self._swept else self._sweep(likelihood, sky, fit, rules)
             if faint is not None and len(faint):
@@ -75,8 +79,9 @@ class Finder:
                 max(self._most, len(revised.points)),
                 sigma,
             )
-            slight = (idle or not edited) and moved < self._patience
-            return Revision(revised, exact, likelihood.ranks.agree(bool(slight)))
+            if slight := likelihood.ranks.agree(bool((idle or not edited) and moved < self._patience)):
+                self._settled = revised.pixels, revised.points, likelihood.chunks
+            return Revision(revised, exact, slight)
 
     def gather(
         self, likelihood: Likelihood, sky: Sky, fit: Fit, allowed: Array | None, attitude: Attitude

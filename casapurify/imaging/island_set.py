@@ -1,0 +1,115 @@
+"""A field's islands: which rank has each, and how far each has come."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.grid import Window
+from casapurify.imaging.method import Method, Progress, Solution, Unobserved
+from casapurify.imaging.penalised import Penalised
+from casapurify.imaging.schedule import ISLANDS, PENALISED
+from casapurify.imaging.sweeps import cost, sweep
+from casapurify.likelihood.coupling import Coupling
+from casapurify.likelihood.likelihood import Fit, Likelihood
+from casapurify.likelihood.local import Local, Seen
+from casapurify.likelihood.local_psfs import LocalPsfs
+from casapurify.likelihood.view_sum import shares_of
+from casapurify.operators.toeplitz import Kernels
+from casapurify.priors.regulariser import Regulariser
+from casapurify.sky.model import Sky
+from casapurify.solvers.solver import Solver
+
+Regularise = Callable[[Likelihood, Array | None], Regulariser]
+"""The prior and the constraint for a data term's pixels, given where they may be non-zero."""
+
+
+@dataclass(eq=False)
+class _Island:
+    window: Window
+    rank: int
+    psfs: list[Kernels]
+    progress: Progress
+    sigma: float  # the noise in its last cycle
+    solver: tuple[Solver, Window] | None = None  # its last one, and the window that it had then
+    solution: Solution | None = None
+
+    def rests(self, pixels: Array, fit: Fit, noise: float) -> bool:
+        last = self.solution
+        if not (last and last.converged and np.array_equal(last.sky.pixels, pixels[:, *self.window])):
+            return False
+        surprise = fit.residual[0, *self.window] - last.fit.residual[0]
+        error = max(np.sqrt(np.mean(surprise**2)), np.abs(surprise).max() / PENALISED.peak_over_rms)
+        return bool(error < ISLANDS.coupling * noise and last.variance < (noise * (1 + PENALISED.steady)) ** 2)
+
+
+class IslandSet:
+    def __init__(
+        self, likelihood: Likelihood, stokes: str, method: Method, support: Array | None, regularise: Regularise
+    ) -> None:
+        self._ranks, self._stokes, self._method, self._support = likelihood.ranks, stokes, method, support
+        self._regularise, self._coupling, self._islands = regularise, Coupling(likelihood), list[_Island]()
+        self._psfs = [LocalPsfs(share) for _, _, share in shares_of(likelihood)]
+
+    def lay_out(self, windows: list[Window], field: Progress, noise: float) -> None:
+        """New and grown islands go, from the largest down, to the rank with the least to do."""
+        old, islands = self._islands, [own for own in self._islands if own.window in windows]
+        for window in sorted((own for own in windows if all(own != i.window for i in old)), key=cost, reverse=True):
+            loads = [sum(cost(own.window) for own in islands if own.rank == rank) for rank in range(self._ranks.size)]
+            psfs = [own.at(window) for own in self._psfs]
+            island = _Island(window, int(np.argmin(loads)), psfs, field.unweighted() if old else field, noise)
+            inner = [own for own in old if _holds(window, own.window) and own.sigma < ISLANDS.deeper * noise]
+            if parent := max(inner, key=lambda own: cost(own.window), default=None):
+                island = replace(parent, window=window, psfs=psfs)
+            islands.append(island)
+        self._islands = islands
+
+    def is_at_rest(self, windows: list[Window], pixels: Array, fit: Fit, noise: float) -> bool:
+        """Whether these are its windows, and each island has converged on what is still its problem."""
+        same = all(own in [island.window for island in self._islands] for own in windows)
+        return same and all(self._ranks.agree([island.rests(pixels, fit, noise) for island in self._islands]))
+
+    def solve(self, likelihood: Likelihood, pixels: Array, fit: Fit, noise: float, steps: int) -> tuple[Array, int]:
+        """The field's pixels after at most `steps` iterations of each restless island, and the most that one took."""
+
+        def rounds(window: Window, seen: Seen, others: Callable[[], Array], threads: int) -> Iterator[Array | Solution]:
+            island = next(own for own in self._islands if own.window == window)
+            local = Local.of(likelihood, window, seen, island.psfs, pixels, fit, others)
+            local = replace(local, least_noise=noise / ISLANDS.depth, nthreads=threads)
+            start = replace(island.progress, sky=Sky.of_pixels(local.anchor), iterations=0)
+            start.history = start.history[-1:] if island.solution else []
+            prior = self._regularise(local, None if self._support is None else self._support[window])
+            path = Penalised(local, prior, replace(self._method, niter=steps), start, local.fit(local.anchor), None)
+            earlier = island.solver and (island.solver[0], _within(window, island.solver[1]))
+            for result in path.rounds(self._stokes, Unobserved(), earlier):
+                island.solver, earlier = (path.solver, window), None
+                yield result
+
+        resting = self._ranks.agree([island.rests(pixels, fit, noise) for island in self._islands])
+        active = [island for island, rests in zip(self._islands, resting, strict=True) if not rests]
+        own = [island.window for island in active if island.rank == self._ranks.rank]
+        solved = sweep(likelihood, self._coupling, own, pixels, rounds)
+        with likelihood.watch.stage("exchange"):
+            by_rank, pixels = list(map(iter, self._ranks.collect(solved))), pixels.copy()
+        for island in active:
+            island.solution = solution = next(by_rank[island.rank])
+            island.progress, island.sigma, pixels[:, *island.window] = solution.progress, noise, solution.sky.pixels
+        return pixels, max((island.progress.iterations for island in active), default=0)
+
+    def describe_in(self, field: Progress) -> None:
+        """The field has come as far as its islands have. A restart goes on with the gentlest of their weights."""
+        parts = [island.progress for island in self._islands]
+        if deltas := [own.delta for own in parts if own.delta is not None]:
+            field.delta = np.max(deltas, axis=0)
+        field.rounds = min((own.rounds for own in parts), default=0)
+        field.reweightings = min((own.reweightings for own in parts), default=0)
+
+
+def _holds(outer: Window, inner: Window) -> bool:
+    return all(a.start <= b.start and b.stop <= a.stop for a, b in zip(outer, inner, strict=True))
+
+
+def _within(outer: Window, inner: Window) -> Window:
+    rows, columns = (slice(b.start - a.start, b.stop - a.start) for a, b in zip(outer, inner, strict=True))
+    return rows, columns
