@@ -6,7 +6,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 from casacore import tables
-from harness import OUT, ours, realistic, run_sections, scene_file, wsclean
+from harness import OUT, ours, realistic, run_sections, scene_file
 from scipy import ndimage
 
 SEEDS = (0, 1, 2)
@@ -32,11 +32,6 @@ def row_of_ours(report, label, scene, vis, **parameters):
     return summary
 
 
-def row_of_wsclean(report, label, scene, vis, options=""):
-    seconds = wsclean(vis, scene.size, scene.cell, f"-weight natural {options}")
-    report.row(label, *errors(realistic.score(scene, str(OUT / "wsclean-image.fits"))), f"{seconds:.1f}")
-
-
 def listed_against_truth(scene):
     """For each point above 30σ and clear of the galaxy: its errors in flux, RA and Dec over the stated ones."""
     found, wcs = fits.getdata(OUT / "ours.sources.fits"), WCS(fits.getheader(OUT / "ours.image.fits")).celestial
@@ -57,9 +52,8 @@ def deep_field(report):
     lists = []
     for seed in SEEDS:
         scene = realistic.draw("deep-field", seed)
-        row_of_ours(report, f"casapurify, seed {seed}", scene, vis := scene_file("deep-field", scene, seed))
+        row_of_ours(report, f"casapurify, seed {seed}", scene, scene_file("deep-field", scene, seed))
         lists.append(listed_against_truth(scene))
-    row_of_wsclean(report, f"WSClean, seed {seed}", scene, vis)
     report.table("Its list", "Seed", "Points above 30σ", "Missing", "Error over stated: flux", "RA", "Dec")
     for seed, (missing, scores) in zip(SEEDS, lists, strict=True):
         report.row(seed, len(missing), missing.sum(), *(f"{rms:.2f}" for rms in np.sqrt(np.mean(scores**2, axis=1))))
@@ -97,12 +91,5 @@ def gain_errors(report):
         row_of_ours(report, seed, scene, scene_file("gain-errors", scene, seed), selfcal="ap")
 
 
-def survey(report):
-    report.table("survey", "Run", *COLUMNS)
-    vis = scene_file("survey", scene := realistic.draw("survey"))
-    row_of_ours(report, "casapurify", scene, vis)
-    row_of_wsclean(report, "WSClean", scene, vis, "-multiscale-max-scales 6")
-
-
 if __name__ == "__main__":
-    run_sections("real-skies", deep_field, outside, bad_samples, gain_errors, survey)
+    run_sections("real-skies", deep_field, outside, bad_samples, gain_errors)

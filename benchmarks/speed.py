@@ -1,36 +1,21 @@
-"""Time and memory of whole processes, beside the peers: python benchmarks/speed.py [section …]
+"""How time and memory grow with the data, the field and the ranks: python benchmarks/speed.py [section …]
 
-Run it on an idle machine. `jets` needs EHTIM_PYTHON, the interpreter of an environment with eht-imaging.
+Run it on an idle machine.
 """
 
-import os
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
-from harness import OUT, cases, nrmse, observed, ours, pixels, reference, run_sections, timed, wsclean
-from scipy.ndimage import gaussian_filter, maximum_filter
+from harness import OUT, cases, nrmse, observed, ours, pixels, realistic, reference, run_sections, scene_file, wsclean
+from scipy.ndimage import maximum_filter
 
-STAGES = ("reading", "set-up", "gridding", "iterations", "exchange", "products", "writing")
+STAGES = ("reading", "set-up", "gridding", "points", "iterations", "exchange", "products", "writing")
 MPIRUN = ("mpirun", "--allow-run-as-root", "-n", "2")
 
 
 def warm_cache():
     ours("tpolsara", reference("forward-jet").vis, niter=2, **reference("forward-jet").grid)
     ours("tpurify", reference("m31").vis, **reference("m31").grid)
-
-
-def quality(score):
-    return f"I {score['nrmse_i']:.4f}, P {score['nrmse_p']:.4f}" if "nrmse_p" in score else f"{score['snr_db']:.1f} dB"
-
-
-def best_blurred(name, data):
-    """The NRMSE of a CLEAN model under the beam that suits it best."""
-    model = pixels(OUT / name)
-    if not np.isfinite(model).all():
-        sys.exit(f"WSClean diverged: {name} is not finite. Change its options for this case.")
-    return min(nrmse(gaussian_filter(model, sigma), data.sky[0]) for sigma in np.arange(0, 3, 0.1))
 
 
 def stages(report, runs):
@@ -40,56 +25,6 @@ def stages(report, runs):
         cells = [run["wall"] - seconds["total"], *(seconds.get(stage, 0) for stage in STAGES), run["wall"]]
         floor = seconds["reading"] + seconds["gridding"]
         report.row(name, *(f"{cell:.2f}" for cell in cells), f"{run['wall'] / floor:.1f}", run["nmajordone"])
-
-
-def beside_wsclean(report):
-    warm_cache()
-    report.table("Beside WSClean", "Case", "Ours", "Seconds", "MB", "WSClean", "Seconds", "Ratio of times")
-    runs = {}
-    for name, repeats in (("m31", 5), ("30dor", 5), ("cyga", 1), ("cyga-pol", 1)):
-        data, joint = reference(name), name == "cyga-pol"
-        options = "-weight briggs 0" + " -pol IQU -join-polarizations" * joint
-        pairs = [
-            (
-                ours("tpolsara" if joint else "tpurify", data.vis, **data.grid),
-                wsclean(data.vis, data.grid["imsize"], data.cell, options),
-            )
-            for _ in range(repeats)
-        ]
-        runs[name] = run = sorted((own for own, _ in pairs), key=lambda own: own["wall"])[repeats // 2]
-        peer = np.median([seconds for _, seconds in pairs])
-        best = best_blurred("wsclean-I-model.fits" if joint else "wsclean-model.fits", data)
-        theirs = f"I {best:.4f}" if joint else f"{-20 * np.log10(best):.1f} dB"
-        times = f"{run['wall']:.2f}", f"{run['megabytes']:.0f}", theirs, f"{peer:.2f}", f"{run['wall'] / peer:.2f}"
-        report.row(name, quality(data.score(run)), *times)
-    stages(report, runs)
-
-
-def jets(report):
-    warm_cache()
-    if "EHTIM_PYTHON" not in os.environ:
-        sys.exit("Set EHTIM_PYTHON to the Python of an environment with: pip install ehtim")
-    report.table("Beside eht-imaging", "Case", "Ours (IQU)", "Seconds", "eht-imaging (I)", "Seconds", "Ratio of times")
-    for name in ("forward-jet", "counter-jet"):
-        data, case = reference(name), cases.CASES[name]()
-        run = ours("tpolsara", data.vis, **data.grid)
-        correlations, sigma = cases.observe(case, 0)
-        np.savez(
-            OUT / "peer.npz", uv=case.uvw[:, :2] * case.freqs[0] / cases.LIGHT, baselines=case.baselines,
-            vis=correlations[:, 0, [0, 3]].mean(axis=1), sigma=sigma / 2**0.5, cell=case.cell * cases.ARCSEC,
-            size=case.sky.shape[-1], flux=case.sky[0].sum(),
-        )  # fmt: skip
-        script = Path(__file__).with_name("ehtim_peer.py")
-        seconds, _ = timed([os.environ["EHTIM_PYTHON"], script, OUT / "peer.npz", OUT / "peer.npy"], MPLBACKEND="agg")
-        theirs = f"I {nrmse(np.load(OUT / 'peer.npy'), data.sky[0]):.4f}"
-        report.row(
-            name,
-            quality(data.score(run)),
-            f"{run['wall']:.1f}",
-            theirs,
-            f"{seconds:.1f}",
-            f"{run['wall'] / seconds:.2f}",
-        )
 
 
 def scale(report):
@@ -114,39 +49,50 @@ def scale(report):
     stages(report, runs)
 
 
-def more_pixels(report, sizes=(512, 2048)):
-    data, runs = reference("cyga"), {}
-    report.table("cyga with more pixels of the same size", "imsize", "SNR (dB)", "Converged", "Seconds", "MB")
-    for size in sizes:
-        runs[f"cyga at {size}²"] = run = ours("tpurify", data.vis, **{**data.grid, "imsize": size})
-        figures = f"{run['wall']:.1f}", f"{run['megabytes']:.0f}"
-        report.row(size, f"{data.score(run)['snr_db']:.2f}", run["converged"], *figures)
+def ranks(report):
+    warm_cache()
+    vis, runs = scene_file("survey", scene := realistic.draw("survey")), {}
+    report.table("survey", "Run", "Off source", "On source", "Seconds", "MB")
+    for name, launcher in (("one thread", ()), ("two ranks of one thread", MPIRUN)):
+        runs[name] = run = ours("tpurify", vis, launcher, imsize=scene.size, cell=f"{scene.cell}arcsec", nthreads=1)
+        score = realistic.score_outputs(scene, OUT / "ours")
+        report.row(
+            name, score["off_source_rms"], score["on_source_rms"], f"{run['wall']:.1f}", f"{run['megabytes']:.0f}"
+        )
     stages(report, runs)
 
 
-def crowded(size):
-    """cyga among 300 points of 1 to 100 mJy that fill a field of `size` pixels."""
-    case, random = cases.CASES["cyga"](), np.random.default_rng(6)
-    sky = np.pad(case.sky, ((0, 0), *[((size - 512) // 2,) * 2] * 2))
-    sky[0, *random.integers(10, size - 10, (2, 300))] += 10 ** random.uniform(-3, -1, 300)
-    return observed(f"crowded-{size}", replace(case, sky=sky))
+def four_surveys():
+    """Side by side, under the same noise."""
+    parts = [realistic.draw("survey", seed) for seed in range(4)]
+    corners = parts[0].size * np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+    return replace(
+        parts[0],
+        diffuse=realistic.Emission(np.block([[own.diffuse.flux for own in row] for row in (parts[:2], parts[2:])])),
+        points=realistic.Emission(np.concatenate([own.points.flux for own in parts])),
+        places=np.concatenate([own.places + corner for own, corner in zip(parts, corners, strict=True)]),
+    )
 
 
-def full_field(report, size=1024):
-    data = crowded(size)
-    run = ours("tpurify", data.vis, **data.grid)
-    # With its own choice of scales, WSClean's model of this field is NaN.
-    seconds = wsclean(data.vis, size, data.cell, "-weight briggs 0 -multiscale-max-scales 5")
-    report.table(f"cyga among 300 points at {size}²", "Imager", "SNR (dB)", "Converged", "Seconds", "MB")
-    figures = f"{run['wall']:.0f}", f"{run['megabytes']:.0f}"
-    report.row("casapurify", f"{data.score(run)['snr_db']:.1f}", run["converged"], *figures)
-    report.row("WSClean", f"{-20 * np.log10(best_blurred('wsclean-model.fits', data)):.1f}", "", f"{seconds:.0f}", "")
-    stages(report, {f"cyga among points at {size}²": run})
+def larger_survey(report):
+    warm_cache()
+    report.table("survey's density of sources", "imsize", "Converged", "Residual rms (σ)", "Flux", "Seconds", "MB")
+    runs = {}
+    for name, scene in (("survey", realistic.draw("survey")), ("four-surveys", four_surveys())):
+        runs[name] = run = ours("tpurify", scene_file(name, scene), imsize=scene.size, cell=f"{scene.cell}arcsec")
+        flux = run["flux"]["I"] / (scene.diffuse.flux.sum() + scene.points.flux.sum())
+        figures = (
+            f"{run['residual_rms']['I'] / scene.noise:.2f}",
+            f"{flux:.3f}",
+            f"{run['wall']:.0f}",
+            f"{run['megabytes']:.0f}",
+        )
+        report.row(scene.size, run["converged"], *figures)
+    stages(report, runs)
 
 
 def largest(report):
-    more_pixels(report, (4096,))
-    # Without reweighting there is no window, and every array is in use from the first round.
+    # Without reweighting there are no islands, and every array is in use from the first round.
     data = reference("cyga")
     report.table("Memory for the whole field, 12 iterations", "Task", "imsize", "Seconds", "MB")
     for task, size in (("tpurify", 1024), ("tpurify", 2048), ("tpurify", 4096), ("tpolsara", 2048)):
@@ -175,4 +121,4 @@ def wide_field(report):
 
 
 if __name__ == "__main__":
-    run_sections("speed", beside_wsclean, jets, scale, more_pixels, full_field, wide_field, largest)
+    run_sections("speed", scale, ranks, larger_survey, wide_field, largest)

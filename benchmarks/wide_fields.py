@@ -1,18 +1,17 @@
-"""Spectra, Faraday rotation, mosaics and cubes beside their peers: python benchmarks/wide_fields.py [section …]"""
+"""Spectra, Faraday rotation, mosaics and cubes: python benchmarks/wide_fields.py [section …]"""
 
 import shutil
 import sys
 import tarfile
-import time
 from dataclasses import replace
 
 import numpy as np
 from astropy.io import fits
 from casacore import tables
-from harness import OBSERVED, OUT, ROOT, ours, pixels, realistic, run_sections, scene_file, timed, wsclean
+from harness import OBSERVED, OUT, ours, pixels, realistic, run_sections, scene_file, timed, wsclean
+from peers import CASA, cropped, tclean
 from real_skies import COLUMNS, SEEDS, errors, image
 
-CASA = {"CASASITECONFIG": str(ROOT / "tasks" / "casa_config.py")}
 SPECTRAL = {
     "alpha_rms": "Index",
     "poli_nrmse": "poli NRMSE",
@@ -31,16 +30,6 @@ def solved(report, label, scene, vis, task="tpurify", **parameters):
     summary = image(scene, vis, task, **parameters)
     row(report, label, realistic.score_outputs(scene, OUT / "ours"), summary["wall"])
     return summary
-
-
-def tclean(vis, exports, before="", **parameters):
-    """Wall seconds; `exports` go to `OUT/tclean/a.*.fits`."""
-    shutil.rmtree(folder := OUT / "tclean", ignore_errors=True)
-    folder.mkdir()
-    script = f"import os; os.chdir({str(folder)!r}); import casatasks, casatools; {before}\n"
-    script += f"casatasks.tclean({str(vis)!r}, imagename='a', **{parameters!r})\n"
-    script += f"for kind in {exports!r}: casatasks.exportfits(f'a.{{kind}}', f'a.{{kind}}.fits')"
-    return timed([sys.executable, "-c", script], **CASA)[0]
 
 
 def errors_over_stated(scene):
@@ -62,9 +51,7 @@ def wide_band(report):
     report.table("wide-band", "Run", *COLUMNS, *SPECTRAL.values())
     for seed in SEEDS:
         scene = realistic.draw("wide-band", seed)
-        solved(report, f"casapurify, seed {seed}", scene, vis := scene_file("wide-band", scene, seed))
-    seconds = wsclean(vis, scene.size, scene.cell, "-weight natural -channels-out 8 -join-channels -fit-spectral-pol 4")
-    row(report, "WSClean", realistic.score(scene, str(OUT / "wsclean-MFS-image.fits")), seconds)
+        solved(report, f"casapurify, seed {seed}", scene, scene_file("wide-band", scene, seed))
 
 
 def mtmfs(report):
@@ -78,47 +65,17 @@ def mtmfs(report):
     row(report, "tclean, mtmfs", realistic.score(scene, *names), seconds)
 
 
-def cropped(path, size):
-    data, header = fits.getdata(path, header=True)
-    margin = (data.shape[-1] - size) // 2
-    fits.writeto(path, data[..., margin : margin + size, margin : margin + size], header, overwrite=True)
-    return str(path)
-
-
 def faraday(report):
     report.table("faraday", "Run", *COLUMNS, *SPECTRAL.values())
     checks = []
     for seed in SEEDS:
         scene = realistic.draw("faraday", seed)
-        solved(report, f"casapurify, seed {seed}", scene, vis := scene_file("faraday", scene, seed), "tpolsara")
+        solved(report, f"casapurify, seed {seed}", scene, scene_file("faraday", scene, seed), "tpolsara")
         model = pixels(OUT / "ours.model.fits")
         checks.append([seed, *errors_over_stated(scene), np.sum(np.hypot(*model[1:]) > model[0] * (1 + 1e-5))])
-    seconds = wsclean(
-        vis,
-        scene.size,
-        scene.cell,
-        "-weight natural -channels-out 32 -pol IQU -join-polarizations -beam-shape 20 17.5 108",
-    )
-    row(report, "WSClean and RM-Tools", *rm_tools(scene, seconds))
     report.table("Its errors over the stated ones", "Seed", "Index", "RM", "Pixels with I < |P|")
     for own in checks:
         report.row(*own)
-
-
-def rm_tools(scene, seconds):
-    """RM synthesis of WSClean's channels, where the truth is polarized."""
-    from RMutils.util_RM import do_rmsynth_planes
-
-    start, squares, depths = time.perf_counter(), (299792458 / scene.freqs) ** 2, np.arange(-400, 400, 2.0)
-    q, u = (np.array([pixels(OUT / f"wsclean-{n:04d}-{name}-image.fits") for n in range(32)]) for name in "QU")
-    result = do_rmsynth_planes(q, u, squares, depths)
-    amplitude = np.abs(result[0])
-    best = np.clip(amplitude.argmax(axis=0), 1, len(depths) - 2)
-    before, at, after = (np.take_along_axis(amplitude, best[None] + shift, 0)[0] for shift in (-1, 0, 1))
-    for kind, values in (("rm", depths[best] + (after - before) / (2 * at - before - after)), ("poli", at)):
-        fits.writeto(OUT / f"rmtools.{kind}.fits", values, overwrite=True)
-    names = str(OUT / "wsclean-MFS-I-image.fits"), "", *(str(OUT / f"rmtools.{kind}.fits") for kind in ("rm", "poli"))
-    return realistic.score(scene, *names), seconds + time.perf_counter() - start
 
 
 def hard_faraday(report):
@@ -150,23 +107,10 @@ def channels(report):
 
 def mosaic(report):
     report.table("mosaic", "Run", *COLUMNS, *SPECTRAL.values())
-    for seed in SEEDS[::-1]:
+    for seed in SEEDS:
         scene = realistic.draw("mosaic", seed)
         vis = scene_file("mosaic", scene, seed)
         solved(report, f"casapurify, seed {seed}", scene, vis, pb="airy", pbcor=True, phasecenter=0)
-    beam = "vp = casatools.vpmanager(); vp.setpbairy(telescope='VLA', dishdiam='25m', blockagediam='0m', "
-    beam += "maxrad='1.8deg', reffreq='1GHz'); vp.saveastable('vp')"
-    seconds = tclean(
-        vis, ["image.pbcor"], beam, imsize=800, cell=f"{scene.cell}arcsec", phasecenter=0, gridder="mosaic",
-        vptable="vp",
-        deconvolver="multiscale", scales=[0, 8, 24], nsigma=2, usemask="pb", pbmask=0.2, niter=1000000, pbcor=True,
-    )  # fmt: skip
-    row(
-        report,
-        "tclean, seed 0",
-        realistic.score(scene, cropped(OUT / "tclean" / "a.image.pbcor.fits", scene.size)),
-        seconds,
-    )
 
 
 def antennae_file():

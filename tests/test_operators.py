@@ -48,6 +48,16 @@ def test_phi_is_the_direct_fourier_sum(shape, cell, names):
     np.testing.assert_allclose(phi.forward(sky), expected, atol=1e-6 * np.abs(expected).max())
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mostly_empty_image_is_cut_to_its_emission(seed):
+    random = np.random.default_rng(seed)
+    grid, (y, x) = Grid(201, 230, 300 * ARCSEC, 250 * ARCSEC), random.integers(0, 190, 2)
+    uvw, sky = baselines(grid, rows=40), np.zeros((1, *grid.shape))
+    sky[0, y : y + random.integers(1, 60), x : x + random.integers(1, 60)] = 1
+    expected = matrix(grid, uvw) @ sky.ravel()
+    np.testing.assert_allclose(Fourier(grid, uvw, FREQUENCIES, 1e-8).forward(sky)[0], expected, atol=1e-6 * sky.sum())
+
+
 GRID = Grid(21, 34, 600 * ARCSEC, 600 * ARCSEC)
 MUELLER = Mueller(np.eye(3)[..., None, None] + 0.1 * RANDOM.standard_normal((3, 3, *GRID.shape)))
 PHI = Measurement(Fourier(GRID, baselines(GRID), FREQUENCIES, 1e-10), Brightness(response(CIRCULAR, "IQU")), MUELLER)

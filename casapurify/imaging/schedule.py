@@ -46,6 +46,8 @@ class PenalisedSchedule:
     drift: float = 0.2
     # What the peak of that error may be over its rms, as for noise.
     peak_over_rms: float = 5.0
+    # What the solver keeps for each pixel of each plane.
+    bytes_per_pixel: int = 170
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
-from casapurify.errors import ParameterError
+from casapurify.core.memory import available_memory
+from casapurify.errors import ParameterError, ResourceError
 from casapurify.imaging.blocks import InBlocks
 from casapurify.imaging.few_beams import NEGLIGIBLE_W_PHASE, FewBeams, band_limits
 from casapurify.imaging.islands import Islands
@@ -17,6 +18,7 @@ from casapurify.imaging.method import Method, Observer, Progress, Solution, Unob
 from casapurify.imaging.path import ITERATION_LIMIT, Path
 from casapurify.imaging.penalised import Penalised
 from casapurify.imaging.reports import Report
+from casapurify.imaging.schedule import PENALISED
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.priors.regulariser import Regulariser
 from casapurify.sources.finder import Finder
@@ -145,6 +147,11 @@ class Task:
             task = self.with_method(niter=self.method.niter and self.method.niter - (progress.iterations - before))
             likelihood = likelihood.under(progress.sky.spectra).less(progress.sky.points)
             del islands
+            if (needed := PENALISED.bytes_per_pixel * progress.pixels.size) > available_memory():
+                raise ResourceError(
+                    f"The emission fills this field, and solving all of it needs {needed / 1e9:,.1f} GB more memory "
+                    "than it has taken so far. Use a smaller imsize, a mask, or fewer Stokes parameters."
+                )
         regulariser = self._regulariser(likelihood, self.support)
         return task._run(Penalised(likelihood, regulariser, task.method, progress, fit, finder, renewal))
 

@@ -2,15 +2,22 @@
 
 from casapurify.core.memory import available_memory
 from casapurify.errors import ResourceError
+from casapurify.imaging.schedule import ISLANDS, PENALISED
 
-# The loaded libraries; and for each pixel, what the planes of a problem share, each of its planes, and each
-# plane of the outputs. Their sum lies above the peaks that the `largest` benchmark measures on whole fields.
-_LIBRARY_BYTES, _SHARED_BYTES, _SOLVED_BYTES, _OUTPUT_BYTES = 4e8, 110, 210, 40
+# The loaded libraries; and for each pixel, what the planes of a problem share, each of its planes in a pass over the
+# data, and each plane of the outputs. With the solver's, their sum lies above the peaks that the benchmarks measure.
+_LIBRARY_BYTES, _SHARED_BYTES, _PASS_BYTES, _OUTPUT_BYTES = 4e8, 110, 40, 40
 
 
-def check_memory(pixels: int, solved: int, written: int, data_bytes: float, available: float | None = None) -> None:
-    """Refuse a job that cannot fit, before it starts. `solved` and `written` count planes."""
-    needed = _LIBRARY_BYTES + data_bytes + pixels * (_SHARED_BYTES + solved * _SOLVED_BYTES + written * _OUTPUT_BYTES)
+def check_memory(
+    pixels: int, solved: int, written: int, data_bytes: float, islands: bool, available: float | None = None
+) -> None:
+    """Refuse a job that cannot fit, before it starts. `solved` and `written` count planes.
+
+    If `islands` may serve, the solver's own memory is checked only once they have not.
+    """
+    each = _PASS_BYTES + PENALISED.bytes_per_pixel * (not islands or pixels < ISLANDS.smallest_field)
+    needed = _LIBRARY_BYTES + data_bytes + pixels * (_SHARED_BYTES + solved * each + written * _OUTPUT_BYTES)
     available = available_memory() if available is None else available
     if needed > available:
         raise ResourceError(

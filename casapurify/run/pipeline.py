@@ -62,7 +62,7 @@ class Pipeline:
         self._available = available_memory()
         self._budget = job.memory or self._available / 2
         if job.imsize:
-            check_memory(job.preparation.pixels, job.solved_planes, len(job.stokes), 0)
+            check_memory(job.preparation.pixels, job.solved_planes, len(job.stokes), 0, _may_have_islands(job))
         with watch.stage("reading"):
             self._dataset = cast(Dataset, ranks.agree(self._open() if ranks.is_root else None))
         if len(self._dataset.views.pointings) > 1:
@@ -106,6 +106,7 @@ class Pipeline:
             * ((spectral and spectral.terms) or 1 + (np.ptp(np.log(statistics.channels[0])) > 0.17 and not axis)),
             len(job.stokes) * (count if {"Q", "U"} <= set(job.stokes) else 1),
             data_bytes,
+            _may_have_islands(job),
             self._available,
         )
         log.info(
@@ -201,6 +202,10 @@ class Pipeline:
                     if image:
                         own[index] = image
         return own
+
+
+def _may_have_islands(job: Job) -> bool:
+    return not (job.method.is_the_papers or job.method.reweights == 0 or job.mosaic or job.sdimage)
 
 
 def _as_mosaic(job: Job, pointings: int) -> Job:

@@ -1,0 +1,94 @@
+"""Every case and scene beside a peer, and one plot of error against time: python benchmarks/all_cases.py [name …]
+
+Run it on an idle machine; all of it takes about half an hour. It needs WSClean, the casa extra and RM-Tools, and for
+the jets EHTIM_PYTHON, the interpreter of an environment with eht-imaging. Cases that are not named keep their last
+results.
+"""
+
+import json
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import peers
+from harness import OUT, Report, cases, ours, realistic, reference, scene_file
+
+RESULTS = OUT / "all-cases.json"
+ASKED = {"gain-errors": {"selfcal": "ap"}, "mosaic": {"pb": "airy", "pbcor": True, "phasecenter": 0}}
+# A job that is shorter than this many seconds is timed three times.
+SHORT = 3.0
+
+
+def median_run(task, vis, **parameters):
+    runs = [ours(task, vis, **parameters)]
+    runs += [ours(task, vis, **parameters) for _ in range(2 * (runs[0]["wall"] < SHORT))]
+    return sorted(runs, key=lambda run: run["wall"])[len(runs) // 2]
+
+
+def measured(name):
+    if name in cases.CASES:
+        data = reference(name)
+        run = median_run("tpolsara" if len(data.sky) > 1 else "tpurify", data.vis, **data.grid)
+        error, peer = data.score(run)["nrmse_i"], peers.on_case(name)
+    else:
+        vis = scene_file(name, scene := realistic.draw(name))
+        grid = {"imsize": scene.size, "cell": f"{scene.cell}arcsec"}
+        run = median_run("tpolsara" if name == "faraday" else "tpurify", vis, **grid, **ASKED.get(name, {}))
+        error, peer = realistic.score_outputs(scene, OUT / "ours"), peers.on_scene(name, scene, vis)
+    print(name, error, run["wall"], run["seconds"], run["warnings"], peer, flush=True)
+    return {"error": error, "seconds": run["wall"], "megabytes": run["megabytes"], "peer": peer}
+
+
+def described(error):
+    if not isinstance(error, dict):
+        return f"{error:.3g}"
+    return " / ".join(f"{error[key]:.3g}" for key in ("off_source_rms", "on_source_rms", "worst"))
+
+
+def tabulate(report, title, results):
+    report.table(title, "Case", "Ours", "Seconds", "MB", "Peer", "Its error", "Seconds", "Ratio of times")
+    for name, own in results.items():
+        theirs = [""] * 4
+        if own["peer"]:
+            peer, error, seconds = own["peer"]
+            theirs = peer, described(error), f"{seconds:.1f}", f"{own['seconds'] / seconds:.2f}"
+        report.row(name, described(own["error"]), f"{own['seconds']:.1f}", f"{own['megabytes']:.0f}", *theirs)
+
+
+def plot(axes, label, results):
+    colours = {"casapurify": "C0", "WSClean": "C1", "tclean": "C2", "eht-imaging": "C4"}
+    for name, own in results.items():
+        entries = [("casapurify", own["error"], own["seconds"]), *([own["peer"]] if own["peer"] else [])]
+        places = [(time, error["on_source_rms"] if isinstance(error, dict) else error) for _, error, time in entries]
+        axes.loglog(*np.transpose(places), color="0.8", zorder=0)
+        for (imager, _, _), place in zip(entries, places, strict=True):
+            axes.plot(*place, "o", color=colours[imager], label=imager)
+        axes.annotate(name, places[-1], (0, 6), textcoords="offset points", ha="center", fontsize=8)
+    handles, names = axes.get_legend_handles_labels()
+    unique = dict(zip(names, handles, strict=True))
+    axes.legend(unique.values(), unique.keys())
+    axes.set(xlabel="Seconds", ylabel=label)
+    axes.margins(0.1)
+
+
+def main(names):
+    known = [*cases.CASES, *realistic.SCENES]
+    if not set(names) <= set(known):
+        sys.exit(f"The cases are: {', '.join(known)}")
+    results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    # The first run compiles the kernels.
+    ours("tpolsara", reference("points-linear").vis, **reference("points-linear").grid)
+    for name in names or known:
+        results[name] = measured(name)
+        RESULTS.write_text(json.dumps(results))
+    report, (figure, panels) = Report("all-cases"), plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
+    kinds = (realistic.SCENES, "Error on source, in σ"), (cases.CASES, "NRMSE of the model's Stokes I")
+    for axes, (group, label) in zip(panels, kinds, strict=True):
+        if chosen := {name: results[name] for name in group if name in results}:
+            tabulate(report, label, chosen)
+            plot(axes, label, chosen)
+    figure.savefig(OUT / "all-cases.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
