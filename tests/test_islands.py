@@ -17,8 +17,9 @@ FIELD = {"imsize": 192, "cell": "6arcsec", "normal": "toeplitz"}
 OFFSET = 64
 
 
-def islands_from(monkeypatch, size):
-    monkeypatch.setattr(islands, "ISLANDS", replace(islands.ISLANDS, smallest_field=size))
+def islands_from(monkeypatch, size, share=0.7):
+    """This field is so small that margins take much of it."""
+    monkeypatch.setattr(islands, "ISLANDS", replace(islands.ISLANDS, smallest_field=size, largest_share=share))
 
 
 @pytest.fixture(autouse=True)
@@ -69,7 +70,8 @@ def test_faint_emission_far_from_the_rest_gets_an_island(width):
     assert pixels(summary, "model")[0, 147:172, 27:52].sum() == pytest.approx(0.02, rel=0.2)
 
 
-def test_emission_that_fills_the_field_is_solved_whole():
+def test_emission_that_fills_the_field_is_solved_whole(monkeypatch):
+    islands_from(monkeypatch, 0, 0.4)
     places = np.mgrid[-44:120:30, -44:120:30].reshape(2, -1).T
     summary = tpurify(measured({k: v for y, x in places for k, v in blob(y, x, 2, 0.1).items()}), "a", **FIELD)
     assert islands_of(summary) is None and summary["converged"] and summary["residual_noise_like"]
@@ -77,7 +79,7 @@ def test_emission_that_fills_the_field_is_solved_whole():
 
 
 def test_islands_have_their_own_spectra_and_rotation():
-    shapes = ({place: (flux[0],) for place, flux in blob(y, x, 2, 1.0).items()} for y, x in ((-25, -20), (90, 80)))
+    shapes = ({place: (flux[0],) for place, flux in blob(y, x, 4, 1.0).items()} for y, x in ((-25, -20), (90, 80)))
     sky = zip(shapes, (spectrum(0.5, -1.0, 0.2, 40), spectrum(0.2, 0.3, 0.3j, -70)), strict=True)
     summary = tpolsara(write_ms("a.ms", wide(list(sky), channels=12)), "a", **{**FIELD, "cell": 8.0}, faraday=200)
     assert islands_of(summary) and summary["converged"] and summary["flux"]["I"] == pytest.approx(0.7, rel=0.03)

@@ -1,5 +1,6 @@
 """Stokes I of each baseline, averaged for as long as it stays coherent: what unknown gains are found from."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
 from casapurify.core.ranks import Ranks
 from casapurify.data.stokes import to_products
-from casapurify.likelihood.visibility_store import VisibilityStore
+from casapurify.data.visibilities import Visibilities
 
 # Averaging may lose this share of the power. Errors of single baselines are taken as this share of the amplitude.
 _MOST_LOSS, SYSTEMATIC = 0.02, 0.02
@@ -55,10 +56,12 @@ def sum_by(index: Array, values: Array, size: int = 0) -> Array:
     return np.bincount(index, values.real, size) + 1j * np.bincount(index, values.imag, size)
 
 
-def averaged_intensity(store: VisibilityStore, ranks: Ranks, interval: Interval | None) -> tuple[Averages, Interval]:
+def averaged_intensity(
+    chunks: Iterable[Visibilities], ranks: Ranks, interval: Interval | None
+) -> tuple[Averages, Interval]:
     """With no `interval`, the longest one within a scan over which the phases hold."""
     own = [np.zeros((0, 10))]
-    for chunk in store.corrected():
+    for chunk in chunks:
         if len((products := to_products(chunk, "I", joint=False)).data):
             weights = products.weights[0] * np.float64(products.unit)
             total = weights.sum(axis=1)

@@ -51,18 +51,19 @@ class Islands:
 
     def solve(self, progress: Progress, fit: Fit, observer: Observer) -> Solution | None:
         """None if the emission fills the field, or the islands diverge. `progress` and `fit` hold what is done."""
-        self.progress, lowest = progress, np.inf
+        self.progress, diverged = progress, False
         self._measure(fit)
         last, stop = progress.iterations + (np.inf if self._method.niter is None else self._method.niter), STALLED
         self._extend(self._look(), False)
         for _ in range(ISLANDS.most_cycles):
-            if self._map.share > ISLANDS.largest_share or self._noise > ISLANDS.diverged * lowest:
+            if self._map.share > ISLANDS.largest_share or diverged:
                 log.info("Islands do not serve for this field: iterating on all of it")
                 return None
             log.info("Iterating on islands: %d, in %.0f%% of the field", len(self._map.windows), 100 * self._map.share)
-            before, lowest = self._noise, min(lowest, self._noise)
+            before = self._noise
             change, steps = self._cycle(int(min(ISLANDS.steps, last - progress.iterations)))
             steady, found = abs(self._noise / before - 1) < PENALISED.steady, self._look()
+            diverged = self._noise > ISLANDS.diverged * before
             self._revise_points(found, steady)
             self._extend(found, steady)
             self._note(steps, change, observer)

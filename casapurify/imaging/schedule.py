@@ -86,8 +86,8 @@ class IslandSchedule:
     # An island's iterations in a cycle: about what a pass over the data costs.
     steps: int = 30
     most_cycles: int = 30
-    # If the noise rises to this many times its lowest, the islands' PSFs are no model of the data.
-    diverged: float = 3.0
+    # If a cycle raises the noise by this factor, the islands' PSFs are no model of the data.
+    diverged: float = 1.5
     # An island that grows finds its weights afresh if the last cycle lowered the noise by this factor.
     deeper: float = 2.0
     # A model keeps a margin around what is above this many σ per beam, and above this share of its island's peak.

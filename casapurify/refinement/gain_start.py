@@ -1,6 +1,7 @@
 """Starting the gains, where the data's phases may mean nothing."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -10,8 +11,6 @@ from casapurify.calibration.first_gains import FirstGains, from_closures, from_m
 from casapurify.calibration.gains import Gains
 from casapurify.calibration.request import Effects
 from casapurify.core.arrays import Array
-from casapurify.core.grid import LIGHT_SPEED
-from casapurify.data.stokes import Products
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.visibility_store import VisibilityStore
 from casapurify.sky.model import Sky
@@ -28,9 +27,10 @@ _FEW_BASELINES = 28
 class GainStart:
     """`is_loose` is whether the gains come from closures among so few stations that the prior has decided much."""
 
-    def __init__(self, store: VisibilityStore, effects: Effects, gains: Gains, choose: bool) -> None:
+    def __init__(self, store: VisibilityStore, effects: Effects, gains: Gains, choose: bool, stokes: str) -> None:
         """The interval is to be chosen if `choose`."""
         self._store, self._effects, self._gains, self._choose = store, effects, gains, choose
+        self._stokes = stokes
         self.started = self.is_loose = self.tried = False
 
     def has_failed(self, likelihood: Likelihood, sky: Sky) -> bool:
@@ -38,7 +38,7 @@ class GainStart:
         table = self._averages(likelihood)
         signal, left = (
             np.sum(np.abs(table.data - model) ** 2 / table.variance) - 2 * len(table)
-            for model in (0, self._model(table, likelihood, sky))
+            for model in (0, self._model(likelihood, sky))
         )
         return bool(likelihood.ranks.agree(left > _MOST_UNEXPLAINED * signal and signal > 2 * len(table)))
 
@@ -65,7 +65,7 @@ class GainStart:
 
     def from_sky(self, likelihood: Likelihood, sky: Sky) -> None:
         table = self._averages(likelihood)
-        self._use(from_model(table, self._model(table, likelihood, sky), len(self._gains.trust)))
+        self._use(from_model(table, self._model(likelihood, sky), len(self._gains.trust)))
         self.tried, self._effects.start = True, {"start": "model"}
 
     def _use(self, found: FirstGains) -> None:
@@ -78,12 +78,11 @@ class GainStart:
 
     def _averages(self, likelihood: Likelihood) -> Averages:
         table, self._interval = averaged_intensity(
-            self._store, likelihood.ranks, None if self._choose else self._gains.interval
+            self._store.corrected(), likelihood.ranks, None if self._choose else self._gains.interval
         )
         return table
 
-    def _model(self, table: Averages, likelihood: Likelihood, sky: Sky) -> Array:
-        """Of the sky's first plane alone, as if it were flat and coplanar."""
-        uvw, nothing = np.column_stack([table.u, table.v, 0 * table.u]), np.zeros((1, len(table), 1), np.complex64)
-        chunk = Products(uvw, np.array([LIGHT_SPEED]), np.ones((1, 1), complex), nothing, nothing.real, 1.0)
-        return likelihood.plain.expected(chunk, sky.planes([0]))[0, :, 0]
+    def _model(self, likelihood: Likelihood, sky: Sky) -> Array:
+        """Averaged as the data last were, so that it is smeared as they are."""
+        chunks = (replace(own, data=likelihood.predict(own, sky, self._stokes)) for own in self._store.corrected())
+        return averaged_intensity(chunks, likelihood.ranks, self._interval)[0].data

@@ -62,7 +62,7 @@ class SelfCalibration(Step):
         self._store, self._effects, self._make_likelihood, self._choices = store, effects, likelihood, choices
         self._task, self._rough = task, task.with_method(epsilon=None, for_calibration=True)
         self._equations = Equations(store, effects.linearised, task.stokes)
-        self._start = effects.gains and GainStart(store, effects, effects.gains, choices.interval is None)
+        self._start = effects.gains and GainStart(store, effects, effects.gains, choices.interval is None, task.stokes)
         self._rounds, self._settled, self._done, self._few_beams = 0, False, False, False
         self._scalings, self._seeded = 0, False
 
@@ -83,7 +83,7 @@ class SelfCalibration(Step):
         self._few_beams = choose_normal(likelihood, self._task.method) == "lowrank"
         with likelihood.watch.stage("calibration"):
             self._fit_hands(likelihood, sky)
-            if self._start and not sky.is_empty and not likelihood.has_views:
+            if self._start and not sky.is_empty:
                 self._start.from_sky(likelihood, sky)
             elif self._start and self._few_beams:
                 # With so few measurements, some image fits any phases.
@@ -149,6 +149,9 @@ class SelfCalibration(Step):
     def _starts_again(self, state: State) -> bool:
         """In a field of many beams, the first image shows whether the phases were any use."""
         start, likelihood = self._start, state.likelihood
+        # A mosaic's closure quantities belong to no one image.
+        if likelihood.beams and likelihood.beams.is_mosaic:
+            return False
         if not start or start.tried or self._rounds or not start.has_failed(likelihood, state.sky):
             return False
         points = start.from_closures(likelihood)
