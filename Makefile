@@ -13,7 +13,9 @@ demo: $(VENV)/.installed
 	$(BIN)/python tasks/image_wide_band.py out/wide
 
 test: $(TESTED)
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/test_mpi.py
+# Ranks wait for each other, so they crawl beside other tests.
+	$(BIN)/python -m pytest tests/test_mpi.py
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

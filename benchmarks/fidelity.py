@@ -1,6 +1,6 @@
 """The reference cases and the real files, with default settings: python benchmarks/fidelity.py [section …]
 
-The rows that are timed beside WSClean are in speed.py.
+The rows that are timed beside WSClean are in all_cases.py.
 """
 
 import shutil
@@ -33,7 +33,7 @@ def reweighed(data, factor):
 
 def simulated(report):
     report.table("Polarized skies", "Case", "NRMSE I", "NRMSE P", "Pixels with I < |P|")
-    for name, seeds in (("forward-jet", 5), ("counter-jet", 5)):
+    for name, seeds in (("forward-jet", 5), ("counter-jet", 5), ("cyga-pol", 1)):
         scores = [run(reference(name, seed)) for seed in range(seeds)]
         means = [np.mean([score[key] for score in scores]) for key in ("nrmse_i", "nrmse_p", "unphysical_pixels")]
         report.row(f"{name}, mean of {seeds}", *(f"{mean:.4g}" for mean in means))

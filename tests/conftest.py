@@ -8,12 +8,22 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
+_UNDRAWN = {"files", "imaging", "islands", "points", "refinement", "selection", "station_terms", "user_images"}
 
 
 @pytest.fixture(autouse=True)
 def _in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     logging.getLogger("casapurify").setLevel(logging.NOTSET)
+
+
+@pytest.fixture(autouse=True)
+def _blank_pictures(request, monkeypatch):
+    """Drawing is most of a small run's time, and these modules make hundreds of runs whose pictures are alike."""
+    if request.path.stem.removeprefix("test_") in _UNDRAWN:
+        monkeypatch.setattr("casapurify.products.picture.draw_image", lambda *arguments: None)
+        monkeypatch.setattr("casapurify.products.diagnostics.draw_diagnostics", lambda *arguments: None)
+        monkeypatch.setattr("casapurify.products.picture.save_figure", lambda figure, path: path.touch())
 
 
 def _shared_module(name):

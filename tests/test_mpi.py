@@ -20,7 +20,7 @@ pytestmark = pytest.mark.skipif(
 
 
 def two_ranks(*arguments):
-    # Other tests run beside these, so a waiting rank must give its core away.
+    # There may be fewer cores than ranks, so a waiting rank must give its core away.
     options = "--allow-run-as-root --oversubscribe --bind-to none --mca mpi_yield_when_idle 1 -n 2"
     command = ["mpirun", *options.split(), sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300)

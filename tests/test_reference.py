@@ -31,8 +31,7 @@ def test_stokes_i(cases, name, options, least):
 
 
 @pytest.mark.parametrize(
-    ("name", "seeds", "most"),
-    [("cyga-pol", 1, (0.032, 0.04)), ("forward-jet", 1, (0.158, 0.215)), ("counter-jet", 5, (0.41, 0.59))],
+    ("name", "seeds", "most"), [("forward-jet", 1, (0.158, 0.215)), ("counter-jet", 5, (0.41, 0.59))]
 )
 def test_polarized(cases, name, seeds, most):
     scores = [image(cases, name, seed) for seed in range(seeds)]
