@@ -87,6 +87,11 @@ def test_islands_have_their_own_spectra_and_rotation():
         np.testing.assert_allclose(pixels(summary, kind)[0, [39, 154], [44, 144]], truths, atol=tolerance)
 
 
+def test_a_slower_solver_converges_on_islands():
+    summary = tpurify(measured(BLOBS), "a", solver="pd", **FIELD)
+    assert islands_of(summary) and summary["converged"] and summary["flux"]["I"] == pytest.approx(1.0, rel=0.02)
+
+
 def test_noise_has_no_island():
     summary = tpurify(measured({(0, 0): (0, 0, 0, 0)}), "a", **FIELD)
     assert islands_of(summary) == 0 and summary["converged"] and not pixels(summary, "model").any()
