@@ -48,15 +48,19 @@ class Observed:
         return cases.score(self.sky, summary["outputs"]["model.fits"])
 
 
-def observed(name, case, seed=0):
-    """Written once and kept."""
+def _kept(name, seed, write):
+    """A Measurement Set that is written once."""
     vis = OUT / f"{name}-{seed}.ms"
     if not vis.exists():
         partial = vis.with_suffix(".partial")
         shutil.rmtree(partial, ignore_errors=True)
-        cases.write(case, str(partial), seed)
+        write(str(partial))
         partial.rename(vis)
-    return Observed(vis, case.sky, case.cell)
+    return vis
+
+
+def observed(name, case, seed=0):
+    return Observed(_kept(name, seed, lambda path: cases.write(case, path, seed)), case.sky, case.cell)
 
 
 @cache
@@ -65,14 +69,7 @@ def reference(name, seed=0):
 
 
 def scene_file(name, scene, seed=0):
-    """The Measurement Set of a scene of realistic.py, written once and kept."""
-    vis = OUT / f"{name}-{seed}.ms"
-    if not vis.exists():
-        partial = vis.with_suffix(".partial")
-        shutil.rmtree(partial, ignore_errors=True)
-        realistic.write(scene, str(partial), seed)
-        partial.rename(vis)
-    return vis
+    return _kept(name, seed, lambda path: realistic.write(scene, path, seed))
 
 
 def timed(command, **environment):

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from casapurify.solvers.registry import SOLVERS
 from casapurify.core.arrays import Array
 from casapurify.imaging.island_map import IslandMap
 from casapurify.imaging.island_set import IslandSet, Regularise
@@ -19,6 +18,7 @@ from casapurify.priors.detection import robust_deviation
 from casapurify.priors.regulariser import physical_constraint
 from casapurify.proximal.pixelwise import Signed
 from casapurify.sky.model import Sky
+from casapurify.solvers.registry import SOLVERS
 from casapurify.sources.finder import Finder
 from casapurify.spectra.renewal import Renewal
 
@@ -62,7 +62,9 @@ class Islands:
                 return None
             log.info("Iterating on islands: %d, in %.0f%% of the field", len(self._map.windows), 100 * self._map.share)
             before = self._noise
-            change, steps = self._cycle(int(min(ISLANDS.steps * SOLVERS[self._method.solver].pace, last - progress.iterations)))
+            change, steps = self._cycle(
+                int(min(ISLANDS.steps * SOLVERS[self._method.solver].pace, last - progress.iterations))
+            )
             steady, found = abs(self._noise / before - 1) < PENALISED.steady, self._look()
             diverged = self._noise > ISLANDS.diverged * before
             self._revise_points(found, steady)
