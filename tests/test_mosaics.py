@@ -102,7 +102,10 @@ def test_a_polarized_wide_band_mosaic_with_self_calibration():
     errors = np.random.default_rng(0).normal(0, 0.03, (12, 2)) @ [1, 1j]
     sky = [({(60.3, 30.6): (1,)}, spectrum(0.4, -0.8, 0.2, 70)), ({(35.5, 55.1): (1,)}, spectrum(0.2, 0.3, 0.1j, -30))]
     vis = mosaic("a.ms", sky, POINTINGS[:2], np.linspace(1.2e9, 1.7e9, 8), gains=np.exp(errors - errors.mean()))
-    found = np.sort(listed(tpolsara(vis, "a", selfcal="ap", solint="inf", reffreq="1.5GHz", **GRID)), order="I")[::-1]
+    summary = tpolsara(vis, "a", selfcal="ap", solint="inf", reffreq="1.5GHz", **GRID)
+    # A solve that diverges on the way can still end well, after hundreds more.
+    assert summary["converged"] and summary["iterdone"] < 300
+    found = np.sort(listed(summary), order="I")[::-1]
     assert [found[name].tolist() for name in ("I", "ALPHA", "RM")] == [
         pytest.approx([0.4, 0.2], rel=0.01), pytest.approx([-0.8, 0.3], abs=0.03), pytest.approx([70, -30], abs=1),
     ]  # fmt: skip

@@ -15,6 +15,7 @@ from casapurify.operators.toeplitz import Toeplitz, kernel_grid, stacked
 # Above this w-phase in radians, the PSF at the centre is no model of the one elsewhere.
 WIDE_FIELD_PHASE = 2.0
 _KERNEL_ACCURACY = 1e-4
+_VIEWS_PROJECTION = 0.5
 
 
 def reaches_far(likelihood: Likelihood, marked: Array) -> bool:
@@ -36,7 +37,17 @@ def completed(normal: Normal, likelihood: Likelihood) -> Normal:
     """With the likelihood's Mueller term and nuisance parameters."""
     if likelihood.mueller and not likelihood.has_views:
         normal = sandwiched(normal, likelihood.mueller)
-    return deflated(normal, likelihood.nuisance.modes) if likelihood.nuisance else normal
+    return projected(normal, likelihood)
+
+
+def projected(normal: Normal, likelihood: Likelihood) -> Normal:
+    """Less the nuisance parameters. A sum of views is too rough to lose all of them and stay positive.
+
+    The exact residual has them projected out whole, so the solution is the same.
+    """
+    if not likelihood.nuisance:
+        return normal
+    return deflated(normal, likelihood.nuisance.modes * (_VIEWS_PROJECTION**0.5 if likelihood.has_views else 1))
 
 
 def seen_from(likelihood: Likelihood, grid: Grid, offset: tuple[float, float]) -> Likelihood:

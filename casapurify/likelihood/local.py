@@ -10,10 +10,11 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
 from casapurify.core.timing import Stopwatch
 from casapurify.instrument.viewed import UNIT
+from casapurify.likelihood.convolution import projected
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.likelihood.view_sum import shares_of
 from casapurify.operators.measurement import Mueller
-from casapurify.operators.normal import Applied, Normal, deflated
+from casapurify.operators.normal import Applied, Normal
 from casapurify.operators.operator import Operator
 from casapurify.operators.toeplitz import Kernels, Toeplitz, stacked
 from casapurify.sky.band import Carrier
@@ -98,7 +99,7 @@ class Local(Likelihood):
         if seen.carriers or seen.mueller:
             each = Toeplitz(self.grid, stacked(self.psfs), self.nthreads)
             normal = Applied(lambda image: seen.adjoint(each.forward(seen.forward(image))), model)
-        return model, deflated(normal, self.nuisance.modes) if self.nuisance else normal
+        return model, projected(normal, self)
 
     def fit(self, model: Array) -> Fit:
         move = model - self.anchor
