@@ -50,8 +50,22 @@ def test_the_interval_comes_from_the_data_and_the_image_reaches_the_noise(solint
     assert "calibration error" in tpurify(vis, "b", **GRID)["warnings"][0]
 
 
-def test_errors_of_single_baselines_are_not_blamed_on_the_gains():
+@pytest.mark.parametrize("memory", ["auto", "100kB"])
+def test_a_station_that_is_out_all_night_is_weighted_down_and_named(memory):
     window = observe(BETWEEN, **QUIET)
-    window.data *= 1 + np.random.default_rng(0).normal(0, 0.05, (16, 16))[window.first, window.second, None, None]
+    gains = np.where(np.arange(16) == 5, np.exp(1j), 1)
+    window.data *= (gains[window.first] * gains[window.second].conj())[:, None, None]
+    summary = tpurify(write_ms("a.ms", window), "a", memory=memory, **GRID)
+    [warning] = summary["warnings"]
+    assert "calibration error" in warning and "(A5 1.0" in warning and "selfcal='ap'" in warning
+    left = tpurify("a.ms", "b", downweight=False, **GRID)
+    assert error_of(summary) < error_of(left) / 10
+    assert pixels(summary, "sumwt") == pytest.approx(pixels(left, "sumwt"), rel=0.01)
+
+
+@pytest.mark.parametrize("spread", [0.05, 0.4])
+def test_errors_of_single_baselines_are_not_blamed_on_the_gains(spread):
+    window = observe(BETWEEN, **QUIET)
+    window.data *= 1 + np.random.default_rng(0).normal(0, spread, (16, 16))[window.first, window.second, None, None]
     [warning] = tpurify(write_ms("a.ms", window), "a", **GRID)["warnings"]
     assert "not noise-like" in warning and "calibration error" not in warning

@@ -53,6 +53,7 @@ class Equations:
 
     def __init__(self, store: VisibilityStore, effects: list[Effect], stokes: str) -> None:
         self._store, self._effects, self._stokes = store, effects, stokes
+        self._predicted: tuple[Visible | None, list[Array]] = None, []
 
     @property
     def edges(self) -> Array:
@@ -111,6 +112,8 @@ class Equations:
         return likelihood.ranks.total(images)
 
     def _linearise(self, likelihood: Likelihood, sky: Visible, freedom: Freedom) -> Iterator[_Linearised]:
+        # The steps at a fixed sky share one prediction.
+        known, kept = iter(self._predicted[1] if self._predicted[0] is sky else ()), []
         for chunk in self._store.corrected():
 
             def reduce(data: Array, chunk: Any = chunk) -> Products:
@@ -119,7 +122,9 @@ class Equations:
             products = reduce(chunk.data)
             if not len(products.response):
                 continue
-            predicted = likelihood.predict(chunk, sky, self._stokes)
+            if (predicted := next(known, None)) is None:
+                predicted = likelihood.predict(chunk, sky, self._stokes)
+            kept += [predicted] * likelihood.in_memory
             templates = [
                 (np.where(index >= 0, index + first, -1), reduce(template).data.astype(complex))
                 for effect, first in zip(self._effects, self.edges, strict=False)
@@ -132,3 +137,4 @@ class Equations:
             templates += [(np.full(len(chunk.uvw), n), own) for n, own in enumerate(free, start=int(self.edges[-1]))]
             weights = products.weights * np.float64(products.unit / likelihood.weight)
             yield _Linearised(products, weights, model, templates)
+        self._predicted = sky, kept

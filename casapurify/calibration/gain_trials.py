@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casapurify.calibration.averages import sum_by
-from casapurify.calibration.interval import Interval, candidates
+from casapurify.calibration.interval import Interval, candidates, session_starts
 from casapurify.core.arrays import Array
 from casapurify.data.stokes import Products
 from casapurify.data.visibilities import Visibilities
@@ -33,7 +33,23 @@ class Trial:
     penalty: float  # −2 ln of the Occam factor and of the prior
     cells: int  # baselines × intervals with data
     error: float  # of a typical gain
+    gains: Array  # by bin, then by station
     share: float  # of what a free factor on each cell would take off χ², both less what they take off noise
+
+
+@dataclass(frozen=True, eq=False)
+class Offsets:
+    """What each baseline is out by throughout a session, as a factor on the model less one, and the stations' share.
+
+    The arrays are (window, session, station, station), or without the last axis.
+    """
+
+    windows: Array  # their first frequencies
+    starts: Array  # of the sessions
+    errors: Array
+    variances: Array  # of one part of an error; ∞ with no data
+    gains: Array
+    share: float  # as of a `Trial`
 
 
 class GainTrials:
@@ -75,6 +91,21 @@ class GainTrials:
                 break
         return self._likelihood.ranks.agree(best)
 
+    def offsets(self) -> Offsets:
+        variance, stations = self._chi2 / self._likelihood.freedom, len(self._store.observation.stations)
+        (windows, window), starts = np.unique(self._window, return_inverse=True), session_starts(self._time)
+        bins = window * len(starts) + np.searchsorted(starts, self._time, side="right") - 1
+        trial, shape = (
+            self._solve_bins(bins, Interval(np.inf), True, variance),
+            (len(windows), len(starts), stations, stations),
+        )
+        keys = (bins[self._stamp] * stations + self._ends[0]) * stations + self._ends[1]
+        power, pull = (sum_by(keys, own, int(np.prod(shape))).reshape(shape) for own in (self._power, self._pull))
+        power, pull = (power + power.swapaxes(2, 3)).real, pull + pull.swapaxes(2, 3).conj()
+        gains = np.append(trial.gains, np.ones(np.prod(shape[:3]) - len(trial.gains))).reshape(shape[:3])
+        with np.errstate(divide="ignore"):
+            return Offsets(windows, starts, pull / np.where(power > 0, power, 1), variance / power, gains, trial.share)
+
     def residual_with(self, trial: Trial) -> Array:
         """The residual image if the sky is seen through a trial's gains."""
 
@@ -94,11 +125,15 @@ class GainTrials:
                 yield chunk, products, self._likelihood.expected(products, self._sky)
 
     def _solve(self, interval: Interval, amplitudes: bool, variance: float) -> Trial:
-        """Damped alternating least squares, with a Gaussian prior about one."""
-        bins, stations = np.zeros(len(self._time), np.int64), len(self._store.observation.stations)
+        bins = np.zeros(len(self._time), np.int64)
         for window in np.unique(self._window):
             own = self._window == window
             bins[own] = bins.max() + 1 + interval.bins(self._time[own], self._scan[own])
+        return self._solve_bins(bins, interval, amplitudes, variance)
+
+    def _solve_bins(self, bins: Array, interval: Interval, amplitudes: bool, variance: float) -> Trial:
+        """Damped alternating least squares, with a Gaussian prior about one."""
+        stations = len(self._store.observation.stations)
         keys = (bins[self._stamp] * stations + self._ends[0]) * stations + self._ends[1]
         cells, cell = np.unique(keys, return_inverse=True)
         first, second = cells // stations, cells // stations**2 * stations + cells % stations
@@ -118,4 +153,4 @@ class GainTrials:
         fixed, error = parts * float(np.sum(1 - prior / precision)), float(np.sqrt(np.median(errors[ends])))
         by_baseline = float(np.sum(np.abs(pull[power > 0]) ** 2 / power[power > 0])) - 2 * len(cells) * variance
         share = (self._chi2 - chi2 - fixed * variance) / max(by_baseline, np.sqrt(len(cells)) * variance)
-        return Trial(interval, 1 + change[cell], chi2, fixed, penalty, len(cells), error, share)
+        return Trial(interval, 1 + change[cell], chi2, fixed, penalty, len(cells), error, gains, share)

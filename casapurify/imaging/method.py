@@ -81,6 +81,12 @@ class Solution:
         return self.progress.sky
 
     @property
+    def excess(self) -> tuple[float, float]:
+        """The residual's rms and peak, over the noise that the scatter of the visibilities implies."""
+        residual, sigma = self.fit.residual[0], self.variance**0.5
+        return float(residual.std()) / sigma, float(abs(residual).max()) / sigma
+
+    @property
     def iterated(self) -> bool:
         """False if the sky is still the one that was given."""
         return type(self.report) is not Report

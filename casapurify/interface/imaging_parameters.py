@@ -457,8 +457,8 @@ _METHOD = (
         "auto",
         "Union[bool, str]",
         to.optional(to.boolean, "auto"),
-        "Weight down [bad samples](calibration.md#bad-samples) that nobody flagged; the input is not changed. `'auto'` "
-        "is as for `points`.",
+        "Weight down [bad samples](calibration.md#bad-samples) that nobody flagged, and "
+        "[bad stations](calibration.md#bad-stations); the input is not changed. `'auto'` is as for `points`.",
         _ITERATING,
     ),
     Parameter(

@@ -191,7 +191,7 @@ class Likelihood:
             )
 
     def _roughly(self, wanted: Subtraction, data: list[Products]) -> list[Products] | None:
-        cheap, pixels, grid = self._cheap, wanted.pixels, self.grid
+        cheap, pixels, grid = self.coarse, wanted.pixels, self.grid
         base, start = self.remainder.base_for(wanted) or (replace(wanted, pixels=0 * pixels), data)
         if base.spectra is wanted.spectra:
             moved = pixels - base.pixels
@@ -215,11 +215,13 @@ class Likelihood:
         return self.remainder.rough(wanted, start, change, error, self.weight)
 
     @property
-    def _cheap(self) -> "Likelihood":
+    def coarse(self) -> "Likelihood":
+        """With the operator of a rough pass. A mosaic's w-terms also move each pointing as a whole."""
         mosaic = bool(self.beams and self.beams.is_mosaic)
-        return replace(
-            self, accuracy=max(self.accuracy, _ROUGH_ACCURACY), w_terms=mosaic or self.w_phase > _ROUGH_W_PHASE
+        w_terms = self.w_phase > _ROUGH_W_PHASE or (
+            mosaic and self.grid.w_phase(self.statistics.longest[2]) > _ROUGH_W_PHASE / 10
         )
+        return replace(self, accuracy=max(self.accuracy, _ROUGH_ACCURACY), w_terms=w_terms)
 
     def data_less_points(self, chunk: Products) -> Array:
         if not self.points:
@@ -263,7 +265,7 @@ class Likelihood:
 
     def fit(self, model: Array) -> Fit:
         """One major cycle."""
-        gridder = self._cheap if self.rough else self
+        gridder = self.coarse if self.rough else self
         if self.in_memory and self.accuracy >= FINEST_SINGLE_ACCURACY:
             fit = replace(gridder, chunks=self.less_pixels(model).chunks)._pass(None, against_data=True)
         else:

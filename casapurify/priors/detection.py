@@ -10,6 +10,8 @@ _COMPACT_SIGMAS = 3.0
 _EXTENDED_SIGMAS = 3.5
 # A filter wraps around, and within this many of its widths takes the step at the image's edge for emission.
 EDGE_WIDTHS = 2.5
+# Noise alone has a peak near 5σ in a million beams. Diffuse emission just below the noise can raise the rms by 40%.
+_SUSPECT_RATIO, WORST_PEAK = 1.4, 8.0
 
 
 def robust_deviation(image: Array) -> float:
@@ -27,6 +29,11 @@ def highest_noise_peak(samples: float) -> float:
 def detection_limit(samples: float) -> float:
     """In σ, what a peak must reach to stand clear of the noise among this many independent values."""
     return highest_noise_peak(samples) + 1
+
+
+def is_suspect(ratio: float, peak: float) -> bool:
+    """Whether a residual with this rms and this peak, in σ, may be more than noise."""
+    return ratio >= _SUSPECT_RATIO or peak >= WORST_PEAK
 
 
 class MatchedFilters:

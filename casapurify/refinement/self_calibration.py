@@ -13,7 +13,6 @@ from casapurify.calibration.equations import Equations, Freedom
 from casapurify.calibration.gain_trials import GainTrials
 from casapurify.calibration.leakage import Leakage
 from casapurify.calibration.request import Calibration, Effects
-from casapurify.core.arrays import Array
 from casapurify.errors import DataError
 from casapurify.imaging.major_cycle import State, Step
 from casapurify.imaging.method import Solution
@@ -233,15 +232,19 @@ class SelfCalibration(Step):
             return None
         equations = Equations(self._store, effects, self._task.stokes)
         with likelihood.watch.stage("calibration"):
-            hessian, gradient, _ = equations.normal(likelihood, sky, sky.points)
+            # A parameter's image takes a transform for each pointing. Rough ones serve for the pixels' change alone.
+            rough = bool(likelihood.beams and likelihood.beams.is_mosaic)
+            hessian, gradient, _ = equations.normal(likelihood, sky, sky if rough else sky.points)
             precision, values = variance / equations.spreads**2, equations.values
             dense = hessian.toarray() + np.diag(precision)
             for effect, low, high in zip(effects, equations.edges, equations.edges[1:], strict=False):
                 for gauge in effect.gauges(bool(sky.spectra)):
                     dense[low:high, low:high] += 1e4 * precision[low:high].max() * np.outer(gauge, gauge)
             whiten = np.linalg.inv(np.linalg.cholesky(dense))
-            modes = np.tensordot(whiten, self._template_images(equations, likelihood, sky), 1)
-        return Nuisance(modes, whiten @ (gradient - precision * values), float(precision @ values**2))
+            gridder = likelihood.coarse if rough else self._gridder(likelihood)
+            modes = np.tensordot(whiten, equations.images(likelihood, gridder, sky), 1)
+            scores = whiten @ (gradient - precision * values) + rough * np.tensordot(modes, sky.pixels, 3)
+        return Nuisance(modes, scores, float(precision @ values**2))
 
     def _refine(self, leakage: Leakage, likelihood: Likelihood, solution: Solution) -> Likelihood:
         """Set the D-terms' errors and, in a field of few beams, their values, with the sky integrated out."""
@@ -253,7 +256,7 @@ class SelfCalibration(Step):
         )
         for _ in range(_REFINEMENTS if self._few_beams else 1):
             hessian, gradient, _ = equations.normal(likelihood, sky, unpolarized.points)
-            images = self._template_images(equations, likelihood, sky)
+            images = equations.images(likelihood, self._gridder(likelihood), sky)
             system = LeakageSystem(
                 hessian.toarray(),
                 gradient - np.tensordot(images, unpolarized.pixels, 3),
@@ -272,6 +275,5 @@ class SelfCalibration(Step):
                 leakage.errors = many_beam_errors(likelihood, system)
         return likelihood
 
-    def _template_images(self, equations: Equations, likelihood: Likelihood, sky: Sky) -> Array:
-        gridder = replace(likelihood, accuracy=KERNEL_ACCURACY, nthreads=1) if self._few_beams else likelihood
-        return equations.images(likelihood, gridder, sky)
+    def _gridder(self, likelihood: Likelihood) -> Likelihood:
+        return replace(likelihood, accuracy=KERNEL_ACCURACY, nthreads=1) if self._few_beams else likelihood

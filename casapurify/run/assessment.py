@@ -10,17 +10,16 @@ from casapurify.imaging.method import Solution
 from casapurify.imaging.reports import LowRankReport
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.surroundings import surroundings
-from casapurify.priors.detection import robust_deviation
+from casapurify.priors.detection import WORST_PEAK, is_suspect, robust_deviation
 from casapurify.sky.model import Sky
 
-# Noise alone gives one for the ratios, and a peak near 5σ in a million beams. Diffuse emission just below
-# the noise can raise the rms by 40%, so up to the second ratio only a source found outside is a fault.
-_SUSPECT_RATIO, _WORST_RATIO, _WORST_PEAK = 1.4, 1.6, 8.0
+# Up to this rms in σ, only a source found outside is a fault.
+_WORST_RATIO = 1.6
 # Gains take a share of any residual's power, by their number. They are its cause if they take this much of the rest.
 _LEAST_SHARE = 0.25
 # Where their number is this share of the measurements', gains and sky cannot be judged one at a time.
 _FEW_STATIONS = 0.15
-_SELFCAL = "Try selfcal='ap', with solint left out."
+TRY_SELFCAL = "Try selfcal='ap', with solint left out."
 _AGAIN = "Try a shorter solint, or run again with this model as the startmodel."
 
 
@@ -38,17 +37,17 @@ def assess(
         ratio, peak = np.sqrt(solution.report.misfit_over_noise or 0), 0.0
         evidence = f"the model misfits by {ratio:.1f} times the noise"
     else:
-        ratio, peak = residual.std() / sigma, np.abs(residual).max() / sigma
+        ratio, peak = solution.excess
         evidence = f"its rms is {ratio:.1f} and its peak {peak:.0f} times what the scatter of the visibilities implies"
     ratio, peak = likelihood.ranks.agree((ratio, peak))
-    if ratio < _SUSPECT_RATIO and peak < _WORST_PEAK:
+    if not is_suspect(ratio, peak):
         return None
     brightest = max(solution.sky.points.peak, float(solution.sky.pixels[0].max()))
-    if positive and -residual.min() > max(1.5 * residual.max(), _WORST_PEAK * sigma, 0.1 * brightest):
+    if positive and -residual.min() > max(1.5 * residual.max(), WORST_PEAK * sigma, 0.1 * brightest):
         cause = "It is mostly negative, as absorption in a continuum-subtracted cube is: set positive=False."
     elif place := likelihood.ranks.agree(_source_outside(likelihood, solution.sky)):
         cause = f"There seems to be a source outside the field, {place}: widen imsize to include it."
-    elif ratio <= _WORST_RATIO and peak <= _WORST_PEAK * max(ratio, 1):
+    elif ratio <= _WORST_RATIO and peak <= WORST_PEAK * max(ratio, 1):
         return None
     elif not solution.converged:
         cause = "The run has not converged: go on with restart=True."
@@ -68,7 +67,7 @@ def _by_gains(solution: Solution, trials: GainTrials, selfcal: bool) -> str:
         if max(left, 1 - trial.share) < (1 - _LEAST_SHARE) * (1 - by_chance):
             return (
                 f"The likely cause is calibration error: station gains would lower its rms by {1 - np.sqrt(left):.0%} "
-                f"at once. {_AGAIN if selfcal else _SELFCAL}"
+                f"at once. {_AGAIN if selfcal else TRY_SELFCAL}"
             )
         other = "Station gains do not account for it. "
         if by_chance > _FEW_STATIONS and not selfcal:

@@ -26,7 +26,8 @@ from casapurify.refinement.outlier_weights import OutlierWeights
 from casapurify.refinement.outside import OutsideSources
 from casapurify.refinement.points import PointRefinement
 from casapurify.refinement.spectral_terms import SpectralChoice, SpectralTerms
-from casapurify.run.assessment import assess
+from casapurify.refinement.station_offsets import StationOffsets
+from casapurify.run.assessment import TRY_SELFCAL, assess
 from casapurify.run.checkpoint import progress_record
 from casapurify.run.results import Outcome
 from casapurify.sky.band import Band
@@ -72,10 +73,11 @@ class GroupSolver:
         if quick and likelihood.ranks.size == 1 and (empty := empty_solution(likelihood, start)):
             return empty, self._outcome(Task(group, self._method, self._support, observer), empty, before)
         task = self._task(group, likelihood, observer)
-        solution = run_major_cycle(task, likelihood, start, self._steps(task, likelihood))
+        solution = run_major_cycle(task, likelihood, start, steps := self._steps(task, likelihood))
         if count := len(solution.sky.points):
             log.info("Stokes %s: the model has %d point%s besides its pixels", group, count, "s" * (count > 1))
-        return solution, self._outcome(task, solution, before)
+        finding = "".join(step.finding for step in steps if isinstance(step, StationOffsets))
+        return solution, self._outcome(task, solution, before, finding)
 
     def solve_again(self, group: str, likelihood: Likelihood, found: Sky) -> Sky:
         """From other data, of all the Stokes parameters. Only what was `found` beyond the pixels is known."""
@@ -164,12 +166,16 @@ class GroupSolver:
             steps.append(SelfCalibration(self._store, self.effects, task, corrected, self._calibration))
         if task.finder:
             steps.append(PointRefinement(task.finder))
+        if self._downweight and task.stokes[0] == "I" and not self._calibration.wanted:
+            steps.append(StationOffsets(self._store, corrected))
         return steps
 
-    def _outcome(self, task: Task, solution: Solution, before: Progress) -> Outcome:
+    def _outcome(self, task: Task, solution: Solution, before: Progress, finding: str = "") -> Outcome:
         sky, group = solution.sky, task.stokes
         likelihood, complaint = self.part(group, sky), None
-        if task.method.niter != 0:
+        if finding:
+            complaint = f"{finding} {TRY_SELFCAL}"
+        elif task.method.niter != 0:
             complaint = assess(
                 likelihood,
                 solution,
