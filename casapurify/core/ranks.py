@@ -44,6 +44,12 @@ class Ranks:
         """The root's value, so that rounding cannot send ranks down different branches."""
         return self._communicator.bcast(value) if self.size > 1 else value
 
+    def from_rank(self, array: Array, rank: int) -> Array:
+        """That rank's contents, in a contiguous array that has the same shape on each."""
+        if self.size > 1:
+            self._communicator.Bcast(array, rank)
+        return array
+
     def abort(self) -> None:
         """End every rank, so that none waits for one that has failed."""
         if self.size > 1:

@@ -109,20 +109,24 @@ def _load(uvw: Array, per_metre: Array, reach: float, start: int, count: int, ex
 
 
 @kernel
+def half_turn(x: Any) -> tuple[Any, Any]:
+    """cos 2x and sin 2x for |x| ≤ π/2, in single precision, by series. The library's sine is not vectorised."""
+    y, single = x * x, np.float32
+    sine = single(1 / 362880) + y * (single(-1 / 39916800) + y * single(1 / 6227020800))
+    sine = x + x * y * (single(-1 / 6) + y * (single(1 / 120) + y * (single(-1 / 5040) + y * sine)))
+    cosine = single(1 / 40320) + y * (single(-1 / 3628800) + y * single(1 / 479001600))
+    cosine = single(1) + y * (single(-1 / 2) + y * (single(1 / 24) + y * (single(-1 / 720) + y * cosine)))
+    return (cosine - sine) * (cosine + sine), (sine + sine) * cosine
+
+
+@kernel
 def _fringe(exact: Array, scaled: Array, count: int, direction: Array, decay: Array, real: Array, imag: Array) -> None:
-    """The library's sine is not vectorised. These are the series of half the phase, which is then doubled."""
     east, north, depth, single = direction[0], direction[1], direction[2], np.float32
     for j in range(count):
         turns = exact[0, j] * east + exact[1, j] * north + exact[2, j] * depth
         real[j] = np.pi * (turns - np.rint(turns))
     for j in range(count):
-        x = real[j]
-        y = x * x
-        sine = single(1 / 362880) + y * (single(-1 / 39916800) + y * single(1 / 6227020800))
-        sine = x + x * y * (single(-1 / 6) + y * (single(1 / 120) + y * (single(-1 / 5040) + y * sine)))
-        cosine = single(1 / 40320) + y * (single(-1 / 3628800) + y * single(1 / 479001600))
-        cosine = single(1) + y * (single(-1 / 2) + y * (single(1 / 24) + y * (single(-1 / 720) + y * cosine)))
-        real[j], imag[j] = (cosine - sine) * (cosine + sine), (sine + sine) * cosine
+        real[j], imag[j] = half_turn(real[j])
     if decay[0] or decay[2]:
         for j in range(count):
             u, v = scaled[0, j] - scaled[2, j] * east / (1 + depth), scaled[1, j] - scaled[2, j] * north / (1 + depth)

@@ -9,19 +9,19 @@ import numpy as np
 from ducc0 import wgridder
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import LIGHT_SPEED, Grid, Window
+from casapurify.core.grid import Grid
 from casapurify.core.ranks import ALONE, Ranks
+from casapurify.operators.facet import Baselines
+from casapurify.operators.facets import Facets
 from casapurify.operators.operator import Operator
 
 FINEST_SINGLE_ACCURACY = 1.1e-5
 _SMALLEST_IMAGE = 32
-# An image of this many pixels is cut to its emission if that leaves under this share of them.
-_SMALLEST_CUT, _WORTH_CUTTING = 200**2, 0.6
 
 
 @dataclass(frozen=True, eq=False)
 class Fourier(Operator):
-    """V = Σ x · exp(+2πi(ul + vm + w(n − 1))) for each plane, by ducc0's w-gridder.
+    """V = Σ x · exp(+2πi(ul + vm + w(n − 1))) for each plane, by `Facets` or by ducc0's w-gridder.
 
     (plane, y, x) in Jy/pixel → (plane, row, channel) in Jy. `uvw` is (row, 3) in metres and
     `frequencies` is in Hz. The relative error is about `accuracy`, which also sets the precision.
@@ -37,6 +37,8 @@ class Fourier(Operator):
     active: Array | None = None
     offset: tuple[float, float] = (0.0, 0.0)
     """The l and m of the grid's central pixel."""
+    copies: Ranks = ALONE
+    """Ranks that have the same samples, and make the same calls."""
 
     @property
     def real(self) -> type:
@@ -56,14 +58,29 @@ class Fourier(Operator):
         return slice(None) if (np.diff(self.frequencies) >= 0).all() else np.argsort(self.frequencies)
 
     @cached_property
-    def _options(self) -> dict[str, Any]:
-        longest_w = np.abs(self.uvw[:, 2]).max(initial=0) * self.frequencies.max() / LIGHT_SPEED
-        # ducc0 returns NaN from w-gridding a field so small that n − 1 rounds to zero.
+    def _baselines(self) -> Baselines:
+        return Baselines.of(self.uvw, self.frequencies)
+
+    @cached_property
+    def _has_w_terms(self) -> bool:
         east, north = self.offset
         whole = self.grid.resized(
             self.grid.ny + round(2 * abs(north) / self.grid.dy), self.grid.nx + round(2 * abs(east) / self.grid.dx)
         )
-        w_matters = whole.w_phase(longest_w) > self.accuracy and whole.corner > 1e-7
+        # ducc0 returns NaN from w-gridding a field so small that n − 1 rounds to zero.
+        return bool(self.w_terms and whole.w_phase(self._baselines.longest[2]) > self.accuracy and whole.corner > 1e-7)
+
+    @cached_property
+    def _facets(self) -> Facets | None:
+        if self.real is not np.float32 or self.active is not None or not (len(self._baselines) and self.grid.size):
+            return None
+        return Facets.of(
+            self.grid, self.offset, self._baselines, self.accuracy, self._has_w_terms, self.nthreads, self.copies
+        )
+
+    @cached_property
+    def _options(self) -> dict[str, Any]:
+        east, north = self.offset
         return {
             "uvw": np.ascontiguousarray(self.uvw, float),
             "freq": np.maximum(self.frequencies[self._rising], 1e-3, dtype=float),
@@ -73,28 +90,15 @@ class Fourier(Operator):
             "center_x": -east,
             "center_y": -north,
             "epsilon": self.accuracy,
-            "do_wgridding": bool(self.w_terms and w_matters),
+            "do_wgridding": self._has_w_terms,
             "flip_v": True,
             "divide_by_n": False,
             "nthreads": self.nthreads,
         }
 
-    def _occupied(self, image: Array) -> Window | None:
-        """The part of the image that is not zero, if transforming that alone would pay."""
-        if self.grid.size < max(len(self.uvw) * len(self.frequencies), _SMALLEST_CUT) or not image.any():
-            return None
-        held = np.asarray(image.any(axis=0))
-        rows, columns = (np.flatnonzero(held.any(axis=axis)).tolist() for axis in (1, 0))
-        window = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
-        return window if held[window].size < _WORTH_CUTTING * held.size else None
-
     def forward(self, image: Array) -> Array:
-        if window := self._occupied(image):
-            grid, (east, north) = self.grid.placed(window)
-            part = replace(self, grid=grid, offset=(self.offset[0] + east, self.offset[1] + north))
-            # Padding must not reach beyond the horizon.
-            if np.hypot(*part.offset) + part._padded.corner < 1:
-                return part.forward(image[:, *window])
+        if self._facets:
+            return self._facets.forward(image).reshape(len(image), len(self.uvw), -1)
         values: Array = np.zeros((len(image), len(self.uvw), len(self.frequencies)), self.complex)
         padded: Array = np.zeros(self._padded.shape[::-1], self.real)
         for plane, out in zip(image, values, strict=True):
@@ -106,6 +110,8 @@ class Fourier(Operator):
         return values
 
     def adjoint(self, values: Array) -> Array:
+        if self._facets:
+            return self._facets.adjoint(np.ascontiguousarray(values, np.complex64).reshape(len(values), -1))
         image: Array = np.zeros((len(values), *self.grid.shape), self.real)
         for plane, out in zip(values, image, strict=True):
             if plane.any():

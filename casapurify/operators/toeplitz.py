@@ -1,7 +1,5 @@
 """Φ†WΦ as a convolution with the point-spread function."""
 
-import math
-import threading
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import add
@@ -11,6 +9,7 @@ from ducc0 import fft
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.core.scratch import scratch
 from casapurify.operators.normal import Normal
 
 Kernels = Mapping[tuple[int, int], Array]
@@ -18,17 +17,6 @@ Kernels = Mapping[tuple[int, int], Array]
 
 Planes that are not coupled are left out, and planes with the same weights share one array.
 """
-
-
-_SCRATCH = threading.local()
-
-
-def _scratch(name: str, shape: tuple[int, ...], kind: type) -> Array:
-    """Each thread keeps its own between calls: for a large image, fresh memory costs as much as a transform."""
-    size = math.prod(shape)
-    if not size <= len(getattr(_SCRATCH, name, ())) <= 16 * size + (1 << 22):
-        setattr(_SCRATCH, name, np.empty(size, kind))
-    return getattr(_SCRATCH, name)[:size].reshape(shape)
 
 
 def stacked(parts: Sequence[Kernels]) -> Kernels:
@@ -80,8 +68,8 @@ class Toeplitz(Normal):
         result = np.empty_like(image)
         for group in groups:
             # Rows of padding are zero going in and unwanted coming out, so only columns span them.
-            rows = _scratch("rows", (len(group), ny, px), np.float32)
-            spectra = _scratch("columns", (len(group), self._padded[0], px // 2 + 1), np.complex64)
+            rows = scratch("rows", (len(group), ny, px), np.float32)
+            spectra = scratch("columns", (len(group), self._padded[0], px // 2 + 1), np.complex64)
             rows[..., nx:] = 0
             for row, plane in zip(rows, group, strict=True):
                 row[:, :nx] = image[plane]

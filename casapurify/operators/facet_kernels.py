@@ -1,0 +1,210 @@
+"""The loops of a `Facet`: over its samples, and over its pixels."""
+
+import numpy as np
+from numpy import uintp
+
+from casapurify.core.arrays import Array
+from casapurify.core.compiler import kernel
+from casapurify.operators.direct_sum import half_turn
+from casapurify.operators.footprint import WIDTH, add_footprint, read_footprint
+
+# `first` is the first cell of a sample's footprint, and `index` its place in the data, or the complement of that if it
+# stands for its mirror image. `along` and `down` run from −1 to 1 between two cells, and `depth` is z in table steps.
+SAMPLE = np.dtype(
+    [("first", "i4"), ("index", "i4"), ("along", "f4"), ("down", "f4"), ("depth", "f4"), ("turn", "f4")], align=True
+)
+MARGIN = WIDTH // 2
+# Samples are sorted into tiles of 2⁵ × 2⁵ cells, which stay in the first-level cache.
+_TILE = 5
+
+
+@kernel
+def longest(uvw: Array) -> Array:
+    """Of each axis; NaN if any value is not finite."""
+    u = v = w = total = 0.0
+    for row in range(len(uvw)):
+        u, v, w = max(u, abs(uvw[row, 0])), max(v, abs(uvw[row, 1])), max(w, abs(uvw[row, 2]))
+        total += uvw[row, 0] + uvw[row, 1] + uvw[row, 2]
+    return np.array([u, v, w]) if np.isfinite(total) else np.full(3, np.nan)
+
+
+@kernel
+def _cell(a: float, b: float, height: int, width: int) -> tuple[float, float, float]:
+    """From cycles per pixel: whether the sample or its mirror image is on the grid, and where its footprint starts."""
+    x = a - np.rint(a)
+    sign = np.copysign(1.0, x)
+    y = sign * b + (1 - MARGIN) / height
+    return sign, abs(x) * width + 1, (y - np.floor(y)) * height
+
+
+@kernel
+def place(uvw: Array, per_metre: Array, mapping: Array, height: int, width: int, pitch: int, samples: Array) -> None:
+    """`mapping` (4, 3) takes uvw in wavelengths to cycles per pixel along and down, to z and to turns of phase."""
+    across, channels, tiles = (pitch >> _TILE) + 1, len(per_metre), np.empty(len(samples), np.uint32)
+    starts = np.zeros(((height >> _TILE) + 1) * across + 1, np.uint32)
+    for filling in range(2):
+        for row in range(len(uvw)):
+            u, v, w = uvw[row, 0], uvw[row, 1], uvw[row, 2]
+            a, b = mapping[0, 0] * u + mapping[0, 2] * w, mapping[1, 1] * v + mapping[1, 2] * w
+            for channel in range(channels):
+                scale, index = per_metre[channel], row * channels + channel
+                sign, x, y = _cell(a * scale, b * scale, height, width)
+                column, line = int(x), int(y)
+                if not filling:
+                    tiles[index] = (line >> _TILE) * across + (column >> _TILE)
+                    starts[tiles[index] + 1] += 1
+                    continue
+                own = samples[starts[tiles[index]]]
+                starts[tiles[index]] += 1
+                turn = (mapping[3, 0] * u + mapping[3, 1] * v + mapping[3, 2] * w) * scale
+                own.first, own.index = line * pitch + column, index ^ -int(sign < 0)
+                own.along, own.down = 2 * (x - column) - 1, 2 * (y - line) - 1
+                own.depth, own.turn = sign * mapping[2, 2] * w * scale, sign * (turn - np.rint(turn))
+        for tile in range(1, len(starts) * (not filling)):
+            starts[tile] += starts[tile - 1]
+
+
+@kernel
+def phasors(samples: Array) -> Array:
+    out = np.empty(len(samples), np.complex64)
+    for n in range(len(samples)):
+        out[n] = complex(*half_turn(np.float32(np.pi) * samples[n].turn))
+    return out
+
+
+@kernel
+def take_values(samples: Array, turns: Array, values: Array) -> Array:
+    """In the samples' order, as the facet's centre sees them."""
+    out = np.empty(len(samples), np.complex64)
+    for n in range(len(samples)):
+        index = samples[n].index
+        value = values[uintp(index ^ (index >> 31))]
+        out[n] = complex(value.real, value.imag * np.float32(1 | (index >> 31))) * turns[n].conjugate()
+    return out
+
+
+@kernel
+def add_values(samples: Array, turns: Array, own: Array, values: Array) -> None:
+    """The adjoint of `take_values`."""
+    for n in range(len(samples)):
+        index, value = samples[n].index, own[n] * turns[n]
+        values[uintp(index ^ (index >> 31))] += complex(value.real, value.imag * np.float32(1 | (index >> 31)))
+
+
+@kernel
+def _looked_up(table: Array, depth: float) -> float:
+    at = uintp(np.int32(depth + np.float32(len(table) // 2)))
+    return table[at] + (depth - np.float32(np.int32(at) - len(table) // 2)) * (table[at + uintp(1)] - table[at])
+
+
+@kernel
+def degrid(samples: Array, table: Array, odd: bool, least: float, taps: Array, cells: Array, out: Array) -> None:
+    """A sample's coefficient is its entry of the `table`, times i if `odd`. Those of less depth are left out."""
+    flat, pitch = cells.ravel(), cells.shape[1]
+    for n in range(len(samples)):
+        own = samples[n]
+        if abs(own.depth) >= least:
+            share, value = (
+                _looked_up(table, own.depth),
+                read_footprint(flat, own.first, pitch, taps, own.along, own.down),
+            )
+            real, imag = (-value.imag, value.real) if odd else (value.real, value.imag)
+            out[n] += complex(share * real, share * imag)
+
+
+@kernel
+def grid(samples: Array, table: Array, odd: bool, least: float, taps: Array, cells: Array, values: Array) -> None:
+    """The adjoint of `degrid`."""
+    flat, pitch = cells.ravel(), cells.shape[1]
+    for n in range(len(samples)):
+        own = samples[n]
+        if abs(own.depth) >= least:
+            share, value = _looked_up(table, own.depth), values[n]
+            real, imag = (value.imag, -value.real) if odd else (value.real, value.imag)
+            add_footprint(flat, own.first, pitch, taps, own.along, own.down, complex(share * real, share * imag))
+
+
+@kernel
+def bulge(east: Array, north: Array, plane: Array, out: Array) -> None:
+    """(n − 1 − the `plane`'s constant and its slopes times l and m) / its last entry."""
+    for y in range(len(north)):
+        level = plane[0] + plane[2] * north[y]
+        for x in range(len(east)):
+            squared = east[x] ** 2 + north[y] ** 2
+            out[y, x] = (-squared / (1 + np.sqrt(1 - squared)) - level - plane[1] * east[x]) / plane[3]
+
+
+@kernel
+def _screen(bulges: Array, y: int, order: int, scale: float, gains: Array, now: Array, before: Array) -> None:
+    """now = scale·gains·T_order(bulges[y])."""
+    for x in range(len(now)):
+        now[x] = scale * gains[x]
+    if order:
+        own = bulges[y]
+        for x in range(len(now)):
+            before[x], now[x] = now[x], now[x] * own[x]
+        for _ in range(order - 1):
+            for x in range(len(now)):
+                before[x], now[x] = now[x], (own[x] + own[x]) * now[x] - before[x]
+
+
+@kernel
+def spread(image: Array, bulges: Array, order: int, down: Array, along: Array, rows: Array) -> None:
+    """The image under a term's screen, padded, with its middle column first."""
+    (ny, nx), width = image.shape, rows.shape[1]
+    now, before, half = np.empty(nx, np.float32), np.empty(nx, np.float32), nx // 2
+    for y in range(ny):
+        _screen(bulges, y, order, down[y], along, now, before)
+        line, row = image[y], rows[y]
+        for x in range(uintp(nx - half)):
+            row[x] = line[uintp(half) + x] * now[uintp(half) + x]
+        row[nx - half : width - half] = 0
+        for x in range(uintp(half)):
+            row[uintp(width - half) + x] = line[x] * now[x]
+
+
+@kernel
+def collect(image: Array, bulges: Array, order: int, down: Array, along: Array, rows: Array) -> None:
+    """The adjoint of `spread`, added to the image."""
+    (ny, nx), width = image.shape, rows.shape[1]
+    now, before, half = np.empty(nx, np.float32), np.empty(nx, np.float32), nx // 2
+    for y in range(ny):
+        _screen(bulges, y, order, down[y], along, now, before)
+        line, row = image[y], rows[y]
+        for x in range(uintp(nx - half)):
+            line[uintp(half) + x] += row[x] * now[uintp(half) + x]
+        for x in range(uintp(half)):
+            line[x] += row[uintp(width - half) + x] * now[x]
+
+
+@kernel
+def unfold(spectra: Array, cells: Array) -> None:
+    """Real rows' spectra → the columns from −MARGIN on, with the middle row first and zeros between the halves."""
+    (ny, count), height, pitch = spectra.shape, len(cells) - WIDTH, cells.shape[1]
+    inner = min(count, pitch - MARGIN)
+    cells[ny - ny // 2 : height - ny // 2] = 0
+    for y in range(ny):
+        line, row = spectra[y], cells[(y - ny // 2) % height]
+        for x in range(uintp(inner)):
+            row[uintp(MARGIN) + x] = line[x]
+        for x in range(MARGIN):
+            row[x] = line[MARGIN - x].conjugate()
+        for x in range(inner, pitch - MARGIN):
+            row[MARGIN + x] = line[2 * (count - 1) - x].conjugate()
+
+
+@kernel
+def fold(spectra: Array, cells: Array) -> None:
+    """The adjoint of `unfold`, for an inverse transform that counts every column but the first and last twice."""
+    (ny, count), height, pitch = spectra.shape, len(cells) - WIDTH, cells.shape[1]
+    inner = min(count, pitch - MARGIN)
+    for y in range(ny):
+        line, row = spectra[y], cells[(y - ny // 2) % height]
+        for x in range(uintp(inner)):
+            line[x] = row[uintp(MARGIN) + x]
+        line[inner:] = 0
+        for x in range(MARGIN):
+            line[MARGIN - x] += row[x].conjugate()
+        for x in range(inner, pitch - MARGIN):
+            line[2 * (count - 1) - x] += row[MARGIN + x].conjugate()
+        line[0], line[count - 1] = 2 * line[0].real, 2 * line[count - 1].real
