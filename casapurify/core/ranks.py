@@ -12,12 +12,26 @@ Value = TypeVar("Value")
 
 
 class Ranks:
-    """Collective operations. Without a communicator each of them is the identity."""
+    """Collective operations among the ranks that share the samples. Without a communicator each is the identity.
+
+    The `team` are all that solve the same problem, and `copies` are those of them that have the same samples.
+    """
 
     def __init__(self, communicator: Any = None) -> None:
         self._communicator = communicator
         self.rank: int = communicator.Get_rank() if communicator else 0
         self.size: int = communicator.Get_size() if communicator else 1
+        self.team = self
+
+    def as_copies(self) -> "Ranks":
+        """For a team in which every rank has all the samples."""
+        alone = Ranks()
+        alone.team = self
+        return alone
+
+    @property
+    def copies(self) -> "Ranks":
+        return ALONE if self.team is self else self.team
 
     @property
     def is_root(self) -> bool:
@@ -42,13 +56,19 @@ class Ranks:
 
     def agree(self, value: Value) -> Value:
         """The root's value, so that rounding cannot send ranks down different branches."""
-        return self._communicator.bcast(value) if self.size > 1 else value
+        return self.team._communicator.bcast(value) if self.team.size > 1 else value
 
     def from_rank(self, array: Array, rank: int) -> Array:
         """That rank's contents, in a contiguous array that has the same shape on each."""
         if self.size > 1:
             self._communicator.Bcast(array, rank)
         return array
+
+    def send(self, value: Any, rank: int) -> None:
+        self._communicator.send(value, rank)
+
+    def receive(self, rank: int) -> Any:
+        return self._communicator.recv(source=rank)
 
     def abort(self) -> None:
         """End every rank, so that none waits for one that has failed."""

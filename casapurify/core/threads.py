@@ -1,7 +1,7 @@
 """One pool of threads for work that releases the GIL."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
@@ -28,6 +28,16 @@ def _pool(workers: int) -> ThreadPoolExecutor:
 
 # A forked child inherits the pools but not their threads.
 os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def shared_out(items: Iterable[Item], cost: Callable[[Item], float], loads: Sequence[float]) -> list[list[Item]]:
+    """A batch for each worker: from the largest down, an item goes to the one with the least to do so far."""
+    batches, loads = [list[Item]() for _ in loads], list(loads)
+    for item in sorted(items, key=cost, reverse=True):
+        least = loads.index(min(loads))
+        batches[least].append(item)
+        loads[least] += cost(item)
+    return batches
 
 
 def map_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

@@ -33,6 +33,7 @@ class MeasurementSet(Source):
         self._table: Table = None
         self._data_column = "DATA"
         self._weight_columns: dict[int, str] = {}
+        self._constants: dict[tuple[int, str], float] = {}
         with read_table(path) as table:
             if "UVW" not in table.colnames() or not set(_SUBTABLES) <= set(table.keywordnames()):
                 raise DataError(f"{path} is a CASA table but not a Measurement Set. Give an MS or a UVFITS file.")
@@ -89,7 +90,7 @@ class MeasurementSet(Source):
                     if calibrated[key]
                     else ["SIGMA_SPECTRUM", "WEIGHT_SPECTRUM", "SIGMA", "WEIGHT"]
                 )
-            self._weight_columns[key] = self._choose_weights(choices, some)
+            self._weight_columns[key] = self._choose_weights(key, choices, some)
         return f"{name} with {' or '.join(sorted(set(self._weight_columns.values())))}"
 
     def _choose_data(self, datacolumn: str, calibrated: dict[int, bool | None]) -> str:
@@ -107,15 +108,16 @@ class MeasurementSet(Source):
             )
         return "CORRECTED_DATA"
 
-    def _choose_weights(self, choices: list[str], rows: Array) -> str:
+    def _choose_weights(self, window: int, choices: list[str], rows: Array) -> str:
         """The first that tells the samples apart. One that is the same everywhere may be a placeholder."""
         filled = [name for name in choices if self._holds_data(name, rows)]
-        for name in [name for name in filled if self._undefined(name, rows)]:
+        varies = {name: self._survey(window, name, rows) for name in filled}
+        for name in [name for name in filled if varies[name] is None]:
             log.warning("%s of %s has no array in some rows, so it is not used.", name, self.path)
             filled.remove(name)
         if len(filled) < 2:
             return next(iter(filled), "WEIGHT")
-        varying = (name for name in filled if self._varies(name, rows))
+        varying = (name for name in filled if varies[name])
         scaled = (name for name in filled if self._table.getcell(name, int(rows[0])).flat[0] != 1)
         return next(varying, None) or next(scaled, filled[0])
 
@@ -129,21 +131,25 @@ class MeasurementSet(Source):
             )
         data = np.ascontiguousarray(data.transpose(2, 0, 1), np.complex64)
         weights = np.empty(data.shape, np.float32)
-        weights[:] = self._weights(self._weight_columns[window], rows, channels).transpose(2, 0, 1)
+        weights[:] = self._weights(window, rows, channels).transpose(2, 0, 1)
         weights[read_cells(self._table, "FLAG", rows, channels).transpose(2, 0, 1)] = 0
         weights[:, read_cells(self._table, "FLAG_ROW", rows)] = 0
         return data, weights
 
-    def _weights(self, name: str, rows: Rows, channels: slice) -> Array:
-        """(row, channel or 1, correlation)."""
-        if name.endswith("_SPECTRUM"):
-            values = read_cells(self._table, name, rows, channels)
-        else:
-            values = read_cells(self._table, name, rows)[:, None]
+    def _weights(self, window: int, rows: Rows, channels: slice) -> Array:
+        """Broadcastable to (row, channel, correlation)."""
+
+        def by_row(name: str) -> Array:
+            if (window, name) in self._constants:
+                return np.full((1, 1, 1), self._constants[window, name], np.float32)
+            return read_cells(self._table, name, rows)[:, None]
+
+        name = self._weight_columns[window]
+        values = read_cells(self._table, name, rows, channels) if name.endswith("_SPECTRUM") else by_row(name)
         if name.startswith("WEIGHT"):
             return values
         # Users and pipelines discard data by spoiling WEIGHT alone, and leave SIGMA as it was.
-        declared = read_cells(self._table, "WEIGHT", rows)[:, None]
+        declared = by_row("WEIGHT")
         with np.errstate(all="ignore"):
             return np.where((values > 0) & (declared > 0) & (declared < np.inf), 1 / values**2, 0)
 
@@ -170,13 +176,28 @@ class MeasurementSet(Source):
         except RuntimeError:  # TaQL is the quicker, but refuses a column whose unit it does not know.
             return sum(not self._table.iscelldefined(name, row) for row in rows.tolist())
 
-    def _varies(self, name: str, rows: Array) -> bool:
-        first, rows = self._table.getcell(name, int(rows[0])).flat[0], _probe(rows) if "SPECTRUM" in name else rows
-        slabs = (rows[start : start + _SLAB_ROWS] for start in range(0, len(rows), _SLAB_ROWS))
-        # Flagged rows often have zeros, which say nothing of the rest.
-        return any(
-            ((own != first) & (own > 0)).any() for own in (read_cells(self._table, name, slab) for slab in slabs)
-        )
+    def _survey(self, window: int, name: str, rows: Array) -> bool | None:
+        """Whether a column of weights varies; None if some rows lack it. One with a single value is not read again."""
+        spectral, plain = "SPECTRUM" in name, self._table.getdminfo(name)["TYPE"] == "StandardStMan"
+        # That storage manager reports a missing array as it is read, which is quicker than asking.
+        if (spectral or not plain) and self._undefined(name, rows):
+            return None
+        varies, constant, rows = False, not spectral, _probe(rows) if spectral else rows
+        try:
+            first = self._table.getcell(name, int(rows[0])).flat[0]
+            for start in range(0, len(rows), _SLAB_ROWS):
+                own = read_cells(self._table, name, rows[start : start + _SLAB_ROWS])
+                # Flagged rows often have zeros, which say nothing of the rest.
+                varies, constant = varies or bool(((own != first) & (own > 0)).any()), constant and (own == first).all()
+                if varies and not plain:
+                    break
+        except RuntimeError:
+            if self._undefined(name, rows):
+                return None
+            raise
+        if constant:
+            self._constants[window, name] = first
+        return varies
 
 
 def _probe(rows: Array) -> Array:

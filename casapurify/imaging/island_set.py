@@ -7,6 +7,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
+from casapurify.core.threads import shared_out
 from casapurify.imaging.method import Method, Progress, Solution, Unobserved
 from casapurify.imaging.penalised import Penalised
 from casapurify.imaging.schedule import ISLANDS, PENALISED
@@ -48,17 +49,18 @@ class IslandSet:
     def __init__(
         self, likelihood: Likelihood, stokes: str, method: Method, support: Array | None, regularise: Regularise
     ) -> None:
-        self._ranks, self._stokes, self._method, self._support = likelihood.ranks, stokes, method, support
+        self._ranks, self._stokes, self._method, self._support = likelihood.ranks.team, stokes, method, support
         self._regularise, self._coupling, self._islands = regularise, Coupling(likelihood), list[_Island]()
         self._psfs = [LocalPsfs(share) for _, _, share in shares_of(likelihood)]
 
     def lay_out(self, windows: list[Window], field: Progress, noise: float) -> None:
         """New and grown islands go, from the largest down, to the rank with the least to do."""
         old, islands = self._islands, [own for own in self._islands if own.window in windows]
-        for window in sorted((own for own in windows if all(own != i.window for i in old)), key=cost, reverse=True):
-            loads = [sum(cost(own.window) for own in islands if own.rank == rank) for rank in range(self._ranks.size)]
+        loads = [sum(cost(own.window) for own in islands if own.rank == rank) for rank in range(self._ranks.size)]
+        new = shared_out((own for own in windows if all(own != island.window for island in old)), cost, loads)
+        for rank, window in ((rank, window) for rank, batch in enumerate(new) for window in batch):
             psfs = [own.at(window) for own in self._psfs]
-            island = _Island(window, int(np.argmin(loads)), psfs, field.unweighted() if old else field, noise)
+            island = _Island(window, rank, psfs, field.unweighted() if old else field, noise)
             inner = [own for own in old if _holds(window, own.window) and own.sigma < ISLANDS.deeper * noise]
             if parent := max(inner, key=lambda own: cost(own.window), default=None):
                 island = replace(parent, window=window, psfs=psfs)

@@ -75,9 +75,7 @@ class Path(ABC):
             self.prepare(solver, np.concatenate([progress.pixels, solver.x[len(progress.pixels) :]]))
             steps = int(min(self.steps * solver.pace, allowed - solver.iterations))
             iterate(solver, steps, callback=lambda _: observer.stepped(1))
-            model = solver.image
-            if likelihood.ranks.size > 1:
-                model = likelihood.ranks.agree(model)
+            model = likelihood.ranks.agree(solver.image)
             if not np.isfinite(model).all():
                 raise SolverError(
                     f"The solver {self.method.solver!r} diverged. Check the data for wild values, or try another."

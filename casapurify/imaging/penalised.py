@@ -80,7 +80,7 @@ class Penalised(Path):
             self._anchor,
             self._fit.residual,
             1 / (self._penalty * self._sigma),
-            PENALISED.cg_steps,
+            PENALISED.cg_steps_with_views if likelihood.has_views else PENALISED.cg_steps,
         )
         if progress.delta is not None and len(progress.delta) != len(progress.pixels):
             progress.delta = None
@@ -211,6 +211,8 @@ class Penalised(Path):
     def _revise_points(self) -> bool:
         """Whether they have changed by enough to matter to the pixels."""
         progress, support = self.progress, self.regulariser.physical.support
+        if not len(progress.sky.points) and progress.rounds % PENALISED.idle_search:
+            return False
         # Points beyond the image show nothing in it of how well they fit, but the noise that they add.
         refit = not self._steady and not self.likelihood.grid.contains(progress.sky.points.places).all()
         revision = self._finder and self._finder.revise(

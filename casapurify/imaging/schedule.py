@@ -40,12 +40,16 @@ class PenalisedSchedule:
     moving: float = 12 * tolerance
     # σ is steady once a round changes it by less than this share.
     steady: float = 0.1
-    # Conjugate gradients go on from the last answer, so a few steps keep up with the splitting.
-    cg_steps: int = 3
+    # Conjugate gradients go on from the last answer, so a few steps keep up with the splitting. The
+    # preconditioner of a sum of views is further from it.
+    cg_steps: int = 2
+    cg_steps_with_views: int = 3
     # A major cycle is due when the convolution's error may have reached this share of the noise.
     drift: float = 0.2
     # What the peak of that error may be over its rms, as for noise.
     peak_over_rms: float = 5.0
+    # While a sky has no points, they are looked for once in this many rounds, and at the end.
+    idle_search: int = 3
     # What the solver keeps for each pixel of each plane.
     bytes_per_pixel: int = 170
 

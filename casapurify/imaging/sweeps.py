@@ -6,7 +6,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
-from casapurify.core.threads import map_threads
+from casapurify.core.threads import map_threads, shared_out
 from casapurify.imaging.method import Solution
 from casapurify.likelihood.coupling import Coupling
 from casapurify.likelihood.likelihood import Likelihood
@@ -46,7 +46,7 @@ def sweep(
     likelihood: Likelihood, coupling: Coupling, windows: Sequence[Window], pixels: Array, rounds: Rounds
 ) -> list[Solution]:
     """Block Gauss–Seidel on this rank's `windows`. No island is blind to more than half the others' last rounds."""
-    ranks, costs = likelihood.ranks, [cost(window) for window in windows]
+    ranks, costs = likelihood.ranks.team, [cost(window) for window in windows]
     # One that outweighs the rest does better with all the threads.
     inner = likelihood.nthreads if 2 * max(costs, default=0) > 1.2 * sum(costs) else 1
     threads, total = likelihood.nthreads // inner, np.zeros(coupling.shape, np.float32)
@@ -62,9 +62,8 @@ def sweep(
         return seen - total
 
     while any(ranks.collect(any(run.solution is None for run in runs))):
-        groups: list[list[_Run]] = [[] for _ in range(turns * threads)]
-        for run in sorted((run for run in runs if run.solution is None), key=lambda run: -cost(run.window)):
-            min(groups, key=lambda group: sum(cost(own.window) for own in group)).append(run)
+        going = (run for run in runs if run.solution is None)
+        groups = shared_out(going, lambda run: cost(run.window), [0] * turns * threads)
         for first in range(0, len(groups), threads):
             added = np.sum(map_threads(advance, groups[first : first + threads]), axis=0)
             with likelihood.watch.stage("exchange"):

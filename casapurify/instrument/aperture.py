@@ -18,7 +18,7 @@ from casapurify.sky.band import Carrier, Spectra
 
 @dataclass(frozen=True, eq=False)
 class Aperture:
-    """The sky's `Instrument`. `origins` and `strict` are as in `StationTerms.behind`."""
+    """The sky's `Instrument`. `origins` and `strict` are as in `StationTerms.behind`, `noise` as in `DirectSum`."""
 
     bare: Fourier
     mueller: Mueller | None
@@ -28,6 +28,7 @@ class Aperture:
     beams: Beams | None = None
     view: int = 0
     spectra: Spectra | None = None
+    noise: float = 0.0
 
     @property
     def fourier(self) -> Fourier:
@@ -76,7 +77,7 @@ class Aperture:
     def of_fluxes(self, kind: type[DirectSum], places: Array, spreads: Array) -> Part:
         """The transform of the Stokes fluxes that reach the feeds."""
         bare, stations = self.bare, self.stations
-        direct = kind(bare.uvw, bare.frequencies, places, spreads, bare.nthreads)
+        direct = kind(bare.uvw, bare.frequencies, places, spreads, bare.nthreads, self.noise, bare.copies)
         transform: Part = direct
         if stations:
             matrices = bare.grid.sampled(stations.matrices, places)[..., None, :].astype(np.complex64)

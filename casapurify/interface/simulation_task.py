@@ -21,8 +21,6 @@ from casapurify.errors import DataError, OutputError, ParameterError
 from casapurify.interface import parsers as to
 from casapurify.interface.declaration import REQUIRED, Condition, Parameter, Values
 from casapurify.simulate import coverage as coverages
-from casapurify.simulate.ms_writer import write_measurement_set
-from casapurify.simulate.observe import Screen, observe
 
 log = logging.getLogger(__name__)
 
@@ -144,6 +142,10 @@ PARAMETERS = (
 
 
 def simulate(values: Values, given: Values) -> dict[str, Any]:
+    # Every task loads this module, and these load the numerics.
+    from casapurify.simulate.ms_writer import write_measurement_set
+    from casapurify.simulate.observe import Screen, observe
+
     target: Path = values["vis"]
     if target.exists() and not (values["overwrite"] and (target / "table.dat").exists()):
         raise OutputError(f"{target} exists. Use another name, or overwrite=True if it is a Measurement Set.")

@@ -156,6 +156,11 @@ class Likelihood:
         return grid.w_phase(self.statistics.longest[2])
 
     @property
+    def noise(self) -> float:
+        """Of the residual image, as the last pass found it; zero before that, or if all must be precise."""
+        return self.remainder.variance**0.5 * (self.accuracy >= FINEST_SINGLE_ACCURACY)
+
+    @property
     def whole_field(self) -> "Likelihood":
         return self.uncropped or self
 
@@ -251,9 +256,19 @@ class Likelihood:
         return Measurement(aperture.fourier, Brightness(chunk.response), self.mueller)
 
     def aperture(self, chunk: Products | Visibilities) -> Aperture:
-        fourier = Fourier(self.grid, chunk.uvw, chunk.frequencies, self.accuracy, self.nthreads, self.w_terms)
+        fourier = Fourier(
+            self.grid,
+            chunk.uvw,
+            chunk.frequencies,
+            self.accuracy,
+            self.nthreads,
+            self.w_terms,
+            copies=self.ranks.copies,
+        )
         origins = chunk.origins if self.stations else None
-        return Aperture(fourier, self.mueller, self.stations, origins, True, self.beams, chunk.view, self.spectra)
+        return Aperture(
+            fourier, self.mueller, self.stations, origins, True, self.beams, chunk.view, self.spectra, self.noise
+        )
 
     def predict(self, chunk: Visibilities, sky: Visible, stokes: str) -> Array:
         """The sky's correlations at a chunk's samples, (correlation, row, channel)."""
@@ -270,7 +285,7 @@ class Likelihood:
             fit = replace(gridder, chunks=self.less_pixels(model).chunks)._pass(None, against_data=True)
         else:
             fit = self._pass(model, against_data=True)
-        self.remainder.variance = fit.chi2 / max(self.freedom, 1)
+        self.remainder.variance = max(fit.chi2, 0) / max(self.freedom, 1)
         return replace(self.nuisance.remove_from(fit, model, True) if self.nuisance else fit, rough=self.rough)
 
     def first_residual(self) -> Array:

@@ -74,7 +74,7 @@ class ViewSum(Normal):
         total, *others = map_threads(apply, [range(thread, len(self._terms), threads) for thread in range(threads)])
         for other in others:
             total += other
-        return self._likelihood.ranks.total(total)
+        return self._likelihood.ranks.team.total(total)
 
     def precondition(self, image: Array, shift: float) -> Array:
         return self._model.precondition(image, shift)
@@ -86,7 +86,7 @@ def _nodes(band: Band) -> Array:
 
 
 def _terms(likelihood: Likelihood, whole_field: bool) -> Iterator[_Term]:
-    beams, grid, ranks, count = likelihood.beams, likelihood.grid, likelihood.ranks, 0
+    beams, grid, ranks, count = likelihood.beams, likelihood.grid, likelihood.ranks.team, 0
     for view, frequency, share in shares_of(likelihood):
         window = beams.window(view, main_lobe=True) if beams else (slice(0, grid.ny), slice(0, grid.nx))
         if not (part := seen_from(share, *grid.placed(window))).grid.size:

@@ -5,8 +5,8 @@ from numpy import uintp
 
 from casapurify.core.arrays import Array
 from casapurify.core.compiler import kernel
-from casapurify.operators.direct_sum import half_turn
 from casapurify.operators.footprint import WIDTH, add_footprint, read_footprint
+from casapurify.operators.fringes import half_turn
 
 # `first` is the first cell of a sample's footprint, and `index` its place in the data, or the complement of that if it
 # stands for its mirror image. `along` and `down` run from −1 to 1 between two cells, and `depth` is z in table steps.

@@ -180,7 +180,7 @@ class Measurement(Operator):
         return self.mueller.adjoint(image) if self.mueller else image
 
     def add_adjoint(self, values: Array, factor: float, image: Array) -> None:
-        image += np.float64(factor) * self.adjoint(values)
+        image += self.adjoint(values * factor)
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,7 @@ class Transform(Operator):
     squared_norm: float = 1.0
     """An upper bound on ‖L‖²."""
 
-    cost: float = 1.0
+    cost: float = 4.0
     """Rough work per pixel, for sharing terms among threads."""
 
 

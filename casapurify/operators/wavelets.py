@@ -23,7 +23,7 @@ class Wavelet(Transform):
         self._taps = {np.dtype(real): np.ascontiguousarray(taps, real) for real in (np.float32, np.float64)}
         self._shape, self._levels = shape, levels
         self._padded = tuple(-(-size // 2**levels) * 2**levels for size in shape)
-        self.cost = 4.0 + order
+        self.cost = 6.0 + order
 
     def forward(self, image: Array) -> Array:
         if self._padded != self._shape:

@@ -11,14 +11,18 @@ _EXTENDED_SIGMAS = 3.5
 # A filter wraps around, and within this many of its widths takes the step at the image's edge for emission.
 EDGE_WIDTHS = 2.5
 # Noise alone has a peak near 5σ in a million beams. Diffuse emission just below the noise can raise the rms by 40%.
-_SUSPECT_RATIO, WORST_PEAK = 1.4, 8.0
+_SUSPECT_RATIO, _WORST_RATIO, WORST_PEAK = 1.4, 1.6, 8.0
 
 
 def robust_deviation(image: Array) -> float:
     """1.48 times the median absolute deviation, from at most about 256² pixels."""
     stride = max(1, int(np.sqrt(image.size) / 256))
-    sample = image[::stride, ::stride]
-    return 1.4826 * float(np.median(np.abs(sample - np.median(sample))))
+    sample = image[::stride, ::stride].flatten()
+    # numpy's median takes several times as long.
+    sample.partition(middle := len(sample) // 2)
+    sample = np.abs(sample - sample[middle])
+    sample.partition(middle)
+    return 1.4826 * float(sample[middle])
 
 
 def highest_noise_peak(samples: float) -> float:
@@ -34,6 +38,11 @@ def detection_limit(samples: float) -> float:
 def is_suspect(ratio: float, peak: float) -> bool:
     """Whether a residual with this rms and this peak, in σ, may be more than noise."""
     return ratio >= _SUSPECT_RATIO or peak >= WORST_PEAK
+
+
+def is_faulty(ratio: float, peak: float) -> bool:
+    """Whether it surely is."""
+    return ratio > _WORST_RATIO or peak > WORST_PEAK * max(ratio, 1)
 
 
 class MatchedFilters:

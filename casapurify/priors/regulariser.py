@@ -36,7 +36,6 @@ class Regulariser:
         self._layout = layout = Layout(len(stokes) * terms, shape)
         self._priors = PRIORS[prior](layout)
         kind = physical_constraint(stokes, constraint)
-        kind = Positive if kind is Cone and layout.planes == 1 else kind
         self.physical: Pixelwise = kind(support)
         self.pixelwise: Pixelwise = kind(support)
         self._constraints = [Term(self.pixelwise, layout.image)]

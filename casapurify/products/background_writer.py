@@ -12,7 +12,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 Order = tuple[str, Path, tuple[Any, ...]]
 """'fits', 'sources' or 'picture', where to write it, and the arguments of the function that does."""
@@ -22,25 +22,31 @@ _START = f"import gc, sys; gc.disable(); sys.path[:] = sys.argv[1:]; from {__nam
 
 
 def carry_out(orders: Sequence[Order]) -> None:
-    from casapurify.products.fits_image import write_fits_image
-    from casapurify.products.picture import draw_image, save_figure
-    from casapurify.products.source_list import write_source_table
-
     for kind, path, arguments in orders:
         path.unlink(missing_ok=True)
         if kind == "picture":
+            from casapurify.products.picture import draw_image, save_figure
+
             save_figure(draw_image(*arguments), path)
         else:
+            from casapurify.products.fits_image import write_fits_image
+            from casapurify.products.source_list import write_source_table
+
             (write_fits_image if kind == "fits" else write_source_table)(path, *arguments)
 
 
 def serve() -> None:
-    carry_out([])
+    import casapurify.products.fits_image  # noqa: F401 (loaded while there is time)
     from casapurify.products.picture import warm_up
 
     warm_up()
     carry_out(pickle.load(sys.stdin.buffer))
     os._exit(0)
+
+
+class Writer(Protocol):
+    def submit(self, orders: Sequence[Order]) -> Callable[[], None]:
+        """Start on the orders, of which the first is the picture, and return the call that finishes them."""
 
 
 class BackgroundWriter:
@@ -50,19 +56,20 @@ class BackgroundWriter:
         self._process = process
 
     def submit(self, orders: Sequence[Order]) -> Callable[[], None]:
-        """Start on the orders, and return the call that finishes them."""
-        process, pixels = (
-            self._process,
-            sum(arguments[0].data.size for kind, _, arguments in orders if kind != "sources"),
-        )
-        # Large images gain nothing from the saved second, and would be in memory twice. Cubes are in this process's
-        # files.
-        cubes = any(len(arguments[0].data) > 1 for kind, _, arguments in orders if kind != "sources")
-        if process is None or process.stdin is None or pixels > 2e7 or cubes:
+        process, images = self._process, [arguments[0].data for kind, _, arguments in orders if kind != "sources"]
+        if process is None or process.stdin is None:
             return lambda: carry_out(orders)
+        # Large images would be in memory twice, and cubes are in this process's files.
+        small = sum(own.size for own in images) < 2e7 and all(len(own) == 1 for own in images)
+        sent = orders if small else orders[:1]
         with suppress(OSError), process.stdin as pipe:
-            pickle.dump(orders, pipe, pickle.HIGHEST_PROTOCOL)
-        return lambda: carry_out(orders) if process.wait() else None
+            pickle.dump(sent, pipe, pickle.HIGHEST_PROTOCOL)
+
+        def finish() -> None:
+            carry_out(orders[len(sent) :])
+            carry_out(sent if process.wait() else [])
+
+        return finish
 
 
 @contextmanager

@@ -18,6 +18,14 @@ class Cone(Pixelwise):
         _project_onto_cone(flat[0], flat[1:])
         return result
 
+    def reflect(self, state: Array, mapped: Array, relaxation: float, step: float) -> Array:
+        pull, real = np.empty_like(state), state.dtype.type
+        cost = np.broadcast_to(step * self.charge, state.shape[1:]).astype(real)
+        # No flux is worth the cost beyond the support.
+        cost = cost if self.support is None else np.where(self.support, cost, real(1e30))
+        _reflect(state, np.ascontiguousarray(mapped), cost, real(relaxation), pull)
+        return pull
+
 
 class Epigraphs(Pixelwise):
     """−I ≤ Z₁ and ‖P‖₂ ≤ Z₂ in each pixel, on the planes (I, P…, Z₁, Z₂). The flux is I.
@@ -55,10 +63,34 @@ def _project_onto_cone(height: Array, vector: Array) -> None:
             scale[i] += component[i] * component[i]
     for i in range(height.size):
         length = np.sqrt(scale[i])
-        rim = max(height[i] + length, 0) / 2
+        rim = max(height[i] + length, np.float32(0)) * np.float32(0.5)
         outside = length > height[i]
-        scale[i] = rim / max(length, 1e-37) if outside else 1
+        scale[i] = rim / max(length, np.float32(1e-37)) if outside else np.float32(1)
         height[i] = rim if outside else height[i]
     for component in vector:
         for i in range(height.size):
             component[i] *= scale[i]
+
+
+@kernel
+def _reflect(state: Array, mapped: Array, cost: Array, relaxation: float, pull: Array) -> None:
+    """A row at a time, which stays in the cache."""
+    planes, ny, nx = state.shape
+    nearest = np.empty((planes, nx), state.dtype)
+    for y in range(ny):
+        for second in range(2):
+            for plane in range(planes):
+                for x in range(nx):
+                    nearest[plane, x] = state[plane, y, x]
+            for x in range(nx):
+                nearest[0, x] -= cost[y, x]
+            _project_onto_cone(nearest[0], nearest[1:])
+            for plane in range(planes):
+                if second:
+                    for x in range(nx):
+                        pull[plane, y, x] = (
+                            nearest[plane, x] + nearest[plane, x] - state[plane, y, x] - mapped[plane, y, x]
+                        )
+                else:
+                    for x in range(nx):
+                        state[plane, y, x] += relaxation * (mapped[plane, y, x] - nearest[plane, x])

@@ -32,7 +32,9 @@ class L1(WeightedNorm):
 
     def prox(self, point: Array, step: float) -> Array:
         threshold = self._threshold(step)
-        return point - np.clip(point, -threshold, threshold)
+        kept = np.minimum(point, threshold)
+        np.maximum(kept, -threshold, out=kept)
+        return np.subtract(point, kept, out=kept)
 
     def reflect(self, state: Array, mapped: Array, relaxation: float, step: float) -> Array:
         real = state.dtype.type

@@ -41,7 +41,7 @@ class OutlierWeights(Step):
     def refine(self, state: State, solution: Solution) -> bool:
         if state.exhausted or not solution.iterated or self._rounds == _MOST_ROUNDS:
             return False
-        if self._store.downweights is self._inherited and not _has_tails(state):
+        if self._store.downweights is self._inherited and not has_tails(state):
             return False
         with state.likelihood.watch.stage("outliers"):
             downweights, effect = self._judge(state)
@@ -77,7 +77,8 @@ class OutlierWeights(Step):
         return found, float(np.sqrt(changed / (kept or 1)))
 
 
-def _has_tails(state: State) -> bool:
+def has_tails(state: State) -> bool:
+    """Whether some samples misfit by more than noise would."""
     fit, samples = state.fit(), state.likelihood.freedom / 2
     worst, squares = fit.tails
     # The bad samples raise χ² themselves, hence the margin.

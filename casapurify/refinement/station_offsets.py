@@ -11,7 +11,8 @@ from casapurify.imaging.method import Solution
 from casapurify.imaging.reports import PenalisedReport
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.visibility_store import VisibilityStore
-from casapurify.priors.detection import is_suspect
+from casapurify.priors.detection import is_faulty, is_suspect
+from casapurify.refinement.outlier_weights import has_tails
 
 # The first model has absorbed part of the errors, and so wrongs some good baselines.
 _ROUNDS = 2
@@ -32,7 +33,8 @@ class StationOffsets(Step):
         if state.exhausted or state.has_changed(solution) or not isinstance(solution.report, PenalisedReport):
             return False
         store, likelihood = self._store, state.likelihood
-        suspect = self.finding or likelihood.ranks.agree(is_suspect(*solution.excess))
+        excess = likelihood.ranks.agree(solution.excess)
+        suspect = self.finding or is_faulty(*excess) or (is_suspect(*excess) and has_tails(state))
         if self._looks >= (_ROUNDS if self.finding else 1) or state.sky.is_empty or not suspect:
             return False
         self._looks += 1

@@ -10,11 +10,9 @@ from casapurify.imaging.method import Solution
 from casapurify.imaging.reports import LowRankReport
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.surroundings import surroundings
-from casapurify.priors.detection import WORST_PEAK, is_suspect, robust_deviation
+from casapurify.priors.detection import WORST_PEAK, is_faulty, is_suspect, robust_deviation
 from casapurify.sky.model import Sky
 
-# Up to this rms in σ, only a source found outside is a fault.
-_WORST_RATIO = 1.6
 # Gains take a share of any residual's power, by their number. They are its cause if they take this much of the rest.
 _LEAST_SHARE = 0.25
 # Where their number is this share of the measurements', gains and sky cannot be judged one at a time.
@@ -47,7 +45,7 @@ def assess(
         cause = "It is mostly negative, as absorption in a continuum-subtracted cube is: set positive=False."
     elif place := likelihood.ranks.agree(_source_outside(likelihood, solution.sky)):
         cause = f"There seems to be a source outside the field, {place}: widen imsize to include it."
-    elif ratio <= _WORST_RATIO and peak <= WORST_PEAK * max(ratio, 1):
+    elif not is_faulty(ratio, peak):
         return None
     elif not solution.converged:
         cause = "The run has not converged: go on with restart=True."

@@ -95,7 +95,7 @@ class ChannelImager:
 
     def finished_round(self, stokes: str, progress: Progress) -> None:
         self._context.observer.finished_round(stokes, progress)
-        if self._context.ranks.is_root:
+        if self._context.ranks.team.is_root:
             self._context.checkpoint.offer(self._index, stokes, progress)
 
     def image(self) -> ChannelImage:

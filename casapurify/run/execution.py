@@ -9,9 +9,10 @@ from casapurify.core.ranks import Ranks
 from casapurify.core.timing import Stopwatch
 from casapurify.core.version import FORMAT_VERSION
 from casapurify.imaging.method import Observer
-from casapurify.products.background_writer import BackgroundWriter, Order
+from casapurify.products.background_writer import Order, Writer
 from casapurify.products.casa_image import write_casa_image
 from casapurify.products.output_set import OutputSet
+from casapurify.products.rank_writer import RankWriter
 from casapurify.products.source_list import write_source_regions
 from casapurify.run.catalogue import source_list
 from casapurify.run.job import Job
@@ -28,7 +29,7 @@ def run_job(
     parameters: dict[str, Any],
     ranks: Ranks,
     observer: Observer,
-    writer: BackgroundWriter,
+    writer: Writer,
     warnings: Callable[[], list[str]],
 ) -> dict[str, Any]:
     """`parameters` are as the user gave them; `warnings` lists those logged so far."""
@@ -40,7 +41,9 @@ def run_job(
     result = Pipeline(job, ranks, watch).run(outputs, observer)
     job = result.job
     if not ranks.is_root:
+        RankWriter(ranks).serve()
         return ranks.agree({})
+    writer = RankWriter(ranks) if ranks.size > 1 else writer
     for concern in concerns(job, result):
         log.warning("%s", concern)
     try:
@@ -65,7 +68,7 @@ def run_job(
     return ranks.agree(summary)
 
 
-def _write(job: Job, result: Result, images: Images, outputs: OutputSet, writer: BackgroundWriter) -> list[str]:
+def _write(job: Job, result: Result, images: Images, outputs: OutputSet, writer: Writer) -> list[str]:
     cubes = {
         kind: cube
         for kind, cube in images.cubes.items()

@@ -70,7 +70,7 @@ class GroupSolver:
         quick = not (
             self._spectral or self._calibration.wanted or self._method.niter == 0 or self._method.is_the_papers
         )
-        if quick and likelihood.ranks.size == 1 and (empty := empty_solution(likelihood, start)):
+        if quick and likelihood.ranks.team.size == 1 and (empty := empty_solution(likelihood, start)):
             return empty, self._outcome(Task(group, self._method, self._support, observer), empty, before)
         task = self._task(group, likelihood, observer)
         solution = run_major_cycle(task, likelihood, start, steps := self._steps(task, likelihood))

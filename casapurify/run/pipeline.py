@@ -18,6 +18,7 @@ from casapurify.data.dataset import Dataset, open_dataset
 from casapurify.data.stokes import hands_of, is_measured
 from casapurify.errors import DataError, ParameterError
 from casapurify.imaging.method import Observer
+from casapurify.imaging.schedule import ISLANDS
 from casapurify.instrument.primary_beam import OWN, is_model
 from casapurify.likelihood.data_statistics import DataStatistics, gather_statistics
 from casapurify.likelihood.likelihood import Chunks
@@ -55,12 +56,12 @@ class Result:
 
 
 class Pipeline:
-    """For one channel the ranks share the rows; for a cube each rank takes whole channels."""
+    """For one channel the ranks share the rows or the facets; for a cube each rank takes whole channels."""
 
     def __init__(self, job: Job, ranks: Ranks, watch: Stopwatch) -> None:
         self._job, self._ranks, self._watch = job, ranks, watch
         self._available = available_memory()
-        self._budget = job.memory or self._available / 2
+        self._budget = job.memory or min(ranks.collect(self._available)) / 2
         if job.imsize:
             check_memory(job.preparation.pixels, job.solved_planes, len(job.stokes), 0, _may_have_islands(job))
         with watch.stage("reading"):
@@ -90,6 +91,7 @@ class Pipeline:
             spectrum = replace(spectrum, first=job.spectral.frequency or spectrum.first)
             spectral = replace(job.spectral, frequency=spectrum.first)
         # A cube's grid must suit all its channels; one pass over the data is spent on that.
+        ranks = ranks.as_copies() if count == 1 and _is_image_heavy(job, dataset) else ranks
         store, chunks, statistics = self._load(
             axis.channel(0) if axis and count == 1 else dataset, ranks, keep=count == 1
         )
@@ -202,6 +204,11 @@ class Pipeline:
                     if image:
                         own[index] = image
         return own
+
+
+def _is_image_heavy(job: Job, dataset: Dataset) -> bool:
+    """Whether the ranks do better with all the samples each, and a share of the facets."""
+    return _may_have_islands(job) and job.preparation.pixels >= max(ISLANDS.smallest_field, dataset.samples)
 
 
 def _may_have_islands(job: Job) -> bool:

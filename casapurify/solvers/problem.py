@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.threads import map_threads
+from casapurify.core.compiler import kernel
+from casapurify.core.threads import map_threads, shared_out
 from casapurify.operators.measurement import Whitened
 from casapurify.operators.normal import Normal
 from casapurify.operators.operator import Identity, Transform
@@ -76,14 +77,20 @@ class Problem:
         def run(batch: list[Term]) -> Array:
             total = np.zeros(self.shape, np.float32)
             for term in batch:
-                total[term.planes] += np.float32(term.share) * term.operator.adjoint(update(term))
+                part = term.operator.adjoint(update(term))
+                for plane, own in zip(np.arange(len(total))[term.planes], part, strict=True):
+                    _add_scaled(total[plane].ravel(), own.ravel(), np.float32(term.share))
             return total
 
         threads = min(self.nthreads, len(terms)) if np.prod(self.shape) > _THREADED_SIZE else 1
-        batches: list[list[Term]] = [[] for _ in range(max(threads, 1))]
-        for term in sorted(terms, key=lambda term: -term.operator.cost):
-            min(batches, key=lambda batch: sum(other.operator.cost for other in batch)).append(term)
+        batches = shared_out(terms, lambda term: term.operator.cost, [0] * max(threads, 1))
         total, *others = map_threads(run, batches)
         for other in others:
             total += other
         return total
+
+
+@kernel
+def _add_scaled(total: Array, part: Array, share: float) -> None:
+    for i in range(total.size):
+        total[i] += share * part[i]

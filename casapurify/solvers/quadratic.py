@@ -21,15 +21,15 @@ class Quadratic(Function):
 
     def __init__(self, normal: Normal, anchor: Array, residual: Array, weight: float, steps: int = 10) -> None:
         self.normal, self.weight, self.steps = normal, weight, steps
-        self._anchor = anchor.astype(np.float32)
+        self._anchor = anchor.astype(np.float32, order="C")
         self._offset = np.zeros_like(self._anchor)
-        self._residual = residual.astype(np.float32)  # At anchor + offset.
+        self._residual = residual.astype(np.float32, order="C")  # At anchor + offset.
 
     def renew(self, anchor: Array, residual: Array) -> None:
         """Expand about a new anchor, and keep the warm start."""
         self._offset += self._anchor - anchor
         self._anchor = anchor.astype(np.float32)
-        self._residual = residual.astype(np.float32) - self.normal.forward(self._offset)
+        np.subtract(residual, self.normal.forward(self._offset), out=self._residual)
 
     def move(self, change: Array) -> None:
         """Carry the warm start along with an image that is changed from outside. `renew` must follow."""
@@ -40,39 +40,42 @@ class Quadratic(Function):
 
     def prox(self, point: Array, step: float) -> Array:
         shift = 1 / (self.weight * step)
-        right = self._residual + np.float32(shift) * (point - self._anchor - self._offset)
-        move, response = conjugate_gradients(self.normal, shift, right, self.steps)
-        self._offset += move
-        self._residual -= response
+        right, start = np.empty_like(self._offset), (self._anchor, self._offset, self._residual)
+        _pull(point.ravel(), *(own.ravel() for own in start), np.float32(shift), right.reshape(-1))
+        _descend(self.normal, shift, right, self.steps, self._offset, self._residual)
         return self._anchor + self._offset
 
 
 def conjugate_gradients(normal: Normal, shift: float, right: Array, steps: int) -> tuple[Array, Array]:
     """An approximate solution d of (N + shift·Id) d = right, from zero, and Nd."""
-    solution, response = np.zeros_like(right), np.zeros_like(right)
-    scale = float(np.abs(right).max())
-    if scale == 0:
-        return solution, response
+    solution, residual = np.zeros((2, *right.shape), right.dtype)
+    _descend(normal, shift, right.copy(), steps, solution, residual)
+    return solution, -residual
+
+
+def _descend(normal: Normal, shift: float, right: Array, steps: int, solution: Array, residual: Array) -> None:
+    """Adds d to `solution`, takes Nd off `residual` and overwrites `right`. All are contiguous."""
+    if not (scale := float(max(right.max(), -right.min()))):
+        return
     # Scaled to one, so that the products below neither underflow nor overflow in single precision.
-    remainder = right / np.float32(scale)
-    direction = normal.precondition(remainder, shift)
-    size = first = dot(remainder, direction)
+    right /= np.float32(scale)
+    direction = normal.precondition(right, shift)
+    size = first = dot(right, direction)
     for count in range(1, steps + 1):
         applied = normal.forward(direction)
         curvature = dot(direction, applied) + shift * dot(direction, direction)
         if curvature <= 0:
             break
-        arrays = (array.reshape(-1) for array in (direction, applied, solution, response, remainder))
-        _advance(*arrays, np.float32(size / curvature), np.float32(shift))
+        arrays = (array.reshape(-1) for array in (direction, applied, solution, residual, right))
+        _advance(*arrays, np.float32(size / curvature), np.float32(shift), np.float32(scale))
         if count == steps:
             break
-        preconditioned = normal.precondition(remainder, shift)
-        previous, size = size, dot(remainder, preconditioned)
+        preconditioned = normal.precondition(right, shift)
+        previous, size = size, dot(right, preconditioned)
         if size <= _REDUCTION * first:
             break
         direction *= np.float32(size / previous)
         direction += preconditioned
-    return solution * np.float32(scale), response * np.float32(scale)
 
 
 def dot(first: Array, second: Array) -> float:
@@ -89,10 +92,18 @@ def _dot(first: Array, second: Array) -> float:
 
 
 @kernel
+def _pull(point: Array, anchor: Array, offset: Array, residual: Array, shift: float, out: Array) -> None:
+    for i in range(point.size):
+        # In double precision, which no reordering of the sum can spoil.
+        out[i] = residual[i] + shift * (np.float64(point[i]) - anchor[i] - offset[i])
+
+
+@kernel
 def _advance(
-    direction: Array, applied: Array, solution: Array, response: Array, remainder: Array, length: float, shift: float
-) -> None:
+    direction: Array, applied: Array, solution: Array, residual: Array, right: Array, length: float, shift: float,
+    scale: float,
+) -> None:  # fmt: skip
     for i in range(direction.size):
-        solution[i] += length * direction[i]
-        response[i] += length * applied[i]
-        remainder[i] -= length * (applied[i] + shift * direction[i])
+        solution[i] += length * scale * direction[i]
+        residual[i] -= length * scale * applied[i]
+        right[i] -= length * (applied[i] + shift * direction[i])

@@ -93,4 +93,7 @@ class SDMM(Solver):
 
     def _rescale_duals(self, factor: float) -> None:
         for term, state in self._states.items():
-            state += np.float32(factor - 1) * (state - self._split_copy(term))
+            nearest = self._split_copy(term)
+            state -= nearest
+            state *= np.float32(factor)
+            state += nearest

@@ -38,7 +38,8 @@ class Solver(ABC):
 
     def set_threshold(self, threshold: float) -> None:
         """Change the splitting's threshold and keep the progress made."""
-        self._rescale_duals(threshold / self.problem.threshold)
+        if threshold != self.problem.threshold:
+            self._rescale_duals(threshold / self.problem.threshold)
         self.problem.threshold = threshold
 
     def move(self, change: Array) -> None:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.data.visibilities import in_wavelengths
+from casapurify.core.compiler import kernel
+from casapurify.core.grid import LIGHT_SPEED
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.sky.points import Points
 
@@ -33,17 +34,16 @@ class Coverage:
     @classmethod
     def of(cls, likelihood: Likelihood) -> "Coverage":
         ranks, grid = likelihood.ranks, likelihood.grid
-        moments = ranks.total(sum((np.inner(k * weights, k) for k, weights in _samples(likelihood)), np.zeros((2, 2))))
+        moments = np.zeros((2, 2))
+        for k, scales, weights in _samples(likelihood):
+            moments += np.inner(k * (weights @ scales**2), k)
+        moments = ranks.total(moments)
         # A linear array resolves nothing across itself: there the field's width stands in for the beam.
         values, vectors = np.linalg.eigh(moments)
         metric = vectors * np.sqrt(np.maximum(values, grid.corner**-2)) @ vectors.T
         sums = np.zeros((3, (2 * _HALF + 1) * (_HALF + 1)))
-        for k, weights in _samples(likelihood):
-            k = np.linalg.inv(metric) @ k
-            k *= np.copysign(1, k[1])
-            x, y = np.rint(np.clip(k / _CELL, -_HALF, _HALF)).astype(np.intp)
-            cells = y * (2 * _HALF + 1) + x + _HALF
-            sums += [np.bincount(cells, own, sums.shape[1]) for own in (weights, *(k * weights))]
+        for k, scales, weights in _samples(likelihood):
+            _add_to_cells(np.linalg.inv(metric) @ k, scales, weights, sums)
         sums = ranks.total(sums)
         sums = sums[:, sums[0] > 1e-6]
         x, y = sums[1:] / sums[0]
@@ -97,9 +97,23 @@ def free_parameters(resolved: Array) -> Array:
     return np.arange(6) < np.where(resolved, 6, 3)[:, None]
 
 
-def _samples(likelihood: Likelihood) -> Iterator[tuple[Array, Array]]:
-    """2π(u, v), and the weights of the first plane, which sum to one."""
+def _samples(likelihood: Likelihood) -> Iterator[tuple[Array, Array, Array]]:
+    """(u, v) in metres, what takes them to 2π times wavelengths, and the first plane's weights, which sum to one."""
     for _, chunk, _ in likelihood.plain.pieces():
         if (weights := chunk.coupling(0, 0)) is not None:
-            k = in_wavelengths(2 * np.pi * chunk.uvw[:, :2].T, chunk.frequencies).reshape(2, -1)
-            yield k, weights.ravel() * np.float64(chunk.unit / likelihood.statistics.weights[0])
+            weights = np.multiply(weights, chunk.unit / likelihood.statistics.weights[0], dtype=float, order="C")
+            yield chunk.uvw[:, :2].T, 2 * np.pi * chunk.frequencies / LIGHT_SPEED, weights
+
+
+@kernel
+def _add_to_cells(k: Array, scales: Array, weights: Array, sums: Array) -> None:
+    """The weights and their first moments, on the half plane."""
+    for row in range(len(weights)):
+        sign = np.copysign(1.0, k[1, row])
+        for channel in range(len(scales)):
+            x, y, weight = sign * k[0, row] * scales[channel], sign * k[1, row] * scales[channel], weights[row, channel]
+            column, line = np.rint(min(max(x / _CELL, -_HALF), _HALF)), np.rint(min(max(y / _CELL, 0), _HALF))
+            cell = int(line) * (2 * _HALF + 1) + int(column) + _HALF
+            sums[0, cell] += weight
+            sums[1, cell] += weight * x
+            sums[2, cell] += weight * y

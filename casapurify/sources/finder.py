@@ -124,17 +124,15 @@ class Finder:
 
     def _sweep(self, likelihood: Likelihood, sky: Sky, fit: Fit, rules: Rules) -> Sky | None:
         """The sky with its compact sources moved to the points, which are not yet fitted together."""
-        edited = None
-        if likelihood.ranks.is_root:
-            patch, sharpener = self._tools_for(likelihood)
-            sharp = sharpener.model(sky.pixels[0]), sharpener.residual(fit.residual[0])
-            peaks = Peaks(patch, self._sidelobes, *sharp, _thermal_noise(likelihood, sky, fit))
-            if edited := Sweep(likelihood, patch, peaks, rules, self._history, sky, fit.residual).run():
-                held = edited.pixels.any(axis=0) & (True if rules.allowed is None else rules.allowed)
-                values = self._physical().prox(np.ascontiguousarray(edited.pixels[:, None, held]), 1.0)[:, 0]
-                edited.pixels[:] = 0
-                edited.pixels[:, held] = values
-        return likelihood.ranks.agree(edited)
+        patch, sharpener = self._tools_for(likelihood)
+        sharp = sharpener.model(sky.pixels[0]), sharpener.residual(fit.residual[0])
+        peaks = Peaks(patch, self._sidelobes, *sharp, _thermal_noise(likelihood, sky, fit))
+        if edited := Sweep(likelihood, patch, peaks, rules, self._history, sky, fit.residual).run():
+            y, x = np.nonzero((edited.pixels != 0).any(axis=0))
+            values = self._physical().prox(np.ascontiguousarray(edited.pixels[:, None, y, x]), 1.0)[:, 0]
+            values *= True if rules.allowed is None else rules.allowed[y, x]
+            edited.pixels[:, y, x] = likelihood.ranks.agree(values)
+        return edited
 
     def _with_faint(self, likelihood: Likelihood, sky: Sky, fit: Fit, pixels: Array) -> Sky:
         distances = self._coverage.distances(likelihood.grid.places_of(pixels), sky.points.places)

@@ -5,13 +5,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.ranks import Ranks
+from casapurify.core.threads import shared_out
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.priors.detection import detection_limit
 from casapurify.sky.model import Sky
 from casapurify.sky.points import Points
 from casapurify.sources import thresholds
 from casapurify.sources.description import Description, describe, is_oversized
-from casapurify.sources.hessian import sensitivities
+from casapurify.sources.hessian import clusters, sensitivities
 from casapurify.sources.peaks import Peaks, local_maxima
 from casapurify.sources.site import Patch, Site
 from casapurify.sources.verdict import Attitude, beneath, is_compact, is_hopeless, is_promising, stays_compact
@@ -64,9 +66,10 @@ class Sweep:
         self._likelihood, self._patch, self._peaks, self._rules = likelihood, patch, peaks, rules
         self._history, self._residual, self._before = history, residual, sky.points
         self._pixels, self._kept = sky.pixels.copy(), np.ones(len(sky.points), bool)
-        self._spectra = sky.spectra
+        self._spectra, self._original = sky.spectra, sky.pixels
         self._added: list[Points] = []
         self._changed: list[Array] = []
+        self._refused: dict[tuple[float, ...], tuple[float, float]] = {}
         self._seen = ~(patch.grid.contains(sky.points.places) & rules.revisit)
         if rules.allowed is not None:
             self._seen |= ~rules.allowed[patch.grid.nearest(sky.points.places)]
@@ -82,16 +85,49 @@ class Sweep:
         if self._rules.allowed is not None:
             found = found[self._rules.allowed[tuple(found.T)]]
         found = found[~is_hopeless(patch, total[tuple(found.T)], patch.floors(self._pixels[0], found), peaks.noise)]
+        team, known = self._likelihood.ranks.team, len(self._history.places)
+        found = team.agree(found)
+        mine = self._share(np.vstack([points.places, patch.grid.places_of(found)]), team)
         for index in np.argsort(-np.abs(points.fluxes[0])):
-            if not self._seen[index]:
+            if mine[index] and not self._seen[index]:
                 self._revisit(points.places[index], float(points.fluxes[0, index]))
-        for pixel in found:
+        for pixel in found[mine[len(points) :]]:
             self._discover(patch.grid.places_of(pixel), float(total[tuple(pixel)]))
+        if team.size > 1:
+            self._join(team, np.nonzero(self._pixels != self._original), known)
         return (
             Sky(self._pixels, Points.joined([points[self._kept], *self._added]), self._spectra)
             if self._changed
             else None
         )
+
+    def _share(self, places: Array, team: Ranks) -> Array:
+        """Which sites are this rank's. Those that could touch the same pixels go together."""
+        mine = np.full(len(places), team.size == 1)
+        groups = clusters(self._patch.coverage, places, 2 * self._patch.ring + 2) if team.size > 1 else []
+        for members in team.agree(shared_out(groups, len, [0] * team.size))[team.rank]:
+            mine[members] = True
+        return mine
+
+    def _join(self, team: Ranks, edited: tuple[Array, ...], known: int) -> None:
+        """Take in every rank's changes. The history had `known` places before them."""
+        history = self._history
+        own = (
+            edited,
+            self._pixels[edited],
+            self._kept,
+            self._added,
+            self._changed,
+            history.places[known:],
+            self._refused,
+        )
+        self._added, self._changed, history.places = [], [], history.places[:known]
+        for at, values, kept, added, changed, places, refused in team.collect(own):
+            self._pixels[at], self._kept = values, self._kept & kept
+            self._added += added
+            self._changed += changed
+            history.places += places
+            history.refused.update(refused)
 
     def _discover(self, place: Array, height: float) -> None:
         if self._history.was_refused(place, height, self._peaks.noise) or len(self._members(place)):
@@ -105,7 +141,7 @@ class Sweep:
             if len(found.blobs) and is_compact(site, found, attitude):
                 self._adopt(place, site, found, site.floor > 0)
                 return
-        self._history.refused[tuple(place)] = height, self._peaks.noise
+        self._history.refused[tuple(place)] = self._refused[tuple(place)] = height, self._peaks.noise
 
     def _revisit(self, place: Array, flux: float) -> None:
         members = self._members(place)

@@ -121,7 +121,10 @@ def _residual_spectra(rest: Likelihood, band: Band, places: Array) -> Array:
         if (own := chunk.coupling(1, 1)) is None:
             continue
         misfit = Brightness(chunk.response).adjoint(rest.data_less_points(chunk) * chunk.weights)
-        direct = SpectralSum(chunk.uvw, chunk.frequencies, places, np.zeros((len(places), 3)), rest.nthreads)
+        spreads = np.zeros((len(places), 3))
+        direct = SpectralSum(
+            chunk.uvw, chunk.frequencies, places, spreads, rest.nthreads, rest.noise, rest.ranks.copies
+        )
         q, u = direct.adjoint(misfit[1:3])[:, : len(chunk.frequencies)]
         channels = np.minimum(np.searchsorted(frequencies, chunk.frequencies), len(frequencies) - 1)
         np.add.at(sums, channels, (q + 1j * u) * factor * rest.aperture(chunk).gains_at(places, chunk.frequencies))
