@@ -9,7 +9,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
 from casapurify.core.threads import shared_out
 from casapurify.imaging.method import Method, Progress, Solution, Unobserved
-from casapurify.imaging.penalised import Penalised
+from casapurify.imaging.penalised import Penalised, error_size
 from casapurify.imaging.schedule import ISLANDS, PENALISED
 from casapurify.imaging.sweeps import cost, sweep
 from casapurify.likelihood.coupling import Coupling
@@ -40,8 +40,7 @@ class _Island:
         last = self.solution
         if not (last and last.converged and np.array_equal(last.sky.pixels, pixels[:, *self.window])):
             return False
-        surprise = fit.residual[0, *self.window] - last.fit.residual[0]
-        error = max(np.sqrt(np.mean(surprise**2)), np.abs(surprise).max() / PENALISED.peak_over_rms)
+        error = error_size(fit.residual[0, *self.window] - last.fit.residual[0])
         return bool(error < ISLANDS.coupling * noise and last.variance < (noise * (1 + PENALISED.steady)) ** 2)
 
 

@@ -183,10 +183,7 @@ class Penalised(Path):
         return normal if damping == 1 else Applied(lambda image: normal.forward(image) * damping, normal)
 
     def _predict(self, model: Array) -> Fit:
-        move = model - self._anchor
-        residual = self._exact.residual - self.normal.forward(move)
-        chi2 = self._exact.chi2 - dot(move, (residual + self._exact.residual).astype(np.float32))
-        return Fit(residual, max(chi2, 0.0))
+        return self._exact.after(model - self._anchor, self.normal)
 
     def _renew(self, model: Array, widen: bool = False, rough: bool = False) -> float:
         """A major cycle. Returns the size of what the convolution got wrong since the last one."""
@@ -205,8 +202,7 @@ class Penalised(Path):
         self._data.normal = self._damped()
         self._anchor, self._exact, self._fit = model, exact, exact
         self._data.renew(model, exact.residual)
-        # Around a bright source the error can be large in a few beams alone.
-        return max(error, float(np.abs(found - foreseen).max()) / PENALISED.peak_over_rms)
+        return error_size(found - foreseen)
 
     def _revise_points(self) -> bool:
         """Whether they have changed by enough to matter to the pixels."""
@@ -260,6 +256,11 @@ class Penalised(Path):
         share = max(PENALISED.first_threshold * 0.5 ** min(progress.rounds, 50), PENALISED.last_threshold)
         settling = self._reweighting.settling and self._change < PENALISED.slow
         return min(share * peak, (PENALISED.late_sigmas if settling else PENALISED.early_sigmas) * self._sigma)
+
+
+def error_size(error: Array) -> float:
+    """Its rms or, as around a bright source it can be large in a few beams alone, that of noise with its peak."""
+    return max(_rms(error), float(np.abs(error).max()) / PENALISED.peak_over_rms)
 
 
 def _rms(image: Array) -> float:

@@ -13,7 +13,7 @@ from casapurify.instrument.primary_beam import Pattern
 # Where a model says that a beam is nil, it only means too weak to know.
 _FAINTEST = 1e-4
 _CACHE_BYTES = 4e8
-_SIDE_STEP = 16
+_SIDE_STEP, _STRIP = 16, 1 << 17
 
 
 class Beams:
@@ -35,9 +35,7 @@ class Beams:
         for view, weight in self._weights.items():
             window = self.window(view)
             for frequency in frequencies:
-                squares[window] += (
-                    weight / len(frequencies) * self._patterns[view].power(self._places(window), frequency) ** 2
-                )
+                squares[window] += weight / len(frequencies) * self._power(view, window, frequency) ** 2
         self.share = 1.0
         if is_mosaic:
             centres = np.array([self._patterns[view].extent(self.frequency)[0] for view in self._weights])
@@ -108,13 +106,17 @@ class Beams:
 
     def _gain(self, view: int, frequency: float) -> Array:
         window = self.window(view)
-        power, pb = self._patterns[view].power(self._places(window), frequency), self.pb[window]
+        power, pb = self._power(view, window, frequency), self.pb[window]
         return (power / np.maximum(pb, self._limit) if view == SINGLE_DISH else self._over(power, pb)).astype(
             np.float32
         )
 
-    def _places(self, window: Window) -> Array:
-        return np.stack(np.broadcast_arrays(self.grid.east[:, window[1]], self.grid.north[window[0]]), axis=-1)
+    def _power(self, view: int, window: Window, frequency: float) -> Array:
+        """By strips of rows, which stay in the cache."""
+        east, north = self.grid.east[:, window[1]], self.grid.north[window[0]]
+        strips = np.array_split(north, east.size * north.size // _STRIP + 1)
+        places = (np.moveaxis(np.array(np.broadcast_arrays(east, own)), 0, -1) for own in strips)
+        return np.concatenate([self._patterns[view].power(own, frequency) for own in places])
 
     def _over(self, power: Array, pb: Array) -> Array:
         """Below its limit a lone beam is not known well enough to tell how it changes with frequency."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -66,9 +66,14 @@ class Coupling:
     @staticmethod
     def _shares(pixels: slice, step: int) -> tuple[slice, Array]:
         """The nodes around some pixels, and their shares (node, pixel)."""
-        nodes = slice(pixels.start // step, (pixels.stop - 1) // step + 2)
-        apart = np.arange(nodes.start, nodes.stop)[:, None] - np.arange(pixels.start, pixels.stop) / step
-        return nodes, np.maximum(1 - np.abs(apart), 0).astype(np.float32)
+        return _shares(pixels.start, pixels.stop, step)
+
+
+@lru_cache(1024)
+def _shares(start: int, stop: int, step: int) -> tuple[slice, Array]:
+    nodes = slice(start // step, (stop - 1) // step + 2)
+    apart = np.arange(nodes.start, nodes.stop)[:, None] - np.arange(start, stop) / step
+    return nodes, np.maximum(1 - np.abs(apart), 0).astype(np.float32)
 
 
 def _taper(cycles: Array) -> Array:

@@ -19,6 +19,7 @@ from casapurify.instrument.viewed import ViewedPixels
 from casapurify.likelihood.data_statistics import DataStatistics
 from casapurify.likelihood.remainder import Remainder, Subtraction
 from casapurify.operators.measurement import FINEST_SINGLE_ACCURACY, Brightness, Fourier, Measurement, Mueller
+from casapurify.operators.normal import Normal
 from casapurify.operators.toeplitz import Kernels
 from casapurify.sky.band import Spectra
 from casapurify.sky.component import Visible
@@ -28,6 +29,8 @@ from casapurify.sky.points import Points
 FINEST_NOISE = 1e-6
 # A rough pass grids to this accuracy, and leaves out w-terms whose phase is below this.
 _ROUGH_ACCURACY, _ROUGH_W_PHASE = 2e-3, 1.0
+# Above this many pixels, a residual is kept in the precision that it is gridded in.
+_LARGE_IMAGE = 1 << 19
 
 Chunks = Callable[[], Iterable[Products]]
 
@@ -41,6 +44,11 @@ class Fit:
     tails: tuple[float, float] = (0.0, 0.0)
     """The largest of the terms of χ², and the sum of their squares. Only a pass over the data knows them."""
     rough: bool = False
+
+    def after(self, move: Array, normal: Normal) -> "Fit":
+        """As the normal operator foresees it."""
+        residual = self.residual - normal.forward(move)
+        return Fit(residual, max(self.chi2 - float(np.sum(move * (residual + self.residual), dtype=float)), 0.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,7 +205,7 @@ class Likelihood:
 
     def _roughly(self, wanted: Subtraction, data: list[Products]) -> list[Products] | None:
         cheap, pixels, grid = self.coarse, wanted.pixels, self.grid
-        base, start = self.remainder.base_for(wanted) or (replace(wanted, pixels=0 * pixels), data)
+        base, start = self.remainder.base_for(wanted) or (replace(wanted, pixels=np.zeros_like(pixels)), data)
         if base.spectra is wanted.spectra:
             moved = pixels - base.pixels
 
@@ -213,10 +221,12 @@ class Likelihood:
                     base.pixels
                 )
 
-        power = np.square(moved).sum(axis=0, dtype=float)
-        reach = np.sqrt(np.sum(power * (grid.east**2 + grid.north**2) ** 2) / max(power.sum(), 1e-300)) / grid.corner**2
-        # The rms w is about a third of the longest.
-        error = cheap.accuracy + (not cheap.w_terms) * self.w_phase / 3 * float(reach)
+        error = cheap.accuracy
+        if not cheap.w_terms:
+            power = np.square(moved).sum(axis=0, dtype=float)
+            reach = np.sqrt(np.sum(power * (grid.east**2 + grid.north**2) ** 2) / max(power.sum(), 1e-300))
+            # The rms w is about a third of the longest.
+            error += self.w_phase / 3 * float(reach) / grid.corner**2
         return self.remainder.rough(wanted, start, change, error, self.weight)
 
     @property
@@ -305,7 +315,8 @@ class Likelihood:
         return -(self.nuisance.remove_from(fit, image, False) if self.nuisance else fit).residual
 
     def _pass(self, model: Array | None, against_data: bool) -> Fit:
-        image, sums, worst = np.zeros(self.shape), np.zeros(2), 0.0
+        real = np.float32 if self.accuracy >= FINEST_SINGLE_ACCURACY and self.grid.size > _LARGE_IMAGE else float
+        image, sums, worst = np.zeros(self.shape, real), np.zeros(2), 0.0
         for operator, chunk, factor in self.pieces():
             with self.watch.stage("gridding"):
                 misfit = np.zeros_like(chunk.data) if model is None else operator.forward(model)

@@ -81,6 +81,10 @@ class Local(Likelihood):
         return 0.0
 
     @property
+    def has_views(self) -> bool:
+        return bool(self.seen.carriers)
+
+    @property
     def is_foreseeable(self) -> bool:
         return False
 
@@ -102,7 +106,5 @@ class Local(Likelihood):
         return model, projected(normal, self)
 
     def fit(self, model: Array) -> Fit:
-        move = model - self.anchor
-        residual = self.known.residual - self.operators[1].forward(move)
-        gain = float(np.sum(move * (residual + self.known.residual), dtype=float))
-        return Fit(residual - self.elsewhere(), max(self.known.chi2 - gain, 0.0))
+        fit = self.known.after(model - self.anchor, self.operators[1])
+        return replace(fit, residual=fit.residual - self.elsewhere())

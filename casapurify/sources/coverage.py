@@ -29,7 +29,6 @@ class Coverage:
     metric: Array
     nodes: Array
     roots: Array
-    factors: Array  # (6, node): the derivatives of a blob's visibilities over those of a unit flux
 
     @classmethod
     def of(cls, likelihood: Likelihood) -> "Coverage":
@@ -46,19 +45,15 @@ class Coverage:
             _add_to_cells(np.linalg.inv(metric) @ k, scales, weights, sums)
         sums = ranks.total(sums)
         sums = sums[:, sums[0] > 1e-6]
-        x, y = sums[1:] / sums[0]
-        factors = np.array([1 + 0 * x, 1j * x, 1j * y, -(x**2) / 2, -x * y, -(y**2) / 2])
-        return cls(metric, np.array([x, y]), np.sqrt(sums[0] / sums[0].sum()), factors)
+        return cls(metric, np.ascontiguousarray(sums[1:] / sums[0]), np.sqrt(sums[0] / sums[0].sum()))
 
     def units(self, blobs: Array) -> Array:
         """(blob, node), complex: the vectors of these blobs at unit flux."""
-        return self.roots * np.exp(blobs[:, 1:] @ self.factors[1:])
+        return _units(np.ascontiguousarray(blobs, float), self.nodes, self.roots)
 
     def jacobian(self, blobs: Array) -> Array:
         """(blob, 6, 2·node): the derivatives of the vectors, of which the first is the vector at unit flux."""
-        slopes = self.units(blobs)[:, None] * self.factors
-        slopes[:, 1:] *= blobs[:, :1, None]
-        return slopes.view(float)
+        return _slopes(np.ascontiguousarray(blobs, float), self.nodes, self.roots).view(float)
 
     def blobs(self, points: Points, origin: Array) -> Array:
         """With the fluxes of the first plane, about a place."""
@@ -72,7 +67,8 @@ class Coverage:
 
     def distances(self, places: Array, others: Array) -> Array:
         """(place, other) in radii."""
-        return np.abs(np.subtract.outer(*(own @ self.metric @ [1, 1j] for own in (places, others))))
+        (x, y), (other_x, other_y) = (self.metric.T @ own.T for own in (places, others))
+        return np.sqrt((x[:, None] - other_x) ** 2 + (y[:, None] - other_y) ** 2)
 
 
 def covariances(blobs: Array) -> Array:
@@ -117,3 +113,26 @@ def _add_to_cells(k: Array, scales: Array, weights: Array, sums: Array) -> None:
             sums[0, cell] += weight
             sums[1, cell] += weight * x
             sums[2, cell] += weight * y
+
+
+@kernel
+def _units(blobs: Array, nodes: Array, roots: Array) -> Array:
+    units = np.empty((len(blobs), len(roots)), np.complex128)
+    for k in range(len(blobs)):
+        east, north, xx, xy, yy = blobs[k, 1], blobs[k, 2], blobs[k, 3], blobs[k, 4], blobs[k, 5]
+        for n in range(len(roots)):
+            x, y = nodes[0, n], nodes[1, n]
+            size = roots[n] * np.exp(-(xx * x * x + yy * y * y) / 2 - xy * x * y) if xx or xy or yy else roots[n]
+            units[k, n] = complex(size * np.cos(east * x + north * y), size * np.sin(east * x + north * y))
+    return units
+
+
+@kernel
+def _slopes(blobs: Array, nodes: Array, roots: Array) -> Array:
+    units, slopes = _units(blobs, nodes, roots), np.empty((len(blobs), 6, len(roots)), np.complex128)
+    for k in range(len(blobs)):
+        for n in range(len(roots)):
+            x, y, own = nodes[0, n], nodes[1, n], blobs[k, 0] * units[k, n]
+            slopes[k, 0, n], slopes[k, 1, n], slopes[k, 2, n] = units[k, n], 1j * x * own, 1j * y * own
+            slopes[k, 3, n], slopes[k, 4, n], slopes[k, 5, n] = -x * x / 2 * own, -x * y * own, -y * y / 2 * own
+    return slopes

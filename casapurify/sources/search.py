@@ -26,7 +26,7 @@ _RESTLESS = 3.0
 class History:
     """Where sweeps have changed something. A site that went back to the pixels counts for half of its edits."""
 
-    places: list[Array] = field(default_factory=list)
+    places: Array = field(default_factory=lambda: np.zeros((0, 2)))
     refused: dict[tuple[float, ...], tuple[float, float]] = field(default_factory=dict)
     """The height and the noise at which a peak was left in the pixels."""
 
@@ -35,8 +35,11 @@ class History:
         before, old_noise = self.refused.get(tuple(place), (np.inf, 0))
         return noise > old_noise / 1.5 and abs(height - before) < max(noise, abs(height) / 20)
 
+    def note(self, place: Array, edits: int) -> None:
+        self.places = np.vstack([self.places, *[place] * edits])
+
     def is_spent(self, patch: Patch, place: Array) -> bool:
-        near = patch.coverage.distances(place[None], np.reshape(self.places, (-1, 2))) < 1
+        near = patch.coverage.distances(place[None], self.places) < 1
         return bool(near.sum() >= thresholds.MOST_EDITS)
 
 
@@ -68,7 +71,7 @@ class Sweep:
         self._pixels, self._kept = sky.pixels.copy(), np.ones(len(sky.points), bool)
         self._spectra, self._original = sky.spectra, sky.pixels
         self._added: list[Points] = []
-        self._changed: list[Array] = []
+        self._changed = np.zeros((0, 2))
         self._refused: dict[tuple[float, ...], tuple[float, float]] = {}
         self._seen = ~(patch.grid.contains(sky.points.places) & rules.revisit)
         if rules.allowed is not None:
@@ -97,7 +100,7 @@ class Sweep:
             self._join(team, np.nonzero(self._pixels != self._original), known)
         return (
             Sky(self._pixels, Points.joined([points[self._kept], *self._added]), self._spectra)
-            if self._changed
+            if len(self._changed)
             else None
         )
 
@@ -121,12 +124,12 @@ class Sweep:
             history.places[known:],
             self._refused,
         )
-        self._added, self._changed, history.places = [], [], history.places[:known]
+        self._added, self._changed, history.places = [], self._changed[:0], history.places[:known]
         for at, values, kept, added, changed, places, refused in team.collect(own):
             self._pixels[at], self._kept = values, self._kept & kept
             self._added += added
-            self._changed += changed
-            history.places += places
+            self._changed = np.vstack([self._changed, changed])
+            history.places = np.vstack([history.places, places])
             history.refused.update(refused)
 
     def _discover(self, place: Array, height: float) -> None:
@@ -147,10 +150,10 @@ class Sweep:
         members = self._members(place)
         self._seen[members] = True
         points = self._before[members]
-        if not self._kept[members].all() or not self._is_open(place):
-            return
         simple = len(points) == 1 and not points.resolved.any()
         if simple and self._peaks.highest_near(place) < _RESTLESS * self._peaks.noise:
+            return
+        if not self._kept[members].all() or not self._is_open(place):
             return
         places = np.vstack([place, points.places])
         site = self._site(places)
@@ -163,8 +166,8 @@ class Sweep:
         start, found = _described(site, points)
         if len(found.blobs) and not stays_compact(site, found, self._rules.attitude):
             self._pixels += points.on_pixels(self._patch.grid)
-            self._history.places += [place] * (thresholds.MOST_EDITS // 2)
-            self._changed.append(place)
+            self._history.note(place, thresholds.MOST_EDITS // 2)
+            self._changed = np.vstack([self._changed, place])
         elif _is_better(site, start, found, with_background=True):
             self._adopt(place, site, found, _has_background(site, found))
         else:
@@ -187,8 +190,8 @@ class Sweep:
             fluxes, backgrounds = site.amounts(found.blobs)
             self._added.append(site.coverage.points(found.blobs, fluxes, site.origin, self._carrier_at(place)))
             self._pixels[site.window] = site.cleared + (site.background_image(backgrounds) if with_background else 0)
-        self._history.places.append(place)
-        self._changed.append(place)
+        self._history.note(place, 1)
+        self._changed = np.vstack([self._changed, place])
 
     def _carrier_at(self, place: Array) -> Array:
         """That of the point that stands there, or else of the pixels."""
@@ -201,7 +204,7 @@ class Sweep:
         return np.flatnonzero(self._patch.coverage.distances(place[None], self._before.places)[0] <= self._patch.core)
 
     def _is_open(self, place: Array) -> bool:
-        distances = self._patch.coverage.distances(place[None], np.reshape(self._changed, (-1, 2)))
+        distances = self._patch.coverage.distances(place[None], self._changed)
         return not (distances < 2 * self._patch.core).any() and not self._history.is_spent(self._patch, place)
 
     def _site(self, places: Array, wide: bool = False) -> Site:

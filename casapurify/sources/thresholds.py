@@ -40,8 +40,9 @@ MOST_MEMBERS = 6
 # A site that has been changed this often is left alone, so that the search ends.
 MOST_EDITS = 12
 
-# The joint fit ends when a step moves no point's image by this many σ, and is due again at the second figure.
-FIT_TOLERANCE, REFIT_DUE = 0.1, 0.5
+# The joint fit ends with a step that moves no point's image by this many σ, which leaves about a fifth of that. It is
+# due again at the second figure.
+FIT_TOLERANCE, REFIT_DUE = 0.4, 0.5
 # Pixels under a point trade flux with it for ever, and leave about this much in the residual as they do.
 REFIT_DUE_ON_PIXELS = 4.0
 # They may leave more with each revision that finds no further point and lowers the noise by less than this factor.
