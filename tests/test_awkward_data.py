@@ -67,6 +67,12 @@ def test_placeholder_and_partial_weights():
     assert "no array in some rows" in tpurify(vis, "b", **DIRTY)["warnings"][0]
 
 
+def test_weights_that_are_the_same_in_all_rows_but_the_last_are_read():
+    last = np.arange(len(CLEAN.uvw))[:, None, None] == len(CLEAN.uvw) - 1
+    spoilt = replace(CLEAN, data=CLEAN.data + 1e3 * last, weight=np.where(last, 0, CLEAN.weight))
+    assert peak(write_ms("a.ms", spoilt)) == pytest.approx(1, abs=1e-3)
+
+
 def test_files_are_not_averaged_together():
     compact = observe(ONE, sigma=1e-6, cell=6.0)
     compact.uvw /= 2

@@ -71,10 +71,12 @@ casapurify.tpurify("a.ms", "two", parallel=True, **{GRID})
     assert done.returncode and "this rank lost its disk" in done.stderr and not list(Path().glob("two.*"))
 
 
-def test_ranks_share_the_islands_and_one_process_goes_on_from_them():
+@pytest.mark.parametrize("image_heavy", [False, True])
+def test_ranks_share_the_islands_and_one_process_goes_on_from_them(image_heavy):
     measured(BLOBS)
     script = f"""
-import dataclasses, casapurify, casapurify.imaging.islands as islands
+import dataclasses, casapurify, casapurify.imaging.islands as islands, casapurify.run.pipeline as pipeline
+pipeline._is_image_heavy = lambda job, dataset: {image_heavy}
 islands.ISLANDS = dataclasses.replace(islands.ISLANDS, smallest_field=0)
 casapurify.tpurify("a.ms", "two", parallel=True, **{FIELD})
 casapurify.tpurify("a.ms", "begun", parallel=True, niter=20, **{FIELD})
@@ -82,4 +84,24 @@ casapurify.tpurify("a.ms", "begun", parallel=True, niter=20, **{FIELD})
     assert (done := two_ranks("-c", script)).returncode == 0, done.stderr
     one = casapurify.tpurify("a.ms", "begun", restart=True, **FIELD)
     assert json.loads(Path("two.summary.json").read_text())["solutions"]["I"]["islands"] == 2 and one["converged"]
+    assert Path("two.png").read_bytes().startswith(b"\x89PNG")
     assert np.abs(fits.getdata("two.image.fits") - fits.getdata("begun.image.fits")).max() < 4 * one["noise"]["I"]
+
+
+def test_ranks_with_the_same_samples_share_facets_and_points():
+    script = f"""
+import sys; sys.path.append({str(Path(__file__).parent)!r})
+import numpy as np, test_facets, truth
+from casapurify.core.ranks import world
+from casapurify.operators.direct_sum import DirectSum, SpectralSum
+fourier, matrix = test_facets.drawn(0, (190, 261), 6e-4, copies=world())
+test_facets.assert_is_the_sum(fourier, matrix, 2e-5)
+assert fourier._facets.copies.size == 2
+place = np.array([[0.01, -0.02]])
+waves = truth.fringes(fourier.uvw, fourier.frequencies, *place.T)[None, ..., 0]
+for kind, fluxes in ((DirectSum, np.ones((1, 1, 1))), (SpectralSum, np.ones((1, 3, 1)))):
+    direct = kind(fourier.uvw, fourier.frequencies, place, np.zeros((1, 3)), copies=world())
+    assert np.allclose(direct.forward(fluxes), waves, atol=1e-5)
+    assert np.isclose(direct.adjoint(waves).reshape(6, -1)[0].sum(), waves.size, rtol=1e-5)
+"""
+    assert (done := two_ranks("-c", script)).returncode == 0, done.stderr

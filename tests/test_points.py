@@ -1,5 +1,6 @@
 """Compact sources between pixels, against skies that were summed directly."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -53,6 +54,18 @@ def test_the_direct_sum_and_its_slopes(seed):
     slopes = [(sums(*step) - sums(*-step)) / 2e-10 for step in 1e-10 * np.eye(2)]
     for found, expected in zip(operator.adjoint(values).swapaxes(0, 1), [sums(0, 0), *slopes], strict=False):
         np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_faint_points_are_summed_roughly_but_far_below_the_noise(seed):
+    random = np.random.default_rng(seed)
+    uvw, frequencies = random.normal(0, 3e3, (3000, 3)), random.uniform(1e9, 2e9, 2)
+    places, fluxes = random.normal(0, 0.02, (12, 2)), np.logspace(4.5, 0.5, 12)
+    waves, exact = fringes(uvw, frequencies, *places.T), DirectSum(uvw, frequencies, places, np.zeros((12, 3)))
+    found = replace(exact, noise=1.0).forward(fluxes[None, None])[0]
+    assert not np.array_equal(found, exact.forward(fluxes[None, None])[0])
+    # The image of the error, at the points, in units of the noise.
+    assert np.abs(np.einsum("rck,rc->k", waves.conj(), found - waves @ fluxes)).max() / found.size < 0.03
 
 
 SKIES = {
