@@ -7,12 +7,13 @@ from typing import Any
 import numba
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **more: Any) -> Callable[..., Any]:
     """Compile without the GIL, so that our own threads can run kernels side by side."""
     options: dict[str, Any] = {
         "nogil": True,
         "fastmath": {"contract", "reassoc", "nsz", "arcp"},
         "error_model": "numpy",
+        **more,
     }
     try:
         compiled = numba.njit(cache=True, **options)(function)
@@ -21,6 +22,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     with suppress(AttributeError, ImportError):
         _load_without_the_compiler(compiled._cache)
     return compiled
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that is copied into each call, where its constant arguments then cost nothing."""
+    return kernel(function, forceinline=True)
 
 
 def _load_without_the_compiler(cache: Any) -> None:

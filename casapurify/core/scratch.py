@@ -7,12 +7,13 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 
-_KEPT = threading.local()
+_KEPT, _CACHE_LINE = threading.local(), 64
 
 
 def scratch(name: str, shape: tuple[int, ...], kind: type) -> Array:
     """Its contents are arbitrary, and last until the thread next asks for this name."""
     size = math.prod(shape)
     if not size <= len(getattr(_KEPT, name, ())) <= 16 * size + (1 << 22):
-        setattr(_KEPT, name, np.empty(size, kind))
+        raw = np.empty(size * np.dtype(kind).itemsize + _CACHE_LINE, np.uint8)
+        setattr(_KEPT, name, raw[-raw.ctypes.data % _CACHE_LINE :][: len(raw) - _CACHE_LINE].view(kind))
     return getattr(_KEPT, name)[:size].reshape(shape)

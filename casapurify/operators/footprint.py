@@ -12,6 +12,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from casapurify.operators.lanes import shuffled
+
 WIDTH, DEGREE = 8, 7
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _FUSED = ("contract",)
@@ -19,15 +21,11 @@ _FUSED = ("contract",)
 _intrinsic: Any = intrinsic
 
 
-def _lanes(builder: Any, vector: Any, chosen: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, len(chosen)), chosen))
-
-
 def _repeated(builder: Any, values: list[Any], count: int) -> Any:
     vector = ir.Constant(ir.VectorType(_FLOAT, len(values)), ir.Undefined)
     for lane, value in enumerate(values):
         vector = builder.insert_element(vector, value, _INDEX(lane))
-    return _lanes(builder, vector, list(range(len(values))) * count)
+    return shuffled(builder, vector, list(range(len(values))) * count)
 
 
 def _address(builder: Any, start: Any, offset: Any, floats: int) -> Any:
@@ -53,11 +51,11 @@ def _footprint(context: Any, builder: Any, signature: Any, arguments: Any) -> tu
     rows = (
         (
             _address(builder, cells, builder.add(at, builder.mul(pitch, pitch.type(row))), 2 * WIDTH),
-            _lanes(builder, kernels[1], [row] * 2 * WIDTH),
+            shuffled(builder, kernels[1], [row] * 2 * WIDTH),
         )
         for row in range(WIDTH)
     )
-    return _lanes(builder, kernels[0], [lane // 2 for lane in range(2 * WIDTH)]), rows
+    return shuffled(builder, kernels[0], [lane // 2 for lane in range(2 * WIDTH)]), rows
 
 
 @_intrinsic
@@ -70,7 +68,7 @@ def read_footprint(typing: Any, cells: Any, at: Any, pitch: Any, taps: Any, alon
             total = _add_product(builder, total, builder.load(address, align=4), weight)
         total = _add_product(builder, None, total, across)
         while (half := total.type.count // 2) > 1:
-            total = builder.fadd(*(_lanes(builder, total, list(range(n, n + half))) for n in (0, half)))
+            total = builder.fadd(*(shuffled(builder, total, list(range(n, n + half))) for n in (0, half)))
         result = context.make_complex(builder, types.complex64)
         result.real, result.imag = (builder.extract_element(total, _INDEX(part)) for part in range(2))
         return result._getvalue()

@@ -1,15 +1,13 @@
 """Φ†WΦ as a convolution with the point-spread function."""
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
-from operator import add
 
 import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
-from casapurify.core.scratch import scratch
+from casapurify.operators.fourier_filter import FourierFilter
 from casapurify.operators.normal import Normal
 
 Kernels = Mapping[tuple[int, int], Array]
@@ -31,92 +29,74 @@ def kernel_grid(grid: Grid) -> Grid:
 
 
 class Toeplitz(Normal):
-    """(Nx)_s = Σ_t kernel_st ∗ x_t, exact when there are no w-terms: one padded FFT pair a plane.
+    """(Nx)_s = Σ_t kernel_st ∗ x_t, exact when there are no w-terms.
 
-    The preconditioner is the circulant of the Fejér-windowed kernel, which is the circulant nearest
-    to N (T. Chan 1988).
+    The preconditioner wraps the Fejér-windowed kernel around the image, which gives the nearest such operator to N
+    (T. Chan 1988).
     """
 
     def __init__(self, grid: Grid, kernels: Kernels, nthreads: int = 1) -> None:
-        self._shape, self._padded = grid.shape, kernel_grid(grid).shape
         # Waking threads costs more than they save on a small transform.
-        self._nthreads = nthreads if grid.size > 200**2 else 1
-        self._spectra: dict[tuple[int, int], Array] = {}
-        self._circulants: dict[int, Array] = {}
-        made: dict[int, tuple[Array, Array]] = {}
+        self._nthreads = nthreads if grid.size > 300**2 else 1
+        self._filters: dict[tuple[int, int], FourierFilter] = {}
+        self._circulants, self._wrapped = dict[int, Array](), dict[int, Array]()
+        made: dict[int, tuple[FourierFilter, Array, Array]] = {}
         for (s, t), kernel in kernels.items():
             if s != t:
-                spectrum = self._spectrum(kernel)
-                self._spectra[s, t], self._spectra[t, s] = spectrum, spectrum.conj()
+                self._filters[s, t] = FourierFilter.of(kernel, grid.shape, wraps=False, even=False)
+                self._filters[t, s] = self._filters[s, t].transposed
                 continue
             if id(kernel) not in made:
-                made[id(kernel)] = self._spectrum(kernel).real.copy(), self._circulant(kernel)
-            self._spectra[s, s], self._circulants[s] = made[id(kernel)]
-        self._groups = coupled_groups(list(self._spectra))
+                linear = FourierFilter.of(kernel, grid.shape, wraps=False, even=True)
+                made[id(kernel)] = linear, _circulant(kernel, grid.shape, self._nthreads), _wrapped(kernel, grid.shape)
+            self._filters[s, s], self._circulants[s], self._wrapped[s] = made[id(kernel)]
         self._shift = np.nan
-        self._inverses: list[Array] = []
+        self._inverses: list[FourierFilter] = []
 
     def forward(self, image: Array) -> Array:
-        return self._convolved(image, self._groups)
+        result = np.empty(image.shape, image.dtype)
+        for s, out in enumerate(result):
+            self._filters[s, s].apply(image[s], out, self._nthreads)
+        for (s, t), own in self._filters.items():
+            if s != t:
+                own.apply(image[t], part := np.empty_like(result[s]), self._nthreads)
+                result[s] += part
+        return result
 
     def first_plane(self, plane: Array) -> Array:
         """What the first plane alone does to itself."""
-        return self._convolved(plane[None], [[0]])[0]
-
-    def _convolved(self, image: Array, groups: list[list[int]]) -> Array:
-        (ny, nx), px = self._shape, self._padded[1]
-        result = np.empty_like(image)
-        for group in groups:
-            # Rows of padding are zero going in and unwanted coming out, so only columns span them.
-            rows = scratch("rows", (len(group), ny, px), np.float32)
-            spectra = scratch("columns", (len(group), self._padded[0], px // 2 + 1), np.complex64)
-            rows[..., nx:] = 0
-            for row, plane in zip(rows, group, strict=True):
-                row[:, :nx] = image[plane]
-            spectra[:, ny:] = 0
-            fft.r2c(rows, axes=(2,), out=spectra[:, :ny], nthreads=self._nthreads)
-            fft.c2c(spectra, axes=(1,), out=spectra, nthreads=self._nthreads)
-            if len(group) == 1:
-                spectra *= self._spectra[group[0], group[0]]
-            else:
-                spectra = np.array([self._mix(s, group, spectra) for s in group])
-            fft.c2c(spectra, axes=(1,), forward=False, out=spectra, nthreads=self._nthreads)
-            fft.c2r(
-                spectra[:, :ny], axes=(2,), lastsize=px, forward=False, out=rows,
-                nthreads=self._nthreads, allow_overwriting_input=True,
-            )  # fmt: skip
-            result[group] = rows[..., :nx]
+        self._filters[0, 0].apply(plane, result := np.empty_like(plane), self._nthreads)
         return result
 
     def precondition(self, image: Array, shift: float) -> Array:
         if shift != self._shift:
-            size = image[0].size
-            self._shift = shift
-            self._inverses = [1 / (size * (self._circulants[s] + np.float32(shift))) for s in range(len(image))]
-        spectra = fft.r2c(image, axes=(1, 2), nthreads=self._nthreads)
-        for spectrum, inverse in zip(spectra, self._inverses, strict=True):
-            spectrum *= inverse
-        return fft.c2r(
-            spectra, axes=(1, 2), lastsize=self._shape[1], forward=False, nthreads=self._nthreads,
-            allow_overwriting_input=True,
-        )  # fmt: skip
+            gains = {id(own): own for own in self._wrapped.values()}
+            inverses = {key: FourierFilter(1 / (own + np.float32(shift))) for key, own in gains.items()}
+            self._shift, self._inverses = shift, [inverses[id(self._wrapped[s])] for s in range(len(image))]
+        result = np.empty(image.shape, image.dtype)
+        for inverse, plane, out in zip(self._inverses, image, result, strict=True):
+            inverse.apply(plane, out, self._nthreads)
+        return result
 
     def spectrum(self, plane: int) -> Array:
-        """The eigenvalues of a plane's circulant, laid out as a real FFT of the image."""
+        """The eigenvalues of the circulant nearest to a plane's operator, laid out as a real FFT of the image."""
         return self._circulants[plane]
 
-    def _mix(self, s: int, group: list[int], spectra: Array) -> Array:
-        return reduce(add, (self._spectra[s, t] * spectra[i] for i, t in enumerate(group) if (s, t) in self._spectra))
 
-    def _spectrum(self, kernel: Array) -> Array:
-        return fft.r2c(np.fft.ifftshift(kernel).astype(np.float32), inorm=2, nthreads=self._nthreads)
+def _circulant(kernel: Array, shape: tuple[int, int], nthreads: int) -> Array:
+    folded: Array = np.fft.ifftshift(kernel).astype(np.float32)
+    for size in shape:
+        share = (np.arange(size, dtype=np.float32) / size)[:, None]
+        folded = ((1 - share) * folded[:size] + share * folded[-size:]).T
+    return np.maximum(fft.r2c(np.ascontiguousarray(folded), nthreads=nthreads).real, 0)
 
-    def _circulant(self, kernel: Array) -> Array:
-        folded: Array = np.fft.ifftshift(kernel).astype(np.float32)
-        for size in self._shape:
-            share = (np.arange(size, dtype=np.float32) / size)[:, None]
-            folded = ((1 - share) * folded[:size] + share * folded[-size:]).T
-        return np.maximum(fft.r2c(np.ascontiguousarray(folded), nthreads=self._nthreads).real, 0)
+
+def _wrapped(kernel: Array, shape: tuple[int, int]) -> Array:
+    down, along = (
+        np.maximum(1 - np.abs(np.arange(own, dtype=np.float32) - own // 2) / size, 0)
+        for own, size in zip(kernel.shape, shape, strict=True)
+    )
+    return np.maximum(FourierFilter.of(kernel * down[:, None] * along, shape, wraps=True, even=True).gains, 0)
 
 
 def coupled_groups(pairs: list[tuple[int, int]]) -> list[list[int]]:
