@@ -7,6 +7,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
+from casapurify.core.ranks import ALONE
 from casapurify.core.threads import shared_out
 from casapurify.imaging.method import Method, Progress, Solution, Unobserved
 from casapurify.imaging.penalised import Penalised, error_size
@@ -50,7 +51,10 @@ class IslandSet:
     ) -> None:
         self._ranks, self._stokes, self._method, self._support = likelihood.ranks.team, stokes, method, support
         self._regularise, self._coupling, self._islands = regularise, Coupling(likelihood), list[_Island]()
-        self._psfs = [LocalPsfs(share) for _, _, share in shares_of(likelihood)]
+        # A rank that has all the samples makes its own islands' PSFs by itself.
+        self._apart = likelihood.ranks.copies.size > 1
+        own = replace(likelihood, ranks=ALONE) if self._apart else likelihood
+        self._psfs = [LocalPsfs(share) for _, _, share in shares_of(own)]
 
     def lay_out(self, windows: list[Window], field: Progress, noise: float) -> None:
         """New and grown islands go, from the largest down, to the rank with the least to do."""
@@ -58,11 +62,12 @@ class IslandSet:
         loads = [sum(cost(own.window) for own in islands if own.rank == rank) for rank in range(self._ranks.size)]
         new = shared_out((own for own in windows if all(own != island.window for island in old)), cost, loads)
         for rank, window in ((rank, window) for rank, batch in enumerate(new) for window in batch):
-            psfs = [own.at(window) for own in self._psfs]
-            island = _Island(window, rank, psfs, field.unweighted() if old else field, noise)
+            island = _Island(window, rank, [], field.unweighted() if old else field, noise)
             inner = [own for own in old if _holds(window, own.window) and own.sigma < ISLANDS.deeper * noise]
             if parent := max(inner, key=lambda own: cost(own.window), default=None):
-                island = replace(parent, window=window, psfs=psfs)
+                island = replace(parent, window=window, psfs=[])
+            if island.rank == self._ranks.rank or not self._apart:
+                island.psfs = [own.at(window) for own in self._psfs]
             islands.append(island)
         self._islands = islands
 

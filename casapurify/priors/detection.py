@@ -45,6 +45,12 @@ def is_faulty(ratio: float, peak: float) -> bool:
     return ratio > _WORST_RATIO or peak > WORST_PEAK * max(ratio, 1)
 
 
+def half_plane_shares(shape: tuple[int, int]) -> Array:
+    """What each column of a real FFT counts for in the mean of the whole spectrum."""
+    columns = np.fft.rfftfreq(shape[1])
+    return np.array(np.where((columns == 0) | (columns == 0.5), 1, 2) / (shape[0] * shape[1]), np.float32)
+
+
 class MatchedFilters:
     """Gaussians from the size of the beam up in octaves. `spectrum` is the PSF's, as a real FFT of the image."""
 
@@ -52,8 +58,7 @@ class MatchedFilters:
         self._spectrum, self._shape, self._nthreads = spectrum, shape, nthreads
         ny, nx = shape
         self._frequencies = np.fft.fftfreq(ny)[:, None], np.fft.rfftfreq(nx)
-        self.halves = np.where((self._frequencies[1] == 0) | (self._frequencies[1] == 0.5), 1, 2) / (ny * nx)
-        self.halves = self.halves.astype(np.float32)
+        self.halves = half_plane_shares(shape)
         width = self._beam_width()
         self.beam_pixels = max(2 * np.pi * width**2, 1.0)
         self.widths = width * 2.0 ** np.arange(max(int(np.log2(min(ny, nx) / 10 / width)), 0) + 1)

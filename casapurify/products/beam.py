@@ -113,10 +113,17 @@ def convolve(images: Array, beam: Beam, grid: Grid, conserve_flux: bool = False)
     if conserve_flux:
         kernel /= max(kernel.sum(), beam.area / (grid.dx * grid.dy))
     padded = [fft.good_size(size + margin + 1, True) for size, margin in zip(grid.shape, margins, strict=True)]
-    spectrum = np.fft.rfft2(np.roll(np.pad(kernel, [(0, n - k) for n, k in zip(padded, kernel.shape, strict=True)]),
-                                    np.negative(margins), (0, 1)))  # fmt: skip
-    planes = [
-        np.fft.irfft2(np.fft.rfft2(plane.astype(float), padded) * spectrum, padded)[: grid.ny, : grid.nx]
-        for plane in images.reshape(-1, *grid.shape)
-    ]
-    return np.array(planes, images.dtype).reshape(images.shape)
+    # The kernel is even, so its spectrum is real, and it is small, so a direct sum gives that.
+    down, along = (
+        np.exp(2j * np.pi * np.outer(axis, np.arange(-margin, margin + 1)))
+        for axis, margin in zip((np.fft.fftfreq(padded[0]), np.fft.rfftfreq(padded[1])), margins, strict=True)
+    )
+    spectrum, result = (down @ kernel).view(float) @ along.conj().view(float).T, np.empty_like(images)
+    for index in np.ndindex(images.shape[:-2]):
+        plane = np.zeros(padded)
+        plane[: grid.ny, : grid.nx] = images[index]
+        product = fft.r2c(plane)
+        product *= spectrum
+        fft.c2r(product, lastsize=padded[1], forward=False, inorm=2, out=plane, allow_overwriting_input=True)
+        result[index] = plane[: grid.ny, : grid.nx]
+    return result

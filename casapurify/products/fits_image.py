@@ -2,50 +2,45 @@
 
 from datetime import timedelta
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from astropy.io import fits
 
-from casapurify.core.arrays import Array
 from casapurify.core.direction import FITS_FRAMES
 from casapurify.core.doppler import FITS_SYSTEMS
 from casapurify.core.units import ARCSEC
 from casapurify.core.version import VERSION
-from casapurify.data.model_points import BENEATH, CHECKSUM, POINTS
+from casapurify.data.model_points import BENEATH, CHECKSUM, POINTS, ModelPoints
 from casapurify.data.syntax import MJD_EPOCH
 from casapurify.data.visibilities import Observation
 from casapurify.products.cube import Cube
+from casapurify.products.fits_table import BLOCK, write_table
 
-_BLOCK = 2880
 # FITS has no codes for the derived maps; the last three are the ones that CASA uses.
 _STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "Plinear": 129, "PFlinear": 6, "Pangle": 7}
 
 
 def write_fits_image(path: Path, cube: Cube) -> None:
     header = _header(cube)
-    extensions = []
     if len(set(cube.beams)) == 1:
         beam = cube.beams[0]
         header.update(BMAJ=np.degrees(beam.major), BMIN=np.degrees(beam.minor), BPA=np.degrees(beam.angle))
     elif cube.beams:
         header["CASAMBM"] = True, "a beam for each plane is in the table BEAMS"
-        extensions.append(_beam_table(cube))
-    if points := cube.points:
-        geometry = ["CHAN", "L", "M", "SPREAD_LL", "SPREAD_LM", "SPREAD_MM"]
-        extensions.append(_table(POINTS, [*geometry, *cube.stokes], points.points))
-        extensions[-1].header[CHECKSUM] = points.checksum, "of the image that these points are drawn in"
-        extensions.append(_table(BENEATH, ["CHAN", "Y", "X", *cube.stokes], points.beneath))
     # A channel at a time, as a cube may not fit in memory.
     sizes = [(f"NAXIS{number}", size) for number, size in enumerate(cube.data.shape[::-1], start=1)]
     opening = fits.Header([("SIMPLE", True), ("BITPIX", -32), ("NAXIS", 4), *sizes, ("EXTEND", True)])
     with path.open("wb") as file:
         file.write((opening.tostring(endcard=False, padding=False) + header.tostring(padding=False)).encode())
-        file.write(b" " * (-file.tell() % _BLOCK))
+        file.write(b" " * (-file.tell() % BLOCK))
         for planes in cube.data:
             file.write(np.ascontiguousarray(planes, ">f4").data)
-        file.write(bytes(-file.tell() % _BLOCK))
-    for extension in extensions:
-        fits.append(path, extension.data, extension.header, verify=False)
+        file.write(bytes(-file.tell() % BLOCK))
+        if "CASAMBM" in header:
+            _write_beams(file, cube)
+        if cube.points:
+            _write_points(file, cube.points, list(cube.stokes))
 
 
 def _header(cube: Cube) -> fits.Header:
@@ -100,28 +95,19 @@ def _printable(text: str) -> str:
     return "".join(letter if " " <= letter <= "~" else ascii(letter)[1:-1] for letter in text)
 
 
-def _table(name: str, columns: list[str], rows: Array) -> fits.BinTableHDU:
-    made = [fits.Column(column, "D", array=values) for column, values in zip(columns, rows.T, strict=True)]
-    return fits.BinTableHDU.from_columns(made, name=name)
+def _write_points(file: BinaryIO, points: ModelPoints, stokes: list[str]) -> None:
+    drawn_in = fits.Header([(CHECKSUM, points.checksum, "of the image that these points are drawn in")])
+    for name, columns, rows, more in (
+        (POINTS, ["CHAN", "L", "M", "SPREAD_LL", "SPREAD_LM", "SPREAD_MM"], points.points, drawn_in),
+        (BENEATH, ["CHAN", "Y", "X"], points.beneath, fits.Header()),
+    ):
+        write_table(file, name, dict(zip(columns + stokes, rows.T.astype(float), strict=True)), more)
 
 
-def _beam_table(cube: Cube) -> fits.BinTableHDU:
-    rows = [
-        (beam.major / ARCSEC, beam.minor / ARCSEC, np.degrees(beam.angle), channel, plane)
-        for plane in range(len(cube.stokes))
-        for channel, beam in enumerate(cube.beams)
-    ]
-    layout = (
-        ("BMAJ", "E", "arcsec"),
-        ("BMIN", "E", "arcsec"),
-        ("BPA", "E", "deg"),
-        ("CHAN", "J", None),
-        ("POL", "J", None),
-    )
-    columns = [
-        fits.Column(name, kind, unit, array=np.array(values))
-        for (name, kind, unit), values in zip(layout, zip(*rows, strict=True), strict=True)
-    ]
-    table = fits.BinTableHDU.from_columns(columns, name="BEAMS")
-    table.header.update(EXTVER=1, NCHAN=len(cube.beams), NPOL=len(cube.stokes))
-    return table
+def _write_beams(file: BinaryIO, cube: Cube) -> None:
+    sizes = [(beam.major / ARCSEC, beam.minor / ARCSEC, np.degrees(beam.angle)) for beam in cube.beams]
+    planes, channels = np.indices((len(cube.stokes), len(sizes))).reshape(2, -1)
+    columns = dict(zip(("BMAJ", "BMIN", "BPA"), np.array(sizes, np.float32)[channels].T, strict=True))
+    more = fits.Header({"TUNIT1": "arcsec", "TUNIT2": "arcsec", "TUNIT3": "deg"})
+    more.update(EXTVER=1, NCHAN=len(sizes), NPOL=len(cube.stokes))
+    write_table(file, "BEAMS", {**columns, "CHAN": channels, "POL": planes}, more)

@@ -20,7 +20,6 @@ _COLUMNS = {
     "CHAN": ("", "channel of the cube, from 0", "meta.number"),
     "FREQ": ("Hz", "frequency", "em.freq"),
 }
-_FORMATS = {"f": "D", "i": "J", "b": "L"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +34,17 @@ def write_source_table(path: Path, sources: SourceList) -> None:
     from astropy.io import fits
 
     from casapurify.products.fits_image import describe_observation
+    from casapurify.products.fits_table import write_table
 
-    meanings = [_meaning(name) for name in sources.columns]
-    made = [
-        fits.Column(name, _FORMATS[values.dtype.kind], unit or None, array=values)
-        for (name, values), (unit, _, _) in zip(sources.columns.items(), meanings, strict=True)
-    ]
-    table = fits.BinTableHDU.from_columns(made, name="SOURCES")
-    for number, (_, comment, content) in enumerate(meanings, start=1):
-        table.header.update({f"TCOMM{number}": comment, f"TUCD{number}": content})
-    describe_observation(table.header, sources.observation)
-    table.writeto(path)
+    header = fits.Header()
+    for number, (unit, comment, content) in enumerate(map(_meaning, sources.columns), start=1):
+        header.update({f"TUNIT{number}": unit} if unit else {})
+        header.update({f"TCOMM{number}": comment, f"TUCD{number}": content})
+    describe_observation(header, sources.observation)
+    columns = {name: own.astype(float) if own.dtype.kind == "f" else own for name, own in sources.columns.items()}
+    with path.open("wb") as file:
+        file.write(fits.Header({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}).tostring().encode())
+        write_table(file, "SOURCES", columns, header)
 
 
 def write_source_regions(path: Path, sources: SourceList) -> None:

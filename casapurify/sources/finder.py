@@ -46,7 +46,8 @@ class Finder:
         self._tune = tune
         with likelihood.watch.stage("points"):
             self._coverage = Coverage.of(likelihood)
-            self._sidelobes = Sidelobes.of(likelihood, self._coverage)
+            self._patch = Patch(self._coverage, likelihood.grid)
+            self._sidelobes = Sidelobes.of(likelihood, self._patch)
         self._history, self._idle, self._most, self._sigma = History(), 0, 0, np.inf
         self._tools: dict[Grid, tuple[Patch, Sharpener]] = {}
         self._swept: Fit | None = None
@@ -118,14 +119,14 @@ class Finder:
 
     def _tools_for(self, likelihood: Likelihood) -> tuple[Patch, Sharpener]:
         if likelihood.grid not in self._tools:
-            patch = Patch(self._coverage, likelihood.grid)
+            patch = self._patch.on(likelihood.grid)
             self._tools = {likelihood.grid: (patch, Sharpener(patch, likelihood.nthreads))}
         return self._tools[likelihood.grid]
 
     def _sweep(self, likelihood: Likelihood, sky: Sky, fit: Fit, rules: Rules) -> Sky | None:
         """The sky with its compact sources moved to the points, which are not yet fitted together."""
         patch, sharpener = self._tools_for(likelihood)
-        sharp = sharpener.model(sky.pixels[0]), sharpener.residual(fit.residual[0])
+        sharp = sharpener.both(sky.pixels[0], fit.residual[0], likelihood.ranks.team)
         peaks = Peaks(patch, self._sidelobes, *sharp, _thermal_noise(likelihood, sky, fit))
         if edited := Sweep(likelihood, patch, peaks, rules, self._history, sky, fit.residual).run():
             y, x = np.nonzero((edited.pixels != 0).any(axis=0))

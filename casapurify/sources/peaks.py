@@ -6,10 +6,10 @@ import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array
+from casapurify.core.ranks import Ranks
 from casapurify.likelihood.likelihood import Likelihood
-from casapurify.priors.detection import robust_deviation
+from casapurify.priors.detection import half_plane_shares, robust_deviation
 from casapurify.sources import thresholds
-from casapurify.sources.coverage import Coverage
 from casapurify.sources.site import Patch
 
 # Only this many of the residual's highest peaks are asked for their sidelobes.
@@ -23,11 +23,10 @@ class Sidelobes:
     heights: Array
 
     @classmethod
-    def of(cls, likelihood: Likelihood, coverage: Coverage) -> "Sidelobes":
+    def of(cls, likelihood: Likelihood, patch: Patch) -> "Sidelobes":
         grid = likelihood.grid.resized(*np.minimum(likelihood.grid.shape, 512).tolist())
-        patch = Patch(coverage, grid)
-        psf = np.abs(Sharpener(patch, likelihood.nthreads).residual(likelihood.first_psf(grid)))
-        radius = np.linalg.norm(grid.places @ coverage.metric, axis=-1).astype(np.intp)
+        psf = np.abs(Sharpener(patch.on(grid), likelihood.nthreads).residual(likelihood.first_psf(grid)))
+        radius = np.linalg.norm(grid.places @ patch.coverage.metric, axis=-1).astype(np.intp)
         heights = np.zeros(radius.max() + 1)
         np.maximum.at(heights, radius.ravel(), psf.ravel() / psf.max())
         # The corners hold too few pixels to show the highest sidelobes of their radius.
@@ -44,25 +43,35 @@ class Sharpener:
         grid, coverage, self._nthreads = patch.grid, patch.coverage, nthreads
         self._shape, inverse = grid.shape, np.linalg.inv(patch.steps)
         y, x = 2 * np.pi * np.fft.fftfreq(grid.ny)[:, None], 2 * np.pi * np.fft.rfftfreq(grid.nx)
-        squared = np.asarray(sum((row[0] * y + row[1] * x) ** 2 for row in inverse), np.float32)
+        squared = np.add(*(((a * y).astype(np.float32) + (b * x).astype(np.float32)) ** 2 for a, b in inverse))
         width = (thresholds.BACKGROUND * patch.core / thresholds.CORE) ** 2
         kept = coverage.roots**2 * -np.expm1(-width * np.sum(coverage.nodes**2, axis=0) / 2)
-        self._filter = np.asarray(-np.expm1(-width * squared / 2) / kept.sum(), np.float32)
+        self._filter = np.asarray(np.expm1(squared * np.float32(-width / 2)) / np.float32(-kept.sum()))
         self.noise_gain = float(np.sqrt(np.sum((kept / coverage.roots) ** 2)) / kept.sum())
         """What it does to thermal noise."""
         self._beam = np.exp(-squared / 2) * self._filter
-        self._beam /= self._apply(np.ones_like(self._beam), self._beam)[0, 0]
+        self._beam /= np.float32(np.sum(self._beam @ half_plane_shares(grid.shape)))
+
+    def both(self, model: Array, residual: Array, team: Ranks) -> tuple[Array, Array]:
+        """On two of the ranks, if there are so many."""
+        last = team.size - 1
+        first = self.model(model) if team.rank == last else np.empty(self._shape, np.float32)
+        second = self.residual(residual) if team.is_root else np.empty(self._shape, np.float32)
+        return team.from_rank(first.astype(np.float32, copy=False), last), team.from_rank(second, 0)
 
     def residual(self, image: Array) -> Array:
-        return self._apply(fft.r2c(image.astype(np.float32), nthreads=self._nthreads), self._filter)
+        return self._apply(fft.r2c(np.asarray(image, np.float32), nthreads=self._nthreads), self._filter)
 
     def model(self, image: Array) -> Array:
         """As `residual` of its dirty image, but with no sidelobes."""
         return self._apply(fft.r2c(image, nthreads=self._nthreads), self._beam) if image.any() else np.zeros_like(image)
 
     def _apply(self, spectrum: Array, gain: Array) -> Array:
-        product = (spectrum * gain).astype(np.complex64, copy=False)
-        return fft.c2r(product, lastsize=self._shape[1], forward=False, inorm=2, nthreads=self._nthreads)
+        spectrum *= gain
+        return fft.c2r(
+            spectrum.astype(np.complex64, copy=False), lastsize=self._shape[1], forward=False, inorm=2,
+            nthreads=self._nthreads, allow_overwriting_input=True,
+        )  # fmt: skip
 
 
 class Peaks:

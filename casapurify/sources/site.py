@@ -1,5 +1,7 @@
 """A few beams of the image around one place, as a small least-squares problem on the coverage's nodes."""
 
+from copy import copy
+
 import numpy as np
 
 from casapurify.core.arrays import Array
@@ -45,6 +47,14 @@ class Patch:
         else:
             gram = self.probes.T @ self.probes
             self._lift = np.linalg.solve(gram + ridge * np.eye(len(gram)), self.probes.T).T
+
+    def on(self, grid: Grid) -> "Patch":
+        """For another grid with the same cells. It is the same work, unless either grid cuts the patch short."""
+        if (self.shape >= np.minimum(self.grid.shape, grid.shape)).any():
+            return Patch(self.coverage, grid)
+        other = copy(self)
+        other.grid = grid
+        return other
 
     def floors(self, image: Array, peaks: Array) -> Array:
         """In Jy/beam: the median of an image in Jy/pixel on the ring around each of some pixels (peak, 2)."""
