@@ -11,6 +11,7 @@ from truth import observe, pixels, write_ms
 from casapurify import tpolsara, tpurify
 from casapurify.imaging import islands
 from casapurify.imaging.island_map import IslandMap
+from casapurify.imaging.scout import Scout
 
 FIELD = {"imsize": 192, "cell": "6arcsec", "normal": "toeplitz"}
 # The truth's pixels count from the corner of a 64² image with the same centre.
@@ -128,3 +129,14 @@ def test_a_response_is_cut_to_the_islands(kind):
     assert islands_of(summary) == 2 and 150 < min(summary["solutions"]["IQU"]["window"]) <= 192
     for rows, flux in ((slice(10, 60), [0.5, 0.15, -0.1]), (slice(125, 175), [0.2, -0.02, 0.08])):
         np.testing.assert_allclose(pixels(summary, "model")[:, rows].sum(axis=(1, 2)), flux, atol=0.02)
+
+
+def test_a_lone_peak_that_is_left_in_an_island_is_found_and_wide_emission_there_is_not():
+    def bump(y, x, width):
+        return np.exp(-np.sum((np.indices((256, 256)) - [[[y]], [[x]]]) ** 2, axis=0) / 2 / width**2)
+
+    held = np.zeros((256, 256), bool)
+    held[32:160, 32:160] = True
+    residual = 11 * bump(60, 70, 1.5) + 9 * bump(120, 120, 8) + 8 * bump(200, 210, 1.5)
+    found = Scout(bump(128, 128, 1.5), 1).look(residual, 1.0, held, None, False)
+    assert (found.pixels.tolist(), found.held.tolist()) == ([[60, 70], [200, 210]], [True, False])

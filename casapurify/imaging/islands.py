@@ -122,8 +122,10 @@ class Islands:
         return (found.reaches == 0) & ~tried & (found.heights < ISLANDS.faint * self._thermal)
 
     def _revise_points(self, found: Findings, steady: bool) -> None:
-        sky, calm = self.progress.sky, steady or self._noise < ISLANDS.calm * self._thermal
-        faint = self._likelihood.ranks.agree(found.pixels[self._is_faint(found) & calm])
+        sky, calm = self.progress.sky, self._noise < ISLANDS.calm * self._thermal
+        # The prior charges a faint point most of its flux, so one in an island is left in the residual too.
+        due = np.where(found.held, steady and calm, steady or calm)
+        faint = self._likelihood.ranks.agree(found.pixels[self._is_faint(found) & due])
         # Points beyond the image show nothing in it of how well they fit.
         unseen = not steady and not self._likelihood.grid.contains(sky.points.places).all()
         revision = self._finder and self._finder.revise(
@@ -143,7 +145,7 @@ class Islands:
         model = np.argwhere(marked)
         # A lone peak is left to the search for points until it stands far above the noise, or that has stopped falling.
         due = (heights > ISLANDS.faint * noise) | (steady & ~self._is_faint(found)) | (not self._finder)
-        wanted = ((found.reaches > 0) | due) & (heights >= found.heights / 2)
+        wanted = ((found.reaches > 0) | due) & (heights >= found.heights / 2) & ~found.held
         model, wanted = self._likelihood.ranks.agree((model, wanted))
         self._map.cover(
             np.vstack([model, found.pixels[wanted]]), np.append(np.zeros(len(model)), found.reaches[wanted])

@@ -1,4 +1,4 @@
-"""Where the residual of a large field shows emission that no island holds."""
+"""Where the residual of a large field shows emission that no island has taken up."""
 
 from dataclasses import dataclass
 
@@ -21,6 +21,7 @@ class Findings:
     pixels: Array  # (source, 2): y and x
     heights: Array  # the residual's size there
     reaches: Array  # in pixels; zero for a source that looks like a point
+    held: Array  # whether it is in an island already, as only those that look like points can be
 
 
 class Scout:
@@ -53,7 +54,7 @@ class Scout:
             # What the prior leaves unfitted in the islands has long sidelobes at wide scales.
             left = float(np.abs(score[inside]).max(initial=0)) * (level > 0)
             least = max(limit * max(ripples[0], 1), min(left, limit * ripples[level]))
-            peaks = local_maxima(score * ~inside, least)
+            peaks = local_maxima(score * ~inside if level else score, least)
             heights, pixels = score[*peaks.T], peaks * self._shape // score.shape
             edge = EDGE_WIDTHS * width * (level > 0)
             kept = np.all((pixels >= edge) & (pixels < np.subtract(self._shape, edge)), axis=1)
@@ -63,12 +64,14 @@ class Scout:
             coarser = scores[min(level + 1, len(scores) - 1)]
             wide = (level > 0) | (heights < coarser[*(pixels * coarser.shape // self._shape).T])
             clear = heights > limit * ripples[level]
-            tables.append(np.column_stack([pixels, _REACH * width * wide, heights, clear])[kept])
+            tables.append(np.column_stack([pixels, _REACH * width * wide, heights, clear, inside[*peaks.T]])[kept])
         table = np.concatenate(tables)
-        highest = table[:, 3].max(initial=0)
-        table = table[table[:, 3] > np.where(table[:, 4], _OFTEN_FALSE, _SURELY_REAL) * highest]
-        pixels = table[:, :2].astype(int)
-        return Findings(pixels, np.abs(plane[*pixels.T]), table[:, 2])
+        reaches, heights, clear, within = table[:, 2], table[:, 3], table[:, 4], table[:, 5] > 0
+        least_outside = np.where(clear, _OFTEN_FALSE, _SURELY_REAL) * heights[~within].max(initial=0)
+        lone = (reaches == 0) & (heights > _SURELY_REAL * heights.max(initial=0))
+        kept = np.where(within, lone, heights > least_outside)
+        pixels = table[kept, :2].astype(int)
+        return Findings(pixels, np.abs(plane[*pixels.T]), reaches[kept], within[kept])
 
     def _highest(self, score: Array, pixel: Array, width: float) -> float:
         low, high = ((pixel + side * _RIVAL * width) * score.shape / self._shape for side in (-1, 1))
