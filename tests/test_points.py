@@ -8,6 +8,7 @@ import pytest
 from astropy.table import Table
 from astropy.wcs import WCS
 from casacore import tables
+from scipy.sparse.csgraph import connected_components
 from truth import (
     GRID,
     fringes,
@@ -20,6 +21,8 @@ from truth import (
 
 from casapurify import tpolsara, tpurify
 from casapurify.operators.direct_sum import DirectSum
+from casapurify.sources.coverage import Coverage
+from casapurify.sources.hessian import clusters
 
 BETWEEN = {(40.37, 20.52): (1.0, 0.3, -0.2, 0), (18.81, 37.25): (0.1, -0.06, 0.08, 0)}
 QUIET = {"sigma": 0.005, "antennas": 16}
@@ -156,3 +159,12 @@ def test_pure_noise_gives_an_empty_model_and_list(task):
 def test_points_can_be_turned_off():
     summary = tpurify(write_ms("a.ms", observe(BETWEEN)), "a", points=False, **GRID)
     assert summary["points"] == 0 and "sources.fits" not in summary["outputs"]
+
+
+@pytest.mark.parametrize("count", [0, 1, 60, 400])
+def test_clusters_are_the_connected_components_of_near_pairs(count):
+    places = np.random.default_rng(count).uniform(0, 80, (count, 2))
+    near = np.linalg.norm(places[:, None] - places, axis=-1) < 4
+    labels = connected_components(near)[1] if count else []
+    found = clusters(Coverage(np.eye(2), np.zeros((2, 1)), np.ones(1)), places, 4.0)
+    assert [own.tolist() for own in found] == [np.flatnonzero(labels == own).tolist() for own in np.unique(labels)]

@@ -16,6 +16,7 @@ class IslandMap:
         self._shape, self._margin = shape, max(int(_MARGIN * width), _CELL // 2)
         self._cell = _CELL * -(-self._margin // _CELL)
         self._cells = np.zeros([-(-size // self._cell) for size in shape], bool)
+        self._boxes = np.zeros((0, 4), int)  # in cells: the top and left of each, and just past its bottom and right
         self.windows: list[Window] = []
 
     @property
@@ -39,17 +40,23 @@ class IslandMap:
 
     def cover(self, pixels: Array, reaches: Array | float = 0.0) -> None:
         """Take in all within reach of some pixels (place, 2), and the margin."""
-        from scipy.ndimage import find_objects, label
-
         half = np.reshape(reaches, (-1, 1)) + self._margin
         boxes = np.clip(np.hstack([pixels - half, pixels + half]), 0, np.tile(self._shape, 2) - 1) // self._cell
         for top, left, bottom, right in set(map(tuple, boxes.astype(int).tolist())):
-            self._cells[top : bottom + 1, left : right + 1] = True
-        while not all(self._cells[own].all() for own in find_objects(label(self._cells)[0])):
-            for own in find_objects(label(self._cells)[0]):
-                self._cells[own] = True
+            if not self._cells[top : bottom + 1, left : right + 1].all():
+                self._join(np.array([top, left, bottom + 1, right + 1]))
         (ny, nx), cell = self._shape, self._cell
         self.windows = [
-            (slice(y.start * cell, min(y.stop * cell, ny)), slice(x.start * cell, min(x.stop * cell, nx)))
-            for y, x in find_objects(label(self._cells)[0])
+            (slice(top * cell, min(bottom * cell, ny)), slice(left * cell, min(right * cell, nx)))
+            for top, left, bottom, right in sorted(self._boxes.tolist())
         ]
+
+    def _join(self, box: Array) -> None:
+        """A box takes in all that share a cell or a side with it."""
+        while True:
+            overlaps = np.minimum(self._boxes[:, 2:], box[2:]) - np.maximum(self._boxes[:, :2], box[:2])
+            if not (touching := (overlaps.min(axis=1) >= 0) & (overlaps.max(axis=1) > 0)).any():
+                break
+            joined, self._boxes = np.vstack([self._boxes[touching], box]), self._boxes[~touching]
+            box = np.append(joined[:, :2].min(axis=0), joined[:, 2:].max(axis=0))
+        self._boxes, self._cells[box[0] : box[2], box[1] : box[3]] = np.vstack([self._boxes, box]), True

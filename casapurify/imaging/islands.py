@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from casapurify.core.arrays import Array
+from casapurify.core.arrays import Array, indices_of
 from casapurify.imaging.island_map import IslandMap
 from casapurify.imaging.island_set import IslandSet, Regularise
 from casapurify.imaging.method import Method, Observer, Progress, Solution
@@ -142,7 +142,7 @@ class Islands:
         for window in self._map.windows:
             own = np.abs(pixels[0, *window])
             marked[window] = own > max(ISLANDS.bright * noise / self._scout.beam_pixels, ISLANDS.haze * own.max())
-        model = np.argwhere(marked)
+        model = np.column_stack(indices_of(marked))
         # A lone peak is left to the search for points until it stands far above the noise, or that has stopped falling.
         due = (heights > ISLANDS.faint * noise) | (steady & ~self._is_faint(found)) | (not self._finder)
         wanted = ((found.reaches > 0) | due) & (heights >= found.heights / 2) & ~found.held

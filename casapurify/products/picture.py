@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -136,8 +137,8 @@ def _reduced(plane: Array) -> Array:
     if block == 1:
         return plane
     padded = np.pad(plane, [(0, -size % block) for size in plane.shape], mode="edge")
-    blocks = padded.reshape(len(padded) // block, block, -1, block)
-    high, low = blocks.max(axis=(1, 3)), blocks.min(axis=(1, 3))
+    parts = [padded[y::block, x::block] for y, x in np.ndindex(block, block)]
+    high, low = reduce(np.maximum, parts), reduce(np.minimum, parts)
     return np.where(high >= -low, high, low)
 
 

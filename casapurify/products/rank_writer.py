@@ -29,6 +29,9 @@ class RankWriter:
     def serve(self) -> None:
         """On every rank but the first."""
         if self._ranks.rank == _DRAWER:
+            from casapurify.products.picture import warm_up
+
+            warm_up()
             arguments = self._ranks.receive(0)
             with tempfile.TemporaryDirectory() as folder:
                 carry_out([("picture", path := Path(folder, "picture.png"), arguments)])

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from casapurify.core.arrays import Array
+from casapurify.core.arrays import Array, indices_of
 from casapurify.data import model_column
 from casapurify.data.model_points import ModelPoints, checksum
 from casapurify.instrument.aperture import Aperture
@@ -80,7 +80,7 @@ class Images:
                 continue
             self.noise[index], sky = channel.noise, self.true_sky(channel, channel.sky)
             drawn = sky.points.on_pixels(self._result.grid, channel.support)
-            y, x = np.nonzero(drawn.any(axis=0))
+            y, x = indices_of(np.asarray(drawn.any(axis=0)))
             points.append(np.column_stack([np.full(len(sky.points), index), sky.points.flat_table]))
             beneath.append(np.column_stack([np.full(len(y), index), y, x, sky.pixels[:, y, x].T]))
             for kind, cube in self._of_channel(channel, sky.pixels + drawn, self.beams[index]):

@@ -6,7 +6,7 @@ from operator import is_
 
 import numpy as np
 
-from casapurify.core.arrays import Array
+from casapurify.core.arrays import Array, indices_of
 from casapurify.core.grid import Grid
 from casapurify.likelihood.likelihood import FINEST_NOISE, Fit, Likelihood
 from casapurify.priors.detection import robust_deviation
@@ -129,7 +129,7 @@ class Finder:
         sharp = sharpener.both(sky.pixels[0], fit.residual[0], likelihood.ranks.team)
         peaks = Peaks(patch, self._sidelobes, *sharp, _thermal_noise(likelihood, sky, fit))
         if edited := Sweep(likelihood, patch, peaks, rules, self._history, sky, fit.residual).run():
-            y, x = np.nonzero((edited.pixels != 0).any(axis=0))
+            y, x = indices_of((edited.pixels != 0).any(axis=0))
             values = self._physical().prox(np.ascontiguousarray(edited.pixels[:, None, y, x]), 1.0)[:, 0]
             values *= True if rules.allowed is None else rules.allowed[y, x]
             edited.pixels[:, y, x] = likelihood.ranks.agree(values)

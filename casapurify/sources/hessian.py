@@ -25,10 +25,18 @@ def sensitivities(likelihood: Likelihood, places: Array) -> Array:
 def clusters(coverage: Coverage, places: Array, link: float = thresholds.NEIGHBOURS) -> list[Array]:
     """The indices of each set of places that steps of `link` radii join."""
     labels, q = np.arange(len(places)), places @ coverage.metric @ [1, 1j]
-    for own in q:
-        if len(near := labels[np.abs(q - own) < link]) > 1:
-            labels[np.isin(labels, near)] = near.min()
-    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    order = np.argsort(q.real)
+    # In order of their first coordinate, places that are `step` apart soon have no near pair among them.
+    for step in range(1, len(order)):
+        gaps = q[order[step:]] - q[order[:-step]]
+        if gaps.real.min() >= link:
+            break
+        for index in np.flatnonzero(np.abs(gaps) < link).tolist():
+            one, other = labels[order[index]], labels[order[index + step]]
+            if one != other:
+                labels[labels == max(one, other)] = min(one, other)
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
 
 
 def hessians(

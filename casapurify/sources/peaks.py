@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from ducc0 import fft
 
-from casapurify.core.arrays import Array
+from casapurify.core.arrays import Array, indices_of
 from casapurify.core.ranks import Ranks
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.priors.detection import half_plane_shares, robust_deviation
@@ -101,7 +101,7 @@ class Peaks:
 
 def local_maxima(image: Array, least: float) -> Array:
     """(peak, 2): y and x, from the highest down."""
-    y, x = np.nonzero(image > least)
+    y, x = indices_of(image > least)
     for down, along in np.argwhere(np.ones((3, 3))) - 1:
         kept = image[y, x] >= image[np.clip(y + down, 0, len(image) - 1), np.clip(x + along, 0, image.shape[1] - 1)]
         y, x = y[kept], x[kept]

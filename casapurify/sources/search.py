@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from casapurify.core.arrays import Array
+from casapurify.core.arrays import Array, indices_of
 from casapurify.core.ranks import Ranks
 from casapurify.core.threads import shared_out
 from casapurify.likelihood.likelihood import Likelihood
@@ -97,7 +97,7 @@ class Sweep:
         for pixel in found[mine[len(points) :]]:
             self._discover(patch.grid.places_of(pixel), float(total[tuple(pixel)]))
         if team.size > 1:
-            self._join(team, np.nonzero(self._pixels != self._original), known)
+            self._join(team, indices_of(self._pixels != self._original), known)
         return (
             Sky(self._pixels, Points.joined([points[self._kept], *self._added]), self._spectra)
             if len(self._changed)
