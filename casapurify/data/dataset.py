@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 _OVERLAPPING, _ASKED = 1.5, 4.0
 # Centres closer than this differ only in how their files rounded them.
 _SAME_CENTRE = 1e-10
+_COLUMNS, _SLAB_ROWS = ("uvw", "time", "antenna1", "antenna2", "scan"), 1 << 14
 
 
 _turn = lru_cache(4096)(Direction.turn_to)
@@ -110,11 +111,7 @@ class Dataset:
 
     def _read(self, piece: Piece) -> Visibilities:
         source, first = piece.source, piece.channels[0]
-        with source.opened():
-            data, weights = source.samples(piece.window_key, piece.rows, slice(int(first), int(piece.channels[-1]) + 1))
-            uvw, time, one, two, scan = (
-                source.column(name, piece.rows) for name in ("uvw", "time", "antenna1", "antenna2", "scan")
-            )
+        data, weights, uvw, time, one, two, scan = _cells(piece)
         if min(one.min(), two.min()) < 0 or max(one.max(), two.max()) >= len(piece.station_indices):
             raise DataError(f"{source.path} is inconsistent: rows name an antenna that it does not list.")
         if data.shape[2] != len(piece.channels):
@@ -144,6 +141,18 @@ class Dataset:
         )
         used = sound.max(axis=0).max(axis=1)
         return chunk if used.all() else chunk.rows(used)
+
+
+def _cells(piece: Piece) -> list[Array]:
+    """Data, weights and the `_COLUMNS`. A file that stores whole rows together is then read once, and not for each."""
+    source, channels = piece.source, slice(int(piece.channels[0]), int(piece.channels[-1]) + 1)
+    with source.opened():
+        slabs = [
+            (*source.samples(piece.window_key, rows, channels), *(source.column(name, rows) for name in _COLUMNS))
+            for rows in np.array_split(piece.rows, -(-len(piece.rows) // _SLAB_ROWS))
+        ]
+    parts = enumerate(zip(*slabs, strict=True))
+    return [np.concatenate(own, axis=int(number < 2)) if len(own) > 1 else own[0] for number, own in parts]
 
 
 def _leave_out_zeros(piece: Piece, data: Array, sound: Array) -> None:

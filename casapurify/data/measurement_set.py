@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +25,7 @@ _SUBTABLES = ("SPECTRAL_WINDOW", "POLARIZATION", "DATA_DESCRIPTION", "FIELD", "A
 _KEYWORDS = ("pyuvdata_polconv", "pyuvdata_xorient")
 _PROBED_ROWS = 200
 _SLAB_ROWS = 1 << 17
+_CACHE_BYTES = 1 << 22
 
 
 class MeasurementSet(Source):
@@ -56,6 +57,10 @@ class MeasurementSet(Source):
     @contextmanager
     def opened(self) -> Iterator[None]:
         with read_table(self.path) as self._table:
+            # The default is two buckets, so that each column would fetch its rows' buckets again.
+            with suppress(RuntimeError):
+                if (storage := self._table.getdminfo("UVW"))["TYPE"] == "StandardStMan":
+                    self._table.setdmprop("UVW", {"MaxCacheSize": _CACHE_BYTES // storage["SPEC"]["BUCKETSIZE"] + 2})
             try:
                 yield
             finally:
