@@ -3,10 +3,26 @@
 Run it on an idle machine.
 """
 
+import sys
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
-from harness import OUT, cases, nrmse, observed, ours, pixels, realistic, reference, run_sections, scene_file, wsclean
+from harness import (
+    OUT,
+    cases,
+    nrmse,
+    observed,
+    ours,
+    pixels,
+    realistic,
+    reference,
+    run_sections,
+    scene_file,
+    timed,
+    wsclean,
+)
 from scipy.ndimage import maximum_filter
 
 STAGES = ("reading", "set-up", "gridding", "points", "iterations", "exchange", "products", "writing")
@@ -49,16 +65,30 @@ def scale(report):
     stages(report, runs)
 
 
+def solver_megabytes(vis, launcher, parameters):
+    """Of the rank that holds the most."""
+    with tempfile.TemporaryDirectory() as folder:
+        script, words = Path(__file__).with_name("solver_memory.py"), [f"{a}={b}" for a, b in parameters.items()]
+        timed([*launcher, sys.executable, script, folder, "tpurify", vis, Path(folder, "image"), *words])
+        return max(int(path.read_text()) for path in Path(folder).glob("*.txt"))
+
+
 def ranks(report):
     warm_cache()
-    vis, runs = scene_file("survey", scene := realistic.draw("survey")), {}
-    report.table("survey", "Run", "Off source", "On source", "Seconds", "MB")
-    for name, launcher in (("one thread", ()), ("two ranks of one thread", MPIRUN)):
-        runs[name] = run = ours("tpurify", vis, launcher, imsize=scene.size, cell=f"{scene.cell}arcsec", nthreads=1)
+    vis = scene_file("survey", scene := realistic.draw("survey"))
+    parameters = {"imsize": scene.size, "cell": f"{scene.cell}arcsec", "nthreads": 1}
+    launchers = {"one thread": (), "two ranks of one thread": MPIRUN}
+    # In turn, so that a machine whose speed drifts is as kind to both.
+    trials = [{name: ours("tpurify", vis, own, **parameters) for name, own in launchers.items()} for _ in range(3)]
+    runs = {name: sorted((own[name] for own in trials), key=lambda run: run["wall"])[1] for name in launchers}
+    report.table("survey", "Run", "Off source", "On source", "Seconds", "MB", "The solver's MB")
+    for name, launcher in launchers.items():
+        ours("tpurify", vis, launcher, **parameters)
         score = realistic.score_outputs(scene, OUT / "ours")
         report.row(
-            name, score["off_source_rms"], score["on_source_rms"], f"{run['wall']:.1f}", f"{run['megabytes']:.0f}"
-        )
+            name, score["off_source_rms"], score["on_source_rms"], ", ".join(f"{t[name]['wall']:.1f}" for t in trials),
+            f"{runs[name]['megabytes']:.0f}", solver_megabytes(vis, launcher, parameters),
+        )  # fmt: skip
     stages(report, runs)
 
 
