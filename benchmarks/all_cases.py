@@ -15,8 +15,8 @@ from harness import OUT, Report, cases, ours, realistic, reference, scene_file
 
 RESULTS = OUT / "all-cases.json"
 ASKED = {"gain-errors": {"selfcal": "ap"}, "mosaic": {"pb": "airy", "pbcor": True, "phasecenter": 0}}
-# A job that is shorter than this many seconds is timed three times.
-SHORT = 3.0
+# A job that is shorter than this many seconds is timed three times, and beside such a peer all is done five times.
+SHORT = 15.0
 
 
 def median_run(task, vis, **parameters):
@@ -26,6 +26,13 @@ def median_run(task, vis, **parameters):
 
 
 def measured(name):
+    trials = [trial(name)]
+    if (peer := trials[0]["peer"]) and peer[2] < SHORT:
+        trials = sorted([*trials, *(trial(name) for _ in range(4))], key=lambda own: own["seconds"] / own["peer"][2])
+    return trials[len(trials) // 2]
+
+
+def trial(name):
     if name in cases.CASES:
         data = reference(name)
         run = median_run("tpolsara" if len(data.sky) > 1 else "tpurify", data.vis, **data.grid)
