@@ -47,6 +47,11 @@ def test_a_wide_field_off_the_phase_centre_is_cut_into_facets(seed, accuracy, nt
     assert len(fourier._facets.windows) > 1
 
 
+def test_threads_place_their_own_samples(monkeypatch):
+    monkeypatch.setattr("casapurify.operators.facet._SORTED_TOGETHER", 1)
+    assert_is_the_sum(*drawn(0, (40, 51), 6e-4, nthreads=3), 2e-5)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_facets_are_cut_to_their_emission(seed):
     random, (fourier, matrix) = np.random.default_rng(seed), drawn(seed, (201, 230), 6e-4)

@@ -120,6 +120,7 @@ class Task:
             support,
             method.neighbourhood or 1,
             likelihood.terms,
+            likelihood.nthreads,
         )
 
     def _few_beams(self, likelihood: Likelihood, progress: Progress) -> Path:

@@ -21,6 +21,8 @@ _STEPS = 256
 _SMALLEST_GRID = 4 * WIDTH
 # Below this many pixels and samples, waking threads costs more than they save.
 _THREADED = 30_000
+# Each thread sorts its own samples by tile, and fewer than this would meet each tile too seldom.
+_SORTED_TOGETHER = 200_000
 
 _Work = Callable[[list[tuple[int, int]], int], dict[int, Array]]
 
@@ -54,7 +56,13 @@ class Facet:
     """
 
     def __init__(
-        self, grid: Grid, centre: tuple[float, float], baselines: Baselines, accuracy: float, w_terms: bool
+        self,
+        grid: Grid,
+        centre: tuple[float, float],
+        baselines: Baselines,
+        accuracy: float,
+        w_terms: bool,
+        nthreads: int,
     ) -> None:
         self._padding = padding_for(accuracy)
         self._height, self._width = (
@@ -72,9 +80,24 @@ class Facet:
         ])  # fmt: skip
         # Columns beyond the longest baseline are not transformed.
         self._pitch = int(min(np.abs(mapping[0]) @ baselines.longest, 0.5) * self._width + 1e-6) + WIDTH + 1
-        self._samples = np.empty(len(baselines), loops.SAMPLE)
-        loops.place(baselines.uvw, baselines.per_metre, mapping, self._height, self._width, self._pitch, self._samples)
-        self._turns, self._shape = loops.phasors(self._samples), grid.shape
+        self._samples, self._turns = (np.empty(len(baselines), kind) for kind in (loops.SAMPLE, np.complex64))
+        self._shape, parts = grid.shape, max(min(nthreads, len(baselines) // _SORTED_TOGETHER), 1)
+
+        def place(part: int) -> None:
+            rows = slice(*(len(baselines.uvw) * own // parts for own in (part, part + 1)))
+            own = slice(rows.start * len(baselines.per_metre), rows.stop * len(baselines.per_metre))
+            sizes = self._height, self._width, self._pitch
+            loops.place(
+                baselines.uvw[rows],
+                baselines.per_metre,
+                mapping,
+                *sizes,
+                own.start,
+                self._samples[own],
+                self._turns[own],
+            )
+
+        map_threads(place, range(parts))
 
     def add_forward(self, image: Array, values: Array, nthreads: int) -> None:
         """(plane, y, x) in Jy/pixel, added to (plane, sample) in Jy."""

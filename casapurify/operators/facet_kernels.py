@@ -38,8 +38,14 @@ def _cell(a: float, b: float, height: int, width: int) -> tuple[float, float, fl
 
 
 @kernel
-def place(uvw: Array, per_metre: Array, mapping: Array, height: int, width: int, pitch: int, samples: Array) -> None:
-    """`mapping` (4, 3) takes uvw in wavelengths to cycles per pixel along and down, to z and to turns of phase."""
+def place(
+    uvw: Array, per_metre: Array, mapping: Array, height: int, width: int, pitch: int, first: int, samples: Array,
+    turns: Array,
+) -> None:  # fmt: skip
+    """`mapping` (4, 3) takes uvw in wavelengths to cycles per pixel along and down, to z and to turns of phase.
+
+    The samples are numbered from `first`.
+    """
     across, channels, tiles = (pitch >> _TILE) + 1, len(per_metre), np.empty(len(samples), np.uint32)
     starts = np.zeros(((height >> _TILE) + 1) * across + 1, np.uint32)
     for filling in range(2):
@@ -57,19 +63,13 @@ def place(uvw: Array, per_metre: Array, mapping: Array, height: int, width: int,
                 own = samples[starts[tiles[index]]]
                 starts[tiles[index]] += 1
                 turn = (mapping[3, 0] * u + mapping[3, 1] * v + mapping[3, 2] * w) * scale
-                own.first, own.index = line * pitch + column, index ^ -int(sign < 0)
+                own.first, own.index = line * pitch + column, (first + index) ^ -int(sign < 0)
                 own.along, own.down = 2 * (x - column) - 1, 2 * (y - line) - 1
                 own.depth, own.turn = sign * mapping[2, 2] * w * scale, sign * (turn - np.rint(turn))
         for tile in range(1, len(starts) * (not filling)):
             starts[tile] += starts[tile - 1]
-
-
-@kernel
-def phasors(samples: Array) -> Array:
-    out = np.empty(len(samples), np.complex64)
     for n in range(len(samples)):
-        out[n] = complex(*half_turn(np.float32(np.pi) * samples[n].turn))
-    return out
+        turns[n] = complex(*half_turn(np.float32(np.pi) * samples[n].turn))
 
 
 @kernel

@@ -77,7 +77,7 @@ class Facets:
         def predict(own: list[Window], nthreads: int) -> Array:
             values = np.zeros((len(image), len(self.baselines)), np.complex64)
             for window in own:
-                self._facet(window).add_forward(image[:, *window], values, nthreads)
+                self._facet(window, nthreads).add_forward(image[:, *window], values, nthreads)
             return values
 
         held = [own for window in self.windows if (own := occupied(image, window))]
@@ -92,7 +92,7 @@ class Facets:
 
         def correlate(own: list[Window], nthreads: int) -> None:
             for window in own:
-                self._facet(window).add_adjoint(values, image[:, *window], nthreads)
+                self._facet(window, nthreads).add_adjoint(values, image[:, *window], nthreads)
 
         map_threads(lambda batch: correlate(*batch), self._batches(list(self.windows)))
         for number, window in enumerate(self.windows if self.copies.size > 1 else ()):
@@ -107,9 +107,10 @@ class Facets:
         threads = self.nthreads if len(own) >= 4 * self.nthreads or (own and len(own) % self.nthreads == 0) else 1
         return [(own[n::threads], self.nthreads // threads) for n in range(threads)]
 
-    def _facet(self, window: Window) -> Facet:
+    def _facet(self, window: Window, nthreads: int) -> Facet:
         grid, (east, north) = self.grid.placed(window)
-        return Facet(grid, (self.offset[0] + east, self.offset[1] + north), self.baselines, self.accuracy, self.w_terms)
+        centre = self.offset[0] + east, self.offset[1] + north
+        return Facet(grid, centre, self.baselines, self.accuracy, self.w_terms, nthreads)
 
 
 def occupied(image: Array, window: Window) -> Window | None:

@@ -9,7 +9,7 @@ from casapurify.proximal.cone import Cone, Epigraphs, HalfSpace
 from casapurify.proximal.function import Function
 from casapurify.proximal.l1 import L21, WeightedNorm
 from casapurify.proximal.pixelwise import Pixelwise, Positive, Signed
-from casapurify.solvers.problem import Blocks, Problem, Term
+from casapurify.solvers.problem import Blocks, Problem, Term, for_each
 
 
 def physical_constraint(stokes: str, constraint: str) -> type[Pixelwise]:
@@ -31,8 +31,9 @@ class Regulariser:
         support: Array | None,
         neighbourhood: int = 1,
         terms: int = 1,
+        nthreads: int = 1,
     ) -> None:
-        self._neighbourhood = neighbourhood
+        self._neighbourhood, self._nthreads = neighbourhood, nthreads
         self._layout = layout = Layout(len(stokes) * terms, shape)
         self._priors = PRIORS[prior](layout)
         kind = physical_constraint(stokes, constraint)
@@ -64,11 +65,16 @@ class Regulariser:
         A coefficient's size is the rms over its neighbourhood. Its own size alone, as in the papers,
         lets a coefficient that noise has raised lower its own weight and grow.
         """
-        for term, norm in self._norms():
+        norms = dict(self._norms())
+
+        def renew(term: Term) -> None:
+            norm = norms[term]
             sizes = np.ascontiguousarray(norm.magnitude(term.map(x)))
             images = sizes.reshape(-1, *sizes.shape[-2:])
             deltas = np.repeat(delta, len(images) // len(delta)).astype(np.float32)
             norm.weights = _weights(images, deltas, self._neighbourhood // 2).reshape(sizes.shape)
+
+        for_each(renew, list(norms), x.shape, self._nthreads)
 
     @property
     def has_gradient(self) -> bool:

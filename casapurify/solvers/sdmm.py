@@ -6,7 +6,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
 from casapurify.operators.operator import Identity
 from casapurify.operators.wavelets import Wavelet
-from casapurify.solvers.problem import Blocks, Term
+from casapurify.solvers.problem import Blocks, Term, for_each
 from casapurify.solvers.quadratic import conjugate_gradients
 from casapurify.solvers.solver import Solver
 
@@ -92,8 +92,10 @@ class SDMM(Solver):
         return term.function.prox(self._states[term], self.problem.threshold / term.share)
 
     def _rescale_duals(self, factor: float) -> None:
-        for term, state in self._states.items():
-            nearest = self._split_copy(term)
+        def rescale(term: Term) -> None:
+            state, nearest = self._states[term], self._split_copy(term)
             state -= nearest
             state *= np.float32(factor)
             state += nearest
+
+        for_each(rescale, self._terms, self.x.shape, self.problem.nthreads)
