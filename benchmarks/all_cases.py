@@ -1,6 +1,6 @@
 """Every case and scene beside a peer, and one plot of error against time: python benchmarks/all_cases.py [name …]
 
-Run it on an idle machine; all of it takes about half an hour. It needs WSClean, the casa extra and RM-Tools, and for
+Run it on an idle machine; all of it takes about 40 minutes. It needs WSClean, the casa extra and RM-Tools, and for
 the jets EHTIM_PYTHON, the interpreter of an environment with eht-imaging. Cases that are not named keep their last
 results.
 """
@@ -64,13 +64,15 @@ def tabulate(report, title, results):
 
 def plot(axes, label, results):
     colours = {"casapurify": "C0", "WSClean": "C1", "tclean": "C2", "eht-imaging": "C4"}
-    for name, own in results.items():
+    for number, (name, own) in enumerate(results.items()):
         entries = [("casapurify", own["error"], own["seconds"]), *([own["peer"]] if own["peer"] else [])]
         places = [(time, error["on_source_rms"] if isinstance(error, dict) else error) for _, error, time in entries]
         axes.loglog(*np.transpose(places), color="0.8", zorder=0)
         for (imager, _, _), place in zip(entries, places, strict=True):
             axes.plot(*place, "o", color=colours[imager], label=imager)
-        axes.annotate(name, places[-1], (0, 6), textcoords="offset points", ha="center", fontsize=8)
+        # Names go above and below in turn, as like cases lie close together.
+        offset = (0, -12 if number % 2 else 6)
+        axes.annotate(name, places[0], offset, textcoords="offset points", ha="center", fontsize=8)
     handles, names = axes.get_legend_handles_labels()
     unique = dict(zip(names, handles, strict=True))
     axes.legend(unique.values(), unique.keys())

@@ -8,7 +8,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.operators.operator import Operator
-from casapurify.operators.toeplitz import Kernels, coupled_groups
+from casapurify.operators.toeplitz import Kernels
 
 # Eigenvalues below this share of the largest are dropped. The kernels must be well more accurate.
 CUTOFF = 1e-10
@@ -77,7 +77,7 @@ class LowRank(Operator):
         strength = np.abs(gram.reshape(planes, size, planes, size)).max(axis=(1, 3))
         pairs = [(int(s), int(t)) for s, t in np.argwhere(strength > CUTOFF * strength.max())]
         columns, values = [], []
-        for group in coupled_groups(pairs):
+        for group in _coupled_groups(pairs):
             index = np.concatenate([np.arange(size) + s * size for s in group])
             eigenvalues, vectors = _leading_eigenpairs(gram[np.ix_(index, index)])
             embedded = np.zeros((len(gram), len(eigenvalues)))
@@ -141,3 +141,12 @@ def _leading_eigenpairs(gram: Array) -> tuple[Array, Array]:
     vectors, singular, _ = np.linalg.svd(factor, full_matrices=False)
     kept = singular**2 > CUTOFF * singular[0] ** 2
     return singular[kept] ** 2, vectors[:, kept]
+
+
+def _coupled_groups(pairs: list[tuple[int, int]]) -> list[list[int]]:
+    """The sets of planes that the pairs join."""
+    groups: list[set[int]] = []
+    for pair in pairs:
+        joined = set(pair).union(*(group for group in groups if group & set(pair)))
+        groups = [group for group in groups if not group & joined] + [joined]
+    return sorted(sorted(group) for group in groups)

@@ -97,12 +97,3 @@ def _wrapped(kernel: Array, shape: tuple[int, int]) -> Array:
         for own, size in zip(kernel.shape, shape, strict=True)
     )
     return np.maximum(FourierFilter.of(kernel * down[:, None] * along, shape, wraps=True, even=True).gains, 0)
-
-
-def coupled_groups(pairs: list[tuple[int, int]]) -> list[list[int]]:
-    """The sets of planes that the pairs join."""
-    groups: list[set[int]] = []
-    for pair in pairs:
-        joined = set(pair).union(*(group for group in groups if group & set(pair)))
-        groups = [group for group in groups if not group & joined] + [joined]
-    return sorted(sorted(group) for group in groups)
