@@ -64,14 +64,14 @@ def tabulate(report, title, results):
 
 def plot(axes, label, results):
     colours = {"casapurify": "C0", "WSClean": "C1", "tclean": "C2", "eht-imaging": "C4"}
-    for number, (name, own) in enumerate(results.items()):
+    for number, (name, own) in enumerate(sorted(results.items(), key=lambda item: item[1]["seconds"])):
         entries = [("casapurify", own["error"], own["seconds"]), *([own["peer"]] if own["peer"] else [])]
         places = [(time, error["on_source_rms"] if isinstance(error, dict) else error) for _, error, time in entries]
         axes.loglog(*np.transpose(places), color="0.8", zorder=0)
         for (imager, _, _), place in zip(entries, places, strict=True):
             axes.plot(*place, "o", color=colours[imager], label=imager)
         # Names go above and below in turn, as like cases lie close together.
-        offset = (0, -12 if number % 2 else 6)
+        offset = (0, 6 if number % 2 else -12)
         axes.annotate(name, places[0], offset, textcoords="offset points", ha="center", fontsize=8)
     handles, names = axes.get_legend_handles_labels()
     unique = dict(zip(names, handles, strict=True))

@@ -4,13 +4,13 @@ The rows that are timed beside WSClean are in all_cases.py.
 """
 
 import shutil
-import subprocess
 import sys
 from dataclasses import replace
 
 import numpy as np
 from casacore import tables
-from harness import M87, OBSERVED, OUT, pixels, reference, run_sections, wsclean
+from harness import M87, OBSERVED, OUT, pixels, reference, run_sections, timed, wsclean
+from peers import CASA
 
 from casapurify import tmeasure, tpolsara, tpurify
 
@@ -60,7 +60,7 @@ def real(report):
     summary = tpurify(vlba, OUT / "vlba", imsize=512, cell="0.15mas", overwrite=True)
     shutil.rmtree(OUT / "vlba.ms", ignore_errors=True)
     convert = "import sys, casatasks; casatasks.importuvfits(*sys.argv[1:])"
-    subprocess.run([sys.executable, "-c", convert, vlba, OUT / "vlba.ms"], cwd=OUT, check=True, capture_output=True)
+    timed([sys.executable, "-c", convert, vlba, OUT / "vlba.ms"], **CASA)
     wsclean(OUT / "vlba.ms", 512, 0.15e-3, "-weight natural")
     report.table("VLBA, M87", "Imager", "Peak (Jy/beam)", "Model (Jy)", "Jet (°)", "Residual rms (mJy/beam)")
     for name, pattern in (("casapurify", "vlba.{}.fits"), ("WSClean", "wsclean-{}.fits")):
