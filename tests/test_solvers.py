@@ -60,7 +60,7 @@ def penalty(prior, x):
 
 
 def assert_reaches(expected, solver, regulariser, data):
-    chosen = SOLVERS[solver](regulariser.problem(data, 0.01, 1))
+    chosen = SOLVERS[solver](regulariser.problem(data, 0.01))
     iterate(chosen, 4000, tolerance=1e-7)
     assert np.linalg.norm(chosen.image.reshape(expected.shape) - expected) < 1e-3 * np.linalg.norm(expected)
 

@@ -151,8 +151,10 @@ def _cells(piece: Piece) -> list[Array]:
             (*source.samples(piece.window_key, rows, channels), *(source.column(name, rows) for name in _COLUMNS))
             for rows in np.array_split(piece.rows, -(-len(piece.rows) // _SLAB_ROWS))
         ]
-    parts = enumerate(zip(*slabs, strict=True))
-    return [np.concatenate(own, axis=int(number < 2)) if len(own) > 1 else own[0] for number, own in parts]
+    if len(slabs) == 1:
+        return list(slabs[0])
+    data, weights, *columns = zip(*slabs, strict=True)
+    return [np.concatenate(data, axis=1), np.concatenate(weights, axis=1), *map(np.concatenate, columns)]
 
 
 def _leave_out_zeros(piece: Piece, data: Array, sound: Array) -> None:

@@ -102,7 +102,7 @@ class InBlocks(Bounded):
         if likelihood.w_phase > WIDE_FIELD_PHASE or likelihood.stations:
             normal = Applied(lambda image: self._operator.adjoint(self._operator.forward(image)), normal)
         blocks = Blocks(self._operator, self._balls, normal, 1 / (PENALISED.penalty * np.sqrt(variance)))
-        self.problem = regulariser.problem(blocks, self.schedule.threshold_share * peak, likelihood.nthreads)
+        self.problem = regulariser.problem(blocks, self.schedule.threshold_share * peak)
 
     def delta_floor(self, x: Array) -> float:
         """The noise floor of Carrillo et al. (2012), here the noise of the dirty image."""

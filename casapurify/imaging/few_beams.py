@@ -79,7 +79,7 @@ class FewBeams(Bounded):
         self._misfit = self._ellipsoid.misfit(progress.pixels) if progress.reweightings else 0.0
         smooth = factor.synthesise(seen / (factor.eigenvalues + 1e-2 * factor.eigenvalues.max()))
         peak = float(np.abs(progress.pixels).max()) or 3 * float(np.abs(smooth).max()) or 1.0
-        self.problem = regulariser.problem(self._ellipsoid, self.schedule.threshold_share * peak, likelihood.nthreads)
+        self.problem = regulariser.problem(self._ellipsoid, self.schedule.threshold_share * peak)
 
     def prepare(self, solver: Solver, x: Array) -> None:
         super().prepare(solver, x)

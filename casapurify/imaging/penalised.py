@@ -90,7 +90,7 @@ class Penalised(Path):
             # An island goes on where its last cycle left off.
             self._change = progress.history[-1]["change"]
             self._reweighting.settling = bool(progress.delta.max() < (1 + PENALISED.steady) * self._sigma)
-        self.problem = regulariser.problem(self._data, self._threshold(), likelihood.nthreads)
+        self.problem = regulariser.problem(self._data, self._threshold())
 
     def prepare(self, solver: Solver, x: Array) -> None:
         progress, first = self.progress, self.progress.rounds == self._first_round

@@ -64,7 +64,7 @@ class Facet:
         w_terms: bool,
         nthreads: int,
     ) -> None:
-        self._padding = padding_for(accuracy)
+        self._padding, self._nthreads = padding_for(accuracy), nthreads
         self._height, self._width = (
             max(2 * fft.good_size(int(np.ceil(self._padding * size / 2)), True), _SMALLEST_GRID) for size in grid.shape
         )
@@ -99,7 +99,7 @@ class Facet:
 
         map_threads(place, range(parts))
 
-    def add_forward(self, image: Array, values: Array, nthreads: int) -> None:
+    def add_forward(self, image: Array, values: Array) -> None:
         """(plane, y, x) in Jy/pixel, added to (plane, sample) in Jy."""
         image = np.ascontiguousarray(image, np.float32)
 
@@ -116,10 +116,10 @@ class Facet:
                 loops.degrid(self._samples, *self._terms[order], _taps(self._padding), cells, sums[plane])
             return sums
 
-        for plane, total in self._shared(predict, image, nthreads).items():
+        for plane, total in self._shared(predict, image).items():
             loops.add_values(self._samples, self._turns, total, values[plane])
 
-    def add_adjoint(self, values: Array, image: Array, nthreads: int) -> None:
+    def add_adjoint(self, values: Array, image: Array) -> None:
         def correlate(jobs: list[tuple[int, int]], inner: int) -> dict[int, Array]:
             (rows, spectra, cells), sums = self._arrays(), dict[int, Array]()
             for plane, order in jobs:
@@ -138,13 +138,13 @@ class Facet:
                 loops.collect(sums[plane], self._bulges, order, self._gains[0] / 2, self._gains[1], rows)
             return sums
 
-        for plane, total in self._shared(correlate, values, nthreads).items():
+        for plane, total in self._shared(correlate, values).items():
             image[plane] += total
 
-    def _shared(self, work: _Work, planes: Array, nthreads: int) -> dict[int, Array]:
+    def _shared(self, work: _Work, planes: Array) -> dict[int, Array]:
         """The sums of the terms of each plane that is not zero. The threads take terms in turn."""
         jobs = [(n, order) for n, plane in enumerate(planes) if plane.any() for order in range(len(self._terms))]
-        nthreads = nthreads if len(self._samples) + self._shape[0] * self._shape[1] > _THREADED else 1
+        nthreads = self._nthreads if len(self._samples) + self._shape[0] * self._shape[1] > _THREADED else 1
         threads = max(min(nthreads, len(jobs)), 1)
         first, *others = map_threads(lambda n: work(jobs[n::threads], nthreads // threads), range(threads))
         for sums in others:

@@ -77,7 +77,7 @@ class Facets:
         def predict(own: list[Window], nthreads: int) -> Array:
             values = np.zeros((len(image), len(self.baselines)), np.complex64)
             for window in own:
-                self._facet(window, nthreads).add_forward(image[:, *window], values, nthreads)
+                self._facet(window, nthreads).add_forward(image[:, *window], values)
             return values
 
         held = [own for window in self.windows if (own := occupied(image, window))]
@@ -92,7 +92,7 @@ class Facets:
 
         def correlate(own: list[Window], nthreads: int) -> None:
             for window in own:
-                self._facet(window, nthreads).add_adjoint(values, image[:, *window], nthreads)
+                self._facet(window, nthreads).add_adjoint(values, image[:, *window])
 
         map_threads(lambda batch: correlate(*batch), self._batches(list(self.windows)))
         for number, window in enumerate(self.windows if self.copies.size > 1 else ()):

@@ -48,10 +48,12 @@ class Regulariser:
         """Exactly feasible. An empty pixel stays empty, or what the split leaves of P there would turn into flux."""
         return self.physical.prox(image * (image[0] > 0) if isinstance(self.physical, Cone) else image, 1.0)
 
-    def problem(self, data: Function | Blocks, threshold: float, nthreads: int) -> Problem:
+    def problem(self, data: Function | Blocks, threshold: float) -> Problem:
         layout = self._layout
         shape = (layout.planes + layout.auxiliary, *layout.shape)
-        return Problem(shape, layout.planes, data, self._priors, self._constraints, self.project, threshold, nthreads)
+        return Problem(
+            shape, layout.planes, data, self._priors, self._constraints, self.project, threshold, self._nthreads
+        )
 
     def largest(self, x: Array) -> Array:
         """The largest coefficient of each Stokes plane."""

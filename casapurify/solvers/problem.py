@@ -82,20 +82,20 @@ class Problem:
                     _add_scaled(total[plane].ravel(), own.ravel(), np.float32(term.share))
             return total
 
-        total, *others = map_threads(run, batches(terms, self.shape, self.nthreads))
+        total, *others = map_threads(run, _batches(terms, self.shape, self.nthreads))
         for other in others:
             total += other
         return total
 
 
-def batches(terms: Sequence[Term], shape: tuple[int, ...], nthreads: int) -> list[list[Term]]:
+def _batches(terms: Sequence[Term], shape: tuple[int, ...], nthreads: int) -> list[list[Term]]:
     """The terms of each thread, for a variable of this shape."""
     threads = min(nthreads, len(terms)) if np.prod(shape) > _THREADED_SIZE else 1
     return shared_out(terms, lambda term: term.operator.cost, [0] * max(threads, 1))
 
 
 def for_each(work: Callable[[Term], None], terms: Sequence[Term], shape: tuple[int, ...], nthreads: int) -> None:
-    map_threads(lambda batch: list(map(work, batch)), batches(terms, shape, nthreads))
+    map_threads(lambda batch: list(map(work, batch)), _batches(terms, shape, nthreads))
 
 
 @kernel
