@@ -85,10 +85,10 @@ def timed(command, **environment):
     return seconds, int(done.stderr.split()[-1]) / 1024
 
 
-def ours(task, vis, launcher=(), **parameters):
+def ours(task, vis, launcher=(), program=("-m", "casapurify"), **parameters):
     """The summary of one whole process, with its `wall` seconds and `megabytes`."""
     words = [f"{name}={value}" for name, value in parameters.items()]
-    command = [*launcher, sys.executable, "-m", "casapurify", task, vis, OUT / "ours", "overwrite=True", *words]
+    command = [*launcher, sys.executable, *program, task, vis, OUT / "ours", "overwrite=True", *words]
     wall, megabytes = timed(command)
     return {**json.loads((OUT / "ours.summary.json").read_text()), "wall": wall, "megabytes": megabytes}
 

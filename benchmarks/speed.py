@@ -3,7 +3,6 @@
 Run it on an idle machine.
 """
 
-import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -20,7 +19,6 @@ from harness import (
     reference,
     run_sections,
     scene_file,
-    timed,
     wsclean,
 )
 from scipy.ndimage import maximum_filter
@@ -66,10 +64,9 @@ def scale(report):
 
 
 def solver_megabytes(vis, launcher, parameters):
-    """Of the rank that holds the most."""
+    """Of the rank that holds the most. It leaves its images as `ours` does."""
     with tempfile.TemporaryDirectory() as folder:
-        script, words = Path(__file__).with_name("solver_memory.py"), [f"{a}={b}" for a, b in parameters.items()]
-        timed([*launcher, sys.executable, script, folder, "tpurify", vis, Path(folder, "image"), *words])
+        ours("tpurify", vis, launcher, (Path(__file__).with_name("solver_memory.py"), folder), **parameters)
         return max(int(path.read_text()) for path in Path(folder).glob("*.txt"))
 
 
@@ -83,11 +80,11 @@ def ranks(report):
     runs = {name: sorted((own[name] for own in trials), key=lambda run: run["wall"])[1] for name in launchers}
     report.table("survey", "Run", "Off source", "On source", "Seconds", "MB", "The solver's MB")
     for name, launcher in launchers.items():
-        ours("tpurify", vis, launcher, **parameters)
+        solver = solver_megabytes(vis, launcher, parameters)
         score = realistic.score_outputs(scene, OUT / "ours")
         report.row(
             name, score["off_source_rms"], score["on_source_rms"], ", ".join(f"{t[name]['wall']:.1f}" for t in trials),
-            f"{runs[name]['megabytes']:.0f}", solver_megabytes(vis, launcher, parameters),
+            f"{runs[name]['megabytes']:.0f}", solver,
         )  # fmt: skip
     stages(report, runs)
 
