@@ -19,11 +19,10 @@ def _in_own_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _blank_pictures(request, monkeypatch):
-    """Drawing is most of a small run's time, and these modules make hundreds of runs whose pictures are alike."""
+    """These modules make hundreds of small runs whose pictures are alike."""
     if request.path.stem.removeprefix("test_") in _UNDRAWN:
-        monkeypatch.setattr("casapurify.products.picture.draw_image", lambda *arguments: None)
-        monkeypatch.setattr("casapurify.products.diagnostics.draw_diagnostics", lambda *arguments: None)
-        monkeypatch.setattr("casapurify.products.picture.save_figure", lambda figure, path: path.touch())
+        for name in ("run.execution.write_picture", "products.diagnostics.write_diagnostics"):
+            monkeypatch.setattr(f"casapurify.{name}", lambda path, *arguments: path.touch())
 
 
 def _shared_module(name):

@@ -22,7 +22,8 @@ from casapurify.data.regions import region_mask
 from casapurify.data.visibilities import Observation
 from casapurify.products.beam import Beam, fit_beam
 from casapurify.products.cube import Cube, Spectrum
-from casapurify.products.picture import draw_image
+from casapurify.products.fits_header import encoded
+from casapurify.products.picture import write_picture
 from casapurify.run import execution
 
 NAME = "Sgr A* $x^{ 'ü' \\frac " + "long " * 20 + "end"
@@ -84,9 +85,13 @@ def test_ticks_run_from_north_through_east_and_east_is_left():
     plane = np.ones((1, 1, 32, 32))
     observation = Observation(centre, centre, "", "", 5e9, "TOPO", ())
     cube = Cube(plane, "Jy/beam", "I", grid, Spectrum(1e9, 1, 1), observation, [Beam(4 * ARCSEC, 3 * ARCSEC)])
-    axes = draw_image(cube, 0.01, {"pola": 30 * plane, "poli": plane, "polf": plane / 5}).axes[0]
-    right, up = np.diff(axes.transData.transform(axes.collections[0].get_segments()[0]), axis=0)[0]
-    assert np.degrees(np.arctan2(-right, up)) == pytest.approx(30, abs=2)
+    fraction = np.full_like(plane, np.nan)
+    fraction[..., 24, 8] = 0.2
+    write_picture(Path("a.png"), cube, 0.01, {"pola": 30 * plane, "poli": plane, "polf": fraction})
+    # The one tick is all that has colour, above its colour bar.
+    down, right = np.nonzero(np.ptp(imread("a.png")[:800], axis=2) > 0.3)
+    assert down.mean() < 300 and right.mean() < 300
+    assert np.degrees(np.arctan(np.polyfit(down, right, 1)[0])) == pytest.approx(30, abs=3)
 
 
 @pytest.mark.parametrize(("major", "minor", "angle"), [(9, 4, 30), (3.5, 2.5, -70), (30, 24, 5)])
@@ -209,3 +214,13 @@ def test_restart_goes_on_after_an_interruption(vis, number):
     summary = tpurify(vis, "a", restart=True, **GRID)
     assert summary["state"]["0-I"]["iterations"] > summary["iterdone"] and not Path("a.state").exists()
     assert_sources_found(summary, tolerance=0.05)
+
+
+@pytest.mark.parametrize("name", ["", "3C 'B'", "x" * 66 + "''" + "y" * 90, "M87 / &"])
+def test_astropy_reads_a_header_as_it_was_given(name):
+    given = {"OBJECT": name, "A": -5.555555555555556e-10, "B": 1e22, "C": 3.0, "D": -7, "E": False}
+    header = fits.Header.fromstring(encoded({**given, "F": (True, "why")}, ["h" * 100, "μ"]))
+    assert {key: header[key] for key in given} == given and header.comments["F"] == "why"
+    assert "".join(header["HISTORY"]) == "h" * 100 + "\\u03bc" and type(header["C"]) is float
+    for card in header.cards:
+        card.verify("exception")

@@ -45,4 +45,4 @@ def test_an_installed_copy_images_with_no_write_access_to_itself(source, tmp_pat
         "prior=dirac",
         env=environment,
     )
-    assert Path("a.png").exists() and list(Path("cache").rglob("*.nbi")) and not list(packages.rglob("*.nbi"))
+    assert Path("a.png").exists() and list(Path("cache").rglob("*.kernel")) and not list(packages.rglob("*.kernel"))

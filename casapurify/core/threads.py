@@ -44,3 +44,16 @@ def map_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[R
     """`work` on every item at once, a thread each; the calling thread takes the first."""
     others = [_pool(len(items) - 1).submit(work, item) for item in items[1:]]
     return [work(items[0]), *(other.result() for other in others)]
+
+
+def side_by_side(tasks: Sequence[Callable[[], object]], nthreads: int) -> None:
+    """The first on the calling thread and the rest on others, if there are threads for that. None outlives the call."""
+    if nthreads < 2:
+        for task in tasks:
+            task()
+        return
+    with ThreadPoolExecutor(nthreads - 1) as pool:
+        others = [pool.submit(task) for task in tasks[1:]]
+        tasks[0]()
+    for other in others:
+        other.result()

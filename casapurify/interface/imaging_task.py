@@ -27,7 +27,6 @@ from casapurify.interface.declaration import Values
 from casapurify.interface.messages import logged_warnings
 from casapurify.interface.progress import progress_display
 from casapurify.likelihood.weighting import Weighting
-from casapurify.products.background_writer import BackgroundWriter
 from casapurify.products.beam import Beam
 from casapurify.products.output_set import OutputSet
 from casapurify.refinement.spectral_terms import SpectralChoice
@@ -38,7 +37,7 @@ from casapurify.run.summary import plain
 log = logging.getLogger(__name__)
 
 
-def image(values: Values, given: Values, writer: BackgroundWriter) -> dict[str, Any]:
+def image(values: Values, given: Values) -> dict[str, Any]:
     ranks = _ranks() if values["parallel"] else ALONE
     if values["ignored"]:
         log.info("These parameters of tclean have no meaning here: %s.", tclean.describe(values["ignored"]))
@@ -47,7 +46,7 @@ def image(values: Values, given: Values, writer: BackgroundWriter) -> dict[str, 
         claim = OutputSet(job.imagename).claimed(job.overwrite or job.restart) if ranks.is_root else nullcontext()
         # BLAS's threads spin after each call, which starves the threads that do the real work.
         with claim, progress_display(ranks.is_root) as observer, threadpool_limits(1, "blas"):
-            summary = run_job(job, given, ranks, observer, writer, logged_warnings)
+            summary = run_job(job, given, ranks, observer, logged_warnings)
     except BaseException as error:
         _end_every_rank(ranks, error)
         raise

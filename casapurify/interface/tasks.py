@@ -3,21 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-from casapurify.core.threads import available_cores
 from casapurify.interface import imaging_parameters, measurement_task, simulation_task, tclean
 from casapurify.interface.declaration import Declaration, Values
 from casapurify.interface.messages import task_messages
-from casapurify.products.background_writer import background_writer
 
 Task = Callable[..., dict[str, Any]]
 
 
 def _image(values: Values, given: Values) -> dict[str, Any]:
-    spare_core = (values["nthreads"] or available_cores()) > 1 and not values["parallel"]
-    with background_writer(spare_core) as writer:
-        from casapurify.interface.imaging_task import image  # Loads the numerics.
+    from casapurify.interface.imaging_task import image  # Loads the numerics.
 
-        return image(values, given, writer)
+    return image(values, given)
 
 
 _SUMMARY = "The summary, as a plain dict; it is also written to <imagename>.summary.json."

@@ -50,9 +50,10 @@ class DirectSum:
     def adjoint(self, values: Array) -> Array:
         """(plane, 6, source): Re Σ conj(V)·values for a unit flux, and its derivatives by l, m, C_ll, C_lm and C_mm."""
         flat, terms = np.ascontiguousarray(values, np.complex64).reshape(len(values), -1), self._terms()
-        quick = self._are_quick(terms[-1], self.noise)
-        sums = np.sum(map_threads(lambda span: fringes.correlate(*terms, *span, quick, flat), self._spans()), axis=0)
-        return self.copies.total(sums) * _slope_units(terms[-1])[:, None]
+        quick, spans = self._are_quick(terms[-1], self.noise), self._spans()
+        sums = np.zeros((len(spans), len(values), 6, len(self.places)))
+        map_threads(lambda n: fringes.correlate(*terms, *spans[n], quick, flat, sums[n]), range(len(spans)))
+        return self.copies.total(sums.sum(axis=0)) * _slope_units(terms[-1])[:, None]
 
     def _are_quick(self, reach: Any, fluxes: Array | float) -> Array:
         errors = _QUICK_ERROR + _QUICK_ERROR_A_TURN * reach * np.abs(self.places).sum(axis=1)
@@ -92,16 +93,16 @@ class SpectralSum(DirectSum):
     def adjoint(self, values: Array) -> Array:
         own, (uvw, per_metre, *rest) = np.ascontiguousarray(values.transpose(2, 0, 1), np.complex64), self._terms()
         sums, quick = (
-            np.zeros((len(values), 6, len(per_metre), len(self.places))),
+            np.zeros((len(per_metre), len(values), 6, len(self.places))),
             self._are_quick(rest[-1], self.noise),
         )
 
         def correlate(channels: range) -> None:
             for c in channels:
-                sums[:, :, c] = fringes.correlate(uvw, per_metre[c : c + 1], *rest, 0, len(uvw), quick, own[c])
+                fringes.correlate(uvw, per_metre[c : c + 1], *rest, 0, len(uvw), quick, own[c], sums[c])
 
         map_threads(correlate, self._shares())
-        return (self.copies.total(sums) * _slope_units(rest[-1])[:, None, None]).reshape(
+        return (np.moveaxis(self.copies.total(sums), 0, 2) * _slope_units(rest[-1])[:, None, None]).reshape(
             len(values), -1, len(self.places)
         )
 

@@ -12,7 +12,7 @@ from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.core.scratch import scratch
 from casapurify.core.threads import map_threads
 from casapurify.operators import facet_kernels as loops
-from casapurify.operators.footprint import DEGREE, WIDTH
+from casapurify.operators.vector_sizes import DEGREE, WIDTH
 
 # The padding of the grid that is right to 10⁻⁵, and that which serves from `_COARSE` on.
 _PADDINGS, _COARSE = (1.55, 1.25), 1e-3
@@ -38,7 +38,8 @@ class Baselines:
     @classmethod
     def of(cls, uvw: Array, frequencies: Array) -> "Baselines":
         uvw, per_metre = np.ascontiguousarray(uvw, float), np.asarray(frequencies, float) / LIGHT_SPEED
-        longest = loops.longest(uvw) * np.abs(per_metre).max(initial=0)
+        loops.longest(uvw, longest := np.empty(3))
+        longest *= np.abs(per_metre).max(initial=0)
         if not np.isfinite(longest).all():
             raise ValueError("uvw and frequencies must be finite")
         return cls(uvw, per_metre, longest)
@@ -122,10 +123,11 @@ class Facet:
     def add_adjoint(self, values: Array, image: Array) -> None:
         def correlate(jobs: list[tuple[int, int]], inner: int) -> dict[int, Array]:
             (rows, spectra, cells), sums = self._arrays(), dict[int, Array]()
+            own = np.empty(len(self._samples), np.complex64)
             for plane, order in jobs:
                 if plane not in sums:
                     sums[plane] = np.zeros(self._shape, np.float32)
-                    own = loops.take_values(self._samples, self._turns, values[plane])
+                    loops.take_values(self._samples, self._turns, values[plane], own)
                 cells[:] = 0
                 loops.grid(self._samples, *self._terms[order], _taps(self._padding), cells, own)
                 cells[:WIDTH] += cells[-WIDTH:]

@@ -3,11 +3,12 @@
 import numpy as np
 from numpy import uintp
 
+from casapurify.compiler.kernel import Instructions, kernel
 from casapurify.core.arrays import Array
-from casapurify.core.compiler import kernel
-from casapurify.operators.footprint import WIDTH, add_footprint, read_footprint
 from casapurify.operators.fringes import half_turn
+from casapurify.operators.vector_sizes import WIDTH
 
+footprint = Instructions("casapurify.operators.footprint")
 # `first` is the first cell of a sample's footprint, and `index` its place in the data, or the complement of that if it
 # stands for its mirror image. `along` and `down` run from −1 to 1 between two cells, and `depth` is z in table steps.
 SAMPLE = np.dtype(
@@ -19,13 +20,13 @@ _TILE = 5
 
 
 @kernel
-def longest(uvw: Array) -> Array:
+def longest(uvw: Array, out: Array) -> None:
     """Of each axis; NaN if any value is not finite."""
     u = v = w = total = 0.0
     for row in range(len(uvw)):
         u, v, w = max(u, abs(uvw[row, 0])), max(v, abs(uvw[row, 1])), max(w, abs(uvw[row, 2]))
         total += uvw[row, 0] + uvw[row, 1] + uvw[row, 2]
-    return np.array([u, v, w]) if np.isfinite(total) else np.full(3, np.nan)
+    out[0], out[1], out[2] = (u, v, w) if np.isfinite(total) else (np.nan, np.nan, np.nan)
 
 
 @kernel
@@ -73,14 +74,12 @@ def place(
 
 
 @kernel
-def take_values(samples: Array, turns: Array, values: Array) -> Array:
+def take_values(samples: Array, turns: Array, values: Array, out: Array) -> None:
     """In the samples' order, as the facet's centre sees them."""
-    out = np.empty(len(samples), np.complex64)
     for n in range(len(samples)):
         index = samples[n].index
         value = values[uintp(index ^ (index >> 31))]
         out[n] = complex(value.real, value.imag * np.float32(1 | (index >> 31))) * turns[n].conjugate()
-    return out
 
 
 @kernel
@@ -100,13 +99,13 @@ def _looked_up(table: Array, depth: float) -> float:
 @kernel
 def degrid(samples: Array, table: Array, odd: bool, least: float, taps: Array, cells: Array, out: Array) -> None:
     """A sample's coefficient is its entry of the `table`, times i if `odd`. Those of less depth are left out."""
-    flat, pitch = cells.ravel(), cells.shape[1]
+    pitch = cells.shape[1]
     for n in range(len(samples)):
         own = samples[n]
         if abs(own.depth) >= least:
             share, value = (
                 _looked_up(table, own.depth),
-                read_footprint(flat, own.first, pitch, taps, own.along, own.down),
+                footprint.read(cells, own.first, pitch, taps, own.along, own.down),
             )
             real, imag = (-value.imag, value.real) if odd else (value.real, value.imag)
             out[n] += complex(share * real, share * imag)
@@ -115,13 +114,13 @@ def degrid(samples: Array, table: Array, odd: bool, least: float, taps: Array, c
 @kernel
 def grid(samples: Array, table: Array, odd: bool, least: float, taps: Array, cells: Array, values: Array) -> None:
     """The adjoint of `degrid`."""
-    flat, pitch = cells.ravel(), cells.shape[1]
+    pitch = cells.shape[1]
     for n in range(len(samples)):
         own = samples[n]
         if abs(own.depth) >= least:
             share, value = _looked_up(table, own.depth), values[n]
             real, imag = (value.imag, -value.real) if odd else (value.real, value.imag)
-            add_footprint(flat, own.first, pitch, taps, own.along, own.down, complex(share * real, share * imag))
+            footprint.add(cells, own.first, pitch, taps, own.along, own.down, complex(share * real, share * imag))
 
 
 @kernel

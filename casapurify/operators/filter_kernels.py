@@ -6,22 +6,11 @@ conjugate, that is the conjugate of the inverse, so the way back runs on conjuga
 
 import numpy as np
 
+from casapurify.compiler.kernel import Instructions, inlined, kernel
 from casapurify.core.arrays import Array
-from casapurify.core.compiler import inlined, kernel
-from casapurify.operators.lanes import (
-    LANES,
-    SLOT,
-    conjugate,
-    load,
-    load_real,
-    rotated,
-    store,
-    store_real,
-    times_i,
-    times_real,
-    transpose,
-)
+from casapurify.operators.vector_sizes import LANES, SLOT
 
+lanes = Instructions("casapurify.operators.lanes")
 # Blocks of columns that are read together, so that no part of a cache line is fetched twice.
 _TOGETHER = 4
 _HALF, _SINE_3 = np.float32(0.5), np.float32(np.sin(2 * np.pi / 3))
@@ -36,36 +25,36 @@ def _stage(line: Array, roots: Array, radix: int, span: int, before: bool, after
     for start in range(0, len(roots) * SLOT, radix * gap):
         for j in range(span):
             at, turn = start + j * SLOT, j * stride
-            a, b = load(line, at), load(line, at + gap)
-            b = rotated(b, roots, turn) if before else b
+            a, b = lanes.load(line, at), lanes.load(line, at + gap)
+            b = lanes.rotated(b, roots, turn) if before else b
             if radix == 2:
                 a, b = a + b, a - b
             else:
-                c = load(line, at + 2 * gap)
-                c = rotated(c, roots, 2 * turn) if before else c
+                c = lanes.load(line, at + 2 * gap)
+                c = lanes.rotated(c, roots, 2 * turn) if before else c
                 if radix == 3:
-                    even, odd = a - (b + c) * _HALF, times_i(b - c) * _SINE_3
+                    even, odd = a - (b + c) * _HALF, lanes.times_i(b - c) * _SINE_3
                     a, b, c = a + (b + c), even - odd, even + odd
                 else:
-                    d = load(line, at + 3 * gap)
-                    d = rotated(d, roots, 3 * turn) if before else d
+                    d = lanes.load(line, at + 3 * gap)
+                    d = lanes.rotated(d, roots, 3 * turn) if before else d
                     if radix == 4:
-                        odd = times_i(b - d)
+                        odd = lanes.times_i(b - d)
                         a, b, c, d = (a + c) + (b + d), (a - c) - odd, (a + c) - (b + d), (a - c) + odd
                     else:
-                        e = load(line, at + 4 * gap)
-                        e = rotated(e, roots, 4 * turn) if before else e
+                        e = lanes.load(line, at + 4 * gap)
+                        e = lanes.rotated(e, roots, 4 * turn) if before else e
                         even = a + (b + e) * _COSINE_5 + (c + d) * _COSINE_10
-                        odd = times_i((b - e) * _SINE_5 + (c - d) * _SINE_10)
+                        odd = lanes.times_i((b - e) * _SINE_5 + (c - d) * _SINE_10)
                         far_even = a + (b + e) * _COSINE_10 + (c + d) * _COSINE_5
-                        far_odd = times_i((b - e) * _SINE_10 - (c - d) * _SINE_5)
+                        far_odd = lanes.times_i((b - e) * _SINE_10 - (c - d) * _SINE_5)
                         a = a + (b + e) + (c + d)
                         b, c, d, e = even - odd, far_even - far_odd, far_even + far_odd, even + odd
-                        store(line, at + 4 * gap, rotated(e, roots, 4 * turn) if after else e)
-                    store(line, at + 3 * gap, rotated(d, roots, 3 * turn) if after else d)
-                store(line, at + 2 * gap, rotated(c, roots, 2 * turn) if after else c)
-            store(line, at + gap, rotated(b, roots, turn) if after else b)
-            store(line, at, a)
+                        lanes.store(line, at + 4 * gap, lanes.rotated(e, roots, 4 * turn) if after else e)
+                    lanes.store(line, at + 3 * gap, lanes.rotated(d, roots, 3 * turn) if after else d)
+                lanes.store(line, at + 2 * gap, lanes.rotated(c, roots, 2 * turn) if after else c)
+            lanes.store(line, at + gap, lanes.rotated(b, roots, turn) if after else b)
+            lanes.store(line, at, a)
 
 
 @kernel
@@ -94,10 +83,10 @@ def down(image: Array, work: Array, twist: Array, roots: Array, radices: Array, 
         end = min(group + _TOGETHER, last)
         for y in range(min(ny, len(roots))):
             for block in range(group, end):
-                value = load_real(image, y * nx + block * LANES)
+                value = lanes.load_real(image, y * nx + block * LANES)
                 if y + len(roots) < ny:
-                    value = value - times_i(load_real(image, (y + len(roots)) * nx + block * LANES))
-                store(work, block * pitch + y * SLOT, rotated(value, twist, y))
+                    value = value - lanes.times_i(lanes.load_real(image, (y + len(roots)) * nx + block * LANES))
+                lanes.store(work, block * pitch + y * SLOT, lanes.rotated(value, twist, y))
         for block in range(group, end):
             for at in range(ny * SLOT, len(roots) * SLOT):
                 work[block, at] = 0
@@ -113,10 +102,12 @@ def up(image: Array, work: Array, twist: Array, roots: Array, radices: Array, fi
             _transform(work[block], roots, radices, True)
         for y in range(min(ny, len(roots))):
             for block in range(group, end):
-                value = rotated(load(work, block * pitch + y * SLOT), twist, y)
-                store_real(image, y * nx + block * LANES, value)
+                value = lanes.rotated(lanes.load(work, block * pitch + y * SLOT), twist, y)
+                lanes.store_real(image, y * nx + block * LANES, value)
                 if y + len(roots) < ny:
-                    store_real(image, (y + len(roots)) * nx + block * LANES, times_i(conjugate(value)))
+                    lanes.store_real(
+                        image, (y + len(roots)) * nx + block * LANES, lanes.times_i(lanes.conjugate(value))
+                    )
 
 
 @kernel
@@ -124,11 +115,11 @@ def _filter(line: Array, gains: Array, roots: Array, radices: Array) -> None:
     """`gains` is (part, x, lane), with an imaginary part or none."""
     _transform(line, roots, radices, False)
     for x in range(len(roots)):
-        value = load(line, x * SLOT)
-        product = times_real(value, gains, x * LANES)
+        value = lanes.load(line, x * SLOT)
+        product = lanes.times_real(value, gains, x * LANES)
         if len(gains) > 1:
-            product = product + times_i(times_real(value, gains, (len(roots) + x) * LANES))
-        store(line, x * SLOT, conjugate(product))
+            product = product + lanes.times_i(lanes.times_real(value, gains, (len(roots) + x) * LANES))
+        lanes.store(line, x * SLOT, lanes.conjugate(product))
     _transform(line, roots, radices, True)
 
 
@@ -142,18 +133,22 @@ def along(gains: Array, work: Array, twist: Array, roots: Array, radices: Array,
     for rows in range(first, last):
         for block in range(blocks):
             for n in range(0, tile, SLOT):
-                store(plain, block * tile + n, load(work, block * pitch + rows * tile + n))
-            transpose(plain, block * tile)
+                lanes.store(plain, block * tile + n, lanes.load(work, block * pitch + rows * tile + n))
+            lanes.transpose(plain, block * tile)
         for at in range(blocks * tile, size):
             plain[at] = 0
         for x in range(len(roots) * (gains.shape[1] - 1)):
-            store(twisted, x * SLOT, rotated(load(plain, x * SLOT), twist, x))
+            lanes.store(twisted, x * SLOT, lanes.rotated(lanes.load(plain, x * SLOT), twist, x))
         _filter(plain, gains[rows, 0], roots, radices)
         if gains.shape[1] > 1:
             _filter(twisted, gains[rows, 1], roots, radices)
             for x in range(blocks * LANES):
-                store(plain, x * SLOT, load(plain, x * SLOT) + rotated(load(twisted, x * SLOT), twist, x))
+                lanes.store(
+                    plain,
+                    x * SLOT,
+                    lanes.load(plain, x * SLOT) + lanes.rotated(lanes.load(twisted, x * SLOT), twist, x),
+                )
         for block in range(blocks):
-            transpose(plain, block * tile)
+            lanes.transpose(plain, block * tile)
             for n in range(0, tile, SLOT):
-                store(work, block * pitch + rows * tile + n, load(plain, block * tile + n))
+                lanes.store(work, block * pitch + rows * tile + n, lanes.load(plain, block * tile + n))

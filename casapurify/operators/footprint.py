@@ -1,8 +1,9 @@
 """A sample's 8 × 8 cells of a uv grid, read or added to with vector instructions.
 
 numba leaves loops this short unvectorised, which is five times slower, so these two are written for LLVM directly.
-`cells` is a flat complex64 grid, `at` the first cell and `pitch` the length of a row. `taps` (power, 8) holds the
-kernel's polynomials, from the highest power down, in the sample's place `along` and `down` between two cells.
+`cells` is a contiguous complex64 grid, `at` counts to the first cell, and `pitch` is the length of a row. `taps`
+(power, 8) holds the kernel's polynomials, from the highest power down, in the sample's place `along` and `down` between
+two cells.
 """
 
 from collections.abc import Iterator
@@ -13,8 +14,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from casapurify.operators.lanes import shuffled
+from casapurify.operators.vector_sizes import DEGREE, WIDTH
 
-WIDTH, DEGREE = 8, 7
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _FUSED = ("contract",)
 # Callers do not pass the typing context.
@@ -59,7 +60,7 @@ def _footprint(context: Any, builder: Any, signature: Any, arguments: Any) -> tu
 
 
 @_intrinsic
-def read_footprint(typing: Any, cells: Any, at: Any, pitch: Any, taps: Any, along: Any, down: Any) -> Any:
+def read(typing: Any, cells: Any, at: Any, pitch: Any, taps: Any, along: Any, down: Any) -> Any:
     """Σ kernel·cell."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -77,7 +78,7 @@ def read_footprint(typing: Any, cells: Any, at: Any, pitch: Any, taps: Any, alon
 
 
 @_intrinsic
-def add_footprint(typing: Any, cells: Any, at: Any, pitch: Any, taps: Any, along: Any, down: Any, value: Any) -> Any:
+def add(typing: Any, cells: Any, at: Any, pitch: Any, taps: Any, along: Any, down: Any, value: Any) -> Any:
     """cell += kernel·value."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

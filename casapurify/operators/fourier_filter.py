@@ -10,7 +10,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.scratch import scratch
 from casapurify.core.threads import map_threads
 from casapurify.operators import filter_kernels as loops
-from casapurify.operators.lanes import LANES, SLOT
+from casapurify.operators.vector_sizes import LANES, SLOT
 
 # The shifts of the transforms' frequencies.
 _DOWN, _ALONG = 0.25, 0.5

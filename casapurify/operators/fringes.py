@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
-from casapurify.core.compiler import kernel
 
 # Samples are taken in blocks that stay in the first-level cache while every source is run over them.
 _BLOCK = 512
@@ -106,11 +106,11 @@ def predict(
 @kernel
 def correlate(
     uvw: Array, per_metre: Array, directions: Array, decay: Array, reach: float, first: int, last: int, quick: Array,
-    values: Array,
-) -> Array:  # fmt: skip
+    values: Array, sums: Array,
+) -> None:  # fmt: skip
     exact, scaled = np.empty((3, _BLOCK)), np.empty((3, _BLOCK), np.float32)
     real, imag = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
-    parts, sums = np.empty((len(values), 2, _BLOCK), np.float32), np.zeros((len(values), 6, len(directions)))
+    parts = np.empty((len(values), 2, _BLOCK), np.float32)
     for start in range(first, last, _BLOCK):
         count = min(_BLOCK, last - start)
         _load(uvw, per_metre, reach, start, count, exact, scaled)
@@ -140,4 +140,3 @@ def correlate(
                 sums[plane, 3, k] += s1
                 sums[plane, 4, k] += s2
                 sums[plane, 5, k] += s3
-    return sums

@@ -12,9 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
-SLOT = 2 * LANES
-"""The floats that one value takes."""
+from casapurify.operators.vector_sizes import LANES, SLOT
 
 _WHOLE, _HALF = ir.VectorType(ir.FloatType(), SLOT), ir.VectorType(ir.FloatType(), LANES)
 _FUSED, _REAL, _IMAGINARY = ("contract",), list(range(LANES)), list(range(LANES, SLOT))

@@ -1,11 +1,13 @@
 """Orthonormal Daubechies wavelet transforms."""
 
+from typing import Any
+
 import numpy as np
 import pywt
 from numpy import uintp
 
+from casapurify.compiler.kernel import Kernel, kernel
 from casapurify.core.arrays import Array
-from casapurify.core.compiler import kernel
 from casapurify.operators.operator import Transform
 
 
@@ -21,6 +23,7 @@ class Wavelet(Transform):
         # taps[p, band, parity] multiplies sample 2p + parity in the low or the high band.
         taps = np.array([wavelet.rec_lo, wavelet.rec_hi]).reshape(2, order, 2).transpose(1, 0, 2)
         self._taps = {np.dtype(real): np.ascontiguousarray(taps, real) for real in (np.float32, np.float64)}
+        self._back = {real: np.ascontiguousarray(own[::-1].swapaxes(1, 2)) for real, own in self._taps.items()}
         self._shape, self._levels = shape, levels
         self._padded = tuple(-(-size // 2**levels) * 2**levels for size in shape)
         self.cost = 6.0 + order
@@ -30,14 +33,15 @@ class Wavelet(Transform):
             padded = np.zeros((len(image), *self._padded), image.dtype)
             padded[:, : self._shape[0], : self._shape[1]] = image
             image = padded
-        coefficients = np.empty(image.shape, image.dtype)
-        _analyse(np.ascontiguousarray(image), self._taps[image.dtype], self._levels, coefficients)
-        return coefficients
+        return self._apply(_analyse, self._taps, image)
 
     def adjoint(self, values: Array) -> Array:
-        image = np.empty(values.shape, values.dtype)
-        _synthesise(np.ascontiguousarray(values), self._taps[values.dtype], self._levels, image)
-        return image[:, : self._shape[0], : self._shape[1]]
+        return self._apply(_synthesise, self._back, values)[:, : self._shape[0], : self._shape[1]]
+
+    def _apply(self, loop: Kernel, taps: dict[Any, Array], source: Array) -> Array:
+        flat = np.ascontiguousarray(source).reshape(len(source), -1)
+        loop(flat, *self._padded, taps[flat.dtype], self._levels, out := np.empty_like(flat))
+        return out.reshape(source.shape)
 
 
 # The kernels address flat arrays with unsigned offsets. Views would cost reference counting and signed
@@ -75,15 +79,14 @@ def _copy(source: Array, start: int, target: Array, at: int, count: int) -> None
 
 
 @kernel
-def _analyse(images: Array, taps: Array, levels: int, coefficients: Array) -> None:
-    planes, ny, nx = images.shape
+def _analyse(images: Array, ny: int, nx: int, taps: Array, levels: int, coefficients: Array) -> None:
     order = len(taps)
     rows, line = np.empty(2 * nx, images.dtype), np.empty(nx, images.dtype)
     phases = np.empty(2 * (nx + 2 * order), images.dtype)
     coarse = np.empty(ny * nx // 4, images.dtype)
     upper, lower = np.empty(order, np.int64), np.empty(order, np.int64)
-    for plane in range(planes):
-        source, target = images[plane].ravel(), coefficients[plane].ravel()
+    for plane in range(len(images)):
+        source, target = images[plane], coefficients[plane]
         for level in range(levels):
             height, width = ny >> level, nx >> level
             half, span = width // 2, width // 2 + order - 1
@@ -128,18 +131,16 @@ def _split_phases(rows: Array, start: int, width: int, margin: int, phases: Arra
 
 
 @kernel
-def _synthesise(coefficients: Array, taps: Array, levels: int, images: Array) -> None:
-    planes, ny, nx = images.shape
-    order = len(taps)
-    adjoint = np.ascontiguousarray(taps[::-1].transpose(0, 2, 1))
+def _synthesise(coefficients: Array, ny: int, nx: int, adjoint: Array, levels: int, images: Array) -> None:
+    order = len(adjoint)
     rows, line = np.empty(2 * nx, images.dtype), np.empty(nx + 2, images.dtype)
     bands = np.empty(nx + 2 * order, images.dtype)
     halfway = np.empty(ny * nx, images.dtype)
     upper, lower = np.empty(order, np.int64), np.empty(order, np.int64)
     # For an even order the filters start on an odd sample, so each output pair straddles two.
     lag, odd = order // 2, (order - 1) % 2
-    for plane in range(planes):
-        source, target = coefficients[plane].ravel(), images[plane].ravel()
+    for plane in range(len(images)):
+        source, target = coefficients[plane], images[plane]
         for level in range(levels - 1, -1, -1):
             height, width = ny >> level, nx >> level
             half, span = width // 2, width // 2 + order

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
-from casapurify.core.compiler import kernel
 from casapurify.priors.catalogue import PRIORS, Layout
 from casapurify.proximal.cone import Cone, Epigraphs, HalfSpace
 from casapurify.proximal.function import Function
@@ -74,7 +74,8 @@ class Regulariser:
             sizes = np.ascontiguousarray(norm.magnitude(term.map(x)))
             images = sizes.reshape(-1, *sizes.shape[-2:])
             deltas = np.repeat(delta, len(images) // len(delta)).astype(np.float32)
-            norm.weights = _weights(images, deltas, self._neighbourhood // 2).reshape(sizes.shape)
+            _weights(images, deltas, self._neighbourhood // 2, weights := np.empty_like(images))
+            norm.weights = weights.reshape(sizes.shape)
 
         for_each(renew, list(norms), x.shape, self._nthreads)
 
@@ -97,9 +98,8 @@ class Regulariser:
 
 
 @kernel
-def _weights(sizes: Array, deltas: Array, reach: int) -> Array:
+def _weights(sizes: Array, deltas: Array, reach: int, weights: Array) -> None:
     count, ny, nx = sizes.shape
-    weights = np.empty_like(sizes)
     column, total = np.zeros(nx + 2 * reach, np.float32), np.empty(nx, np.float32)
     share = np.float32(1 / (2 * reach + 1) ** 2)
     for n in range(count):
@@ -117,4 +117,3 @@ def _weights(sizes: Array, deltas: Array, reach: int) -> Array:
                     total[x] += shifted[x]
             for x in range(nx):
                 weights[n, y, x] = np.float32(1) / (np.float32(1) + np.sqrt(total[x] * share))
-    return weights

@@ -1,8 +1,11 @@
 """One picture of how the fit went."""
 
+import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from casapurify.core.units import WAVELENGTHS
@@ -11,9 +14,9 @@ from casapurify.products.fit_samples import FitSamples
 _DOTS: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 2, "markeredgewidth": 0}
 
 
-def draw_diagnostics(
-    samples: FitSamples, stokes: str, history: list[dict[str, float]], calibration: dict[str, Any]
-) -> Figure:
+def write_diagnostics(
+    path: Path, samples: FitSamples, stokes: str, history: list[dict[str, float]], calibration: dict[str, Any]
+) -> None:
     """uv coverage, data and model, residuals, convergence and D-terms."""
     figure = Figure(figsize=(15, 9), dpi=100, layout="constrained")
     coverage, leading, others, residuals, convergence, dterms = figure.subplots(2, 3).ravel()
@@ -45,7 +48,9 @@ def draw_diagnostics(
     convergence.set(title="Convergence", xlabel="Iteration")
     convergence.legend()
     _draw_dterms(dterms, calibration)
-    return figure
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A station's name may be in any script.
+        FigureCanvasAgg(figure).print_png(path, pil_kwargs={"compress_level": 2})
 
 
 def _draw_dterms(axes: Any, calibration: dict[str, Any]) -> None:

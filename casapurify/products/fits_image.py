@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
-from astropy.io import fits
 
 from casapurify.core.direction import FITS_FRAMES
 from casapurify.core.doppler import FITS_SYSTEMS
@@ -15,7 +14,8 @@ from casapurify.data.model_points import BENEATH, CHECKSUM, POINTS, ModelPoints
 from casapurify.data.syntax import MJD_EPOCH
 from casapurify.data.visibilities import Observation
 from casapurify.products.cube import Cube
-from casapurify.products.fits_table import BLOCK, write_table
+from casapurify.products.fits_header import BLOCK, Header, encoded
+from casapurify.products.fits_table import write_table
 
 # FITS has no codes for the derived maps; the last three are the ones that CASA uses.
 _STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "Plinear": 129, "PFlinear": 6, "Pangle": 7}
@@ -28,12 +28,12 @@ def write_fits_image(path: Path, cube: Cube) -> None:
         header.update(BMAJ=np.degrees(beam.major), BMIN=np.degrees(beam.minor), BPA=np.degrees(beam.angle))
     elif cube.beams:
         header["CASAMBM"] = True, "a beam for each plane is in the table BEAMS"
-    # A channel at a time, as a cube may not fit in memory.
-    sizes = [(f"NAXIS{number}", size) for number, size in enumerate(cube.data.shape[::-1], start=1)]
-    opening = fits.Header([("SIMPLE", True), ("BITPIX", -32), ("NAXIS", 4), *sizes, ("EXTEND", True)])
+    sizes = {f"NAXIS{number}": size for number, size in enumerate(cube.data.shape[::-1], start=1)}
     with path.open("wb") as file:
-        file.write((opening.tostring(endcard=False, padding=False) + header.tostring(padding=False)).encode())
-        file.write(b" " * (-file.tell() % BLOCK))
+        file.write(
+            encoded({"SIMPLE": True, "BITPIX": -32, "NAXIS": 4, **sizes, "EXTEND": True, **header}, cube.history)
+        )
+        # A channel at a time, as a cube may not fit in memory.
         for planes in cube.data:
             file.write(np.ascontiguousarray(planes, ">f4").data)
         file.write(bytes(-file.tell() % BLOCK))
@@ -43,7 +43,7 @@ def write_fits_image(path: Path, cube: Cube) -> None:
             _write_points(file, cube.points, list(cube.stokes))
 
 
-def _header(cube: Cube) -> fits.Header:
+def _header(cube: Cube) -> Header:
     observation, grid, centre = cube.observation, cube.grid, cube.observation.centre
     codes = [_STOKES_CODES[name] for name in cube.stokes]
     axes = (
@@ -58,13 +58,10 @@ def _header(cube: Cube) -> fits.Header:
             "Hz" if cube.spectrum.kind == "FREQ" else "rad/m^2",
         ),
     )
-    header = fits.Header()
-    header["BUNIT"] = cube.unit
+    header: Header = {"BUNIT": cube.unit}
     for number, (kind, value, step, pixel, unit) in enumerate(axes, start=1):
         header[f"CTYPE{number}"] = kind
-        # Written in full: astropy would cut to 20 characters, which loses digits of a VLBI cell.
-        for key, real in (("CRVAL", value), ("CDELT", step), ("CRPIX", pixel)):
-            header.append(fits.Card.fromstring(f"{key + str(number):8}= {float(real):.16E}"))
+        header.update({f"CRVAL{number}": float(value), f"CDELT{number}": float(step), f"CRPIX{number}": float(pixel)})
         header[f"CUNIT{number}"] = unit
     if cube.spectrum.kind == "FREQ":
         header["SPECSYS"], header["RESTFRQ"] = FITS_SYSTEMS[observation.frequency_frame], cube.rest_frequency
@@ -72,12 +69,10 @@ def _header(cube: Cube) -> fits.Header:
     header["LONPOLE"] = 180.0
     header["OBSRA"], header["OBSDEC"] = np.degrees(observation.pointing.ra) % 360, np.degrees(observation.pointing.dec)
     describe_observation(header, observation)
-    for line in cube.history:
-        header["HISTORY"] = _printable(line)
     return header
 
 
-def describe_observation(header: fits.Header, observation: Observation) -> None:
+def describe_observation(header: Header, observation: Observation) -> None:
     header["RADESYS"], equinox = FITS_FRAMES[observation.centre.frame]
     if np.isfinite(equinox):
         header["EQUINOX"] = equinox
@@ -85,21 +80,16 @@ def describe_observation(header: fits.Header, observation: Observation) -> None:
     start = round(observation.start, 3)
     header["DATE-OBS"] = (MJD_EPOCH + timedelta(seconds=start)).isoformat(timespec="milliseconds")
     header["MJD-OBS"] = start / 86400
-    header["OBJECT"] = _printable(observation.target)
-    header["TELESCOP"] = _printable(observation.telescope)
+    header["OBJECT"] = observation.target
+    header["TELESCOP"] = observation.telescope
     header["ORIGIN"] = f"casapurify {VERSION}"
 
 
-def _printable(text: str) -> str:
-    """A header holds printable ASCII only; anything else is kept as a Python escape."""
-    return "".join(letter if " " <= letter <= "~" else ascii(letter)[1:-1] for letter in text)
-
-
 def _write_points(file: BinaryIO, points: ModelPoints, stokes: list[str]) -> None:
-    drawn_in = fits.Header([(CHECKSUM, points.checksum, "of the image that these points are drawn in")])
+    drawn_in: Header = {CHECKSUM: (points.checksum, "of the image that these points are drawn in")}
     for name, columns, rows, more in (
         (POINTS, ["CHAN", "L", "M", "SPREAD_LL", "SPREAD_LM", "SPREAD_MM"], points.points, drawn_in),
-        (BENEATH, ["CHAN", "Y", "X"], points.beneath, fits.Header()),
+        (BENEATH, ["CHAN", "Y", "X"], points.beneath, {}),
     ):
         write_table(file, name, dict(zip(columns + stokes, rows.T.astype(float), strict=True)), more)
 
@@ -108,6 +98,6 @@ def _write_beams(file: BinaryIO, cube: Cube) -> None:
     sizes = [(beam.major / ARCSEC, beam.minor / ARCSEC, np.degrees(beam.angle)) for beam in cube.beams]
     planes, channels = np.indices((len(cube.stokes), len(sizes))).reshape(2, -1)
     columns = dict(zip(("BMAJ", "BMIN", "BPA"), np.array(sizes, np.float32)[channels].T, strict=True))
-    more = fits.Header({"TUNIT1": "arcsec", "TUNIT2": "arcsec", "TUNIT3": "deg"})
+    more: Header = {"TUNIT1": "arcsec", "TUNIT2": "arcsec", "TUNIT3": "deg"}
     more.update(EXTVER=1, NCHAN=len(sizes), NPOL=len(cube.stokes))
     write_table(file, "BEAMS", {**columns, "CHAN": channels, "POL": planes}, more)

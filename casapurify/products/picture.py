@@ -1,54 +1,31 @@
 """The picture of an image, with EVPA ticks where there is polarization."""
 
-import warnings
 from collections.abc import Sequence
 from functools import reduce
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import LineCollection
-from matplotlib.colors import AsinhNorm, Normalize
-from matplotlib.figure import Figure
-from matplotlib.patches import Ellipse
-from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
 from PIL import Image
 
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.units import ANGLE, angle_unit
+from casapurify.products.colours import Scale, levels
 from casapurify.products.cube import Cube
 from casapurify.products.panels import Panel
+from casapurify.products.plot import Box, Plot, write
 
+# In pixels: the page, what panels and the ticks' colour bar add to it, the image's box, and a panel's.
+_PAGE, _FOR_PANELS, _FOR_TICKS = (962, 832), 546, 104
+_BOX, _PANEL_BOX = (106, 83, 674, 674), (1050, 83, 330, 290)
+_SMALL_TEXT, _TICK_WIDTH = 15, 3.0
 _MOST_TICKS, _FEWEST_TICKS = 56, 22  # across the image
-_MOST_PIXELS = 1024
 # In a field of few beams the faint levels are set by the gaps in the coverage and not by the noise. Such
 # a field is drawn on a linear scale, with no ticks below a share of the peak.
 _FEW_BEAMS, _FAINTEST_TICKED = 200, 0.1
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    """Draw once and store quickly; `savefig` would lay the figure out twice."""
-    canvas = FigureCanvasAgg(figure)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # A target's name may be in any script.
-        canvas.draw()
-    Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).save(path, "png", compress_level=2)
-
-
-def warm_up() -> None:
-    """Load the fonts and whatever else the first figure of a process pays for."""
-    figure = Figure(figsize=(1, 1))
-    axes = figure.add_axes((0.3, 0.3, 0.5, 0.5))
-    axes.imshow([[0.0]])
-    axes.set(xticks=[0], yticks=[])
-    FigureCanvasAgg(figure).draw()
-    Image.preinit()
-
-
-def draw_image(image: Cube, noise: float, maps: dict[str, Array], panels: Sequence[Panel] = ()) -> Figure:
+def write_picture(path: Path, image: Cube, noise: float, maps: dict[str, Array], panels: Sequence[Panel] = ()) -> None:
     """The first Stokes plane of a restored image of one channel, under the ticks of its polarization `maps`."""
     grid, plane, observation = image.grid, np.nan_to_num(image.data[0][0]), image.observation
     unit = angle_unit(max(grid.nx * grid.dx, grid.ny * grid.dy) / 4)
@@ -62,78 +39,56 @@ def draw_image(image: Cube, noise: float, maps: dict[str, Array], panels: Sequen
         if "polf" in maps:
             maps = {**maps, "polf": np.where(plane > _FAINTEST_TICKED * peak, maps["polf"], np.nan)}
     ticked = "pola" in maps and bool(np.isfinite(maps.get("polf", maps["pola"])).any())
-    whole = Figure(figsize=(7.4 + 4.2 * bool(panels), 7.2 if ticked else 6.4), dpi=130)
-    figure: Any = whole
-    if panels:
-        figure, side = figure.subfigures(1, 2, width_ratios=(7.4, 4.2))
-        _draw_panels(side, panels, extent)
-    bottom, height = (0.19, 0.72) if ticked else (0.09, 0.81)
-    axes = figure.add_axes((0.11, bottom, 0.70, height))
+    page = Image.new("RGB", (_PAGE[0] + _FOR_PANELS * bool(panels), _PAGE[1] + _FOR_TICKS * ticked), "white")
+    plot, (left, top, width, height) = Plot(page, _fitted(_BOX, extent), extent), _BOX
     factor, prefix = (1.0, "") if peak >= 0.1 else (1e3, "m") if peak >= 1e-4 else (1e6, "µ")
-    norm, colours = _stretch(image.stokes[0], peak * factor, noise * factor), "gray_r" if ticked else "inferno"
-    shown = axes.imshow(
-        _reduced(plane) * factor,
-        origin="lower",
-        extent=extent,
-        norm=norm,
-        interpolation="bilinear" if max(grid.shape) < 200 else "nearest",
-        cmap=colours if image.stokes[0] == "I" else "RdBu_r",
-    )
-    bar = figure.colorbar(shown, figure.add_axes((0.83, bottom, 0.03, height)), format=ScalarFormatter())
-    bar.set_label(f"Stokes {image.stokes[0]} ({prefix}{image.unit})")
-    bar.ax.yaxis.set_minor_locator(NullLocator())
-    bar.set_ticks(_bar_ticks(norm))
-    bar.ax.yaxis.set_major_formatter("{x:g}")
-    axes.set_xlabel(f"Right ascension offset ({label})")
-    axes.set_ylabel(f"Declination offset ({label})")
-    # Placed by hand: matplotlib measures every label again to place them itself.
-    axes.xaxis.set_label_coords(0.5, -0.065)
-    axes.yaxis.set_label_coords(-0.095, 0.5)
+    stretch = _stretch(image.stokes[0], peak * factor, noise * factor, "gray_r" if ticked else "inferno")
+    plot.show(_reduced(plane, plot.box) * factor, stretch, smooth=max(grid.shape) < 200)
+    plot.colour_bar(stretch, (left + width + 18, top, 29, height), f"Stokes {image.stokes[0]} ({prefix}{image.unit})")
     title = f"{observation.target}   {image.spectrum.first / 1e9:.4g} GHz".strip()
-    figure.text(0.46, 0.965, " ".join(title.split("\n")), ha="center", size=12, parse_math=False)
-    figure.text(0.46, 0.935, _sexagesimal(observation.centre), ha="center", size=9)
-    axes.set_title("", y=1)
-    inset = 0.03 * (extent[0] - extent[1]) + beam.major / scale / 2
-    axes.add_patch(
-        Ellipse(
-            (extent[0] - inset, extent[2] + inset), beam.minor / scale, beam.major / scale,
-            angle=-np.degrees(beam.angle), facecolor="0.75", edgecolor="0.2", linewidth=0.8,
-        )
-    )  # fmt: skip
+    write(page, left + width / 2, 22, " ".join(title.split("\n")), 22)
+    write(page, left + width / 2, 50, _sexagesimal(observation.centre), 16)
+    inset, around = 0.03 * (extent[0] - extent[1]) + beam.major / scale / 2, np.linspace(0, 2 * np.pi, 48)
+    # North and east as one number, which a position angle turns.
+    rim = (beam.major * np.cos(around) + 1j * beam.minor * np.sin(around)) * np.exp(1j * beam.angle) / scale / 2
+    plot.polygon(np.column_stack([extent[0] - inset + rim.imag, extent[2] + inset + rim.real]))
     if ticked:
         field = max(grid.shape) * grid.dx
         spacing = min(max(beam.minor / 2, field / _MOST_TICKS), field / _FEWEST_TICKS)
-        _draw_ticks(figure, axes, east, north, maps, spacing / scale)
-    axes.set(xlim=extent[:2], ylim=extent[2:])
-    return whole
-
-
-def _draw_panels(figure: Any, panels: Sequence[Panel], extent: tuple[float, ...]) -> None:
+        _draw_ticks(plot, east, north, maps, spacing / scale)
+    plot.axes(f"Right ascension offset ({label})", f"Declination offset ({label})")
     for number, panel in enumerate(panels):
-        bottom = 0.56 - 0.47 * number if len(panels) > 1 else 0.32
-        axes = figure.add_axes((0.16, bottom, 0.64, 0.37))
-        axes.set_title(panel.label, size=10, y=1)
-        axes.tick_params(labelsize=8)
-        if panel.axis:
-            axes.step(panel.axis[1], panel.values, where="mid", color="k", linewidth=1)
-            axes.set_xlabel(panel.axis[0], size=9)
-            continue
-        low, high = np.nanpercentile(panel.values, [2, 98])
-        shown = axes.imshow(
-            panel.values,
-            origin="lower",
-            extent=extent,
-            cmap=panel.colours,
-            vmin=low,
-            vmax=high,
-            interpolation="nearest",
-        )
-        figure.colorbar(shown, figure.add_axes((0.82, bottom, 0.03, 0.37))).ax.tick_params(labelsize=8)
+        down = 384 * number if len(panels) > 1 else 192
+        _draw_panel(page, (_PANEL_BOX[0], _PANEL_BOX[1] + down, *_PANEL_BOX[2:]), panel, extent)
+    page.save(path, "png", compress_level=1)
 
 
-def _reduced(plane: Array) -> Array:
-    """No larger than the picture, keeping the brightest pixel of each block so that points survive."""
-    block = -(-max(plane.shape) // _MOST_PIXELS)
+def _fitted(box: Box, extent: tuple[float, ...]) -> Box:
+    """The largest part of a box, about its middle, in which the sky keeps its shape."""
+    sides = np.abs(np.subtract(extent[::2], extent[1::2]))
+    width, height = np.ceil(sides * np.min(box[2:] / sides) - 1e-6).astype(int).tolist()
+    return box[0] + (box[2] - width) // 2, box[1] + (box[3] - height) // 2, width, height
+
+
+def _draw_panel(page: Image.Image, box: Box, panel: Panel, extent: tuple[float, ...]) -> None:
+    write(page, box[0] + box[2] / 2, box[1] - 18, panel.label)
+    if panel.axis:
+        x, y = panel.axis[1], np.nan_to_num(panel.values)
+        edges, margin = np.interp(np.arange(len(x) + 1) - 0.5, range(len(x)), x), 0.05 * float(np.ptp(y)) or 1.0
+        plot = Plot(page, box, (x.min(), x.max(), y.min() - margin, y.max() + margin), _SMALL_TEXT)
+        plot.lines(np.column_stack([np.repeat(edges, 2)[1:-1], np.repeat(y, 2)])[None], [(0, 0, 0)], 1.5)
+        plot.axes(panel.axis[0])
+        return
+    plot = Plot(page, _fitted(box, extent), extent, _SMALL_TEXT)
+    scale = Scale(panel.colours, *np.nanpercentile(panel.values, [2, 98]))
+    plot.show(panel.values, scale)
+    plot.axes()
+    plot.colour_bar(scale, (box[0] + box[2] + 10, box[1], 16, box[3]))
+
+
+def _reduced(plane: Array, box: Box) -> Array:
+    """No larger than the box, keeping the brightest pixel of each block so that points survive."""
+    block = -(-max(plane.shape) // max(box[2:]))
     if block == 1:
         return plane
     padded = np.pad(plane, [(0, -size % block) for size in plane.shape], mode="edge")
@@ -142,22 +97,14 @@ def _reduced(plane: Array) -> Array:
     return np.where(high >= -low, high, low)
 
 
-def _stretch(stokes: str, peak: float, noise: float) -> Normalize:
+def _stretch(stokes: str, peak: float, noise: float, colours: str) -> Scale:
     """Linear near the noise and logarithmic far above it."""
     if stokes != "I":
-        return Normalize(-peak, peak)
-    return AsinhNorm(max(20 * noise, peak / 300), vmin=0, vmax=peak) if peak > 100 * noise else Normalize(0, peak)
+        return Scale("RdBu_r", -peak, peak)
+    return Scale(colours, 0, peak, max(20 * noise, peak / 300) if peak > 100 * noise else 0)
 
 
-def _bar_ticks(norm: Normalize) -> list[float]:
-    if not isinstance(norm, AsinhNorm):
-        values = MaxNLocator(6).tick_values(norm.vmin or 0, norm.vmax or 1)
-    else:
-        values = [float(f"{value:.1g}") for value in norm.inverse(np.linspace(0, 0.97, 6))]
-    return [value for value in values if 0 <= norm(value) <= 1]
-
-
-def _draw_ticks(figure: Figure, axes: Any, east: Array, north: Array, maps: dict[str, Array], spacing: float) -> None:
+def _draw_ticks(plot: Plot, east: Array, north: Array, maps: dict[str, Array], spacing: float) -> None:
     """Ticks along the electric vector; their length follows |P| and their colour the fraction."""
     angle, strength = maps["pola"][0, 0], maps["poli"][0, 0]
     fraction = maps["polf"][0, 0] if "polf" in maps else None
@@ -174,17 +121,15 @@ def _draw_ticks(figure: Figure, axes: Any, east: Array, north: Array, maps: dict
     )
     middles = np.column_stack([east[columns], north[rows]])
     halves = np.column_stack([np.sin(turn), np.cos(turn)]) * length[:, None] / 2
-    ticks = LineCollection(
-        list(np.stack([middles - halves, middles + halves], axis=1)), linewidths=1.7, capstyle="round"
-    )
-    axes.add_collection(ticks)
+    ticks = np.stack([middles - halves, middles + halves], axis=1)
     if fraction is None:
-        ticks.set_color("k")
+        plot.lines(ticks, [(0, 0, 0)] * len(ticks), _TICK_WIDTH)
         return
     percent = 100 * fraction[rows, columns]
-    ticks.set(array=percent, cmap=colormaps["plasma"], clim=(0, min(np.percentile(percent, 95), 100)))
-    bar = figure.colorbar(ticks, figure.add_axes((0.11, 0.075, 0.70, 0.022)), orientation="horizontal", extend="max")
-    bar.set_label("Linear polarization (%); ticks show the EVPA" + " at zero wavelength" * ("pola0" in maps))
+    scale = Scale("plasma", 0, min(np.percentile(percent, 95), 100))
+    plot.lines(ticks, scale.palette[levels(scale.shares(percent))].tolist(), _TICK_WIDTH)
+    label = "Linear polarization (%); ticks show the EVPA" + " at zero wavelength" * ("pola0" in maps)
+    plot.colour_bar(scale, (_BOX[0], _PAGE[1] + 12, _BOX[2], 20), label)
 
 
 def _sexagesimal(centre: Direction) -> str:

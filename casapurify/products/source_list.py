@@ -5,6 +5,9 @@ from pathlib import Path
 
 from casapurify.core.arrays import Array
 from casapurify.data.visibilities import Observation
+from casapurify.products.fits_header import Header, encoded
+from casapurify.products.fits_image import describe_observation
+from casapurify.products.fits_table import write_table
 
 _COLUMNS = {
     "RA": ("deg", "right ascension", "pos.eq.ra;meta.main"),
@@ -31,19 +34,14 @@ class SourceList:
 
 
 def write_source_table(path: Path, sources: SourceList) -> None:
-    from astropy.io import fits
-
-    from casapurify.products.fits_image import describe_observation
-    from casapurify.products.fits_table import write_table
-
-    header = fits.Header()
+    header: Header = {}
     for number, (unit, comment, content) in enumerate(map(_meaning, sources.columns), start=1):
         header.update({f"TUNIT{number}": unit} if unit else {})
         header.update({f"TCOMM{number}": comment, f"TUCD{number}": content})
     describe_observation(header, sources.observation)
     columns = {name: own.astype(float) if own.dtype.kind == "f" else own for name, own in sources.columns.items()}
     with path.open("wb") as file:
-        file.write(fits.Header({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}).tostring().encode())
+        file.write(encoded({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}))
         write_table(file, "SOURCES", columns, header)
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
-from casapurify.core.compiler import kernel
 from casapurify.proximal.function import Function
 from casapurify.proximal.pixelwise import Pixelwise
 

@@ -4,8 +4,8 @@ from abc import abstractmethod
 
 import numpy as np
 
+from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
-from casapurify.core.compiler import kernel
 from casapurify.proximal.function import Function
 
 

@@ -6,14 +6,15 @@ from collections.abc import Callable
 from typing import Any
 
 from casapurify.core.ranks import Ranks
+from casapurify.core.threads import side_by_side
 from casapurify.core.timing import Stopwatch
 from casapurify.core.version import FORMAT_VERSION
 from casapurify.imaging.method import Observer
-from casapurify.products.background_writer import Order, Writer
 from casapurify.products.casa_image import write_casa_image
+from casapurify.products.fits_image import write_fits_image
 from casapurify.products.output_set import OutputSet
-from casapurify.products.rank_writer import RankWriter
-from casapurify.products.source_list import write_source_regions
+from casapurify.products.picture import write_picture
+from casapurify.products.source_list import write_source_regions, write_source_table
 from casapurify.run.catalogue import source_list
 from casapurify.run.job import Job
 from casapurify.run.pipeline import Pipeline, Result
@@ -29,7 +30,6 @@ def run_job(
     parameters: dict[str, Any],
     ranks: Ranks,
     observer: Observer,
-    writer: Writer,
     warnings: Callable[[], list[str]],
 ) -> dict[str, Any]:
     """`parameters` are as the user gave them; `warnings` lists those logged so far."""
@@ -41,9 +41,7 @@ def run_job(
     result = Pipeline(job, ranks, watch).run(outputs, observer)
     job = result.job
     if not ranks.is_root:
-        RankWriter(ranks).serve()
         return ranks.agree({})
-    writer = RankWriter(ranks) if ranks.size > 1 else writer
     for concern in concerns(job, result):
         log.warning("%s", concern)
     try:
@@ -54,7 +52,7 @@ def run_job(
             # Another run may have taken the name while this one worked.
             outputs.refuse_existing(job.overwrite or job.restart)
             with watch.stage("writing"):
-                written = [*_write(job, result, images, outputs, writer), "summary.json"]
+                written = [*_write(job, result, images, outputs), "summary.json"]
             if job.savemodel:
                 with watch.stage("savemodel"):
                     save_model(result, job.stokes, job.nthreads)
@@ -68,41 +66,41 @@ def run_job(
     return ranks.agree(summary)
 
 
-def _write(job: Job, result: Result, images: Images, outputs: OutputSet, writer: Writer) -> list[str]:
+def _write(job: Job, result: Result, images: Images, outputs: OutputSet) -> list[str]:
     cubes = {
         kind: cube
         for kind, cube in images.cubes.items()
         if not any(outputs.is_the_users(kind + own) for own in ("", ".fits"))
     }
-    orders: list[Order] = [("fits", outputs.staged(f"{kind}.fits"), (cube,)) for kind, cube in cubes.items()]
     outputs.check_space(2 * sum(cube.data.size * 4 + 1e5 for cube in images.cubes.values()) + 2e6)
     written, first = ["png"], images.first
     if job.method.points and (job.method.niter != 0 or images.cubes["model"].points):
         sources = source_list(result.channels, result.grid, result.spectrum, result.dataset.observation)
-        orders.append(("sources", outputs.staged("sources.fits"), (sources,)))
+        write_source_table(outputs.staged("sources.fits"), sources)
         write_source_regions(outputs.staged("sources.crtf"), sources)
         written += ["sources.fits", "sources.crtf"]
     for kind, cube in images.depth_cubes():
-        orders.append(("fits", outputs.staged(f"{kind}.fits"), (cube,)))
+        write_fits_image(outputs.staged(f"{kind}.fits"), cube)
         written.append(f"{kind}.fits")
     if any(sky.spectra for sky in first.skies.values()):
         skies = {group: images.true_sky(first, sky) for group, sky in first.skies.items()}
         write_spectra(outputs.staged(SPECTRA), skies, images.cubes["model"].data)
         written.append(SPECTRA)
-    finish = writer.submit([("picture", outputs.staged("png"), images.picture()), *orders])
-    for kind, cube in cubes.items():
-        write_casa_image(outputs.staged(kind), cube)
-        written += [kind, f"{kind}.fits"]
+    picture = images.picture()
+
+    def write_images() -> None:
+        for kind, cube in cubes.items():
+            write_casa_image(outputs.staged(kind), cube)
+            write_fits_image(outputs.staged(f"{kind}.fits"), cube)
+
+    side_by_side([write_images, lambda: write_picture(outputs.staged("png"), *picture)], job.nthreads)
+    written += [kind + ending for kind in cubes for ending in ("", ".fits")]
     if first.samples:
-        from casapurify.products.diagnostics import draw_diagnostics
-        from casapurify.products.picture import save_figure
+        from casapurify.products.diagnostics import write_diagnostics  # Loads matplotlib.
 
         history = first.outcomes[job.groups[0]].state["history"]
-        save_figure(
-            draw_diagnostics(first.samples, job.stokes, history, first.calibration), outputs.staged("diagnostics.png")
-        )
+        write_diagnostics(outputs.staged("diagnostics.png"), first.samples, job.stokes, history, first.calibration)
         written.append("diagnostics.png")
-    finish()
     if first.calibration:
         solutions = [channel.calibration if channel else None for channel in result.channels]
         record = {"format_version": FORMAT_VERSION, **({"channels": solutions} if job.channels else first.calibration)}

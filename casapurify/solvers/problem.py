@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
-from casapurify.core.compiler import kernel
 from casapurify.core.threads import map_threads, shared_out
 from casapurify.operators.measurement import Whitened
 from casapurify.operators.normal import Normal

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
-from casapurify.core.compiler import kernel
 from casapurify.operators.normal import Normal
 from casapurify.proximal.function import Function
 

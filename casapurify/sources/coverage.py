@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
-from casapurify.core.compiler import kernel
 from casapurify.core.grid import LIGHT_SPEED
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.sky.points import Points
@@ -49,11 +49,15 @@ class Coverage:
 
     def units(self, blobs: Array) -> Array:
         """(blob, node), complex: the vectors of these blobs at unit flux."""
-        return _units(np.ascontiguousarray(blobs, float), self.nodes, self.roots)
+        units = np.empty((len(blobs), len(self.roots)), complex)
+        _units(np.ascontiguousarray(blobs, float), self.nodes, self.roots, units)
+        return units
 
     def jacobian(self, blobs: Array) -> Array:
         """(blob, 6, 2·node): the derivatives of the vectors, of which the first is the vector at unit flux."""
-        return _slopes(np.ascontiguousarray(blobs, float), self.nodes, self.roots).view(float)
+        slopes = np.empty((len(blobs), 6, len(self.roots)), complex)
+        _slopes(np.ascontiguousarray(blobs, float), self.nodes, self.roots, slopes)
+        return slopes.view(float)
 
     def blobs(self, points: Points, origin: Array) -> Array:
         """With the fluxes of the first plane, about a place."""
@@ -116,23 +120,21 @@ def _add_to_cells(k: Array, scales: Array, weights: Array, sums: Array) -> None:
 
 
 @kernel
-def _units(blobs: Array, nodes: Array, roots: Array) -> Array:
-    units = np.empty((len(blobs), len(roots)), np.complex128)
+def _units(blobs: Array, nodes: Array, roots: Array, units: Array) -> None:
     for k in range(len(blobs)):
         east, north, xx, xy, yy = blobs[k, 1], blobs[k, 2], blobs[k, 3], blobs[k, 4], blobs[k, 5]
         for n in range(len(roots)):
             x, y = nodes[0, n], nodes[1, n]
             size = roots[n] * np.exp(-(xx * x * x + yy * y * y) / 2 - xy * x * y) if xx or xy or yy else roots[n]
             units[k, n] = complex(size * np.cos(east * x + north * y), size * np.sin(east * x + north * y))
-    return units
 
 
 @kernel
-def _slopes(blobs: Array, nodes: Array, roots: Array) -> Array:
-    units, slopes = _units(blobs, nodes, roots), np.empty((len(blobs), 6, len(roots)), np.complex128)
+def _slopes(blobs: Array, nodes: Array, roots: Array, slopes: Array) -> None:
+    units = np.empty((len(blobs), len(roots)), np.complex128)
+    _units(blobs, nodes, roots, units)
     for k in range(len(blobs)):
         for n in range(len(roots)):
             x, y, own = nodes[0, n], nodes[1, n], blobs[k, 0] * units[k, n]
             slopes[k, 0, n], slopes[k, 1, n], slopes[k, 2, n] = units[k, n], 1j * x * own, 1j * y * own
             slopes[k, 3, n], slopes[k, 4, n], slopes[k, 5, n] = -x * x / 2 * own, -x * y * own, -y * y / 2 * own
-    return slopes
