@@ -16,7 +16,10 @@ def _own_cache(tmp_path, monkeypatch):
 
 def total(values, scale, count, negate):
     own = np.zeros(count)
-    own[:] = values
+    if count != len(values):
+        raise ValueError
+    for n in range(count):
+        own[n] = values[n]
     return (-scale if negate else scale) * own.sum()
 
 
