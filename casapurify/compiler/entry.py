@@ -1,6 +1,7 @@
 """Compiling a kernel to an object file that needs only CPython and the C library.
 
-Its entry is a CPython function, `entry(expected, arguments, count)`. `expected` holds each argument's type and dtype.
+Its entry is a CPython function, `entry(expected, arguments, count)`. `expected` holds each argument's type and dtype,
+and then the error to raise: once numba is loaded, the symbols of CPython's exceptions mean something else to LLVM.
 """
 
 import uuid
@@ -77,7 +78,8 @@ def _define_entry(module: Any, name: str, compiled: Any, kinds: Sequence[Kind], 
         with builder.if_then(builder.load(starved)):
             builder.ret(_call(builder, "PyErr_NoMemory", _POINTER))
         text = context.insert_const_string(module, f"{compiled.fndesc.qualname} was given arrays that do not fit")
-        _call(builder, "PyErr_SetString", _VOID, builder.load(_global(module, "PyExc_ValueError", _POINTER)), text)
+        error = _call(builder, "PyTuple_GetItem", _POINTER, expected, _WORD(2 * len(kinds)))
+        _call(builder, "PyErr_SetString", _VOID, error, text)
         builder.ret(_POINTER(None))
     if signature.return_type == types.none:
         _return_constant(builder, "_Py_NoneStruct")

@@ -70,8 +70,7 @@ def load(code: bytes, kinds: Sequence[Kind]) -> Callable[..., Any] | None:
     name, *needed = line.decode().split(" ")
     if not content or not all(hasattr(ctypes.pythonapi, symbol) for symbol in needed):
         return None
-    # The entry compares its arguments with these.
-    expected = tuple(part for kind in kinds for part in (kind.type, kind.dtype))
+    expected = (*(part for kind in kinds for part in (kind.type, kind.dtype)), ValueError)
     return _new_function(_method(name, content), expected, None)
 
 
