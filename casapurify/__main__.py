@@ -17,7 +17,7 @@ def run() -> None:
     # The tasks run BLAS on one thread; starting its pool would only burn a core while the libraries load.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Loading libraries makes many objects and no garbage.
-    gc.set_threshold(100_000)
+    gc.set_threshold(300_000)
     try:
         from casapurify.interface.command_line import main
 

@@ -5,6 +5,7 @@ import tarfile
 from pathlib import Path
 
 import pytest
+from PIL import Image
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
@@ -21,8 +22,8 @@ def _in_own_folder(tmp_path, monkeypatch):
 def _blank_pictures(request, monkeypatch):
     """These modules make hundreds of small runs whose pictures are alike."""
     if request.path.stem.removeprefix("test_") in _UNDRAWN:
-        for name in ("run.execution.write_picture", "products.diagnostics.write_diagnostics"):
-            monkeypatch.setattr(f"casapurify.{name}", lambda path, *arguments: path.touch())
+        monkeypatch.setattr("casapurify.run.execution.draw_picture", lambda *arguments: Image.new("L", (1, 1)))
+        monkeypatch.setattr("casapurify.products.diagnostics.write_diagnostics", lambda path, *arguments: path.touch())
 
 
 def _shared_module(name):

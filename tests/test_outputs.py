@@ -23,7 +23,7 @@ from casapurify.data.visibilities import Observation
 from casapurify.products.beam import Beam, fit_beam
 from casapurify.products.cube import Cube, Spectrum
 from casapurify.products.fits_header import encoded
-from casapurify.products.picture import write_picture
+from casapurify.products.picture import draw_picture
 from casapurify.run import execution
 
 NAME = "Sgr A* $x^{ 'ü' \\frac " + "long " * 20 + "end"
@@ -87,9 +87,9 @@ def test_ticks_run_from_north_through_east_and_east_is_left():
     cube = Cube(plane, "Jy/beam", "I", grid, Spectrum(1e9, 1, 1), observation, [Beam(4 * ARCSEC, 3 * ARCSEC)])
     fraction = np.full_like(plane, np.nan)
     fraction[..., 24, 8] = 0.2
-    write_picture(Path("a.png"), cube, 0.01, {"pola": 30 * plane, "poli": plane, "polf": fraction})
+    page = draw_picture(cube, 0.01, {"pola": 30 * plane, "poli": plane, "polf": fraction})
     # The one tick is all that has colour, above its colour bar.
-    down, right = np.nonzero(np.ptp(imread("a.png")[:800], axis=2) > 0.3)
+    down, right = np.nonzero(np.ptp(np.asarray(page)[:800], axis=2) > 80)
     assert down.mean() < 300 and right.mean() < 300
     assert np.degrees(np.arctan(np.polyfit(down, right, 1)[0])) == pytest.approx(30, abs=3)
 

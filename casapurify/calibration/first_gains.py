@@ -1,7 +1,7 @@
 """Gains for data whose phases mean nothing yet, from the best of several closure images."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.signal import fftconvolve
@@ -12,6 +12,7 @@ from casapurify.calibration.closure_points import PointModel, fitted_points
 from casapurify.calibration.station_fit import FIRST_SPREAD, LEAST_SPREAD, LogAmplitudes, station_phases
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.core.record import record
 
 # The image's pixels to a fringe and on a side: fewer of the first as the field grows, and then only its middle.
 _SAMPLING, _LEAST_SAMPLING, _USUAL_PIXELS, _MOST_PIXELS = 6.0, 3.0, 48, 96
@@ -29,7 +30,7 @@ _IMAGE_COST = 60.0
 _LEAST_SNR = 3.0
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class FirstGains:
     table: Averages
     log_gains: Array  # (bin, station): ln|g| + i·phase

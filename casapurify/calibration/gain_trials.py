@@ -1,13 +1,14 @@
 """Quick solutions for station gains against a fixed sky: which interval the data call for, and what it gains."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from casapurify.calibration.averages import sum_by
 from casapurify.calibration.interval import Interval, candidates, session_starts
 from casapurify.core.arrays import Array
+from casapurify.core.record import record
 from casapurify.data.stokes import Products
 from casapurify.data.visibilities import Visibilities
 from casapurify.likelihood.likelihood import Likelihood
@@ -24,7 +25,7 @@ _PRECISE = 0.03
 _SPREADS = _SPREAD / 2.0 ** np.arange(9)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Trial:
     interval: Interval
     products: Array  # g_a·conj(g_b) of every rank's rows
@@ -37,7 +38,7 @@ class Trial:
     share: float  # of what a free factor on each cell would take off χ², both less what they take off noise
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Offsets:
     """What each baseline is out by throughout a session, as a factor on the model less one, and the stations' share.
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache
 from hashlib import blake2b
 from pathlib import Path
 from tempfile import NamedTemporaryFile
@@ -31,6 +32,12 @@ def write(function: Callable[..., Any], recipe: object, code: bytes) -> None:
             Path(file.name).chmod(0o644)
             Path(file.name).replace(path)
             return
+
+
+@cache
+def stamp(path: str | Path) -> str:
+    """It changes with the file's content."""
+    return _digest(Path(path).read_bytes()).hex()
 
 
 def _paths(function: Callable[..., Any], recipe: object) -> Iterator[Path]:

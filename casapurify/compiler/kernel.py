@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import cached_property, update_wrapper
 from importlib import import_module
 from importlib.util import find_spec
-from pathlib import Path
 from types import CodeType
 from typing import Any
 
@@ -66,7 +65,7 @@ class Kernel:
         code, scope = self._function.__code__, self._function.__globals__
         used = {name: scope[name] for name in _names(code) if name in scope}
         parts = {name: own.source if isinstance(own, Kernel | Instructions) else own for name, own in used.items()}
-        return repr((code.co_name, Path(code.co_filename).read_bytes(), sorted(self._options), parts))
+        return repr((code.co_name, code_cache.stamp(code.co_filename), sorted(self._options), parts))
 
     @cached_property
     def _through_numba(self) -> Any:
@@ -97,9 +96,9 @@ class Instructions:
         return getattr(import_module(self._module), name)
 
     @cached_property
-    def source(self) -> bytes:
+    def source(self) -> str:
         spec: Any = find_spec(self._module)
-        return Path(spec.origin).read_bytes()
+        return code_cache.stamp(spec.origin)
 
     @property
     def _numba_type_(self) -> Any:

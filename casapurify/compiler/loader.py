@@ -12,6 +12,8 @@ import llvmlite
 import numpy as np
 from llvmlite import binding as llvm
 
+from casapurify.compiler.code_cache import stamp
+
 # The flags of a numpy array that its code depends on.
 CONTIGUOUS, ALIGNED, WRITEABLE = 0x1, 0x100, 0x400
 FLAGS = CONTIGUOUS | ALIGNED | WRITEABLE
@@ -40,15 +42,15 @@ def kind_of(argument: Any) -> Kind:
 
 @cache
 def machine() -> tuple[Any, ...]:
-    """What, besides a kernel, decides its code: the processor, the compilers and their settings, and this folder."""
+    """What, besides a kernel, decides its code: the processor, the compilers and their settings, and the entry."""
     numba: Any = find_spec("numba")
     return (
         _processor(),
         object.__basicsize__,
         llvmlite.__version__,
-        Path(numba.origin).with_name("_version.py").read_bytes(),
+        stamp(Path(numba.origin).with_name("_version.py")),
         sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_") and item[0] != "NUMBA_CACHE_DIR"),
-        Path(__file__).with_name("entry.py").read_bytes(),
+        stamp(Path(__file__).with_name("entry.py")),
     )
 
 

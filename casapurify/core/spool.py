@@ -2,6 +2,7 @@
 
 import pickle
 import tempfile
+import threading
 import weakref
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +21,7 @@ class Spool(Generic[Item]):
     def __init__(self, count: int, folder: Path | None) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(folder) if folder else None)  # noqa: SIM115
         self._offsets: list[int | None] = [None] * count
+        self._reading = threading.Lock()
         weakref.finalize(self, self._file.close)
 
     def __len__(self) -> int:
@@ -38,8 +40,9 @@ class Spool(Generic[Item]):
     def __getitem__(self, index: int) -> Item | None:
         if (offset := self._offsets[index]) is None:
             return None
-        self._file.seek(offset)
-        item: Item = pickle.load(self._file)
+        with self._reading:
+            self._file.seek(offset)
+            item: Item = pickle.load(self._file)
         return item
 
     def __iter__(self) -> Iterator[Item | None]:

@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import TypeVar
+from queue import SimpleQueue
+from threading import Thread
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -21,13 +21,32 @@ def available_cores() -> int:
     return machine_cores()
 
 
-@cache
-def _pool(workers: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(workers, thread_name_prefix="casapurify")
+# The inboxes of the threads that have nothing to do. An executor's futures cost as much as a small image's kernel.
+_IDLE: list[SimpleQueue[Any]] = []
+# A forked child inherits the list but not the threads.
+os.register_at_fork(after_in_child=_IDLE.clear)
 
 
-# A forked child inherits the pools but not their threads.
-os.register_at_fork(after_in_child=_pool.cache_clear)
+def _serve(inbox: SimpleQueue[Any]) -> None:
+    while True:
+        work, item, outbox = inbox.get()
+        try:
+            outcome: tuple[Any, BaseException | None] = work(item), None
+        except BaseException as error:
+            outcome = None, error
+        _IDLE.append(inbox)
+        outbox.put(outcome)
+        del work, item, outbox, outcome
+
+
+def _start(work: Callable[[Item], Result], item: Item) -> SimpleQueue[tuple[Result, BaseException | None]]:
+    try:
+        inbox = _IDLE.pop()
+    except IndexError:
+        Thread(target=_serve, args=[inbox := SimpleQueue()], name="casapurify", daemon=True).start()
+    outbox: SimpleQueue[Any] = SimpleQueue()
+    inbox.put((work, item, outbox))
+    return outbox
 
 
 def shared_out(items: Iterable[Item], cost: Callable[[Item], float], loads: Sequence[float]) -> list[list[Item]]:
@@ -41,19 +60,13 @@ def shared_out(items: Iterable[Item], cost: Callable[[Item], float], loads: Sequ
 
 
 def map_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`work` on every item at once, a thread each; the calling thread takes the first."""
-    others = [_pool(len(items) - 1).submit(work, item) for item in items[1:]]
-    return [work(items[0]), *(other.result() for other in others)]
-
-
-def side_by_side(tasks: Sequence[Callable[[], object]], nthreads: int) -> None:
-    """The first on the calling thread and the rest on others, if there are threads for that. None outlives the call."""
-    if nthreads < 2:
-        for task in tasks:
-            task()
-        return
-    with ThreadPoolExecutor(nthreads - 1) as pool:
-        others = [pool.submit(task) for task in tasks[1:]]
-        tasks[0]()
-    for other in others:
-        other.result()
+    """`work` on every item at once, a thread each; the calling thread takes the first. None outlives the call."""
+    outboxes = [_start(work, item) for item in items[1:]]
+    try:
+        first = work(items[0])
+    finally:
+        others = [outbox.get() for outbox in outboxes]
+    for _, error in others:
+        if error:
+            raise error
+    return [first, *(result for result, _ in others)]

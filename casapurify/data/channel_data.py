@@ -7,6 +7,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.doppler import doppler_factors
+from casapurify.core.record import record
 from casapurify.data.conditioning import joined
 from casapurify.data.dataset import Dataset, Piece
 from casapurify.data.visibilities import Observation, Visibilities
@@ -18,7 +19,7 @@ _SAMPLE_BYTES = 48
 _CHUNK = 1 << 18
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Drift:
     """What each piece's frequencies are multiplied by to be in the cube's frame, at each of its times."""
 
@@ -84,7 +85,7 @@ def channels_per_block(dataset: Dataset, count: int, budget: float) -> int:
     return int(np.clip(budget / _SAMPLE_BYTES / max(dataset.samples / count, 1), 1, count))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ChannelData:
     """It reads as a `Dataset` does. A data channel counts by its overlap or, if not `linear`, by its centre."""
 

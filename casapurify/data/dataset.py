@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.direction import EQUATORIAL_FRAMES, Direction
 from casapurify.core.grid import LIGHT_SPEED
+from casapurify.core.record import record
 from casapurify.data import syntax
 from casapurify.data.file_kind import is_fits
 from casapurify.data.measurement_set import MeasurementSet
@@ -33,7 +34,7 @@ _COLUMNS, _SLAB_ROWS = ("uvw", "time", "antenna1", "antenna2", "scan"), 1 << 14
 _turn = lru_cache(4096)(Direction.turn_to)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Piece:
     """The selected rows and channels of one window and one field of one file."""
 
@@ -77,7 +78,7 @@ class Piece:
         return turned, np.exp(1j * phase).astype(np.complex64)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Dataset:
     observation: Observation
     pieces: tuple[Piece, ...]

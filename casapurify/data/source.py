@@ -8,13 +8,14 @@ from pathlib import Path
 
 from casapurify.core.arrays import Array
 from casapurify.core.direction import FRAMES, Direction
+from casapurify.core.record import record
 from casapurify.data.visibilities import Station
 from casapurify.errors import DataError
 
 Rows = range | Array
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Window:
     """A spectral window with its correlations; `spw` is the number that users select it by."""
 

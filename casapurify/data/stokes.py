@@ -1,12 +1,13 @@
 """From correlations to the products that constrain the chosen Stokes parameters."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.record import record
 from casapurify.data.visibilities import Visibilities
 
 STOKES = "IQUV"
@@ -62,7 +63,7 @@ def is_measured(name: str, correlations: tuple[str, ...], stokes: str, joint: bo
     return name in correlations
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Products:
     """Independent measurements: data[p] = Σ_s response[p, s] · V_s + noise.
 

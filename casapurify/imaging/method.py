@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from casapurify.core.arrays import Array
+from casapurify.core.record import record
 from casapurify.imaging.reports import Report
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.sky.model import Sky
@@ -65,7 +66,7 @@ class Progress:
         return replace(self, rounds=0, reweightings=0, delta=None)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Solution:
     """`variance` is that of one real component in the likelihood's units, and also that of the dirty image."""
 

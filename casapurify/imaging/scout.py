@@ -1,11 +1,10 @@
 """Where the residual of a large field shows emission that no island has taken up."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array
+from casapurify.core.record import record
 from casapurify.priors.detection import EDGE_WIDTHS, MatchedFilters, detection_limit, robust_deviation
 from casapurify.sources.peaks import local_maxima
 
@@ -16,7 +15,7 @@ _SURELY_REAL, _OFTEN_FALSE = 0.5, 0.02
 _REACH, _RIVAL = 2.5, 1.5
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Findings:
     pixels: Array  # (source, 2): y and x
     heights: Array  # the residual's size there

@@ -1,12 +1,13 @@
 """Some rows of an observation, with all that is known to stand between them and the sky."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.core.record import record
 from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import StationTerms
 from casapurify.instrument.viewed import ViewedPixels, ViewedPoints
@@ -16,7 +17,7 @@ from casapurify.operators.measurement import Fourier, Mueller
 from casapurify.sky.band import Carrier, Spectra
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Aperture:
     """The sky's `Instrument`. `origins` and `strict` are as in `StationTerms.behind`, `noise` as in `DirectSum`."""
 
@@ -106,7 +107,7 @@ def mueller_at(mueller: Mueller, grid: Grid, places: Array) -> Mueller:
     return Mueller(matrix[..., None, :])
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _After:
     transform: Part
     mueller: Mueller

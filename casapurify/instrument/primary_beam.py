@@ -9,6 +9,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
+from casapurify.core.record import record
 from casapurify.core.units import LENGTH, quantity
 from casapurify.data.sky_image import SkyImage
 from casapurify.data.visibilities import Observation
@@ -60,7 +61,7 @@ class DishPair:
         return np.array(self.aim[:2]), reach * LIGHT_SPEED / frequency
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Sampled:
     """A user's image of the beam. One of several channels is interpolated; a single one serves all frequencies."""
 

@@ -2,13 +2,14 @@
 
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.core.record import record
 from casapurify.data.stokes import STOKES, response
 from casapurify.errors import DataError, ParameterError
 from casapurify.operators.jones import JonesFourier
@@ -19,7 +20,7 @@ Given = Path | Array | Mapping[str, Array]
 _TIME, _OTHERS = "time", "*"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class StationTerms:
     """`term_of` (time, station) indexes `matrices` (term, 2, 2, y, x), and is −1 for a station without one."""
 

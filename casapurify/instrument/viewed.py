@@ -1,13 +1,14 @@
 """The measurement of a sky that has spectra, or that is seen through a view's own beam."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED, Window
+from casapurify.core.record import record
 from casapurify.core.threads import map_threads
 from casapurify.instrument.beams import Beams
 from casapurify.operators.interpolation import SubBand, sub_bands
@@ -32,7 +33,7 @@ def carrier_of(spectra: Spectra | None, beams: Beams | None, view: int, frequenc
     return carrier.times(beams.gain(view, frequency if spectra else beams.frequency))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ViewedPixels:
     """(plane, y, x) → (Stokes, row, channel): V(ν) = Φ_ν[beam(ν)·sky(ν)], with the sky interpolated in sub-bands.
 
@@ -138,7 +139,7 @@ class ViewedPixels:
         return carrier.forward(values) if sense > 0 else carrier.adjoint(values)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ViewedPoints:
     """A `DirectSum` of the `seen` points, behind a carrier (channel, point) of theirs."""
 

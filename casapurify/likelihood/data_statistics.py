@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
 from casapurify.core.ranks import Ranks
+from casapurify.core.record import record
 from casapurify.data.stokes import Products
 from casapurify.data.views import SINGLE_DISH
 
@@ -17,7 +18,7 @@ from casapurify.data.views import SINGLE_DISH
 LENGTH_EDGES = np.logspace(-2, 13, 301)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class DataStatistics:
     weights: Array  # Σ of the weights on each Stokes plane
     counts: Array  # real measurements of each plane: twice the samples

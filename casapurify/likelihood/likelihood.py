@@ -8,6 +8,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.core.ranks import ALONE, Ranks
+from casapurify.core.record import record
 from casapurify.core.timing import Stopwatch
 from casapurify.data.stokes import Products, response
 from casapurify.data.views import SINGLE_DISH
@@ -35,7 +36,7 @@ _LARGE_IMAGE = 1 << 19
 Chunks = Callable[[], Iterable[Products]]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Fit:
     """How a model fits: the residual image Φ†W(y − Φx) and χ² = ‖y − Φx‖²_W."""
 
@@ -51,7 +52,7 @@ class Fit:
         return Fit(residual, max(self.chi2 - float(np.sum(move * (residual + self.residual), dtype=float)), 0.0))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Nuisance:
     """Linear parameters θ of the data, y = Φx + Tθ, set to their best values for every x.
 
@@ -82,7 +83,7 @@ class _ViewedMeasurement(Measurement):
         self.viewed.add_adjoint(self.brightness.adjoint(values) * np.float32(factor), image)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Likelihood:
     """χ²(x) = ‖y − points − Φx‖²_W, with the weights divided by `weight` so that the PSF peaks at one."""
 

@@ -1,13 +1,14 @@
 """The data term of one part of a field, with all the rest held still. It needs no pass over the data."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, replace
 from functools import cached_property, reduce
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
+from casapurify.core.record import record
 from casapurify.core.timing import Stopwatch
 from casapurify.instrument.viewed import UNIT
 from casapurify.likelihood.convolution import projected
@@ -20,7 +21,7 @@ from casapurify.operators.toeplitz import Kernels, Toeplitz, stacked
 from casapurify.sky.band import Carrier
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Seen(Operator):
     """B: a window's planes → the Stokes parameters that each of `shares_of` the data sees, one set after another."""
 
@@ -49,13 +50,14 @@ class Seen(Operator):
         return reduce(np.add, map(Carrier.adjoint, self.carriers, parts)) if self.carriers else parts[0]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@record
 class Local(Likelihood):
     """χ²(x) = χ²(a) − 2rᵀΔ + ΔᵀNΔ with Δ = x − a, for the `known` fit at the `anchor` a.
 
     N = B†TB, where T convolves with the `psfs` of each share of the data.
     """
 
+    _: KW_ONLY
     seen: Seen
     psfs: Sequence[Kernels]
     anchor: Array

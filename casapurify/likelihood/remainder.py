@@ -1,11 +1,12 @@
 """The data less the pixels, kept from pass to pass so that only what has changed is predicted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.record import record
 from casapurify.data.stokes import Products
 from casapurify.sky.band import Spectra
 
@@ -13,7 +14,7 @@ from casapurify.sky.band import Spectra
 _TOLERANCE = 5.0
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Subtraction:
     """`setting` is the objects that a prediction depends on besides the sky."""
 

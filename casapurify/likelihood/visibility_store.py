@@ -11,6 +11,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.ranks import Ranks
+from casapurify.core.record import record
 from casapurify.core.timing import Stopwatch
 from casapurify.data.channel_data import ChannelData
 from casapurify.data.conditioning import averaged, joined, with_systematic_noise
@@ -32,7 +33,7 @@ class Correction(Protocol):
     def correct(self, chunk: Visibilities) -> Visibilities: ...
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Downweights:
     """Factors on the weights of every correlation of some of a chunk's samples."""
 

@@ -1,7 +1,6 @@
 """The Fourier sum of one facet of an image, with its w-terms as a short series."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
@@ -9,6 +8,7 @@ from ducc0 import fft
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED, Grid
+from casapurify.core.record import record
 from casapurify.core.scratch import scratch
 from casapurify.core.threads import map_threads
 from casapurify.operators import facet_kernels as loops
@@ -27,7 +27,7 @@ _SORTED_TOGETHER = 200_000
 _Work = Callable[[list[tuple[int, int]], int], dict[int, Array]]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Baselines:
     """`uvw` is (row, 3) in metres, and `longest` is the largest |u|, |v| and |w| in wavelengths."""
 

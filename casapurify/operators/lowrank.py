@@ -7,6 +7,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.core.record import record
 from casapurify.operators.operator import Operator
 from casapurify.operators.toeplitz import Kernels
 
@@ -61,7 +62,7 @@ def _correlations(basis: Array, padded: int) -> Array:
     return np.fft.fftshift(np.fft.irfft(spectra[:, None] * spectra.conj(), padded), axes=-1)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LowRank(Operator):
     """N = UΛUᵀ with U = L†V: `band` is L, the columns of `vectors` are V, and Λ is `eigenvalues`."""
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.core.record import record
 from casapurify.core.spool import Spool
 from casapurify.data.model_points import ModelPoints
 from casapurify.data.visibilities import Observation
@@ -50,7 +51,7 @@ class Planes:
         return (self[channel] for channel in range(len(self)))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Cube:
     """`data` is (channel, Stokes, y, x), with NaN where it is blank. `beams` has one for each channel."""
 

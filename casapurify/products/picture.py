@@ -25,7 +25,11 @@ _MOST_TICKS, _FEWEST_TICKS = 56, 22  # across the image
 _FEW_BEAMS, _FAINTEST_TICKED = 200, 0.1
 
 
-def write_picture(path: Path, image: Cube, noise: float, maps: dict[str, Array], panels: Sequence[Panel] = ()) -> None:
+def save_picture(page: Image.Image, path: Path) -> None:
+    page.save(path, "png", compress_level=1)
+
+
+def draw_picture(image: Cube, noise: float, maps: dict[str, Array], panels: Sequence[Panel] = ()) -> Image.Image:
     """The first Stokes plane of a restored image of one channel, under the ticks of its polarization `maps`."""
     grid, plane, observation = image.grid, np.nan_to_num(image.data[0][0]), image.observation
     unit = angle_unit(max(grid.nx * grid.dx, grid.ny * grid.dy) / 4)
@@ -60,7 +64,7 @@ def write_picture(path: Path, image: Cube, noise: float, maps: dict[str, Array],
     for number, panel in enumerate(panels):
         down = 384 * number if len(panels) > 1 else 192
         _draw_panel(page, (_PANEL_BOX[0], _PANEL_BOX[1] + down, *_PANEL_BOX[2:]), panel, extent)
-    page.save(path, "png", compress_level=1)
+    return page
 
 
 def _fitted(box: Box, extent: tuple[float, ...]) -> Box:

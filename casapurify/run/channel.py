@@ -1,7 +1,7 @@
 """Imaging one channel: from its visibilities to its model, residual, PSF and beam."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from casapurify.calibration import closure
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.core.ranks import Ranks
+from casapurify.core.record import record
 from casapurify.core.timing import Stopwatch
 from casapurify.data.views import Views
 from casapurify.errors import ParameterError
@@ -39,7 +40,7 @@ from casapurify.spectra.measurements import residual_term
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Context:
     """What the channels of a job share. `ranks` are those that share one channel's data."""
 

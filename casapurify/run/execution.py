@@ -6,14 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 from casapurify.core.ranks import Ranks
-from casapurify.core.threads import side_by_side
+from casapurify.core.threads import map_threads
 from casapurify.core.timing import Stopwatch
 from casapurify.core.version import FORMAT_VERSION
 from casapurify.imaging.method import Observer
 from casapurify.products.casa_image import write_casa_image
 from casapurify.products.fits_image import write_fits_image
 from casapurify.products.output_set import OutputSet
-from casapurify.products.picture import write_picture
+from casapurify.products.picture import draw_picture, save_picture
 from casapurify.products.source_list import write_source_regions, write_source_table
 from casapurify.run.catalogue import source_list
 from casapurify.run.job import Job
@@ -86,14 +86,19 @@ def _write(job: Job, result: Result, images: Images, outputs: OutputSet) -> list
         skies = {group: images.true_sky(first, sky) for group, sky in first.skies.items()}
         write_spectra(outputs.staged(SPECTRA), skies, images.cubes["model"].data)
         written.append(SPECTRA)
-    picture = images.picture()
+    picture = draw_picture(*images.picture())
 
-    def write_images() -> None:
+    def write_casa() -> None:
         for kind, cube in cubes.items():
             write_casa_image(outputs.staged(kind), cube)
+
+    def write_others() -> None:
+        save_picture(picture, outputs.staged("png"))
+        for kind, cube in cubes.items():
             write_fits_image(outputs.staged(f"{kind}.fits"), cube)
 
-    side_by_side([write_images, lambda: write_picture(outputs.staged("png"), *picture)], job.nthreads)
+    tasks = [write_casa, write_others]
+    map_threads(lambda batch: [task() for task in batch], [tasks[:1], tasks[1:]] if job.nthreads > 1 else [tasks])
     written += [kind + ending for kind in cubes for ending in ("", ".fits")]
     if first.samples:
         from casapurify.products.diagnostics import write_diagnostics  # Loads matplotlib.

@@ -7,6 +7,7 @@ from pathlib import Path
 from casapurify.calibration.request import Calibration
 from casapurify.core.direction import Direction
 from casapurify.core.doppler import Velocity
+from casapurify.core.record import record
 from casapurify.data.selection import Selection
 from casapurify.imaging.method import Method
 from casapurify.instrument.response import Given, is_by_station
@@ -29,7 +30,7 @@ class Channels:
     linear: bool
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Job:
     """Angles are in radians, and pairs are (x, y). None stands for 'auto' or for 'not wanted'."""
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from casapurify.core.arrays import Array
+from casapurify.core.record import record
 from casapurify.imaging.reports import Report
 from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import StationTerms
@@ -14,7 +15,7 @@ from casapurify.sky.model import Sky
 from casapurify.sources.uncertainty import Measured
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Outcome:
     """How the problem of one group of Stokes parameters went."""
 

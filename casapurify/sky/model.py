@@ -1,13 +1,14 @@
 """The sky as a sum of components."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.core.record import record
 from casapurify.products.beam import Beam
 from casapurify.sky.band import Band, Spectra
 from casapurify.sky.component import Component, Instrument
@@ -15,7 +16,7 @@ from casapurify.sky.pixels import Pixels
 from casapurify.sky.points import Points
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Sky:
     """It is itself a `Component`. `pixels` is (Stokes, y, x) in Jy/pixel: the unknown of the convex problem.
 
@@ -90,7 +91,7 @@ class Sky:
         return reduce(np.add, (component.under(beam, grid) for component in self.components))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Stack:
     """The skies of groups of Stokes parameters that were solved apart, each with spectra of its own."""
 

@@ -1,14 +1,13 @@
 """Emission on the image's own grid."""
 
-from dataclasses import dataclass
-
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.core.record import record
 from casapurify.products.beam import Beam, convolve
 from casapurify.sky.component import Instrument
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Pixels:
     """`image` is (Stokes, y, x) in Jy/pixel."""
 

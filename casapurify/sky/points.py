@@ -1,12 +1,13 @@
 """Sources much smaller than the beam, at free positions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.core.record import record
 from casapurify.products.beam import Beam
 from casapurify.sky.component import Instrument
 
@@ -15,7 +16,7 @@ _REACH = 6.5
 _GEOMETRY = 7
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Points:
     """Each is a true point or, where the data resolve it slightly, a small Gaussian."""
 

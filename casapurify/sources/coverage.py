@@ -1,24 +1,23 @@
 """The uv coverage reduced to a few hundred nodes, on which sources within a few beams of each other are compared."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
+from casapurify.core.record import record
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.sky.points import Points
+from casapurify.sources import blob_kernels
 
 # Cells this wide give the PSF to 1% out to a beam. They span ±8, where the rms of k is 1.
 _CELL, _HALF = 0.2, 40
-# A fit may pass through spreads this negative. Beyond, they grow without bound on the longest baselines.
-LEAST_SPREAD = -0.1
 _PAIRS = ([0, 0, 1], [0, 1, 1])
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Coverage:
     """An offset (l, m) is q = offset·`metric` in radii, and the PSF there is Σ roots²·cos(nodes·q) ≈ 1 − q²/2.
 
@@ -50,14 +49,14 @@ class Coverage:
     def units(self, blobs: Array) -> Array:
         """(blob, node), complex: the vectors of these blobs at unit flux."""
         units = np.empty((len(blobs), len(self.roots)), complex)
-        _units(np.ascontiguousarray(blobs, float), self.nodes, self.roots, units)
+        blob_kernels.units(np.ascontiguousarray(blobs, float), self.nodes, self.roots, units.view(float))
         return units
 
     def jacobian(self, blobs: Array) -> Array:
         """(blob, 6, 2·node): the derivatives of the vectors, of which the first is the vector at unit flux."""
-        slopes = np.empty((len(blobs), 6, len(self.roots)), complex)
-        _slopes(np.ascontiguousarray(blobs, float), self.nodes, self.roots, slopes)
-        return slopes.view(float)
+        slopes = np.empty((6 * len(blobs), 2 * len(self.roots)))
+        blob_kernels.slopes(np.ascontiguousarray(blobs, float), self.nodes, self.roots, slopes)
+        return slopes.reshape(len(blobs), 6, 2 * len(self.roots))
 
     def blobs(self, points: Points, origin: Array) -> Array:
         """With the fluxes of the first plane, about a place."""
@@ -81,11 +80,14 @@ def covariances(blobs: Array) -> Array:
 
 def sizes_squared(blobs: Array) -> Array:
     """(blob, 2): the least and the greatest variance."""
-    return np.linalg.eigvalsh(covariances(blobs))
+    mean, apart = (blobs[:, 3] + blobs[:, 5]) / 2, np.hypot((blobs[:, 3] - blobs[:, 5]) / 2, blobs[:, 4])
+    return np.array([mean - apart, mean + apart]).T
 
 
 def with_real_shapes(blobs: Array) -> Array:
     """With the nearest covariances that are not negative in any direction."""
+    if (sizes_squared(blobs) >= 0).all():
+        return blobs.copy()
     values, vectors = np.linalg.eigh(covariances(blobs))
     return np.column_stack(
         [blobs[:, :3], (vectors * np.maximum(values, 0)[:, None] @ vectors.swapaxes(1, 2))[:, *_PAIRS]]
@@ -117,24 +119,3 @@ def _add_to_cells(k: Array, scales: Array, weights: Array, sums: Array) -> None:
             sums[0, cell] += weight
             sums[1, cell] += weight * x
             sums[2, cell] += weight * y
-
-
-@kernel
-def _units(blobs: Array, nodes: Array, roots: Array, units: Array) -> None:
-    for k in range(len(blobs)):
-        east, north, xx, xy, yy = blobs[k, 1], blobs[k, 2], blobs[k, 3], blobs[k, 4], blobs[k, 5]
-        for n in range(len(roots)):
-            x, y = nodes[0, n], nodes[1, n]
-            size = roots[n] * np.exp(-(xx * x * x + yy * y * y) / 2 - xy * x * y) if xx or xy or yy else roots[n]
-            units[k, n] = complex(size * np.cos(east * x + north * y), size * np.sin(east * x + north * y))
-
-
-@kernel
-def _slopes(blobs: Array, nodes: Array, roots: Array, slopes: Array) -> None:
-    units = np.empty((len(blobs), len(roots)), np.complex128)
-    _units(blobs, nodes, roots, units)
-    for k in range(len(blobs)):
-        for n in range(len(roots)):
-            x, y, own = nodes[0, n], nodes[1, n], blobs[k, 0] * units[k, n]
-            slopes[k, 0, n], slopes[k, 1, n], slopes[k, 2, n] = units[k, n], 1j * x * own, 1j * y * own
-            slopes[k, 3, n], slopes[k, 4, n], slopes[k, 5, n] = -x * x / 2 * own, -x * y * own, -y * y / 2 * own

@@ -1,23 +1,24 @@
 """The fewest points and small Gaussians that explain a site."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.record import record
 from casapurify.sources import thresholds
-from casapurify.sources.coverage import LEAST_SPREAD, covariances, free_parameters, sizes_squared, with_real_shapes
+from casapurify.sources.blob_kernels import descend
+from casapurify.sources.coverage import covariances, free_parameters, sizes_squared, with_real_shapes
 from casapurify.sources.site import Site
 
-_MOST_STEPS, _MOST_MOVES = 25, 3
-# In radii and square radii: the longest step of the geometry, and a first guess at a spread.
-_LONGEST_STEP, _FIRST_SPREAD = 0.5, 0.02
+_MOST_MOVES = 3
+# In square radii.
+_FIRST_SPREAD = 0.02
 # A leftover below this many σ holds nothing that is worth its cost.
 _QUIET = 2.5
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Description:
     """`leftover` is the dirty image of what the blobs do not explain, at the site's `near_q`."""
 
@@ -64,28 +65,14 @@ def describe(site: Site, start: Array) -> Description:
 
 
 def fit(site: Site, blobs: Array, sigma: float) -> Description:
-    """Levenberg–Marquardt on the first plane. A blob with no spread stays a point."""
-    free, damping = free_parameters(np.any(blobs[:, 3:] != 0, axis=1)), 1e-6
-    misfit, slopes = _linearised(site, blobs, free)
-    for _ in range(_MOST_STEPS * bool(len(blobs))):
-        hessian, gradient, step = slopes @ slopes.T, slopes @ misfit, np.zeros_like(blobs)
-        step[free] = np.linalg.solve(hessian + np.diag(damping * hessian.diagonal() + 1e-300), gradient)
-        if step[free] @ gradient < 0.02 * sigma**2:
-            break
-        step /= max(np.abs(step[:, 1:]).max() / _LONGEST_STEP, 1)
-        trial = blobs + step
-        trial[:, [3, 5]] = np.maximum(trial[:, [3, 5]], LEAST_SPREAD)
-        new_misfit, new_slopes = _linearised(site, trial, free)
-        if new_misfit @ new_misfit < misfit @ misfit:
-            blobs, misfit, slopes, damping = trial, new_misfit, new_slopes, damping / 10
-            if blobs[:, [3, 5]].max() > 1.2 * thresholds.LONGEST**2:
-                break
-        else:
-            damping = max(30 * damping, 1e-4)
-    if free[:, 3:].any():
+    """On the first plane. A blob with no spread stays a point."""
+    blobs, coverage, resolved = np.array(blobs, float, order="C"), site.coverage, np.any(blobs[:, 3:] != 0, axis=1)
+    free, limits = np.flatnonzero(free_parameters(resolved)), (0.02 * float(sigma) ** 2, 1.2 * thresholds.LONGEST**2)
+    descend(blobs, free, coverage.nodes, coverage.roots, site.data[0], site.basis, *limits)
+    if resolved.any():
         blobs = with_real_shapes(blobs)
         blobs[:, 0] = site.amounts(blobs)[0][0]
-        misfit = _linearised(site, blobs, free)[0]
+    misfit = site.without_background(site.data[0] - blobs[:, 0] @ coverage.units(blobs).view(float))
     return Description(blobs, float(misfit @ misfit), site.near_probes @ misfit)
 
 
@@ -118,11 +105,6 @@ def _is_sound(site: Site, blobs: Array, sign: float) -> bool:
     """A lone Gaussian may have any size, so that an extended peak is not taken for a group of points."""
     near = np.linalg.norm(blobs[:, 1:3] - site.centre, axis=1) < site.patch.ring + 0.5
     return bool(near.all() and (blobs[:, 0] * sign > 0).all() and (len(blobs) == 1 or not is_oversized(blobs)))
-
-
-def _linearised(site: Site, blobs: Array, free: Array) -> tuple[Array, Array]:
-    slopes = site.coverage.jacobian(blobs)
-    return site.without_background(site.data[0] - blobs[:, 0] @ slopes[:, 0]), site.without_background(slopes[free])
 
 
 def _changes(site: Site, current: Description, sigma: float, sign: float) -> Iterator[Array]:

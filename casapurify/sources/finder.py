@@ -1,13 +1,14 @@
 """Keeping a sky's points up to date with its residual."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import is_
 
 import numpy as np
 
 from casapurify.core.arrays import Array, indices_of
 from casapurify.core.grid import Grid
+from casapurify.core.record import record
 from casapurify.likelihood.likelihood import FINEST_NOISE, Fit, Likelihood
 from casapurify.priors.detection import robust_deviation
 from casapurify.proximal.pixelwise import Pixelwise, Signed
@@ -27,7 +28,7 @@ Tune = Callable[[Likelihood, Points, float], Points]
 """Renews the points' carriers, given their data term and its noise."""
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Revision:
     """A sky with new points, and its exact fit. A `slight` one does not call for more iterations."""
 

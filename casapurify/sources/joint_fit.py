@@ -8,7 +8,8 @@ from casapurify.core.arrays import Array
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.sky.points import Points
 from casapurify.sources import thresholds
-from casapurify.sources.coverage import LEAST_SPREAD, Coverage, sizes_squared, with_real_shapes
+from casapurify.sources.blob_kernels import LEAST_SPREAD
+from casapurify.sources.coverage import Coverage, sizes_squared, with_real_shapes
 from casapurify.sources.hessian import hessians, sensitivities
 
 # In radii: how far a point is expected to move, which damps the directions that the data hardly fix.

@@ -1,12 +1,11 @@
 """Where an image has sharp peaks that are not sidelobes."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array, indices_of
 from casapurify.core.ranks import Ranks
+from casapurify.core.record import record
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.priors.detection import half_plane_shares, robust_deviation
 from casapurify.sources import thresholds
@@ -16,7 +15,7 @@ from casapurify.sources.site import Patch
 _BRIGHTEST = 200
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Sidelobes:
     """`heights[r]` is the highest that the sharpened PSF gets from r radii outwards."""
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array, indices_of
 from casapurify.core.ranks import Ranks
+from casapurify.core.record import record
 from casapurify.core.threads import shared_out
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.priors.detection import detection_limit
@@ -43,7 +44,7 @@ class History:
         return bool(near.sum() >= thresholds.MOST_EDITS)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Rules:
     """`allowed` (y, x) is where points may be found; None is anywhere. Known ones change only if `revisit`."""
 

@@ -1,6 +1,7 @@
 """A few beams of the image around one place, as a small least-squares problem on the coverage's nodes."""
 
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 
@@ -41,6 +42,9 @@ class Patch:
         self.read_q = self.q[self.read].reshape(-1, 2)
         self.probes = (coverage.roots * np.exp(1j * self.read_q @ coverage.nodes)).view(float)
         """(pixel that is read, 2·node): from a vector to its dirty image."""
+        axes, sizes, _ = np.linalg.svd(background_vectors(coverage, np.zeros((1, 2))), full_matrices=False)
+        self.whitening = (axes / np.maximum(sizes, 1e-9 * sizes[0])).T
+        """It makes a site's backgrounds orthonormal, as their products are the same at any place."""
         ridge = _RIDGE / (self.pixel_area * strides.prod())
         if len(self.probes) < self.probes.shape[1]:
             self._lift = np.linalg.solve(self.probes @ self.probes.T + ridge * np.eye(len(self.probes)), self.probes)
@@ -96,29 +100,42 @@ class Site:
         self.noise = noise / np.sqrt(sensitivity[0])
         self.sigma = max(self.noise, self.roughness / 3)
         """The noise of a flux here, without and with the background's own structure."""
-        self.data = patch.vectors_of_dirty(residual[self.window]) / sensitivity[:, None]
-        self._misfit = self.data[0].copy()
-        self.takes_pixels = bool((own != self.cleared).any())
-        if self.takes_pixels:
-            self.data += patch.vectors_of_sky(own - self.cleared)
-        near = np.linalg.norm(patch.read_q - self.centre, axis=1) <= patch.core
-        self.near_q, self.near_probes = patch.read_q[near], patch.probes[near]
+        self._dirty, self._sensitivity, self._taken = residual[self.window], sensitivity, own - self.cleared
+        self.takes_pixels = bool(self._taken.any())
+        self._near = np.linalg.norm(patch.read_q - self.centre, axis=1) <= patch.core
+        self.near_q = patch.read_q[self._near]
         self.backgrounds = background_vectors(self.coverage, self.centre[None])
-        self._basis = np.linalg.qr(self.backgrounds.T)[0]
+        self.basis = patch.whitening @ self.backgrounds
+        """Orthonormal rows that span them."""
+
+    @cached_property
+    def data(self) -> Array:
+        return self._misfit + (self.patch.vectors_of_sky(self._taken) if self.takes_pixels else 0)
+
+    @cached_property
+    def near_probes(self) -> Array:
+        return self.patch.probes[self._near]
+
+    @cached_property
+    def _misfit(self) -> Array:
+        return self.patch.vectors_of_dirty(self._dirty) / self._sensitivity[:, None]
 
     def worsening(self, blobs: Array, with_background: bool) -> float:
         """What χ² gains if these blobs replace what was cleared, and the background is mended or not."""
-        misfits = np.array([self._misfit, self.data[0] - blobs[:, 0] @ self.coverage.units(blobs).view(float)])
+        misfits = np.array([self._misfit[0], self.data[0] - blobs[:, 0] @ self.coverage.units(blobs).view(float)])
         before, after = np.sum((self.without_background(misfits) if with_background else misfits) ** 2, axis=1)
         return float(after - before)
 
     def without_background(self, vectors: Array) -> Array:
-        return vectors - vectors @ self._basis @ self._basis.T
+        return vectors - vectors @ self.basis.T @ self.basis
 
     def amounts(self, blobs: Array) -> tuple[Array, Array]:
         """For every plane, the best fluxes of these blobs and amounts of the `backgrounds`."""
         design = np.concatenate([self.coverage.units(blobs).view(float), self.backgrounds])
-        amounts = np.linalg.lstsq(design.T, self.data.T, rcond=1e-9)[0].T
+        gram = design @ design.T
+        # Blobs may coincide.
+        gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + 1e-12) + 1e-30
+        amounts = np.linalg.solve(gram, design @ self.data.T).T
         return amounts[:, : len(blobs)], amounts[:, len(blobs) :]
 
     def background_image(self, amounts: Array) -> Array:

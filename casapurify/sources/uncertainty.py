@@ -1,10 +1,9 @@
 """The errors of the points' fluxes and places."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.record import record
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.sky.model import Sky
 from casapurify.sky.points import Points
@@ -12,7 +11,7 @@ from casapurify.sources.hessian import hessians, sensitivities
 from casapurify.sources.site import Patch, Site
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Measured:
     points: Points
     flux_errors: Array  # (Stokes, point), Jy

@@ -1,10 +1,11 @@
 """Rotation-measure synthesis at the points, and at a lattice of places on the extended emission."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.record import record
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.direct_sum import SpectralSum
 from casapurify.operators.measurement import Brightness
@@ -22,7 +23,7 @@ _OVERSAMPLING = 6
 _DEPTHS_AT_ONCE = 256
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Sightlines:
     """Q + iU (channel, place) in Jy/beam, with the points first. `step` is the lattice's, in pixels."""
 
