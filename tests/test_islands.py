@@ -9,6 +9,7 @@ from test_spectra import spectrum, wide
 from truth import observe, pixels, write_ms
 
 from casapurify import tpolsara, tpurify
+from casapurify.core.tile import Tile
 from casapurify.imaging import islands
 from casapurify.imaging.island_map import IslandMap
 from casapurify.imaging.scout import Scout
@@ -138,5 +139,5 @@ def test_a_lone_peak_that_is_left_in_an_island_is_found_and_wide_emission_there_
     held = np.zeros((256, 256), bool)
     held[32:160, 32:160] = True
     residual = 11 * bump(60, 70, 1.5) + 9 * bump(120, 120, 8) + 8 * bump(200, 210, 1.5)
-    found = Scout(bump(128, 128, 1.5), 1).look(residual, 1.0, held, None, False)
+    found = Scout(bump(128, 128, 1.5), Tile(held.shape), 1).look(residual, 1.0, lambda y, x: held[y, x], None, False)
     assert (found.pixels.tolist(), found.held.tolist()) == ([[60, 70], [200, 210]], [True, False])

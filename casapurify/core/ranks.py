@@ -64,11 +64,13 @@ class Ranks:
             self._communicator.Bcast(array, rank)
         return array
 
-    def send(self, value: Any, rank: int) -> None:
-        self._communicator.send(value, rank)
-
-    def receive(self, rank: int) -> Any:
-        return self._communicator.recv(source=rank)
+    def exchange(self, values: list[Value]) -> list[Value]:
+        """From a value for each rank to the value from each."""
+        if self.size == 1:
+            return values
+        received = self._communicator.alltoall([None if n == self.rank else own for n, own in enumerate(values)])
+        received[self.rank] = values[self.rank]
+        return received
 
     def abort(self) -> None:
         """End every rank, so that none waits for one that has failed."""

@@ -94,6 +94,14 @@ class Products:
         if not self.layout:
             yield self
 
+    def share(self, rank: int, size: int) -> "Products":
+        """One rank's part of the rows."""
+        rows = slice(len(self.uvw) * rank // size, len(self.uvw) * (rank + 1) // size)
+        return replace(
+            self, uvw=self.uvw[rows], data=self.data[:, rows], weights=self.weights[:, rows], layout=(),
+            origins=None if self.origins is None else self.origins[rows],
+        )  # fmt: skip
+
     def coupling(self, s: int, t: int, real: type = np.float32) -> Array | None:
         """Entry (s, t) of the weight matrix of each sample, in units of `unit`; None where it is zero."""
         factors = self.response[:, s].conj() * self.response[:, t]

@@ -30,19 +30,16 @@ class IslandMap:
         reach = np.abs(edges - np.array(self._shape)[:, None] // 2).max(axis=(0, 2), initial=0)
         return [int(own) for own in np.minimum(2 * reach, self._shape)[::-1]]
 
-    @property
-    def held(self) -> Array:
-        """(y, x)."""
-        held = np.zeros(self._shape, bool)
-        for window in self.windows:
-            held[window] = True
-        return held
+    def holds(self, y: Array, x: Array) -> Array:
+        return self._cells[y // self._cell, x // self._cell]
 
     def cover(self, pixels: Array, reaches: Array | float = 0.0) -> None:
         """Take in all within reach of some pixels (place, 2), and the margin."""
         half = np.reshape(reaches, (-1, 1)) + self._margin
         boxes = np.clip(np.hstack([pixels - half, pixels + half]), 0, np.tile(self._shape, 2) - 1) // self._cell
-        for top, left, bottom, right in set(map(tuple, boxes.astype(int).tolist())):
+        limits = self._cells.shape * 2
+        distinct = np.unravel_index(np.unique(np.ravel_multi_index(tuple(boxes.astype(int).T), limits)), limits)
+        for top, left, bottom, right in np.transpose(distinct).tolist():
             if not self._cells[top : bottom + 1, left : right + 1].all():
                 self._join(np.array([top, left, bottom + 1, right + 1]))
         (ny, nx), cell = self._shape, self._cell

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
 from casapurify.core.ranks import ALONE
 from casapurify.core.threads import shared_out
+from casapurify.core.tile import Tile, within
 from casapurify.imaging.method import Method, Progress, Solution, Unobserved
 from casapurify.imaging.penalised import Penalised, error_size
 from casapurify.imaging.schedule import ISLANDS, PENALISED
@@ -22,6 +24,7 @@ from casapurify.operators.toeplitz import Kernels
 from casapurify.priors.regulariser import Regulariser
 from casapurify.sky.model import Sky
 from casapurify.solvers.solver import Solver
+from casapurify.sources.cutout import Cutout
 
 Regularise = Callable[[Likelihood, Array | None], Regulariser]
 """The prior and the constraint for a data term's pixels, given where they may be non-zero."""
@@ -35,13 +38,13 @@ class _Island:
     progress: Progress
     sigma: float  # the noise in its last cycle
     solver: tuple[Solver, Window] | None = None  # its last one, and the window that it had then
-    solution: Solution | None = None
+    solution: Solution | None = None  # like the solver, on its own rank alone
 
-    def rests(self, pixels: Array, fit: Fit, noise: float) -> bool:
+    def rests(self, now: Cutout, noise: float) -> bool:
         last = self.solution
-        if not (last and last.converged and np.array_equal(last.sky.pixels, pixels[:, *self.window])):
+        if not (last and last.converged and np.array_equal(last.sky.pixels, now.pixels)):
             return False
-        error = error_size(fit.residual[0, *self.window] - last.fit.residual[0])
+        error = error_size(now.residual[0] - last.fit.residual[0])
         return bool(error < ISLANDS.coupling * noise and last.variance < (noise * (1 + PENALISED.steady)) ** 2)
 
 
@@ -71,37 +74,50 @@ class IslandSet:
             islands.append(island)
         self._islands = islands
 
-    def is_at_rest(self, windows: list[Window], pixels: Array, fit: Fit, noise: float) -> bool:
+    def is_at_rest(self, windows: list[Window], tile: Tile, pixels: Array, fit: Fit, noise: float) -> bool:
         """Whether these are its windows, and each island has converged on what is still its problem."""
         same = all(own in [island.window for island in self._islands] for own in windows)
-        return same and all(self._ranks.agree([island.rests(pixels, fit, noise) for island in self._islands]))
+        return same and not any(self._ranks.collect(bool(self._restless(tile, pixels, fit, noise))))
 
     def solve(self, likelihood: Likelihood, pixels: Array, fit: Fit, noise: float, steps: int) -> tuple[Array, int]:
         """The field's pixels after at most `steps` iterations of each restless island, and the most that one took."""
 
         def rounds(window: Window, seen: Seen, others: Callable[[], Array], threads: int) -> Iterator[Array | Solution]:
-            island = next(own for own in self._islands if own.window == window)
-            local = Local.of(likelihood, window, seen, island.psfs, pixels, fit, others)
+            island, cutout = next(own for own in restless if own[0].window == window)
+            local = Local.of(
+                likelihood, window, seen, island.psfs, cutout.pixels, Fit(cutout.residual, fit.chi2), others
+            )
             local = replace(local, least_noise=noise / ISLANDS.depth, nthreads=threads)
             start = replace(island.progress, sky=Sky.of_pixels(local.anchor), iterations=0)
             start.history = start.history[-1:] if island.solution else []
             prior = self._regularise(local, None if self._support is None else self._support[window])
             path = Penalised(local, prior, replace(self._method, niter=steps), start, local.fit(local.anchor), None)
-            earlier = island.solver and (island.solver[0], _within(window, island.solver[1]))
+            earlier = island.solver and (island.solver[0], within(window, island.solver[1]))
             for result in path.rounds(self._stokes, Unobserved(), earlier):
                 island.solver, earlier = (path.solver, window), None
                 yield result
 
-        resting = self._ranks.agree([island.rests(pixels, fit, noise) for island in self._islands])
-        active = [island for island, rests in zip(self._islands, resting, strict=True) if not rests]
-        own = [island.window for island in active if island.rank == self._ranks.rank]
-        solved = sweep(likelihood, self._coupling, own, pixels, rounds)
+        restless, taken = self._restless(likelihood.tile, pixels, fit, noise), 0
+        solved = sweep(likelihood, self._coupling, [cutout for _, cutout in restless], rounds)
+        own = []
+        for (island, _), solution in zip(restless, solved, strict=True):
+            island.solution = solution
+            own.append((self._islands.index(island), solution.progress))
         with likelihood.watch.stage("exchange"):
-            by_rank, pixels = list(map(iter, self._ranks.collect(solved))), pixels.copy()
-        for island in active:
-            island.solution = solution = next(by_rank[island.rank])
-            island.progress, island.sigma, pixels[:, *island.window] = solution.progress, noise, solution.sky.pixels
-        return pixels, max((island.progress.iterations for island in active), default=0)
+            news = self._ranks.collect(own)
+        pixels = pixels.copy()
+        for number, progress in chain(*news):
+            island, taken = self._islands[number], max(taken, progress.iterations)
+            island.progress, island.sigma = progress, noise
+            likelihood.tile.paste(pixels, [(island.window, progress.pixels)])
+        return pixels, taken
+
+    def _restless(self, tile: Tile, pixels: Array, fit: Fit, noise: float) -> list[tuple[_Island, Cutout]]:
+        """Those of this rank."""
+        own = [island for island in self._islands if island.rank == self._ranks.rank]
+        windows = [island.window for island in own]
+        cutouts = map(Cutout, windows, tile.fetch(pixels, windows), tile.fetch(fit.residual, windows))
+        return [(island, now) for island, now in zip(own, cutouts, strict=True) if not island.rests(now, noise)]
 
     def describe_in(self, field: Progress) -> None:
         """The field has come as far as its islands have. A restart goes on with the gentlest of their weights."""
@@ -114,8 +130,3 @@ class IslandSet:
 
 def _holds(outer: Window, inner: Window) -> bool:
     return all(a.start <= b.start and b.stop <= a.stop for a, b in zip(outer, inner, strict=True))
-
-
-def _within(outer: Window, inner: Window) -> Window:
-    rows, columns = (slice(b.start - a.start, b.stop - a.start) for a, b in zip(outer, inner, strict=True))
-    return rows, columns

@@ -1,6 +1,7 @@
 """Iterating on the parts of a large field that hold emission, each with the PSF of its own direction."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,15 +10,17 @@ from casapurify.core.arrays import Array, indices_of
 from casapurify.imaging.island_map import IslandMap
 from casapurify.imaging.island_set import IslandSet, Regularise
 from casapurify.imaging.method import Method, Observer, Progress, Solution
-from casapurify.imaging.path import CONVERGED, ITERATION_LIMIT, STALLED, relative_size
+from casapurify.imaging.path import CONVERGED, ITERATION_LIMIT, STALLED
 from casapurify.imaging.reports import PenalisedReport
 from casapurify.imaging.schedule import ISLANDS, PENALISED
 from casapurify.imaging.scout import Findings, Scout
 from casapurify.likelihood.likelihood import FINEST_NOISE, Fit, Likelihood
+from casapurify.likelihood.tiling import divided, whole_fit, whole_sky
 from casapurify.priors.detection import robust_deviation
 from casapurify.priors.regulariser import physical_constraint
 from casapurify.proximal.pixelwise import Signed
 from casapurify.sky.model import Sky
+from casapurify.solvers.quadratic import dot
 from casapurify.solvers.registry import SOLVERS
 from casapurify.sources.finder import Finder
 from casapurify.spectra.renewal import Renewal
@@ -30,16 +33,18 @@ class Islands:
 
     The charge on undetected flux makes the model of an empty sky zero, so iterations there are wasted. Islands see
     each other only through a coarse `Coupling` and the exact residual, and so go whole to threads and ranks. Each keeps
-    an empty margin, which leaves no seam.
+    an empty margin, which leaves no seam. Ranks with the same samples hold a tile each of the field's images.
     """
 
     def __init__(
         self, likelihood: Likelihood, stokes: str, method: Method, support: Array | None, regularise: Regularise,
         finder: Finder | None, renewal: Renewal | None,
     ) -> None:  # fmt: skip
-        self._likelihood, self._stokes, self._method, self._support = likelihood, stokes, method, support
+        self._whole, self._stokes, self._method, self._support = likelihood, stokes, method, support
+        self._likelihood = replace(likelihood, divided=likelihood.is_divisible)
+        self._tile = self._likelihood.tile
         self._finder, self._renewal, self._tried = finder, renewal, np.zeros((0, 2))
-        self._scout = Scout(likelihood.first_psf(likelihood.grid), likelihood.nthreads)
+        self._scout = Scout(self._likelihood.first_psf(), self._tile, likelihood.nthreads)
         self._map = IslandMap(likelihood.grid.shape, self._scout.width)
         self._set = IslandSet(likelihood, stokes, method, support, regularise)
 
@@ -50,15 +55,29 @@ class Islands:
         joined = beams and (beams.is_mosaic or beams.has_single_dish)
         return likelihood.grid.size >= ISLANDS.smallest_field and method.reweights != 0 and not joined
 
-    def solve(self, progress: Progress, fit: Fit, observer: Observer) -> Solution | None:
+    def solve(self, progress: Progress, first_fit: Callable[[], Fit], observer: Observer) -> Solution | None:
         """None if the emission fills the field, or the islands diverge. `progress` and `fit` hold what is done."""
-        self.progress, diverged = progress, False
-        self._measure(fit)
+        self.progress = progress
+        progress.sky, self.fit = divided(self._whole, progress.sky, first_fit())[1:]
+        stop = self._iterate(observer)
+        del self._set
+        progress.sky, self.fit = whole_sky(self._tile, progress.sky), whole_fit(self._tile, self.fit)
+        if stop is None:
+            log.info("Islands do not serve for this field: iterating on all of it")
+            return None
+        report = PenalisedReport(
+            PENALISED.penalty * self._noise, window=self._map.extent, islands=len(self._map.windows)
+        )
+        return Solution(progress, self.fit, self._thermal**2, stop == CONVERGED, stop, report)
+
+    def _iterate(self, observer: Observer) -> str | None:
+        """Why it has stopped."""
+        progress, diverged = self.progress, False
+        self._measure(self.fit)
         last, stop = progress.iterations + (np.inf if self._method.niter is None else self._method.niter), STALLED
         self._extend(self._look(), False)
         for _ in range(ISLANDS.most_cycles):
             if self._map.share > ISLANDS.largest_share or diverged:
-                log.info("Islands do not serve for this field: iterating on all of it")
                 return None
             log.info("Iterating on islands: %d, in %.0f%% of the field", len(self._map.windows), 100 * self._map.share)
             before = self._noise
@@ -70,7 +89,7 @@ class Islands:
             self._revise_points(found, steady)
             self._extend(found, steady)
             self._note(steps, change, observer)
-            if steady and self._set.is_at_rest(self._map.windows, progress.pixels, self.fit, self._noise):
+            if steady and self._set.is_at_rest(self._map.windows, self._tile, progress.pixels, self.fit, self._noise):
                 stop = CONVERGED
                 break
             if progress.iterations >= last:
@@ -78,10 +97,7 @@ class Islands:
                 break
         if self.fit.rough:
             self._adopt(progress.sky, self._term(progress.sky).fit(progress.pixels))
-        report = PenalisedReport(
-            PENALISED.penalty * self._noise, window=self._map.extent, islands=len(self._map.windows)
-        )
-        return Solution(progress, self.fit, self._thermal**2, stop == CONVERGED, stop, report)
+        return stop
 
     def _term(self, sky: Sky) -> Likelihood:
         return self._likelihood.under(sky.spectra).less(sky.points)
@@ -92,12 +108,14 @@ class Islands:
         self._set.lay_out(self._map.windows, self.progress, noise)
         pixels, steps = self._set.solve(self._term(old), old.pixels, self.fit, noise, steps)
         sky = replace(old, pixels=pixels)
-        if self._renewal:
+        if self._renewal and self._renewal.is_due(self._likelihood, sky, noise):
             with self._likelihood.watch.stage("spectra"):
-                sky = self._renewal.of_pixels(self._term(sky).roughly, sky, noise, self._scout.width) or sky
+                sky = self._renewal.of_pixels(self._term(sky).roughly, sky, noise, self._scout.width)
+        moved, size = self._tile.sum([dot(own, own) for own in (pixels - old.pixels, pixels)])
+        del old
         if steps or sky.pixels is not pixels:
             self._adopt(sky, self._term(sky).roughly.fit(sky.pixels))
-        return relative_size(pixels - old.pixels, pixels), steps
+        return float(np.sqrt(moved / max(size, moved))) if moved else 0.0, steps
 
     def _adopt(self, sky: Sky, fit: Fit) -> None:
         self.progress.sky = sky
@@ -106,15 +124,21 @@ class Islands:
 
     def _measure(self, fit: Fit) -> None:
         self.fit, sky = fit, self.progress.sky
-        least = FINEST_NOISE * max(sky.points.peak, float(sky.pixels[0].max()) * self._scout.beam_pixels) + 1e-30
+        least = (
+            FINEST_NOISE
+            * max(sky.points.peak, float(self._tile.highest(sky.pixels[0].max())) * self._scout.beam_pixels)
+            + 1e-30
+        )
         thermal = max(float(np.sqrt(fit.chi2 / max(self._likelihood.freedom, 1))), least)
         self._thermal, self._noise = self._likelihood.ranks.agree(
-            (thermal, max(thermal, robust_deviation(fit.residual[0])))
+            (thermal, max(thermal, robust_deviation(fit.residual[0], self._tile)))
         )
 
     def _look(self) -> Findings:
         signed, ranks = physical_constraint(self._stokes, self._method.constraint) is Signed, self._likelihood.ranks
-        return ranks.agree(self._scout.look(self.fit.residual[0], self._thermal, self._map.held, self._support, signed))
+        return ranks.agree(
+            self._scout.look(self.fit.residual[0], self._thermal, self._map.holds, self._support, signed)
+        )
 
     def _is_faint(self, found: Findings) -> Array:
         """Which are lone peaks that are better held as points, unless that has been tried."""
@@ -137,12 +161,16 @@ class Islands:
 
     def _extend(self, found: Findings, steady: bool) -> None:
         """Give islands to the model, and to what has been found and has not become a point."""
-        pixels, noise, heights = self.progress.pixels, self._noise, np.abs(self.fit.residual[0, *found.pixels.T])
-        marked = np.asarray(pixels.any(axis=0))
-        for window in self._map.windows:
-            own = np.abs(pixels[0, *window])
-            marked[window] = own > max(ISLANDS.bright * noise / self._scout.beam_pixels, ISLANDS.haze * own.max())
-        model = np.column_stack(indices_of(marked))
+        tile, pixels, noise, windows = self._tile, self.progress.pixels, self._noise, self._map.windows
+        heights, marked = np.abs(tile.at(self.fit.residual[0], *found.pixels.T)), np.asarray(pixels.any(axis=0))
+        sizes = [np.abs(tile.seen(pixels[0], window)) for window in windows]
+        for window, own, peak in zip(
+            windows, sizes, tile.highest([float(own.max(initial=0)) for own in sizes]), strict=True
+        ):
+            tile.seen(marked, window)[:] = own > max(
+                ISLANDS.bright * noise / self._scout.beam_pixels, ISLANDS.haze * peak
+            )
+        model = tile.joined(np.column_stack(indices_of(marked)) + tile.corner)
         # A lone peak is left to the search for points until it stands far above the noise, or that has stopped falling.
         due = (heights > ISLANDS.faint * noise) | (steady & ~self._is_faint(found)) | (not self._finder)
         wanted = ((found.reaches > 0) | due) & (heights >= found.heights / 2) & ~found.held
@@ -156,4 +184,9 @@ class Islands:
         self._set.describe_in(self.progress)
         self.progress.note_round(self._likelihood, change, self.fit.chi2)
         observer.stepped(steps)
-        observer.finished_round(self._stokes, replace(self.progress))
+        observer.finished_round(self._stokes, self._on_the_root())
+
+    def _on_the_root(self) -> Progress:
+        """With the whole model there, for the restart state."""
+        pixels = self._tile.whole_on_root(self.progress.pixels)
+        return self.progress.with_pixels(self.progress.pixels if pixels is None else pixels)

@@ -58,11 +58,13 @@ class State:
         task, nuisance = self.task, self.nuisance(self.likelihood, self.sky)
         if self._last_iteration is not None and task.method.niter != 0:
             task = task.with_method(niter=self._last_iteration - self.progress.iterations)
-        solution = task.solve(
-            replace(self.likelihood, nuisance=nuisance),
-            self.progress,
-            (lambda: nuisance.remove_from(self.fit(), self.sky.pixels, True)) if nuisance else self.fit,
-        )
+
+        def first_fit() -> Fit:
+            # The solve can then free it.
+            fit, self._fit = self.fit(), None
+            return nuisance.remove_from(fit, self.sky.pixels, True) if nuisance else fit
+
+        solution = task.solve(replace(self.likelihood, nuisance=nuisance), self.progress, first_fit)
         self.progress, self._fit = solution.progress, None if nuisance else solution.fit
         return solution
 

@@ -57,7 +57,7 @@ class Progress:
 
     def note_round(self, likelihood: Likelihood, change: float, chi2: float) -> None:
         self.history.append({
-            "iteration": self.iterations, "change": change, "flux": self.sky.flux(likelihood.grid),
+            "iteration": self.iterations, "change": change, "flux": self.sky.flux(likelihood.grid, likelihood.tile),
             "chi2_reduced": chi2 * likelihood.weight / max(likelihood.freedom, 1),
         })  # fmt: skip
 

@@ -227,8 +227,9 @@ class Penalised(Path):
                 self.likelihood.ranks.agree(self._measure_noise()),
                 np.sqrt(self._detector.beam_pixels / 2 / np.pi),
             )
-            if not (sky := self._renewal.of_pixels(self.likelihood.roughly, self.progress.sky, sigma, width)):
+            if not self._renewal.is_due(self.likelihood, self.progress.sky, sigma):
                 return False
+            sky = self._renewal.of_pixels(self.likelihood.roughly, self.progress.sky, sigma, width)
             self.likelihood = self.likelihood.under(sky.spectra).less(sky.points)
             self._views.use_spectra(sky.spectra)
         self._adopt(sky, self.likelihood.roughly.fit(sky.pixels))

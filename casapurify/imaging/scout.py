@@ -1,11 +1,14 @@
 """Where the residual of a large field shows emission that no island has taken up."""
 
+from collections.abc import Callable
+
 import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array
 from casapurify.core.record import record
-from casapurify.priors.detection import EDGE_WIDTHS, MatchedFilters, detection_limit, robust_deviation
+from casapurify.core.tile import Tile, corner_of
+from casapurify.priors.detection import EDGE_WIDTHS, detection_limit, filter_widths, half_plane_shares, robust_deviation
 from casapurify.sources.peaks import local_maxima
 
 # Sidelobes seldom pass the first share of the highest peak at any scale. Above the second, it is enough to stand
@@ -13,6 +16,10 @@ from casapurify.sources.peaks import local_maxima
 _SURELY_REAL, _OFTEN_FALSE = 0.5, 0.02
 # In its filter's widths: how far a source reaches, and how near a finer one that outdoes it may be.
 _REACH, _RIVAL = 2.5, 1.5
+_ROWS_AT_ONCE = 128
+
+Held = Callable[[Array, Array], Array]
+"""Whether the pixels at y and x are in an island."""
 
 
 @record
@@ -26,63 +33,110 @@ class Findings:
 class Scout:
     """Peaks in place and scale at once, under matched filters, each sampled no finer than it needs."""
 
-    def __init__(self, psf: Array, nthreads: int) -> None:
-        """`psf` is (y, x) on the field's grid."""
-        self._shape, self._nthreads = psf.shape, nthreads
-        along_y, along_x = (1 - np.abs(2 * np.fft.fftfreq(size)).astype(np.float32) for size in psf.shape)
-        spectrum = fft.r2c(np.fft.ifftshift(psf).astype(np.float32) * along_y[:, None] * along_x, nthreads=nthreads)
-        filters = MatchedFilters(np.maximum(spectrum.real, 0), psf.shape, nthreads)
-        self.beam_pixels, self.width = filters.beam_pixels, float(filters.widths[0])
-        self._levels = []
-        for width in filters.widths[1:]:
-            blob, response = filters.filter(width)
-            shape = np.minimum(2 * np.ceil(0.75 * np.array(psf.shape) / width), psf.shape).astype(int)
-            self._levels.append((float(width), shape, _lowest(blob, shape) / np.float32(response * psf.size)))
+    def __init__(self, psf: Array, tile: Tile, nthreads: int) -> None:
+        """`psf` is (y, x) on the tile."""
+        self._tile, self._nthreads, field = tile, nthreads, np.array(tile.field)
+        rows, columns = (
+            slice(size // 2 - side // 2, size // 2 + side // 2)
+            for size in tile.field
+            for side in [min(size, max(size // 4, 512))]
+        )
+        widths = filter_widths(np.fft.ifftshift(tile.fetch(psf, [(rows, columns)])[0]), tile.field)
+        self.width, self.beam_pixels = float(widths[0]), max(2 * np.pi * float(widths[0]) ** 2, 1.0)
+        shapes = [np.minimum(2 * np.ceil(0.75 * field / width), field).astype(int) for width in widths[1:]]
+        self._finest = shapes[0] if shapes else np.array([2, 2])
+        down, along = (
+            1 - np.abs(2 * (np.arange(size)[own] - size // 2) / size).astype(np.float32)
+            for size, own in zip(field, tile.window, strict=True)
+        )
+        spectrum, self._levels = self._spectrum(psf * down[:, None] * along), []
+        for width, shape in zip(widths[1:].tolist(), shapes, strict=True):
+            y, x = _rows(shape)[:, None] / field[0], np.arange(shape[1] // 2 + 1) / field[1]
+            centring = np.exp(2j * np.pi * y * (field[0] // 2)) * np.exp(2j * np.pi * x * (field[1] // 2))
+            blob = np.exp(-2 * (np.pi * width * y) ** 2) * np.exp(-2 * (np.pi * width * x) ** 2)
+            power = half_plane_shares(tile.field)[: len(x)] * np.maximum((_lowest(spectrum, shape) * centring).real, 0)
+            response = max(float(np.sqrt(np.sum(blob**2 * power))), 1e-30)
+            self._levels.append((width, shape, (blob / (response * field.prod())).astype(np.float32)))
 
-    def look(self, plane: Array, sigma: float, held: Array, allowed: Array | None, signed: bool) -> Findings:
-        """`sigma` is the thermal noise, `held` (y, x) is the islands, and `allowed` (y, x) where the sky may be."""
-        spectrum, widths = fft.r2c(plane.astype(np.float32), nthreads=self._nthreads), [self.width]
-        scores = [plane.astype(np.float32) / np.float32(sigma)]
-        for width, shape, gain in self._levels:
-            scores.append(fft.c2r(_lowest(spectrum, shape) * gain, lastsize=shape[1], forward=False) / sigma)
-            widths.append(width)
-        ripples = [robust_deviation(score) for score in scores]
-        scores, tables = [np.abs(score) if signed else score for score in scores], []
-        for level, (score, width) in enumerate(zip(scores, widths, strict=True)):
-            limit, inside = detection_limit(plane.size / self.beam_pixels / 4**level), _resampled(held, score.shape)
-            # What the prior leaves unfitted in the islands has long sidelobes at wide scales.
-            left = float(np.abs(score[inside]).max(initial=0)) * (level > 0)
-            least = max(limit * max(ripples[0], 1), min(left, limit * ripples[level]))
-            peaks = local_maxima(score * ~inside if level else score, least)
-            heights, pixels = score[*peaks.T], peaks * self._shape // score.shape
-            edge = EDGE_WIDTHS * width * (level > 0)
-            kept = np.all((pixels >= edge) & (pixels < np.subtract(self._shape, edge)), axis=1)
+    def look(self, plane: Array, sigma: float, held: Held, allowed: Array | None, signed: bool) -> Findings:
+        """`plane` is the tile's, `sigma` the thermal noise, and `allowed` (y, x) where the field's sky may be."""
+        tile, field, spectrum = self._tile, np.array(self._tile.field), self._spectrum(plane)
+        scores = [
+            fft.c2r(_lowest(spectrum, shape) * gain, lastsize=shape[1], forward=False) / sigma
+            for _, shape, gain in self._levels
+        ]
+        ripples = [robust_deviation(plane, tile) / sigma, *map(robust_deviation, scores)]
+        fine, *scores = (np.abs(score) if signed else score for score in (plane, *scores))
+        tables = []
+        for level, width in enumerate([self.width, *(own[0] for own in self._levels)]):
+            limit = detection_limit(field.prod() / self.beam_pixels / 4**level)
+            least = limit * max(ripples[0], 1)
+            if level:
+                pixels, heights = self._wide_peaks(scores[level - 1], held, least, limit * ripples[level], width)
+                rivals = np.array(
+                    [
+                        self._rivals(fine, pixels, width) / sigma,
+                        *(self._rivals(own, pixels, width, whole=True) for own in scores[: level - 1]),
+                    ]
+                )
+                kept, wide = (heights > rivals).all(axis=0), np.ones(len(pixels), bool)
+            else:
+                pixels, heights = self._fine_peaks(fine, least * sigma)
+                heights, kept = heights / sigma, np.ones(len(pixels), bool)
+                wide = heights < scores[0][*(pixels * scores[0].shape // field).T] if scores else ~kept
             kept &= True if allowed is None else allowed[*pixels.T]
-            for index in np.flatnonzero(kept) if level else ():
-                kept[index] = all(heights[index] > self._highest(own, pixels[index], width) for own in scores[:level])
-            coarser = scores[min(level + 1, len(scores) - 1)]
-            wide = (level > 0) | (heights < coarser[*(pixels * coarser.shape // self._shape).T])
-            clear = heights > limit * ripples[level]
-            tables.append(np.column_stack([pixels, _REACH * width * wide, heights, clear, inside[*peaks.T]])[kept])
+            clear, inside = heights > limit * ripples[level], held(*pixels.T)
+            tables.append(np.column_stack([pixels, _REACH * width * wide, heights, clear, inside])[kept])
         table = np.concatenate(tables)
         reaches, heights, clear, within = table[:, 2], table[:, 3], table[:, 4], table[:, 5] > 0
         least_outside = np.where(clear, _OFTEN_FALSE, _SURELY_REAL) * heights[~within].max(initial=0)
         lone = (reaches == 0) & (heights > _SURELY_REAL * heights.max(initial=0))
         kept = np.where(within, lone, heights > least_outside)
-        pixels = table[kept, :2].astype(int)
-        return Findings(pixels, np.abs(plane[*pixels.T]), reaches[kept], within[kept])
+        pixels, reaches, within = tile.ranks.agree((table[kept, :2].astype(int), reaches[kept], within[kept]))
+        return Findings(pixels, np.abs(tile.at(plane, *pixels.T)), reaches, within)
 
-    def _highest(self, score: Array, pixel: Array, width: float) -> float:
-        low, high = ((pixel + side * _RIVAL * width) * score.shape / self._shape for side in (-1, 1))
-        return float(score[tuple(slice(max(int(a), 0), int(b) + 1) for a, b in zip(low, high, strict=True))].max())
+    def _spectrum(self, plane: Array) -> Array:
+        """As much of the field's real FFT as the filters need."""
+        tile, (ny, nx), width = self._tile, self._tile.field, self._finest[1] // 2 + 1
+        columns = np.zeros((ny, width), np.complex64)
+        for start in range(0, len(plane), _ROWS_AT_ONCE):
+            rows = np.zeros((len(own := plane[start : start + _ROWS_AT_ONCE]), nx), np.float32)
+            rows[:, tile.window[1]] = own
+            columns[tile.corner[0] + start :][: len(own)] = fft.r2c(rows, axes=(1,), nthreads=self._nthreads)[:, :width]
+        return tile.ranks.total(fft.c2c(columns, axes=(0,), out=columns, nthreads=self._nthreads)[_rows(self._finest)])
+
+    def _fine_peaks(self, plane: Array, least: float) -> tuple[Array, Array]:
+        tile, window = self._tile, self._tile.beyond((1, 1))
+        pixels = local_maxima(tile.widened(plane, window), least) + corner_of(window)
+        pixels = pixels[tile.holds(*pixels.T)]
+        return tile.joined(pixels), tile.joined(plane[*(pixels - tile.corner).T])
+
+    def _wide_peaks(self, score: Array, held: Held, least: float, clear: float, width: float) -> tuple[Array, Array]:
+        """Beyond the islands, and away from the edge."""
+        field = np.array(self._tile.field)
+        rows, columns = (np.arange(fewer) * size // fewer for size, fewer in zip(field, score.shape, strict=True))
+        inside = held(rows[:, None], columns)
+        # What the prior leaves unfitted in the islands has long sidelobes at wide scales.
+        peaks = local_maxima(score * ~inside, max(least, min(float(np.abs(score[inside]).max(initial=0)), clear)))
+        pixels, edge = peaks * field // score.shape, EDGE_WIDTHS * width
+        kept = np.all((pixels >= edge) & (pixels < field - edge), axis=1)
+        return self._tile.ranks.agree((pixels[kept], score[*peaks[kept].T]))
+
+    def _rivals(self, score: Array, pixels: Array, width: float, whole: bool = False) -> Array:
+        """The highest value near each pixel, of the tile's score or of a coarser one of the `whole` field."""
+        tile, heights = Tile(score.shape) if whole else self._tile, []
+        for pixel in pixels:
+            low, high = ((pixel + side * _RIVAL * width) * tile.field / self._tile.field for side in (-1, 1))
+            rows, columns = (slice(max(int(a), 0), int(b) + 1) for a, b in zip(low, high, strict=True))
+            heights.append(float(tile.seen(score, (rows, columns)).max(initial=-np.inf)))
+        return tile.highest(heights)
+
+
+def _rows(shape: Array) -> Array:
+    """The frequencies along y of an image of this shape, in cycles across it."""
+    return np.rint(np.fft.fftfreq(shape[0]) * shape[0]).astype(int)
 
 
 def _lowest(spectrum: Array, shape: Array) -> Array:
     """The part of a real FFT that a smaller image has."""
-    rows = np.rint(np.fft.fftfreq(shape[0]) * shape[0]).astype(int)
-    return spectrum[rows, : shape[1] // 2 + 1]
-
-
-def _resampled(image: Array, shape: tuple[int, ...]) -> Array:
-    rows, columns = (np.arange(fewer) * size // fewer for size, fewer in zip(image.shape, shape, strict=True))
-    return image if image.shape == shape else image[rows][:, columns]
+    return spectrum[_rows(shape), : shape[1] // 2 + 1]

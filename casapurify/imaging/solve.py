@@ -101,7 +101,7 @@ class Task:
             if low_rank:
                 return task._run(task._few_beams(likelihood, progress))
             if self.method.epsilon is None and not self.method.splits_data:
-                return task._penalised(likelihood, progress, first_fit())
+                return task._penalised(likelihood, progress, first_fit)
             return task._run(task._in_blocks(likelihood, progress, first_fit))
 
     def with_method(self, **changes: Any) -> "Task":
@@ -133,7 +133,7 @@ class Task:
         log.info("Stokes %s: low-rank normal operator of rank %d, constrained problem", self.stokes, path.factor.rank)
         return path
 
-    def _penalised(self, likelihood: Likelihood, progress: Progress, fit: Fit) -> Solution:
+    def _penalised(self, likelihood: Likelihood, progress: Progress, first_fit: Callable[[], Fit]) -> Solution:
         log.info("Stokes %s: Toeplitz normal operator, penalised problem", self.stokes)
         # What is projected out was worked out for the points and the carriers as they stand.
         finder, renewal = (None, None) if likelihood.nuisance else (self.finder, self.renewal)
@@ -143,7 +143,7 @@ class Task:
                 islands = Islands(
                     likelihood, self.stokes, self.method, self.support, self._regulariser, finder, renewal
                 )
-                if solution := islands.solve(progress, fit, self.observer):
+                if solution := islands.solve(progress, first_fit, self.observer):
                     return solution
             progress, fit = islands.progress.unweighted(), islands.fit
             task = self.with_method(niter=self.method.niter and self.method.niter - (progress.iterations - before))
@@ -154,6 +154,8 @@ class Task:
                     f"The emission fills this field, and solving all of it needs {needed / 1e9:,.1f} GB more memory "
                     "than it has taken so far. Use a smaller imsize, a mask, or fewer Stokes parameters."
                 )
+        else:
+            fit = first_fit()
         regulariser = self._regulariser(likelihood, self.support)
         return task._run(Penalised(likelihood, regulariser, task.method, progress, fit, finder, renewal))
 

@@ -11,6 +11,7 @@ from casapurify.imaging.method import Solution
 from casapurify.likelihood.coupling import Coupling
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.local import Seen
+from casapurify.sources.cutout import Cutout
 
 Rounds = Callable[[Window, Seen, Callable[[], Array], int], Iterator[Array | Solution]]
 """A `Path`'s, given its window, how that is seen, what the other islands have done to its residual, and its threads."""
@@ -42,17 +43,13 @@ class _Run:
         self._model, self._own = result, self._own + self._coupling.around(self.window, effect)
 
 
-def sweep(
-    likelihood: Likelihood, coupling: Coupling, windows: Sequence[Window], pixels: Array, rounds: Rounds
-) -> list[Solution]:
-    """Block Gauss–Seidel on this rank's `windows`. No island is blind to more than half the others' last rounds."""
-    ranks, costs = likelihood.ranks.team, [cost(window) for window in windows]
+def sweep(likelihood: Likelihood, coupling: Coupling, cutouts: Sequence[Cutout], rounds: Rounds) -> list[Solution]:
+    """Block Gauss–Seidel on this rank's islands. No island is blind to more than half the others' last rounds."""
+    ranks, costs = likelihood.ranks.team, [cost(own.window) for own in cutouts]
     # One that outweighs the rest does better with all the threads.
     inner = likelihood.nthreads if 2 * max(costs, default=0) > 1.2 * sum(costs) else 1
     threads, total = likelihood.nthreads // inner, np.zeros(coupling.shape, np.float32)
-    runs = [
-        _Run(window, Seen.of(likelihood, window), pixels[:, *window], coupling, rounds, inner) for window in windows
-    ]
+    runs = [_Run(own.window, Seen.of(likelihood, own.window), own.pixels, coupling, rounds, inner) for own in cutouts]
     turns = 1 if ranks.size * likelihood.nthreads <= 2 else 2
 
     def advance(group: list[_Run]) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid, Window
+from casapurify.core.tile import corner_of, shape_of
 from casapurify.data.views import SINGLE_DISH
 from casapurify.instrument.primary_beam import Pattern
 
@@ -41,7 +42,7 @@ class Beams:
             centres = np.array([self._patterns[view].extent(self.frequency)[0] for view in self._weights])
             self.share = max(float(squares.max()), float(self._exact(centres[:: len(centres) // 30 + 1]).max() ** 2))
         self.pb = np.sqrt(squares / np.float32(self.share))
-        self._gains: dict[tuple[int, float], Array] = {}
+        self._gains: dict[tuple[float, ...], Array] = {}
         self._last: tuple[bytes, Array] = b"", np.zeros(0)
 
     def matter(self, spectral: bool) -> bool:
@@ -68,12 +69,13 @@ class Beams:
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_gains": {}}
 
-    def gain(self, view: int, frequency: float) -> Array:
-        """On the view's window."""
-        if (gain := self._gains.get((view, frequency))) is None:
-            gain = self._gain(view, frequency)
-            if gain.nbytes * (len(self._gains) + 1) < _CACHE_BYTES:
-                self._gains[view, frequency] = gain
+    def gain(self, view: int, frequency: float, window: Window | None = None) -> Array:
+        """On the view's window, or on a part of it."""
+        window = window or self.window(view)
+        if (gain := self._gains.get(key := (view, frequency, *corner_of(window), *shape_of(window)))) is None:
+            gain = self._gain(view, frequency, window)
+            if gain.nbytes + sum(own.nbytes for own in list(self._gains.values())) < _CACHE_BYTES:
+                self._gains[key] = gain
         return gain
 
     def window(self, view: int, main_lobe: bool = False) -> Window:
@@ -104,8 +106,7 @@ class Beams:
             return powers * inside / np.maximum(pb, self._limit)
         return self._over(np.where(inside, powers, np.maximum(np.abs(powers), _FAINTEST)), pb) * (covered | ~inside)
 
-    def _gain(self, view: int, frequency: float) -> Array:
-        window = self.window(view)
+    def _gain(self, view: int, frequency: float, window: Window) -> Array:
         power, pb = self._power(view, window, frequency), self.pb[window]
         return (power / np.maximum(pb, self._limit) if view == SINGLE_DISH else self._over(power, pb)).astype(
             np.float32

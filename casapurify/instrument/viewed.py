@@ -10,6 +10,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED, Window
 from casapurify.core.record import record
 from casapurify.core.threads import map_threads
+from casapurify.core.tile import shape_of
 from casapurify.instrument.beams import Beams
 from casapurify.operators.interpolation import SubBand, sub_bands
 from casapurify.operators.jones import Part
@@ -25,19 +26,21 @@ _SMALL_IMAGE = 600**2
 UNIT = Carrier(np.ones(1, np.float32), np.ones((1, 1), np.float32), None)
 
 
-def carrier_of(spectra: Spectra | None, beams: Beams | None, view: int, frequency: float) -> Carrier:
-    """From the planes on the view's window to the Stokes parameters that it sees. A flat sky has one beam."""
-    if beams is None:
-        return spectra.carrier(frequency, observed=True) if spectra else UNIT
-    carrier = spectra.within(beams.window(view)).carrier(frequency, observed=True) if spectra else UNIT
-    return carrier.times(beams.gain(view, frequency if spectra else beams.frequency))
+def carrier_of(
+    spectra: Spectra | None, beams: Beams | None, view: int, frequency: float, window: Window | None = None
+) -> Carrier:
+    """From the planes on a window, or on the view's, to the Stokes parameters that it sees. A flat sky has one beam."""
+    window = window or (beams.window(view) if beams else None)
+    carrier = (spectra.within(window) if window else spectra).carrier(frequency, observed=True) if spectra else UNIT
+    return carrier.times(beams.gain(view, frequency if spectra else beams.frequency, window)) if beams else carrier
 
 
 @record
 class ViewedPixels:
     """(plane, y, x) → (Stokes, row, channel): V(ν) = Φ_ν[beam(ν)·sky(ν)], with the sky interpolated in sub-bands.
 
-    `behind` puts any Mueller or Jones terms before a Fourier operator; `bare_feeds` says that there are none.
+    `behind` puts any Mueller or Jones terms before a Fourier operator; `bare_feeds` says that there are none. With
+    a `tile`, images are on that window of the grid.
     """
 
     fourier: Fourier
@@ -46,11 +49,12 @@ class ViewedPixels:
     spectra: Spectra | None
     beams: Beams | None
     view: int
+    tile: Window | None = None
 
     def forward(self, image: Array) -> Array:
         stokes = len(self.spectra.band.stokes) if self.spectra else len(image)
         values = np.zeros((stokes, len(self.fourier.uvw), len(self.fourier.frequencies)), np.complex64)
-        cut = image[:, *self._window].astype(np.float32)
+        cut = self._cut(image).astype(np.float32)
 
         def predict(bands: list[SubBand]) -> None:
             for band in bands:
@@ -66,7 +70,7 @@ class ViewedPixels:
 
     def add_adjoint(self, values: Array, image: Array) -> None:
         """In place, as a view may cover little of the image."""
-        values, cut = self._turned(values, -1), image[:, *self._window]
+        values, cut = self._turned(values, -1), self._cut(image)
 
         def grid(bands: list[SubBand]) -> Array:
             total = np.zeros(cut.shape, np.float32)
@@ -80,15 +84,17 @@ class ViewedPixels:
             cut += total
 
     def adjoint(self, values: Array) -> Array:
-        image = np.zeros(
-            (self.spectra.band.planes if self.spectra else len(values), *self.fourier.grid.shape), np.float32
-        )
+        shape = shape_of(self.tile) if self.tile else self.fourier.grid.shape
+        image = np.zeros((self.spectra.band.planes if self.spectra else len(values), *shape), np.float32)
         self.add_adjoint(values, image)
         return image
 
     @cached_property
-    def _window(self) -> Window:
-        return self.beams.window(self.view) if self.beams else (slice(None), slice(None))
+    def _window(self) -> Window | None:
+        return self.tile or (self.beams.window(self.view) if self.beams else None)
+
+    def _cut(self, image: Array) -> Array:
+        return image[:, *self._window] if self._window and not self.tile else image
 
     @cached_property
     def _common_rm(self) -> float:
@@ -100,7 +106,7 @@ class ViewedPixels:
         fourier, frequencies = self.fourier, self.fourier.frequencies
         if self.spectra is None:
             return [[SubBand(np.arange(len(frequencies)), frequencies[:1], np.ones((len(frequencies), 1), np.float32))]]
-        pixels = (fourier.grid.placed(self._window)[0] if self.beams else fourier.grid).size
+        pixels = (fourier.grid.placed(self._window)[0] if self._window else fourier.grid).size
         turning = 4 * np.abs(self.spectra.rm - self._common_rm).max() * (LIGHT_SPEED / frequencies.min()) ** 2
         rate = _TERMS_RATE + np.abs(self.spectra.alpha).max() + _BEAM_RATE * bool(self.beams) + turning
         bands = sub_bands(
@@ -111,14 +117,14 @@ class ViewedPixels:
 
     def _part(self, band: SubBand) -> Part:
         fourier = self.fourier
-        grid, offset = fourier.grid.placed(self._window) if self.beams else (fourier.grid, fourier.offset)
+        grid, offset = fourier.grid.placed(self._window) if self._window else (fourier.grid, fourier.offset)
         threads = max(fourier.nthreads // len(self._batches), 1)
         return self.behind(
             replace(fourier, grid=grid, offset=offset, frequencies=fourier.frequencies[band.channels], nthreads=threads)
         )
 
     def _carrier(self, frequency: float) -> Carrier:
-        carrier = carrier_of(self.spectra, self.beams, self.view, float(frequency))
+        carrier = carrier_of(self.spectra, self.beams, self.view, float(frequency), self._window)
         if carrier.turn is None or not self._common_rm:
             return carrier
         (cosine, sine), (back, across) = carrier.turn, self._common_turn(np.array(frequency))

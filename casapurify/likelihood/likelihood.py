@@ -1,7 +1,8 @@
 """The data term: every pass over the visibilities, on this rank's chunks, summed over the ranks."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.record import record
+from casapurify.core.tile import Tile
 from casapurify.core.timing import Stopwatch
 from casapurify.data.stokes import Products, response
 from casapurify.data.views import SINGLE_DISH
@@ -16,8 +18,8 @@ from casapurify.data.visibilities import Visibilities
 from casapurify.instrument.aperture import Aperture
 from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import StationTerms
-from casapurify.instrument.viewed import ViewedPixels
 from casapurify.likelihood.data_statistics import DataStatistics
+from casapurify.likelihood.measurements import measurement
 from casapurify.likelihood.remainder import Remainder, Subtraction
 from casapurify.operators.measurement import FINEST_SINGLE_ACCURACY, Brightness, Fourier, Measurement, Mueller
 from casapurify.operators.normal import Normal
@@ -69,20 +71,6 @@ class Nuisance:
         return Fit(fit.residual - np.tensordot(best, self.modes, 1), fit.chi2 + self.offset - float(best @ best))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _ViewedMeasurement(Measurement):
-    viewed: ViewedPixels
-
-    def forward(self, image: Array) -> Array:
-        return self.brightness.forward(self.viewed.forward(image))
-
-    def adjoint(self, values: Array) -> Array:
-        return self.viewed.adjoint(self.brightness.adjoint(values))
-
-    def add_adjoint(self, values: Array, factor: float, image: Array) -> None:
-        self.viewed.add_adjoint(self.brightness.adjoint(values) * np.float32(factor), image)
-
-
 @record
 class Likelihood:
     """χ²(x) = ‖y − points − Φx‖²_W, with the weights divided by `weight` so that the PSF peaks at one."""
@@ -111,6 +99,19 @@ class Likelihood:
     """Whether chunks must have their true frequencies, for a sky with spectra of its own."""
     least_noise: float = 0.0
     """What errors from beyond the grid put into the residual image."""
+    divided: bool = False
+    """Whether the pixels that it takes and the residuals that it gives are those of this rank's `tile`."""
+
+    @cached_property
+    def tile(self) -> Tile:
+        return Tile(self.grid.shape, self.ranks.copies if self.divided else ALONE)
+
+    @property
+    def is_divisible(self) -> bool:
+        """The ranks have the same samples, and no term of the instrument's is a whole image."""
+        varies = self.stations or self.nuisance or (self.mueller and self.mueller.matrix.shape[-2:] != (1, 1))
+        joined = self.beams and (self.beams.is_mosaic or self.beams.has_single_dish)
+        return self.ranks.copies.size > 1 and not (self.divided or varies or joined)
 
     @property
     def weight(self) -> float:
@@ -133,7 +134,7 @@ class Likelihood:
     @property
     def plain(self) -> "Likelihood":
         """Of a flat sky with no beams: what sets the PSF."""
-        return replace(self, beams=None, spectra=None, by_frequency=False)
+        return replace(self, beams=None, spectra=None, by_frequency=False, divided=False)
 
     @property
     def roughly(self) -> "Likelihood":
@@ -147,7 +148,7 @@ class Likelihood:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return len(self.statistics.weights) * self.terms, *self.grid.shape
+        return len(self.statistics.weights) * self.terms, *self.tile.shape
 
     @property
     def freedom(self) -> float:
@@ -186,14 +187,14 @@ class Likelihood:
                     chunk = replace(chunk, data=chunk.data - operator.forward(pixels))
                 yield chunk
 
-        if not pixels.any():
+        if not self.tile.any(pixels.any()):
             return self
         kept = self._remainder(pixels) if self.in_memory else None
         return replace(self, chunks=chunks if kept is None else lambda: kept)
 
     def _remainder(self, pixels: Array) -> list[Products]:
         setting = self.chunks, self.grid, self.mueller, self.stations, self.beams, self.accuracy, self.by_frequency
-        wanted, data = Subtraction(setting, pixels, self.spectra), [chunk for _, chunk, _ in self.pieces()]
+        wanted, data = Subtraction(setting, pixels, self.spectra, self.tile), [chunk for _, chunk, _ in self.pieces()]
         with self.watch.stage("gridding"):
             kept = self.remainder.known(wanted, self.rough)
             if kept is None and self.rough and self.w_phase > self.accuracy:
@@ -224,8 +225,11 @@ class Likelihood:
 
         error = cheap.accuracy
         if not cheap.w_terms:
-            power = np.square(moved).sum(axis=0, dtype=float)
-            reach = np.sqrt(np.sum(power * (grid.east**2 + grid.north**2) ** 2) / max(power.sum(), 1e-300))
+            power, (rows, columns) = np.square(moved).sum(axis=0, dtype=float), self.tile.window
+            far, whole = self.tile.sum(
+                [np.sum(power * (grid.east[:, columns] ** 2 + grid.north[rows] ** 2) ** 2), power.sum()]
+            )
+            reach = np.sqrt(far / max(whole, 1e-300))
             # The rms w is about a third of the longest.
             error += self.w_phase / 3 * float(reach) / grid.corner**2
         return self.remainder.rough(wanted, start, change, error, self.weight)
@@ -261,10 +265,7 @@ class Likelihood:
             del whole
 
     def operator(self, chunk: Products) -> Measurement:
-        aperture = self.aperture(chunk)
-        if viewed := aperture.viewed:
-            return _ViewedMeasurement(aperture.bare, Brightness(chunk.response), viewed=viewed)
-        return Measurement(aperture.fourier, Brightness(chunk.response), self.mueller)
+        return measurement(self.aperture(chunk), chunk.response, self.tile)
 
     def aperture(self, chunk: Products | Visibilities) -> Aperture:
         fourier = Fourier(
@@ -335,26 +336,33 @@ class Likelihood:
     def slopes(self, points: Points) -> tuple[float, Array]:
         """χ² of the points alone, and their `DirectSum.adjoint` of the weighted residual."""
         sums, chi2 = np.zeros((len(points.fluxes), 6, len(points))), 0.0
-        for _, chunk, factor in self.pieces():
-            transform = self.whole_field.aperture(chunk).of_points(points.places, points.spreads, points.carriers)
+        copies, whole = self.ranks.copies, replace(self.whole_field, ranks=ALONE)
+        for _, everything, factor in self.pieces():
+            if not len((chunk := everything.share(copies.rank, copies.size)).uvw):
+                continue
+            transform = whole.aperture(chunk).of_points(points.places, points.spreads, points.carriers)
             brightness = Brightness(chunk.response)
             misfit = chunk.data - brightness.forward(transform.forward(points.fluxes[:, None]))
             chi2 += factor * float(_weigh(misfit, chunk.weights).sum(dtype=float))
             sums += factor * transform.adjoint(brightness.adjoint(misfit))
         with self.watch.stage("exchange"):
-            return float(self.ranks.total(np.array([chi2]))[0]), self.ranks.total(sums)
+            totals = copies.total(self.ranks.total(np.append(sums, chi2)))
+        return float(totals[-1]), totals[:-1].reshape(sums.shape)
 
-    def first_psf(self, grid: Grid) -> Array:
-        """That of the first plane, roughly and with no w-terms."""
-        statistics = replace(self.statistics, kernel_of={(0, 0): (0, 0)})
-        return replace(self, statistics=statistics, accuracy=1e-2).kernels(grid)[0, 0]
+    def first_psf(self, grid: Grid | None = None) -> Array:
+        """That of the first plane, roughly and with no w-terms. It is on the tile, unless another grid is given."""
+        own = replace(self, statistics=replace(self.statistics, kernel_of={(0, 0): (0, 0)}), accuracy=1e-2)
+        if grid is None and self.divided:
+            grid, offset = self.grid.placed(self.tile.window)
+            return replace(own, ranks=ALONE).kernels(grid, offset=offset)[0, 0]
+        return own.kernels(grid or self.grid)[0, 0]
 
-    def kernels(self, grid: Grid, w_terms: bool = False) -> Kernels:
+    def kernels(self, grid: Grid, w_terms: bool = False, offset: tuple[float, float] = (0.0, 0.0)) -> Kernels:
         """The point-spread functions on `grid`, one for each distinct entry of the weight matrix."""
         sums: dict[tuple[int, int], Array] = {}
         for operator, chunk, factor in replace(self.plain, stations=None).pieces():
             with self.watch.stage("gridding"):
-                fourier = replace(operator.fourier, grid=grid, w_terms=w_terms)
+                fourier = replace(operator.fourier, grid=grid, w_terms=w_terms, offset=offset)
                 for pair in set(self.statistics.kernel_of.values()):
                     weights = chunk.coupling(*pair, fourier.real)
                     if weights is not None:

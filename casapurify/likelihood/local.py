@@ -10,7 +10,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
 from casapurify.core.record import record
 from casapurify.core.timing import Stopwatch
-from casapurify.instrument.viewed import UNIT
+from casapurify.instrument.viewed import carrier_of
 from casapurify.likelihood.convolution import projected
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.likelihood.view_sum import shares_of
@@ -30,14 +30,10 @@ class Seen(Operator):
 
     @classmethod
     def of(cls, whole: Likelihood, window: Window) -> "Seen":
-        mueller, spectra, beams, carriers = whole.mueller, whole.spectra, whole.beams, []
+        mueller, shares = whole.mueller, shares_of(whole) if whole.has_views else ()
         if mueller and mueller.matrix.shape[-2:] == whole.grid.shape:
             mueller = replace(mueller, matrix=mueller.matrix[..., *window])
-        for view, frequency, _ in shares_of(whole) if whole.has_views else ():
-            carrier = spectra.within(window).carrier(frequency, observed=True) if spectra else UNIT
-            gain = beams.gain(view, frequency if spectra else beams.frequency)[window] if beams else 1.0
-            carriers.append(carrier.times(gain))
-        return cls(carriers, mueller)
+        return cls([carrier_of(whole.spectra, whole.beams, view, own, window) for view, own, _ in shares], mueller)
 
     def forward(self, image: Array) -> Array:
         parts = [carrier.forward(image) for carrier in self.carriers] or [image]
@@ -70,12 +66,12 @@ class Local(Likelihood):
         cls, whole: Likelihood, window: Window, seen: Seen, psfs: Sequence[Kernels], pixels: Array, fit: Fit,
         elsewhere: Callable[[], Array],
     ) -> "Local":  # fmt: skip
-        """`pixels` and their `fit` are the whole field's."""
+        """`pixels` and their `fit` are the window's."""
         nuisance, cut = whole.nuisance, (..., *window)
         return cls(
             whole.grid.placed(window)[0], tuple, whole.statistics, Stopwatch(), spectra=whole.spectra, seen=seen,
             nuisance=nuisance and replace(nuisance, modes=nuisance.modes[cut].copy()), elsewhere=elsewhere,
-            anchor=pixels[cut].copy(), known=Fit(fit.residual[cut].astype(np.float32), fit.chi2), psfs=psfs,
+            anchor=pixels, known=Fit(fit.residual.astype(np.float32, copy=False), fit.chi2), psfs=psfs,
         )  # fmt: skip
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.record import record
+from casapurify.core.tile import Tile
 from casapurify.data.stokes import Products
 from casapurify.sky.band import Spectra
 
@@ -21,14 +22,15 @@ class Subtraction:
     setting: tuple[object, ...]
     pixels: Array
     spectra: Spectra | None
+    tile: Tile
 
     def shares_setting(self, other: "Subtraction") -> bool:
-        return all(own is theirs for own, theirs in zip(self.setting, other.setting, strict=True))
+        same = all(own is theirs for own, theirs in zip(self.setting, other.setting, strict=True))
+        return same and self.tile.is_part == other.tile.is_part
 
     def equals(self, other: "Subtraction") -> bool:
-        return (
-            self.shares_setting(other) and self.spectra is other.spectra and np.array_equal(self.pixels, other.pixels)
-        )
+        same = self.shares_setting(other) and self.spectra is other.spectra
+        return same and not self.tile.any(not np.array_equal(self.pixels, other.pixels))
 
 
 class Remainder:

@@ -4,6 +4,7 @@ import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array
+from casapurify.core.tile import Tile
 from casapurify.operators.toeplitz import Toeplitz
 
 _COMPACT_SIGMAS = 3.0
@@ -14,10 +15,10 @@ EDGE_WIDTHS = 2.5
 _SUSPECT_RATIO, _WORST_RATIO, WORST_PEAK = 1.4, 1.6, 8.0
 
 
-def robust_deviation(image: Array) -> float:
-    """1.48 times the median absolute deviation, from at most about 256² pixels."""
-    stride = max(1, int(np.sqrt(image.size) / 256))
-    sample = image[::stride, ::stride].flatten()
+def robust_deviation(image: Array, tile: Tile | None = None) -> float:
+    """1.48 times the median absolute deviation, from at most about 256² pixels of a `tile`'s whole field."""
+    stride = max(1, int(np.sqrt(np.prod(tile.field) if tile else image.size) / 256))
+    sample = tile.lattice(image, stride) if tile else image[::stride, ::stride].flatten()
     # numpy's median takes several times as long.
     sample.partition(middle := len(sample) // 2)
     sample = np.abs(sample - sample[middle])
@@ -51,6 +52,16 @@ def half_plane_shares(shape: tuple[int, int]) -> Array:
     return np.array(np.where((columns == 0) | (columns == 0.5), 1, 2) / (shape[0] * shape[1]), np.float32)
 
 
+def filter_widths(psf: Array, field: tuple[int, int]) -> Array:
+    """In pixels and in octaves, from the Gaussian that falls to one half where the PSF does. It peaks at [0, 0]."""
+    near = np.fft.fftshift(psf)[tuple(slice(size // 4, -(size // 4) or None) for size in psf.shape)]
+    # The lobe's area, less any sidelobes that rise as high: at most twice the ellipse on its axes.
+    reach = [np.argmax(np.append(cut, 0) < psf[0, 0] / 2) for cut in (psf[:, 0], psf[0])]
+    area = min(np.count_nonzero(near > psf[0, 0] / 2), 2 * np.pi * reach[0] * reach[1])
+    width = float(np.sqrt(max(area, 1) / (2 * np.pi * np.log(2))))
+    return width * 2.0 ** np.arange(max(int(np.log2(min(field) / 10 / width)), 0) + 1)
+
+
 class MatchedFilters:
     """Gaussians from the size of the beam up in octaves. `spectrum` is the PSF's, as a real FFT of the image."""
 
@@ -59,9 +70,8 @@ class MatchedFilters:
         ny, nx = shape
         self._frequencies = np.fft.fftfreq(ny)[:, None], np.fft.rfftfreq(nx)
         self.halves = half_plane_shares(shape)
-        width = self._beam_width()
-        self.beam_pixels = max(2 * np.pi * width**2, 1.0)
-        self.widths = width * 2.0 ** np.arange(max(int(np.log2(min(ny, nx) / 10 / width)), 0) + 1)
+        self.widths = filter_widths(fft.c2r(spectrum.astype(np.complex64), lastsize=nx, forward=False), shape)
+        self.beam_pixels = max(2 * np.pi * float(self.widths[0]) ** 2, 1.0)
 
     def filter(self, width: float) -> tuple[Array, float]:
         """The spectrum of a Gaussian g of unit height, and √(gᵀNg): its signal over the image's noise."""
@@ -75,15 +85,6 @@ class MatchedFilters:
 
     def apply(self, spectrum: Array, blob: Array) -> Array:
         return fft.c2r(spectrum * blob, lastsize=self._shape[1], forward=False, inorm=2, nthreads=self._nthreads)
-
-    def _beam_width(self) -> float:
-        """In pixels: the Gaussian whose ring average falls to one half where the PSF's does."""
-        psf = fft.c2r(self._spectrum.astype(np.complex64), lastsize=self._shape[1], forward=False)
-        near = np.fft.fftshift(psf)[tuple(slice(size // 4, -(size // 4) or None) for size in self._shape)]
-        # The lobe's area, less any sidelobes that rise as high: at most twice the ellipse on its axes.
-        reach = [np.argmax(np.append(cut, 0) < psf[0, 0] / 2) for cut in (psf[:, 0], psf[0])]
-        area = min(np.count_nonzero(near > psf[0, 0] / 2), 2 * np.pi * reach[0] * reach[1])
-        return float(np.sqrt(max(area, 1) / (2 * np.pi * np.log(2))))
 
 
 class Detector:

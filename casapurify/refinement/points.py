@@ -2,6 +2,7 @@
 
 from casapurify.imaging.major_cycle import State, Step
 from casapurify.imaging.method import Solution
+from casapurify.likelihood.tiling import divided
 from casapurify.sources.finder import Finder
 from casapurify.sources.verdict import Attitude
 
@@ -37,9 +38,9 @@ class PointRefinement(Step):
         return changed
 
     def _revise(self, state: State) -> bool:
-        likelihood, sky = state.likelihood, state.sky
+        likelihood, sky, fit = divided(state.likelihood, state.sky, state.fit())
         unseen = not likelihood.grid.contains(sky.points.places).all()
-        revision = self._finder.revise(likelihood, sky, state.fit(), state.task.support, refit=unseen)
-        if revision:
+        if revision := self._finder.revise(likelihood, sky, fit, state.task.support, refit=unseen):
+            revision = revision.whole(likelihood.tile)
             state.use_sky(revision.sky, revision.fit)
         return bool(revision and not revision.slight)

@@ -9,6 +9,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.core.record import record
+from casapurify.core.tile import Tile
 from casapurify.products.beam import Beam
 from casapurify.sky.band import Band, Spectra
 from casapurify.sky.component import Component, Instrument
@@ -51,9 +52,10 @@ class Sky:
     def is_empty(self) -> bool:
         return not (self.pixels.any() or len(self.points))
 
-    def flux(self, grid: Grid) -> float:
-        """Of the first plane, within the image."""
-        return float(self.pixels[0].sum(dtype=float) + self.points.fluxes[0, grid.contains(self.points.places)].sum())
+    def flux(self, grid: Grid, tile: Tile | None = None) -> float:
+        """Of the first plane, within the image, of which the pixels may be a tile."""
+        inside = self.points.fluxes[0, grid.contains(self.points.places)]
+        return float((tile or Tile(grid.shape)).sum(float(self.pixels[0].sum(dtype=float))) + inside.sum())
 
     def times(self, pattern: Array, grid: Grid, power: int = 1) -> "Sky":
         """Times a beam (y, x), or over it if `power` is −1. Where it is NaN, pixels are zeroed and points are kept."""

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from operator import is_
 
 import numpy as np
 
 from casapurify.core.arrays import Array, indices_of
 from casapurify.core.grid import Grid
 from casapurify.core.record import record
+from casapurify.core.tile import Tile
 from casapurify.likelihood.likelihood import FINEST_NOISE, Fit, Likelihood
+from casapurify.likelihood.tiling import divided, whole_fit, whole_sky
 from casapurify.priors.detection import robust_deviation
 from casapurify.proximal.pixelwise import Pixelwise, Signed
 from casapurify.sky.model import Sky
@@ -19,8 +20,9 @@ from casapurify.sources.coverage import Coverage
 from casapurify.sources.hessian import sensitivities
 from casapurify.sources.joint_fit import fit_points
 from casapurify.sources.peaks import Peaks, Sharpener, Sidelobes
-from casapurify.sources.search import History, Rules, Sweep
+from casapurify.sources.search import History, Rules
 from casapurify.sources.site import Patch
+from casapurify.sources.sweep import sweep
 from casapurify.sources.uncertainty import Measured, measure
 from casapurify.sources.verdict import Attitude
 
@@ -36,6 +38,9 @@ class Revision:
     fit: Fit
     slight: bool
 
+    def whole(self, tile: Tile) -> "Revision":
+        return Revision(whole_sky(tile, self.sky), whole_fit(tile, self.fit), self.slight)
+
 
 class Finder:
     """`physical` is the constraint on the fluxes, and `mask` (y, x) is where the user lets the sky be."""
@@ -50,9 +55,9 @@ class Finder:
             self._patch = Patch(self._coverage, likelihood.grid)
             self._sidelobes = Sidelobes.of(likelihood, self._patch)
         self._history, self._idle, self._most, self._sigma = History(), 0, 0, np.inf
-        self._tools: dict[Grid, tuple[Patch, Sharpener]] = {}
-        self._swept: Fit | None = None
-        self._settled: tuple[object, ...] = (None,)
+        self._tools: dict[tuple[Grid, bool], tuple[Patch, Sharpener]] = {}
+        self._swept: int | None = None
+        self._settled: tuple[int, Points, object] | None = None
         self._fitted: tuple[Points, Grid, Array] | None = None
 
     def revise(
@@ -60,21 +65,24 @@ class Finder:
     ) -> Revision | None:
         """None if `fit` shows no new point and there is no reason to `refit` the old ones.
 
-        `faint` (peak, 2) are pixels of the residual that become points, though a sweep could not describe them.
+        `faint` (peak, 2) are pixels of the residual that become points, though a sweep could not describe them. Images
+        are on the likelihood's tile.
         """
         with likelihood.watch.stage("points"):
-            if not refit and all(map(is_, self._settled, (sky.pixels, sky.points, likelihood.chunks))):
+            tile = likelihood.tile
+            if not refit and self._settled == (_checksum(tile, sky.pixels), sky.points, likelihood.chunks):
                 return None
             sigma, rules = _noise(likelihood, sky, fit), self._rules(support, Attitude.USUAL, revisit=True)
-            edited = None if fit is self._swept else self._sweep(likelihood, sky, fit, rules)
+            looked_at = _checksum(tile, fit.residual)
+            edited = None if looked_at == self._swept else self._sweep(likelihood, sky, fit, rules)
             if faint is not None and len(faint):
                 edited = self._with_faint(likelihood, edited or sky, fit, faint)
-            self._swept = None if edited else fit
-            stale = len(sky.points) and (refit or self._is_stale(likelihood.grid, sky, fit, sigma))
+            self._swept = None if edited else looked_at
+            stale = len(sky.points) and (refit or self._is_stale(likelihood, sky, fit, sigma))
             if not likelihood.ranks.agree(bool(edited or stale)):
                 return None
             revised, exact = self._refit(likelihood, edited or sky, sigma)
-            moved = np.abs(exact.residual - fit.residual).max() / sigma
+            moved = tile.highest(max(map(_largest_difference, exact.residual, fit.residual))) / sigma
             idle = len(revised.points) <= self._most and sigma > self._sigma / thresholds.IDLE_GAIN
             self._idle, self._most, self._sigma = (
                 self._idle + 1 if idle else 0,
@@ -82,13 +90,14 @@ class Finder:
                 sigma,
             )
             if slight := likelihood.ranks.agree(bool((idle or not edited) and moved < self._patience)):
-                self._settled = revised.pixels, revised.points, likelihood.chunks
+                self._settled = _checksum(tile, revised.pixels), revised.points, likelihood.chunks
             return Revision(revised, exact, slight)
 
     def gather(
         self, likelihood: Likelihood, sky: Sky, fit: Fit, allowed: Array | None, attitude: Attitude
     ) -> Revision | None:
         """Add what stands clear in the residual, for as long as taking out its sidelobes uncovers more."""
+        likelihood, sky, fit = divided(likelihood, sky, fit)
         revision, sigma = None, _noise(likelihood, sky, fit)
         rules = self._rules(allowed, attitude, revisit=attitude is Attitude.EAGER)
         with likelihood.watch.stage("points"):
@@ -97,18 +106,19 @@ class Finder:
                 revision, before, sigma = Revision(sky, fit, False), sigma, _noise(likelihood, sky, fit)
                 if likelihood.ranks.agree(sigma > before / thresholds.GATHERING_GAIN):
                     break
-        return revision
+        return revision and revision.whole(likelihood.tile)
 
     def confusion(self, likelihood: Likelihood, sky: Sky, fit: Fit) -> float:
         """The residual's scatter on the scale of the beam, over that of thermal noise."""
+        likelihood = replace(likelihood, divided=likelihood.is_divisible)
         sharpener = self._tools_for(likelihood)[1]
-        scatter = robust_deviation(sharpener.residual(fit.residual[0]))
+        scatter = sharpener.deviation(sharpener.residual(likelihood.tile.cut(fit.residual[0])))
         return scatter / sharpener.noise_gain / _thermal_noise(likelihood, sky, fit)
 
     def measure(self, likelihood: Likelihood, sky: Sky, fit: Fit) -> Measured:
         with likelihood.watch.stage("points"):
             sigma = _thermal_noise(likelihood, sky, fit) * max(self.confusion(likelihood, sky, fit), 1)
-            return measure(likelihood, self._tools_for(likelihood)[0], sky, fit.residual, sigma)
+            return measure(likelihood, self._patch.on(likelihood.grid), sky, fit.residual, sigma)
 
     @property
     def _patience(self) -> float:
@@ -119,28 +129,30 @@ class Finder:
         return Rules(self._physical is Signed, Attitude.WARY if self._few_beams else attitude, allowed, revisit)
 
     def _tools_for(self, likelihood: Likelihood) -> tuple[Patch, Sharpener]:
-        if likelihood.grid not in self._tools:
+        if (key := (likelihood.grid, likelihood.divided)) not in self._tools:
             patch = self._patch.on(likelihood.grid)
-            self._tools = {likelihood.grid: (patch, Sharpener(patch, likelihood.nthreads))}
-        return self._tools[likelihood.grid]
+            self._tools = {key: (patch, Sharpener(patch, likelihood.tile, likelihood.nthreads))}
+        return self._tools[key]
 
     def _sweep(self, likelihood: Likelihood, sky: Sky, fit: Fit, rules: Rules) -> Sky | None:
         """The sky with its compact sources moved to the points, which are not yet fitted together."""
-        patch, sharpener = self._tools_for(likelihood)
-        sharp = sharpener.both(sky.pixels[0], fit.residual[0], likelihood.ranks.team)
-        peaks = Peaks(patch, self._sidelobes, *sharp, _thermal_noise(likelihood, sky, fit))
-        if edited := Sweep(likelihood, patch, peaks, rules, self._history, sky, fit.residual).run():
+        (patch, sharpener), thermal = self._tools_for(likelihood), _thermal_noise(likelihood, sky, fit)
+        peaks = Peaks(patch, self._sidelobes, sharpener, sky.pixels[0], fit.residual[0], thermal)
+        if edited := sweep(likelihood, patch, peaks, rules, self._history, sky, fit.residual):
             y, x = indices_of((edited.pixels != 0).any(axis=0))
             values = self._physical().prox(np.ascontiguousarray(edited.pixels[:, None, y, x]), 1.0)[:, 0]
-            values *= True if rules.allowed is None else rules.allowed[y, x]
-            edited.pixels[:, y, x] = likelihood.ranks.agree(values)
+            edited.pixels[:, y, x] = values * (
+                True if rules.allowed is None else likelihood.tile.cut(rules.allowed)[y, x]
+            )
         return edited
 
     def _with_faint(self, likelihood: Likelihood, sky: Sky, fit: Fit, pixels: Array) -> Sky:
         distances = self._coverage.distances(likelihood.grid.places_of(pixels), sky.points.places)
         pixels = pixels[(distances > thresholds.CORE).all(axis=1)]
         places, zeros = likelihood.grid.places_of(pixels), np.zeros((len(pixels), 3))
-        new = Points(fit.residual[:, *pixels.T] / sensitivities(likelihood, places), places, zeros, zeros[:, :2])
+        new = Points(
+            likelihood.tile.at(fit.residual, *pixels.T) / sensitivities(likelihood, places), places, zeros, zeros[:, :2]
+        )
         return replace(sky, points=Points.joined([sky.points, new]))
 
     def _refit(self, likelihood: Likelihood, sky: Sky, sigma: float) -> tuple[Sky, Fit]:
@@ -156,7 +168,7 @@ class Finder:
             if not (later and (later[0] ** 2 > sigma * first.max(axis=0) + (4 * sigma) ** 2).any()):
                 break
         fit = rest.less(points).fit(np.zeros_like(sky.pixels))
-        self._fitted = points, likelihood.grid, _around(likelihood.grid, points, fit.residual)
+        self._fitted = points, likelihood.grid, _around(likelihood, points, fit.residual)
         return replace(sky, points=points), fit
 
     def _sound(self, likelihood: Likelihood, points: Points, sigma: float) -> Points:
@@ -173,13 +185,13 @@ class Finder:
         order = np.argsort(-strengths, kind="stable")
         return points.with_fluxes(fluxes)[order[kept[order]]]
 
-    def _is_stale(self, grid: Grid, sky: Sky, fit: Fit, sigma: float) -> bool:
+    def _is_stale(self, likelihood: Likelihood, sky: Sky, fit: Fit, sigma: float) -> bool:
         """Whether the residual around the points has changed by enough to matter to them."""
-        if self._fitted is None or self._fitted[0] is not sky.points or self._fitted[1] != grid:
+        if self._fitted is None or self._fitted[0] is not sky.points or self._fitted[1] != likelihood.grid:
             return True
-        covered = _around(grid, sky.points, sky.pixels)[0].any(axis=0)
+        covered = _around(likelihood, sky.points, sky.pixels)[0].any(axis=0)
         limits = sigma * np.where(covered, self._patience, thresholds.REFIT_DUE)
-        return bool((np.abs(_around(grid, sky.points, fit.residual) - self._fitted[2]) > limits).any())
+        return bool((np.abs(_around(likelihood, sky.points, fit.residual) - self._fitted[2]) > limits).any())
 
 
 def _thermal_noise(likelihood: Likelihood, sky: Sky, fit: Fit) -> float:
@@ -188,10 +200,21 @@ def _thermal_noise(likelihood: Likelihood, sky: Sky, fit: Fit) -> float:
 
 
 def _noise(likelihood: Likelihood, sky: Sky, fit: Fit) -> float:
-    return max(_thermal_noise(likelihood, sky, fit), robust_deviation(fit.residual[0]))
+    return max(_thermal_noise(likelihood, sky, fit), robust_deviation(fit.residual[0], likelihood.tile))
 
 
-def _around(grid: Grid, points: Points, image: Array) -> Array:
+def _around(likelihood: Likelihood, points: Points, image: Array) -> Array:
     """(Stokes, 4, point): the pixels around each point that is on the image."""
-    y, x, _ = grid.neighbours(points.places[grid.contains(points.places)])
-    return image[:, y, x]
+    y, x, _ = likelihood.grid.neighbours(points.places[likelihood.grid.contains(points.places)])
+    return likelihood.tile.at(image, y, x)
+
+
+def _checksum(tile: Tile, image: Array) -> int:
+    """It tells one image from the next, however the field is divided, and lets the first be freed."""
+    return sum(tile.ranks.collect(int(image.view(f"u{image.itemsize}").sum(dtype=np.uint64)))) % 2**64
+
+
+def _largest_difference(first: Array, second: Array) -> float:
+    """By rows, which spares two whole images."""
+    parts = (np.array_split(own, own.size // (1 << 16) + 1) for own in (first, second))
+    return max(float(np.abs(one - other).max(initial=0)) for one, other in zip(*parts, strict=True))

@@ -4,8 +4,8 @@ import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array, indices_of
-from casapurify.core.ranks import Ranks
 from casapurify.core.record import record
+from casapurify.core.tile import Tile, corner_of, shape_of, within
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.priors.detection import half_plane_shares, robust_deviation
 from casapurify.sources import thresholds
@@ -13,6 +13,8 @@ from casapurify.sources.site import Patch
 
 # Only this many of the residual's highest peaks are asked for their sidelobes.
 _BRIGHTEST = 200
+# In its deviations: where the sharpening filter ends.
+_REACH = 5.0
 
 
 @record
@@ -24,7 +26,9 @@ class Sidelobes:
     @classmethod
     def of(cls, likelihood: Likelihood, patch: Patch) -> "Sidelobes":
         grid = likelihood.grid.resized(*np.minimum(likelihood.grid.shape, 512).tolist())
-        psf = np.abs(Sharpener(patch.on(grid), likelihood.nthreads).residual(likelihood.first_psf(grid)))
+        psf = np.abs(
+            Sharpener(patch.on(grid), Tile(grid.shape), likelihood.nthreads).residual(likelihood.first_psf(grid))
+        )
         radius = np.linalg.norm(grid.places @ patch.coverage.metric, axis=-1).astype(np.intp)
         heights = np.zeros(radius.max() + 1)
         np.maximum.at(heights, radius.ravel(), psf.ravel() / psf.max())
@@ -36,59 +40,79 @@ class Sidelobes:
 
 
 class Sharpener:
-    """Takes the local mean out of an image, and scales it so that a point of 1 Jy still peaks at 1."""
+    """Takes the local mean out of a tile's image, and scales it so that a point of 1 Jy still peaks at 1.
 
-    def __init__(self, patch: Patch, nthreads: int) -> None:
-        grid, coverage, self._nthreads = patch.grid, patch.coverage, nthreads
-        self._shape, inverse = grid.shape, np.linalg.inv(patch.steps)
-        y, x = 2 * np.pi * np.fft.fftfreq(grid.ny)[:, None], 2 * np.pi * np.fft.rfftfreq(grid.nx)
-        squared = np.add(*(((a * y).astype(np.float32) + (b * x).astype(np.float32)) ** 2 for a, b in inverse))
+    The result is on the `window`, and is right to half a patch beyond the tile.
+    """
+
+    def __init__(self, patch: Patch, tile: Tile, nthreads: int) -> None:
+        self.tile, coverage, self._nthreads, inverse = tile, patch.coverage, nthreads, np.linalg.inv(patch.steps)
         width = (thresholds.BACKGROUND * patch.core / thresholds.CORE) ** 2
+        reach = np.ceil(_REACH * np.sqrt(width + 1) * np.linalg.norm(inverse, axis=0)).astype(int)
+        self.window = tile.beyond(reach + patch.shape // 2)
+        padded = [fft.good_size(int(own), True) for own in shape_of(self.window) + reach]
+        self._shape = (padded[0], padded[1]) if tile.is_part else tile.shape
+        y, x = 2 * np.pi * np.fft.fftfreq(self._shape[0])[:, None], 2 * np.pi * np.fft.rfftfreq(self._shape[1])
+        squared = np.add(*(((a * y).astype(np.float32) + (b * x).astype(np.float32)) ** 2 for a, b in inverse))
         kept = coverage.roots**2 * -np.expm1(-width * np.sum(coverage.nodes**2, axis=0) / 2)
         self._filter = np.asarray(np.expm1(squared * np.float32(-width / 2)) / np.float32(-kept.sum()))
         self.noise_gain = float(np.sqrt(np.sum((kept / coverage.roots) ** 2)) / kept.sum())
         """What it does to thermal noise."""
         self._beam = np.exp(-squared / 2) * self._filter
-        self._beam /= np.float32(np.sum(self._beam @ half_plane_shares(grid.shape)))
-
-    def both(self, model: Array, residual: Array, team: Ranks) -> tuple[Array, Array]:
-        """On two of the ranks, if there are so many."""
-        last = team.size - 1
-        first = self.model(model) if team.rank == last else np.empty(self._shape, np.float32)
-        second = self.residual(residual) if team.is_root else np.empty(self._shape, np.float32)
-        return team.from_rank(first.astype(np.float32, copy=False), last), team.from_rank(second, 0)
+        self._beam /= np.float32(np.sum(self._beam @ half_plane_shares(self._shape)))
 
     def residual(self, image: Array) -> Array:
-        return self._apply(fft.r2c(np.asarray(image, np.float32), nthreads=self._nthreads), self._filter)
+        return self._apply(self.tile.widened(image, self.window), self._filter)
 
-    def model(self, image: Array) -> Array:
-        """As `residual` of its dirty image, but with no sidelobes."""
-        return self._apply(fft.r2c(image, nthreads=self._nthreads), self._beam) if image.any() else np.zeros_like(image)
+    def model(self, widened: Array) -> Array:
+        """As `residual` of its dirty image, but with no sidelobes. It is on the `window` already."""
+        return self._apply(widened, self._beam) if widened.any() else np.zeros_like(widened)
 
-    def _apply(self, spectrum: Array, gain: Array) -> Array:
+    def deviation(self, sharpened: Array) -> float:
+        return robust_deviation(sharpened[within(self.window, self.tile.window)], self.tile)
+
+    def _apply(self, image: Array, gain: Array) -> Array:
+        (ny, nx), image = image.shape, np.asarray(image, np.float32)
+        padded = (
+            image if image.shape == self._shape else np.pad(image, [(0, self._shape[0] - ny), (0, self._shape[1] - nx)])
+        )
+        spectrum = fft.r2c(padded, nthreads=self._nthreads)
+        del image, padded
         spectrum *= gain
         return fft.c2r(
-            spectrum.astype(np.complex64, copy=False), lastsize=self._shape[1], forward=False, inorm=2,
-            nthreads=self._nthreads, allow_overwriting_input=True,
-        )  # fmt: skip
+            spectrum, lastsize=self._shape[1], forward=False, inorm=2, nthreads=self._nthreads,
+            allow_overwriting_input=True,
+        )[:ny, :nx]  # fmt: skip
 
 
 class Peaks:
-    """The sharpened first planes of a residual and of the pixel model, in Jy/beam."""
+    """The sharpened first planes of a tile's pixel model and its residual, in Jy/beam."""
 
-    def __init__(self, patch: Patch, sidelobes: Sidelobes, model: Array, residual: Array, thermal: float) -> None:
-        self._patch, self._sidelobes, self.total = patch, sidelobes, model + residual
-        self.noise = max(robust_deviation(residual), thermal)
+    def __init__(
+        self, patch: Patch, sidelobes: Sidelobes, sharpener: Sharpener, model: Array, residual: Array, thermal: float
+    ) -> None:
+        self._patch, self._sidelobes, self._tile = patch, sidelobes, sharpener.tile
+        self._corner, self._total = corner_of(sharpener.window), sharpener.residual(residual)
+        self.noise = max(sharpener.deviation(self._total), thermal)
         self.is_confused = self.noise > 2 * thermal
         """Whether the noise is mostly sidelobes, which reach further than a Gaussian's tail."""
-        size = np.abs(residual)
-        highest = local_maxima(size, 5 * self.noise)[:_BRIGHTEST]
-        self._places, self._heights = patch.grid.places_of(highest), size[tuple(highest.T)]
+        own = self._maxima(5 * self.noise, True)[:_BRIGHTEST]
+        table = self._tile.joined(np.column_stack([own + self._corner, np.abs(self._total[*own.T])]))
+        table = table[np.argsort(-table[:, 2], kind="stable")[:_BRIGHTEST]]
+        self._places, self._heights = patch.grid.places_of(table[:, :2]), table[:, 2]
+        self._model = self._tile.widened(model, sharpener.window)
+        self._total += sharpener.model(self._model)
+
+    def on_tile(self, least: float, signed: bool) -> tuple[Array, Array, Array]:
+        """From the highest down: the pixels (peak, 2), their heights, and the `Patch.floors` under them."""
+        own = self._maxima(least, signed)
+        return own + self._corner, self._total[*own.T], self._patch.floors(self._model, own)
 
     def highest_near(self, place: Array) -> float:
-        y, x = self._patch.grid.nearest(place)
+        """A place that is nearest to this tile."""
+        y, x = self._patch.grid.nearest(place) - self._corner
         down, along = self._patch.shape // 4 + 1
-        return float(np.abs(self.total[max(y - down, 0) : y + down + 1, max(x - along, 0) : x + along + 1]).max())
+        return float(np.abs(self._total[max(y - down, 0) : y + down + 1, max(x - along, 0) : x + along + 1]).max())
 
     def sidelobes_at(self, place: Array) -> float:
         """The most that any one of the residual's peaks elsewhere can put at a place."""
@@ -96,6 +120,10 @@ class Peaks:
         return float(
             np.max(self._sidelobes.at(distances) * self._heights, where=distances > self._patch.core, initial=0)
         )
+
+    def _maxima(self, least: float, signed: bool) -> Array:
+        found = local_maxima(np.abs(self._total) if signed else self._total, least)
+        return found[self._tile.holds(*(found + self._corner).T)]
 
 
 def local_maxima(image: Array, least: float) -> Array:

@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import Grid
+from casapurify.core.grid import Grid, Window
+from casapurify.core.tile import corner_of
 from casapurify.sources import thresholds
 from casapurify.sources.coverage import Coverage
+from casapurify.sources.cutout import Cutout
 from casapurify.sources.hessian import background_vectors
 
 # In a coarse image a hole must still hold the four pixels around a point.
@@ -54,11 +56,17 @@ class Patch:
 
     def on(self, grid: Grid) -> "Patch":
         """For another grid with the same cells. It is the same work, unless either grid cuts the patch short."""
-        if (self.shape >= np.minimum(self.grid.shape, grid.shape)).any():
+        if grid != self.grid and (self.shape >= np.minimum(self.grid.shape, grid.shape)).any():
             return Patch(self.coverage, grid)
         other = copy(self)
         other.grid = grid
         return other
+
+    def around(self, places: Array) -> Window:
+        """The least window that holds the patch at each of some places."""
+        corners = np.clip(np.transpose(self.grid.nearest(places)) - self.shape // 2, 0, self.grid.shape - self.shape)
+        rows, columns = map(slice, corners.min(axis=0).tolist(), (corners.max(axis=0) + self.shape).tolist())
+        return rows, columns
 
     def floors(self, image: Array, peaks: Array) -> Array:
         """In Jy/beam: the median of an image in Jy/pixel on the ring around each of some pixels (peak, 2)."""
@@ -85,22 +93,21 @@ class Site:
     """
 
     def __init__(
-        self, patch: Patch, places: Array, pixels: Array, residual: Array, sensitivity: Array, noise: float, wide: bool
+        self, patch: Patch, places: Array, cutout: Cutout, sensitivity: Array, noise: float, wide: bool
     ) -> None:
         """`places` (place, 2) are the centre, and any points that stand beside it. If `wide`, all is cleared."""
         grid, place, self.patch, self.coverage = patch.grid, places[0], patch, patch.coverage
-        corner = np.clip(np.subtract(grid.nearest(place), patch.shape // 2), 0, grid.shape - patch.shape)
-        self.window = (slice(None), *map(slice, corner, corner + patch.shape))
-        self.origin = grid.places_of(corner)
+        self.cutout = cutout.part(patch.around(places[:1]))
+        self.origin = grid.places_of(corner_of(self.cutout.window))
         self.centre = (place - self.origin) @ self.coverage.metric
-        self._offsets, own = patch.q - self.centre, pixels[self.window]
+        self._offsets, own = patch.q - self.centre, self.cutout.pixels
         self.floor = self.roughness = 0.0
         """The first plane's background at the centre, and its departure from a smooth one, both in Jy/beam."""
         self.cleared = self._cleared(own, (places - place) @ self.coverage.metric, wide)
         self.noise = noise / np.sqrt(sensitivity[0])
         self.sigma = max(self.noise, self.roughness / 3)
         """The noise of a flux here, without and with the background's own structure."""
-        self._dirty, self._sensitivity, self._taken = residual[self.window], sensitivity, own - self.cleared
+        self._sensitivity, self._taken = sensitivity, own - self.cleared
         self.takes_pixels = bool(self._taken.any())
         self._near = np.linalg.norm(patch.read_q - self.centre, axis=1) <= patch.core
         self.near_q = patch.read_q[self._near]
@@ -118,7 +125,7 @@ class Site:
 
     @cached_property
     def _misfit(self) -> Array:
-        return self.patch.vectors_of_dirty(self._dirty) / self._sensitivity[:, None]
+        return self.patch.vectors_of_dirty(self.cutout.residual) / self._sensitivity[:, None]
 
     def worsening(self, blobs: Array, with_background: bool) -> float:
         """What χ² gains if these blobs replace what was cleared, and the background is mended or not."""

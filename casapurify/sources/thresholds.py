@@ -37,6 +37,8 @@ EMBEDDED_SHARE, BURIED_SHARE = 0.05, 0.3
 LOOSE_FIT, CLOSE_FIT = 0.1, 0.005
 # Six points match any compact source's moments to the fourth order.
 MOST_MEMBERS = 6
+# In σ: what the residual or the pixels must show beside a point for its site to be looked at again.
+RESTLESS = 3.0
 # A site that has been changed this often is left alone, so that the search ends.
 MOST_EDITS = 12
 

@@ -7,6 +7,7 @@ from casapurify.core.record import record
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.sky.model import Sky
 from casapurify.sky.points import Points
+from casapurify.sources.cutout import Cutout
 from casapurify.sources.hessian import hessians, sensitivities
 from casapurify.sources.site import Patch, Site
 
@@ -30,10 +31,10 @@ def measure(likelihood: Likelihood, patch: Patch, sky: Sky, residual: Array, sig
     """
     points, coverage, planes = sky.points, patch.coverage, len(sky.pixels)
     sensitivity, noise = sensitivities(likelihood, points.places), np.full(len(points), sigma)
-    embedded = np.zeros(len(points), bool)
+    embedded, field = np.zeros(len(points), bool), Cutout(likelihood.tile.window, sky.pixels, residual)
     for index in np.flatnonzero(patch.floors(sky.pixels[0], np.transpose(patch.grid.nearest(points.places)))):
         if patch.grid.contains(points.places[index]):
-            site = Site(patch, points.places[[index]], sky.pixels, residual, sensitivity[:, index], sigma, False)
+            site = Site(patch, points.places[[index]], field, sensitivity[:, index], sigma, False)
             embedded[index], noise[index] = True, np.hypot(sigma, site.roughness * np.sqrt(sensitivity[0, index]))
     variances, crosses = np.zeros((2, len(points), planes + 5))
     for indices, hessian in hessians(coverage, points, sensitivity, embedded):

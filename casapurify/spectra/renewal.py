@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import Grid
+from casapurify.core.grid import Grid, Window
+from casapurify.core.tile import Tile, within
 from casapurify.likelihood.likelihood import Likelihood
+from casapurify.likelihood.tiling import whole_sky
 from casapurify.sky.band import Band, Spectra
 from casapurify.sky.model import Sky
 from casapurify.sky.points import Points
@@ -24,6 +26,8 @@ _TRUSTED = 3.0
 _DEEPER, _STEADY_RENEWALS = 2.0, 2
 # In variances: what χ² must gain for the loss within a channel to be switched.
 _DECISIVE = 25.0
+# In the beam's deviations: how far the maps' smoothing reaches.
+_REACH = 24
 
 
 class Renewal:
@@ -40,28 +44,44 @@ class Renewal:
         """After the band has changed."""
         self._sigma, self._left = np.inf, 2 * _STEADY_RENEWALS
 
-    def of_pixels(self, likelihood: Likelihood, sky: Sky, sigma: float, width: float) -> Sky | None:
-        """None if no renewal is due. `width` is the beam's deviation in pixels."""
+    def is_due(self, likelihood: Likelihood, sky: Sky, sigma: float) -> bool:
+        """For the pixels. Asking counts as a round."""
         spectra, deeper = sky.spectra, sigma < self._sigma / _DEEPER
-        if not (spectra and spectra.band.stokes[0] == "I" and (deeper or self._left) and not sky.is_empty):
-            return None
+        if not (
+            spectra
+            and spectra.band.stokes[0] == "I"
+            and (deeper or self._left)
+            and likelihood.tile.any(not sky.is_empty)
+        ):
+            return False
         self._sigma, self._left = (sigma, self._left) if deeper else (self._sigma, self._left - 1)
-        if not deeper and self._left % 2:
-            return None
+        return deeper or not self._left % 2
+
+    def of_pixels(self, likelihood: Likelihood, sky: Sky, sigma: float, width: float) -> Sky:
+        """`width` is the beam's deviation in pixels. The pixels are the likelihood's tile, and the maps are whole."""
+        spectra, tile = sky.spectra, likelihood.tile
+        assert spectra
+        window = tile.beyond([int(_REACH * width)] * 2)
+        pixels, near, inner = tile.widened(sky.pixels, window), spectra.within(window), within(window, tile.window)
         band, rm = spectra.band, spectra.rm
         if band.rotating:
-            rm = _rotation_map(sky.pixels, spectra, sigma, width)
+            rm = tile.whole(_rotation_map(pixels, near, sigma, width)[inner])
             # A search costs a direct sum, so it is repeated only while it finds something or could see far deeper.
             if self._moved or sigma < self._searched / _DEEPER**2:
-                lines, self._searched = Sightlines.of(likelihood, sky, band, width, sigma), sigma
+                lines = Sightlines.of(replace(likelihood, divided=False), whole_sky(tile, sky), band, width, sigma)
+                self._searched = sigma
                 rm = self._search(lines, likelihood.grid, rm, sigma)
             # The beam's own depolarization would pass for a loss, so only points can tell.
             if len(sky.points):
                 lines = Sightlines.of_points(likelihood.less_pixels(sky.pixels), sky.points)
                 band = replace(band, lossy=band.lossy != (lines.gain_by_switching_loss() > _DECISIVE * sigma**2))
             rm = np.clip(rm, *self.limits(band)).astype(np.float32)
-        renewed = Spectra(band, _index_map(sky.pixels, spectra, sigma, width), rm)
-        return likelihood.ranks.agree(replace(sky.under_spectra(renewed, sky.points.carriers), points=sky.points))
+        renewed = Spectra(band, tile.whole(_index_map(pixels, near, tile, inner, sigma, width)), rm)
+        renewed = likelihood.ranks.agree(renewed)
+        own = replace(sky, spectra=spectra.within(tile.window))
+        return replace(
+            sky, pixels=own.under_spectra(renewed.within(tile.window), sky.points.carriers).pixels, spectra=renewed
+        )
 
     def of_points(self, likelihood: Likelihood, points: Points, sigma: float) -> Points:
         """Before they are fitted. `likelihood` has the pixels taken out."""
@@ -122,13 +142,13 @@ def _better_depths(power: Array, depths: Array, present: Array, band: Band) -> t
     return best, detected & (np.abs(best - present) > band.resolution / 4) & (height > 1.2 * kept + 4), detected
 
 
-def _index_map(pixels: Array, spectra: Spectra, sigma: float, width: float) -> Array:
+def _index_map(pixels: Array, spectra: Spectra, tile: Tile, inner: Window, sigma: float, width: float) -> Array:
+    """On the tile, which is the `inner` part of the pixels."""
     least, (flux, slope) = _TRUSTED * sigma / spectra.band.spread, pixels[[0, len(spectra.band.stokes)]]
     sums = flux * spectra.alpha + slope / spectra.band.spread
-    typical = float(sums.sum() / (flux.sum() + least))
-    return np.clip(
-        local_mean(sums, np.maximum(flux, 0), width, least / max(2 * np.pi * width**2, 1), typical), *_INDICES
-    )
+    total, weight = tile.sum([float(own[inner].sum()) for own in (sums, flux)])
+    mean = local_mean(sums, np.maximum(flux, 0), width, least / max(2 * np.pi * width**2, 1), total / (weight + least))
+    return np.clip(mean[inner], *_INDICES)
 
 
 def _rotation_map(pixels: Array, spectra: Spectra, sigma: float, width: float) -> Array:

@@ -1,0 +1,29 @@
+"""The part of a field that some neighbouring sites can see and change."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.grid import Grid, Window
+from casapurify.core.record import record
+from casapurify.core.tile import within
+from casapurify.sky.points import Points
+
+
+@record
+class Cutout:
+    """The `pixels` and the `residual` on a `window` of the field."""
+
+    window: Window
+    pixels: Array
+    residual: Array
+
+    def part(self, window: Window) -> "Cutout":
+        """With views of these arrays."""
+        inner = within(self.window, window)
+        return Cutout(window, self.pixels[:, *inner], self.residual[:, *inner])
+
+    def draw(self, points: Points, grid: Grid) -> None:
+        own, centre = grid.placed(self.window)
+        self.pixels[:] += replace(points, places=points.places - np.array(centre)).on_pixels(own)

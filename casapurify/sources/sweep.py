@@ -1,0 +1,78 @@
+"""One look over a field for points: which sites are due, and which rank takes each."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.threads import shared_out
+from casapurify.likelihood.likelihood import Likelihood
+from casapurify.priors.detection import detection_limit
+from casapurify.sky.model import Sky
+from casapurify.sky.points import Points
+from casapurify.sources import thresholds
+from casapurify.sources.cutout import Cutout
+from casapurify.sources.hessian import clusters
+from casapurify.sources.peaks import Peaks
+from casapurify.sources.search import Edits, History, Rules, Search
+from casapurify.sources.site import Patch
+from casapurify.sources.verdict import Attitude, is_hopeless
+
+
+def sweep(
+    likelihood: Likelihood, patch: Patch, peaks: Peaks, rules: Rules, history: History, sky: Sky, residual: Array
+) -> Sky | None:
+    """The new sky, or None if nothing has changed. Its fluxes may break their constraint."""
+    tile, team, points = likelihood.tile, likelihood.ranks.team, sky.points
+    known = team.agree(tile.joined(_restless(likelihood, patch, peaks, rules, points)))
+    new = team.agree(tile.joined(_new_peaks(patch, peaks, rules, history, points)))
+    places = np.vstack([points.places[known], new[:, :2]])
+    # Sites that could touch the same pixels go together.
+    groups = clusters(patch.coverage, places, 2 * patch.ring + 2)
+    mine = team.agree(shared_out(groups, len, [0] * team.size))[team.rank]
+    windows, edits, news = [patch.around(places[members]) for members in mine], Edits(), History()
+    cutouts = map(Cutout, windows, tile.fetch(sky.pixels, windows), tile.fetch(residual, windows))
+    for members, cutout in zip(mine, cutouts, strict=True):
+        old, found = known[members[members < len(known)]], new[members[members >= len(known)] - len(known)]
+        Search(likelihood, patch, peaks, rules, history, news, sky, cutout, edits).run(old, found[:, :2], found[:, 2])
+    with likelihood.watch.stage("exchange"):
+        everyone, before = team.collect((edits, news)), len(history.places)
+    for _, own in everyone:
+        history.take_in(own)
+    if len(history.places) == before:
+        return None
+    pixels, kept = sky.pixels.copy(), np.ones(len(points), bool)
+    for own_edits, _ in everyone:
+        tile.paste(pixels, own_edits.moves, add=True)
+        kept[own_edits.dropped] = False
+    added = [own for own_edits, _ in everyone for own in own_edits.added]
+    return replace(sky, pixels=pixels, points=Points.joined([points[kept], *added]))
+
+
+def _restless(likelihood: Likelihood, patch: Patch, peaks: Peaks, rules: Rules, points: Points) -> Array:
+    """The numbers of the tile's points, less the lone and true ones that have nothing beside them."""
+    y, x = patch.grid.nearest(points.places)
+    due = patch.grid.contains(points.places) & rules.revisit & likelihood.tile.holds(y, x)
+    due &= True if rules.allowed is None else rules.allowed[y, x]
+    for index in np.flatnonzero(due & ~points.resolved):
+        place = points.places[index]
+        if peaks.highest_near(place) < thresholds.RESTLESS * peaks.noise:
+            due[index] = np.count_nonzero(patch.coverage.distances(place[None], points.places) <= patch.core) > 1
+    return np.flatnonzero(due)
+
+
+def _new_peaks(patch: Patch, peaks: Peaks, rules: Rules, history: History, points: Points) -> Array:
+    """(peak, 3): l, m and the height of those on the tile that are worth a site."""
+    least = max(detection_limit(patch.grid.size * patch.pixel_area / (2 * np.pi)), np.sqrt(thresholds.POINT_COST))
+    least *= thresholds.SIDELOBE_MARGIN if peaks.is_confused or rules.attitude is Attitude.EAGER else 1
+    pixels, heights, floors = peaks.on_tile(least * peaks.noise, rules.signed)
+    due, places = ~is_hopeless(patch, heights, floors, peaks.noise), patch.grid.places_of(pixels)
+    due &= True if rules.allowed is None else rules.allowed[*pixels.T]
+    for index in np.flatnonzero(due):
+        place, height = places[index], float(heights[index])
+        due[index] = not (
+            history.was_refused(place, height, peaks.noise)
+            or (patch.coverage.distances(place[None], points.places) <= patch.core).any()
+            or abs(height) < thresholds.SIDELOBE_MARGIN * peaks.sidelobes_at(place)
+        )
+    return np.column_stack([places, heights])[due]
