@@ -17,3 +17,9 @@ def scratch(name: str, shape: tuple[int, ...], kind: type) -> Array:
         raw = np.empty(size * np.dtype(kind).itemsize + _CACHE_LINE, np.uint8)
         setattr(_KEPT, name, raw[-raw.ctypes.data % _CACHE_LINE :][: len(raw) - _CACHE_LINE].view(kind))
     return getattr(_KEPT, name)[:size].reshape(shape)
+
+
+def release_scratch() -> None:
+    """This thread's, if they are large."""
+    for name in [name for name, own in vars(_KEPT).items() if own.nbytes > 1 << 22]:
+        delattr(_KEPT, name)

@@ -31,5 +31,7 @@ def checksum(data: Iterable[Array]) -> int:
     """Of (channel, Stokes, y, x), with blanks as zeros. It fits the 32-bit integer of a CASA keyword."""
     total = 0
     for planes in data:
-        total = zlib.crc32(np.ascontiguousarray(np.nan_to_num(planes) + 0, "<f4").data, total)
+        for plane in planes:
+            for rows in np.array_split(plane, plane.size // (1 << 18) + 1):
+                total = zlib.crc32(np.ascontiguousarray(np.nan_to_num(rows) + 0, "<f4").ravel().data, total)
     return total >> 1

@@ -366,7 +366,8 @@ class Likelihood:
                 for pair in set(self.statistics.kernel_of.values()):
                     weights = chunk.coupling(*pair, fourier.real)
                     if weights is not None:
-                        image = fourier.adjoint(weights[None])[0] * factor
+                        image = fourier.adjoint(weights[None])[0]
+                        image *= factor
                         sums[pair] = sums[pair] + image if pair in sums else image
             del operator, chunk
         real = np.float32 if self.accuracy >= FINEST_SINGLE_ACCURACY else np.float64

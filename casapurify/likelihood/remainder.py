@@ -40,6 +40,9 @@ class Remainder:
         self._kept: dict[str, tuple[Subtraction, list[Products]]] = {}
         self.variance = 0.0
 
+    def clear(self) -> None:
+        self._kept.clear()
+
     def known(self, wanted: Subtraction, rough: bool) -> list[Products] | None:
         found = (
             chunks for kind, (own, chunks) in self._kept.items() if (rough or kind == "exact") and own.equals(wanted)
@@ -47,7 +50,7 @@ class Remainder:
         return next(found, None)
 
     def exact(self, wanted: Subtraction, data: list[Products], predict: Callable[[Products], Array]) -> list[Products]:
-        self._kept.clear()
+        self.clear()
         chunks = [replace(own, data=own.data - predict(own)) for own in data]
         self._kept["exact"] = replace(wanted, pixels=wanted.pixels.copy()), chunks
         return chunks

@@ -48,7 +48,8 @@ class WeightedImages:
         own = replace(likelihood, statistics=replace(likelihood.statistics, kernel_of=diagonal))
         kernels = own.kernels(likelihood.grid, w_terms)
         psf = np.array([kernels[s, s] for s in range(len(diagonal))], np.float32)
-        return psf / psf[:, [[likelihood.grid.ny // 2]], [[likelihood.grid.nx // 2]]]
+        psf /= psf[:, [[likelihood.grid.ny // 2]], [[likelihood.grid.nx // 2]]]
+        return psf
 
     def residual(self, sky: Sky, plane: int | None) -> Array:
         """For each of the sky's planes. It is that of one Stokes `plane` of the data, or of all."""
@@ -64,4 +65,4 @@ class WeightedImages:
     def scaled(self, residual: Array, plane: int | None) -> Array:
         """From the likelihood's units to Jy/beam."""
         scale = np.tile(self._scale, (len(residual) // len(self._scale), 1, 1)) if plane is None else 1
-        return (residual * scale).astype(np.float32)
+        return (residual if np.all(scale == 1) else residual * scale).astype(np.float32, copy=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from ducc0 import fft
@@ -11,6 +12,7 @@ from casapurify.core.grid import Grid
 from casapurify.core.units import ARCSEC
 
 _FWHM = np.sqrt(8 * np.log(2))
+_BAND_PIXELS = 1 << 19
 _PATCH = 20
 
 
@@ -71,7 +73,9 @@ def fit_beam(psf: Array, grid: Grid, cutoff: float = 0.35) -> Beam:
     reach = 2.0
     while True:
         steps = np.linspace(-reach, reach, 2 * _PATCH + 1)
-        patch = _interpolator(steps, grid.ny) @ psf @ _interpolator(steps, grid.nx).T
+        down, along = (_interpolator(steps, size) for size in grid.shape)
+        y, x = (np.flatnonzero(own.any(axis=0)) for own in (down, along))
+        patch = down[:, y] @ psf[np.ix_(y, x)] @ along[:, x].T
         lobe = _main_lobe(patch > cutoff)
         if not (lobe[[0, -1]].any() or lobe[:, [0, -1]].any()) or reach >= max(grid.shape) / 2:
             break
@@ -112,18 +116,22 @@ def convolve(images: Array, beam: Beam, grid: Grid, conserve_flux: bool = False)
     kernel = beam.sample(support.east, support.north)
     if conserve_flux:
         kernel /= max(kernel.sum(), beam.area / (grid.dx * grid.dy))
-    padded = [fft.good_size(size + margin + 1, True) for size, margin in zip(grid.shape, margins, strict=True)]
+    # A band of rows at a time, so that a large image needs little more memory than its own.
+    height = min(max(_BAND_PIXELS // grid.nx, 8 * margins[0]), grid.ny)
+    reached = min(height + 2 * margins[0], grid.ny), grid.nx
+    padded = [fft.good_size(size + margin + 1, True) for size, margin in zip(reached, margins, strict=True)]
     # The kernel is even, so its spectrum is real, and it is small, so a direct sum gives that.
     down, along = (
         np.exp(2j * np.pi * np.outer(axis, np.arange(-margin, margin + 1)))
         for axis, margin in zip((np.fft.fftfreq(padded[0]), np.fft.rfftfreq(padded[1])), margins, strict=True)
     )
     spectrum, result = (down @ kernel).view(float) @ along.conj().view(float).T, np.empty_like(images)
-    for index in np.ndindex(images.shape[:-2]):
-        plane = np.zeros(padded)
-        plane[: grid.ny, : grid.nx] = images[index]
-        product = fft.r2c(plane)
-        product *= spectrum
-        fft.c2r(product, lastsize=padded[1], forward=False, inorm=2, out=plane, allow_overwriting_input=True)
-        result[index] = plane[: grid.ny, : grid.nx]
+    for index, top in product(np.ndindex(images.shape[:-2]), range(0, grid.ny, height)):
+        start, out, plane = max(top - margins[0], 0), result[index][top : top + height], np.zeros(padded)
+        band = images[index][start : top + height + margins[0]]
+        plane[: len(band), : grid.nx] = band
+        waves = fft.r2c(plane)
+        waves *= spectrum
+        fft.c2r(waves, lastsize=padded[1], forward=False, inorm=2, out=plane, allow_overwriting_input=True)
+        out[:] = plane[top - start :][: len(out), : grid.nx]
     return result

@@ -11,6 +11,8 @@ from casapurify.data.model_points import BENEATH, CHECKSUM, POINTS
 from casapurify.data.syntax import MJD_EPOCH
 from casapurify.products.cube import Cube
 
+_TILE = 256
+
 
 def write_casa_image(path: Path, cube: Cube) -> None:
     coordinates = images.coordinates.coordinatesystem(_coordinates(cube))
@@ -19,13 +21,15 @@ def write_casa_image(path: Path, cube: Cube) -> None:
         str(path),
         shape=cube.data.shape,
         coordsys=coordinates,
-        tileshape=(1, 1, *np.minimum(cube.grid.shape, 256).tolist()),
+        tileshape=(1, 1, *np.minimum(cube.grid.shape, _TILE).tolist()),
         **options,
     )
     for channel, planes in enumerate(cube.data):
-        image.putdata(np.ascontiguousarray(planes[None], np.float32), (channel, 0, 0, 0))
-        if options:
-            image.putmask(~np.isfinite(planes[None]), (channel, 0, 0, 0))
+        for top in range(0, cube.grid.ny, _TILE):
+            rows, corner = planes[None, :, top : top + _TILE], (channel, 0, top, 0)
+            image.putdata(np.ascontiguousarray(rows, np.float32), corner)
+            if options:
+                image.putmask(~np.isfinite(rows), corner)
     del image  # Closes it: python-casacore has no other way.
     info: dict[str, Any] = {"imagetype": "Intensity", "objectname": cube.observation.target}
     if len(set(cube.beams)) == 1:

@@ -19,6 +19,7 @@ from casapurify.products.fits_table import write_table
 
 # FITS has no codes for the derived maps; the last three are the ones that CASA uses.
 _STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "Plinear": 129, "PFlinear": 6, "Pangle": 7}
+_ROWS_AT_ONCE = 128
 
 
 def write_fits_image(path: Path, cube: Cube) -> None:
@@ -35,7 +36,9 @@ def write_fits_image(path: Path, cube: Cube) -> None:
         )
         # A channel at a time, as a cube may not fit in memory.
         for planes in cube.data:
-            file.write(np.ascontiguousarray(planes, ">f4").data)
+            for plane in planes:
+                for start in range(0, len(plane), _ROWS_AT_ONCE):
+                    file.write(np.ascontiguousarray(plane[start : start + _ROWS_AT_ONCE], ">f4").data)
         file.write(bytes(-file.tell() % BLOCK))
         if "CASAMBM" in header:
             _write_beams(file, cube)

@@ -1,7 +1,6 @@
 """The picture of an image, with EVPA ticks where there is polarization."""
 
 from collections.abc import Sequence
-from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -31,23 +30,25 @@ def save_picture(page: Image.Image, path: Path) -> None:
 
 def draw_picture(image: Cube, noise: float, maps: dict[str, Array], panels: Sequence[Panel] = ()) -> Image.Image:
     """The first Stokes plane of a restored image of one channel, under the ticks of its polarization `maps`."""
-    grid, plane, observation = image.grid, np.nan_to_num(image.data[0][0]), image.observation
+    grid, plane, observation = image.grid, image.data[0][0], image.observation
     unit = angle_unit(max(grid.nx * grid.dx, grid.ny * grid.dy) / 4)
     scale, label = ANGLE[unit], unit.replace("uas", "µas")
     east, north = grid.east[0] / scale, grid.north[:, 0] / scale
     half_x, half_y = grid.dx / scale / 2, grid.dy / scale / 2
     extent = (east[0] + half_x, east[-1] - half_x, north[0] - half_y, north[-1] + half_y)
-    beam, peak = image.beams[0], float(np.abs(plane).max()) or 1.0
+    box = _fitted(_BOX, extent)
+    beam, shown = image.beams[0], np.nan_to_num(_reduced(plane, box))
+    peak = float(np.abs(shown).max()) or 1.0
     if grid.size * grid.dx * grid.dy < _FEW_BEAMS * beam.area:
         noise = max(noise, peak)
         if "polf" in maps:
             maps = {**maps, "polf": np.where(plane > _FAINTEST_TICKED * peak, maps["polf"], np.nan)}
     ticked = "pola" in maps and bool(np.isfinite(maps.get("polf", maps["pola"])).any())
     page = Image.new("RGB", (_PAGE[0] + _FOR_PANELS * bool(panels), _PAGE[1] + _FOR_TICKS * ticked), "white")
-    plot, (left, top, width, height) = Plot(page, _fitted(_BOX, extent), extent), _BOX
+    plot, (left, top, width, height) = Plot(page, box, extent), _BOX
     factor, prefix = (1.0, "") if peak >= 0.1 else (1e3, "m") if peak >= 1e-4 else (1e6, "µ")
     stretch = _stretch(image.stokes[0], peak * factor, noise * factor, "gray_r" if ticked else "inferno")
-    plot.show(_reduced(plane, plot.box) * factor, stretch, smooth=max(grid.shape) < 200)
+    plot.show(shown * factor, stretch, smooth=max(grid.shape) < 200)
     plot.colour_bar(stretch, (left + width + 18, top, 29, height), f"Stokes {image.stokes[0]} ({prefix}{image.unit})")
     title = f"{observation.target}   {image.spectrum.first / 1e9:.4g} GHz".strip()
     write(page, left + width / 2, 22, " ".join(title.split("\n")), 22)
@@ -95,9 +96,10 @@ def _reduced(plane: Array, box: Box) -> Array:
     block = -(-max(plane.shape) // max(box[2:]))
     if block == 1:
         return plane
-    padded = np.pad(plane, [(0, -size % block) for size in plane.shape], mode="edge")
-    parts = [padded[y::block, x::block] for y, x in np.ndindex(block, block)]
-    high, low = reduce(np.maximum, parts), reduce(np.minimum, parts)
+    high = low = plane
+    for axis in range(2):
+        starts = range(0, plane.shape[axis], block)
+        high, low = np.fmax.reduceat(high, starts, axis), np.fmin.reduceat(low, starts, axis)
     return np.where(high >= -low, high, low)
 
 

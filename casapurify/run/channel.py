@@ -10,10 +10,12 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.core.ranks import Ranks
 from casapurify.core.record import record
+from casapurify.core.scratch import release_scratch
 from casapurify.core.timing import Stopwatch
 from casapurify.data.views import Views
 from casapurify.errors import ParameterError
 from casapurify.imaging.method import Observer, Progress, Solution
+from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import known_response
 from casapurify.likelihood import bootstrap
 from casapurify.likelihood.data_statistics import DataStatistics
@@ -63,16 +65,14 @@ class ChannelImager:
         self._context, self._job, self._index, self._store = context, context.job, index, store
         job, grid, observation = context.job, context.grid, store.observation
         known = known_response(job.mueller, job.stokes, grid, context.correlations, observation.station_names)
-        limit = max(abs(job.pblimit), WEAKEST_BEAM)
-        beams = make_beams(job.pb, limit, context.views, statistics, grid, observation, context.images)
+        beams = self._beams(statistics) if job.pb else None
         likelihood = Likelihood(
             grid, chunks, statistics, context.watch, context.ranks, job.nthreads, *known, in_memory=store.in_memory,
-            beams=beams if job.pb else None,
+            beams=beams,
         )  # fmt: skip
-        self._pb, mask, support = None, None, grid.east**2 + grid.north**2 < 1
-        self._pattern = np.where(beams.pb >= limit, beams.pb, np.nan) if beams else np.ones(grid.shape, np.float32)
-        if job.pb:
-            self._pb = self._pattern
+        self._statistics, self._pb, mask = statistics, self._pattern(beams) if job.pb else None, None
+        support = grid.east**2 < 1 - grid.north**2
+        if self._pb is not None:
             support &= np.isfinite(self._pb)
         extra = (
             [single_dish_data(job.sdimage, beams, support, statistics, observation, context.images)]
@@ -91,6 +91,19 @@ class ChannelImager:
         )
         self._frequency = context.spectral.frequency if context.spectral else statistics.frequency
 
+    @property
+    def _beam_limit(self) -> float:
+        return max(abs(self._job.pblimit), WEAKEST_BEAM)
+
+    def _beams(self, statistics: DataStatistics) -> Beams | None:
+        context, observation = self._context, self._store.observation
+        return make_beams(
+            self._job.pb, self._beam_limit, context.views, statistics, context.grid, observation, context.images
+        )
+
+    def _pattern(self, beams: Beams | None) -> Array:
+        return np.where(beams.pb >= self._beam_limit, beams.pb, np.nan) if beams else np.ones((1, 1), np.float32)
+
     def stepped(self, iterations: int) -> None:
         self._context.observer.stepped(iterations)
 
@@ -105,8 +118,10 @@ class ChannelImager:
         solutions, outcomes = {}, {}
         for group, start in starts.items():
             solutions[group], outcomes[group] = self._solver.solve(group, start, self)
+        self._solver.likelihood.remainder.clear()
         with watch.stage("products"):
             result = self._restore(solutions, outcomes)
+        release_scratch()
         if job.errormaps:
             result.errors = self._bootstrap(result, outcomes)
         return result
@@ -155,9 +170,8 @@ class ChannelImager:
         return {group: weighted.residual(skies[group], plane) for group, plane in planes.items()}
 
     def _reference_residual(self, skies: dict[str, Sky], residuals: dict[str, Array]) -> Array:
-        return np.concatenate(
-            [residual_term(sky, residuals[group], self._frequency, 0) for group, sky in skies.items()]
-        )
+        terms = [residual_term(sky, residuals[group], self._frequency, 0) for group, sky in skies.items()]
+        return np.concatenate(terms) if len(terms) > 1 else terms[0]
 
     def _restore(self, solutions: dict[str, Solution], outcomes: dict[str, Outcome]) -> ChannelImage:
         job, likelihood = self._job, self._solver.likelihood
@@ -177,9 +191,12 @@ class ChannelImager:
         )
         scales = [own.sigma_scale * (job.method.niter != 0) for group, own in outcomes.items() for _ in group]
         noise = np.maximum([robust_deviation(plane) for plane in residual], scales * weighted.noise_per_unit_variance)
+        # A beam that the solve has not used is only written out.
+        if (pattern := self._pb) is None:
+            pattern = self._pattern(self._beams(self._statistics) if likelihood.ranks.team.is_root else None)
         result = ChannelImage(
             sky, residual, psf, beam, noise, likelihood.mueller, likelihood.stations, self._pb, self._support, outcomes,
-            self._pattern, weighted.weights, skies, likelihood.beams,
+            pattern, weighted.weights, skies, likelihood.beams,
         )  # fmt: skip
         if spectral := self._context.spectral:
             result.spectral = spectral_images(result, residuals, spectral, self._solver, solutions[job.groups[0]])

@@ -25,8 +25,8 @@ from casapurify.sky.storage import arrays_of, sky_of
 
 log = logging.getLogger(__name__)
 
-# Saves are this many seconds apart at least, and take at most a fiftieth of the run.
-_LEAST_INTERVAL, _PATIENCE = 2.0, 50
+# Saves are this many seconds apart at least, and take at most half a percent of the run.
+_LEAST_INTERVAL, _PATIENCE = 2.0, 200
 _COUNTERS = ("rounds", "iterations", "major_cycles", "reweightings")
 
 

@@ -47,7 +47,8 @@ class Images:
     def picture(self) -> tuple[Cube, float, dict[str, Array], list[Panel]]:
         """The restored image averaged over the channels, its noise, its polarization maps, and more panels."""
         image, good = self.cubes["image"], np.flatnonzero(np.isfinite(self.noise[:, 0]))
-        mean = reduce(np.add, (image.data[index] for index in good.tolist()))[None] / np.float32(len(good))
+        mean = reduce(np.add, (image.data[index] for index in good.tolist()))[None]
+        mean = mean / np.float32(len(good)) if len(good) > 1 else mean
         noise = np.sqrt(np.sum(self.noise[good] ** 2, axis=0, keepdims=True)) / len(good)
         maps = polarization_maps(mean, self._job.stokes, noise) if "pola" in self.cubes else {}
         found = {kind: cube.data[0][None] for kind, cube in self.cubes.items() if kind in ("alpha", "rm", "pola0")}
@@ -83,7 +84,8 @@ class Images:
             y, x = indices_of(np.asarray(drawn.any(axis=0)))
             points.append(np.column_stack([np.full(len(sky.points), index), sky.points.flat_table]))
             beneath.append(np.column_stack([np.full(len(y), index), y, x, sky.pixels[:, y, x].T]))
-            for kind, cube in self._of_channel(channel, sky.pixels + drawn, self.beams[index]):
+            drawn += sky.pixels
+            for kind, cube in self._of_channel(channel, drawn, self.beams[index]):
                 if len(channels) == 1:
                     cubes[kind] = cube
                     continue
@@ -102,13 +104,18 @@ class Images:
         pb = np.ones((1, 1, 1, 1), np.float32) if channel.pb is None else channel.pb[None, None]
         # As in tclean, a negative pblimit blanks nothing.
         blank = np.where(np.isfinite(pb) | (job.pblimit < 0), 1, np.nan).astype(np.float32)
-        restored = (channel.sky.under(beam, grid) + channel.residual) * blank
+        restored = channel.sky.under(beam, grid)[None]
+        restored += channel.residual
+        restored *= blank
 
         def pattern(values: Array) -> Cube:
             return self._cube(np.broadcast_to(np.asarray(values, np.float32), restored.shape), "", beams=False)
 
         yield "model", self._cube(model[None], "Jy/pixel", beams=False)
-        yield "residual", self._cube(channel.residual * blank, "Jy/beam")
+        yield (
+            "residual",
+            self._cube(channel.residual[None] if channel.pb is None else channel.residual * blank, "Jy/beam"),
+        )
         yield "psf", self._cube(channel.psf[None], "Jy/beam")
         yield "image", self._cube(restored, "Jy/beam")
         yield "pb", pattern(channel.pattern)

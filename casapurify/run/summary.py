@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from casapurify.core.arrays import Array
 from casapurify.core.units import format_angle
 from casapurify.core.version import FORMAT_VERSION, VERSION
 from casapurify.imaging.path import CONVERGED, ITERATION_LIMIT, STALLED
@@ -126,8 +127,8 @@ def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> di
         "frequency": model.spectrum.frequencies[index],
         "normal": leading.get("normal"),
         "flux": by_stokes(model.data[index].sum(axis=(1, 2), dtype=float)),
-        "peak": by_stokes(plane.flat[np.nanargmax(np.abs(plane))] for plane in image),
-        "residual_rms": by_stokes(channel.residual.std(axis=(1, 2), dtype=float)),
+        "peak": by_stokes(max(np.nanmax(plane), np.nanmin(plane), key=abs) for plane in image),
+        "residual_rms": by_stokes(map(_deviation, channel.residual)),
         "noise": by_stokes(channel.noise),
         "points": len(channel.sky.points),
         "points_outside": np.count_nonzero(~model.grid.contains(channel.sky.points.places)),
@@ -139,6 +140,11 @@ def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> di
         "beam": images.beams[index].record(),
         "solutions": {group: outcome.record() for group, outcome in channel.outcomes.items()},
     }
+
+
+def _deviation(plane: Array) -> float:
+    """In double precision, with no copy."""
+    return math.sqrt(max(np.einsum("yx,yx", plane, plane, dtype=float) / plane.size - plane.mean(dtype=float) ** 2, 0))
 
 
 def plain(value: Any) -> Any:

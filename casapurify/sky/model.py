@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from operator import iadd
 
 import numpy as np
 
@@ -39,6 +40,8 @@ class Sky:
     @classmethod
     def stacked(cls, skies: Sequence["Sky"]) -> "Sky":
         """Skies of different Stokes parameters as one."""
+        if len(skies) == 1:
+            return replace(skies[0], spectra=None)
         pixels, ends = np.concatenate([sky.pixels for sky in skies]), np.cumsum([len(sky.pixels) for sky in skies])
         pads = [((end - len(sky.pixels), len(pixels) - end), (0, 0)) for sky, end in zip(skies, ends, strict=True)]
         points = [sky.points.with_fluxes(np.pad(sky.points.fluxes, pad)) for sky, pad in zip(skies, pads, strict=True)]
@@ -90,7 +93,7 @@ class Sky:
         return reduce(np.add, (component.on_pixels(grid) for component in self.components))
 
     def under(self, beam: Beam, grid: Grid) -> Array:
-        return reduce(np.add, (component.under(beam, grid) for component in self.components))
+        return reduce(iadd, (component.under(beam, grid) for component in self.components))
 
 
 @record
