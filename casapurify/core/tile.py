@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
+from mmap import MAP_PRIVATE, mmap
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -71,9 +72,13 @@ class Tile:
             return own
         *planes, y, x = at = indices_of(own != 0)
         parts = self.ranks.gather(((*planes, y + self.corner[0], x + self.corner[1]), own[at]))
-        image = np.zeros((*own.shape[:-2], *self.field), own.dtype) if parts else None
+        if not parts:
+            return None
+        # Only the pages that are written to take memory. numpy would ask for pages of megabytes.
+        pages = mmap(-1, own[..., 0, 0].nbytes * self.field[0] * self.field[1], MAP_PRIVATE)
+        image = np.frombuffer(pages, own.dtype).reshape(*own.shape[:-2], *self.field)
         for at, values in parts:
-            image[at] = values  # type: ignore[index]
+            image[at] = values
         return image
 
     def fetch(self, own: Array, windows: Sequence[Window]) -> list[Array]:

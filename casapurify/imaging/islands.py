@@ -72,7 +72,7 @@ class Islands:
 
     def _iterate(self, observer: Observer) -> str | None:
         """Why it has stopped."""
-        progress, diverged = self.progress, False
+        progress, diverged, steady = self.progress, False, False
         self._measure(self.fit)
         last, stop = progress.iterations + (np.inf if self._method.niter is None else self._method.niter), STALLED
         self._extend(self._look(), False)
@@ -84,7 +84,8 @@ class Islands:
             change, steps = self._cycle(
                 int(min(ISLANDS.steps * SOLVERS[self._method.solver].pace, last - progress.iterations))
             )
-            steady, found = abs(self._noise / before - 1) < PENALISED.steady, self._look()
+            was_steady, steady = steady, abs(self._noise / before - 1) < PENALISED.steady
+            found = self._look(ISLANDS.hysteresis if steady and was_steady else 1.0)
             diverged = self._noise > ISLANDS.diverged * before
             self._revise_points(found, steady)
             self._extend(found, steady)
@@ -134,10 +135,10 @@ class Islands:
             (thermal, max(thermal, robust_deviation(fit.residual[0], self._tile)))
         )
 
-    def _look(self) -> Findings:
+    def _look(self, margin: float = 1.0) -> Findings:
         signed, ranks = physical_constraint(self._stokes, self._method.constraint) is Signed, self._likelihood.ranks
         return ranks.agree(
-            self._scout.look(self.fit.residual[0], self._thermal, self._map.holds, self._support, signed)
+            self._scout.look(self.fit.residual[0], self._thermal, self._map.holds, self._support, signed, margin)
         )
 
     def _is_faint(self, found: Findings) -> Array:

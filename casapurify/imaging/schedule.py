@@ -102,6 +102,9 @@ class IslandSchedule:
     faint: float = 15.0
     # That is done once the noise is steady, or within this factor of the thermal one.
     calm: float = 1.2
+    # Where the noise stays steady, the limits of detection rise by this factor. What lies just at them would otherwise
+    # cross them a peak at a time, for a cycle each.
+    hysteresis: float = 1.1
     # A cycle fits down to this much below the noise that it starts with, most of which it takes away.
     depth: float = 4.0
     # In σ: an island that has converged is solved again once its residual has changed by this rms.

@@ -58,8 +58,13 @@ class Scout:
             response = max(float(np.sqrt(np.sum(blob**2 * power))), 1e-30)
             self._levels.append((width, shape, (blob / (response * field.prod())).astype(np.float32)))
 
-    def look(self, plane: Array, sigma: float, held: Held, allowed: Array | None, signed: bool) -> Findings:
-        """`plane` is the tile's, `sigma` the thermal noise, and `allowed` (y, x) where the field's sky may be."""
+    def look(
+        self, plane: Array, sigma: float, held: Held, allowed: Array | None, signed: bool, margin: float = 1.0
+    ) -> Findings:
+        """`plane` is the tile's, `sigma` the thermal noise, and `allowed` (y, x) where the field's sky may be.
+
+        The limits of detection are raised by the `margin`.
+        """
         tile, field, spectrum = self._tile, np.array(self._tile.field), self._spectrum(plane)
         scores = [
             fft.c2r(_lowest(spectrum, shape) * gain, lastsize=shape[1], forward=False) / sigma
@@ -69,7 +74,7 @@ class Scout:
         fine, *scores = (np.abs(score) if signed else score for score in (plane, *scores))
         tables = []
         for level, width in enumerate([self.width, *(own[0] for own in self._levels)]):
-            limit = detection_limit(field.prod() / self.beam_pixels / 4**level)
+            limit = margin * detection_limit(field.prod() / self.beam_pixels / 4**level)
             least = limit * max(ripples[0], 1)
             if level:
                 pixels, heights = self._wide_peaks(scores[level - 1], held, least, limit * ripples[level], width)
