@@ -1,45 +1,29 @@
-"""The command line, which also writes down what the islands' solvers hold: python solver_memory.py FOLDER task …
+"""The command line, which also writes down the solver's memory: python solver_memory.py FOLDER task …
 
-That is every array that the islands lead to after a cycle, short of the data term of the whole field. Each rank writes
-its largest figure in MB to FOLDER/<rank>.txt.
+That is how far the process's resident memory rises, from when the data are read until the model is found: images,
+islands, points and passes over the data. Each rank writes its figure in MB to FOLDER/<rank>.txt. It needs Linux.
 """
 
-import gc
+import re
 import sys
 from pathlib import Path
-from types import FunctionType, ModuleType
-
-import numpy as np
 
 from casapurify.__main__ import run
 from casapurify.core.ranks import launched_rank
-from casapurify.imaging.island_set import IslandSet
-from casapurify.likelihood.likelihood import Likelihood
+from casapurify.run.group_solver import GroupSolver
 
-record, sizes, solve = Path(sys.argv.pop(1)) / f"{launched_rank()}.txt", [], IslandSet.solve
-
-
-def array_bytes(root):
-    seen, waiting, total = set(), [root], 0
-    while waiting:
-        own = waiting.pop()
-        if id(own) in seen or isinstance(own, type | ModuleType) or type(own) is Likelihood:
-            continue
-        seen.add(id(own))
-        if isinstance(own, np.ndarray):
-            total += own.nbytes * (own.base is None)
-            waiting.append(own.base)
-        else:
-            waiting += own.__closure__ or () if isinstance(own, FunctionType) else gc.get_referents(own)
-    return total
+record, solve = Path(sys.argv.pop(1)) / f"{launched_rank()}.txt", GroupSolver.solve
 
 
-def measured(islands, *arguments):
-    result = solve(islands, *arguments)
-    sizes.append(array_bytes(islands._islands))
-    record.write_text(f"{max(sizes) / 2**20:.0f}")
+def megabytes(name):
+    return int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def measured(*arguments):
+    before, result = megabytes("VmRSS"), solve(*arguments)
+    record.write_text(f"{megabytes('VmHWM') - before:.0f}")
     return result
 
 
-IslandSet.solve = measured
+GroupSolver.solve = measured
 run()

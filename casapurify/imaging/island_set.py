@@ -8,7 +8,6 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
-from casapurify.core.ranks import ALONE
 from casapurify.core.threads import shared_out
 from casapurify.core.tile import Tile, within
 from casapurify.imaging.method import Method, Progress, Solution, Unobserved
@@ -54,16 +53,18 @@ class IslandSet:
     ) -> None:
         self._ranks, self._stokes, self._method, self._support = likelihood.ranks.team, stokes, method, support
         self._regularise, self._coupling, self._islands = regularise, Coupling(likelihood), list[_Island]()
-        # A rank that has all the samples makes its own islands' PSFs by itself.
+        # Ranks that share the samples must all take part in every PSF.
         self._apart = likelihood.ranks.copies.size > 1
-        own = replace(likelihood, ranks=ALONE) if self._apart else likelihood
-        self._psfs = [LocalPsfs(share) for _, _, share in shares_of(own)]
+        self._psfs = [LocalPsfs(share, likelihood.ranks.copies) for _, _, share in shares_of(likelihood)]
 
     def lay_out(self, windows: list[Window], field: Progress, noise: float) -> None:
         """New and grown islands go, from the largest down, to the rank with the least to do."""
         old, islands = self._islands, [own for own in self._islands if own.window in windows]
         loads = [sum(cost(own.window) for own in islands if own.rank == rank) for rank in range(self._ranks.size)]
-        new = shared_out((own for own in windows if all(own != island.window for island in old)), cost, loads)
+        fresh = sorted((own for own in windows if all(own != island.window for island in old)), key=cost, reverse=True)
+        for psfs in self._psfs:
+            psfs.prepare(fresh)
+        new = shared_out(fresh, cost, loads)
         for rank, window in ((rank, window) for rank, batch in enumerate(new) for window in batch):
             island = _Island(window, rank, [], field.unweighted() if old else field, noise)
             inner = [own for own in old if _holds(window, own.window) and own.sigma < ISLANDS.deeper * noise]
@@ -79,8 +80,13 @@ class IslandSet:
         same = all(own in [island.window for island in self._islands] for own in windows)
         return same and not any(self._ranks.collect(bool(self._restless(tile, pixels, fit, noise))))
 
-    def solve(self, likelihood: Likelihood, pixels: Array, fit: Fit, noise: float, steps: int) -> tuple[Array, int]:
-        """The field's pixels after at most `steps` iterations of each restless island, and the most that one took."""
+    def solve(
+        self, likelihood: Likelihood, pixels: Array, fit: Fit, noise: float, steps: int
+    ) -> tuple[Array, int, Fit | None]:
+        """The field's pixels after at most `steps` iterations of each restless island, and the most that one took.
+
+        The last is their fit, if they have changed so little that it needs no pass over the data.
+        """
 
         def rounds(window: Window, seen: Seen, others: Callable[[], Array], threads: int) -> Iterator[Array | Solution]:
             island, cutout = next(own for own in restless if own[0].window == window)
@@ -110,7 +116,22 @@ class IslandSet:
             island, taken = self._islands[number], max(taken, progress.iterations)
             island.progress, island.sigma = progress, noise
             likelihood.tile.paste(pixels, [(island.window, progress.pixels)])
-        return pixels, taken
+        return pixels, taken, self._foreseen(likelihood.tile, fit, restless, solved, noise)
+
+    def _foreseen(
+        self, tile: Tile, fit: Fit, restless: list[tuple[_Island, Cutout]], solved: list[Solution], noise: float
+    ) -> Fit | None:
+        changes = [
+            (cutout.window, solution.fit.residual - cutout.residual, solution.fit.chi2 - fit.chi2)
+            for (_, cutout), solution in zip(restless, solved, strict=True)
+        ]
+        if any(self._ranks.collect(any(np.abs(own).max() > ISLANDS.slight * noise for _, own, _ in changes))):
+            return None
+        residual, chi2 = fit.residual.copy(), fit.chi2
+        for window, change, gain in chain(*self._ranks.collect(changes)):
+            tile.paste(residual, [(window, change)], add=True)
+            chi2 += gain
+        return replace(fit, residual=residual, chi2=chi2, rough=True)
 
     def _restless(self, tile: Tile, pixels: Array, fit: Fit, noise: float) -> list[tuple[_Island, Cutout]]:
         """Those of this rank."""

@@ -107,15 +107,18 @@ class Islands:
         """The model's relative change, and the iterations that it took."""
         old, noise = self.progress.sky, self._noise
         self._set.lay_out(self._map.windows, self.progress, noise)
-        pixels, steps = self._set.solve(self._term(old), old.pixels, self.fit, noise, steps)
+        pixels, steps, foreseen = self._set.solve(self._term(old), old.pixels, self.fit, noise, steps)
         sky = replace(old, pixels=pixels)
         if self._renewal and self._renewal.is_due(self._likelihood, sky, noise):
             with self._likelihood.watch.stage("spectra"):
                 sky = self._renewal.of_pixels(self._term(sky).roughly, sky, noise, self._scout.width)
         moved, size = self._tile.sum([dot(own, own) for own in (pixels - old.pixels, pixels)])
         del old
-        if steps or sky.pixels is not pixels:
+        if sky.pixels is not pixels or (steps and not foreseen):
             self._adopt(sky, self._term(sky).roughly.fit(sky.pixels))
+        elif steps and foreseen:
+            self.progress.sky = sky
+            self._measure(foreseen)
         return float(np.sqrt(moved / max(size, moved))) if moved else 0.0, steps
 
     def _adopt(self, sky: Sky, fit: Fit) -> None:

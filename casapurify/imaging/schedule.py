@@ -109,6 +109,8 @@ class IslandSchedule:
     depth: float = 4.0
     # In σ: an island that has converged is solved again once its residual has changed by this rms.
     coupling: float = 0.4
+    # In σ: a cycle that changes no island's residual by more is not followed by a pass, as its sidelobes do not show.
+    slight: float = 2.0
 
 
 PENALISED = PenalisedSchedule()

@@ -192,6 +192,11 @@ class Likelihood:
         kept = self._remainder(pixels) if self.in_memory else None
         return replace(self, chunks=chunks if kept is None else lambda: kept)
 
+    def without(self, points: Points) -> "Likelihood":
+        """The data term of the other points, in memory."""
+        kept = [replace(chunk, data=self.less(points).data_less_points(chunk)) for _, chunk, _ in self.pieces()]
+        return replace(self, chunks=lambda: kept)
+
     def _remainder(self, pixels: Array) -> list[Products]:
         setting = self.chunks, self.grid, self.mueller, self.stations, self.beams, self.accuracy, self.by_frequency
         wanted, data = Subtraction(setting, pixels, self.spectra, self.tile), [chunk for _, chunk, _ in self.pieces()]

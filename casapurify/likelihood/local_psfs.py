@@ -1,9 +1,12 @@
 """The PSFs of the directions within a wide field."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
-from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid, Window
+from casapurify.core.ranks import ALONE, Ranks
 from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, averaged_over_field, seen_from
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.toeplitz import Kernels, kernel_grid
@@ -12,24 +15,46 @@ from casapurify.operators.toeplitz import Kernels, kernel_grid
 _ROOM, _SMALLEST, _PHASE_ERROR = 1.5, 96, 0.1
 
 
-class LocalPsfs:
-    """The PSFs of a window's own direction. Each costs a pass, so neighbours share them."""
+_Place = tuple[Grid, tuple[float, float]]
+"""A grid, and the l and m of its centre."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood, self._made = likelihood, list[tuple[Grid, Array, Kernels]]()
+
+class LocalPsfs:
+    """The PSFs of a window's own direction. Each costs a pass, so neighbours share them, and so do `copies`."""
+
+    def __init__(self, likelihood: Likelihood, copies: Ranks) -> None:
+        """The `copies` are ranks that have all the samples each."""
+        self._likelihood = replace(likelihood, ranks=ALONE) if copies.size > 1 else likelihood
+        self._copies, self._places, self._made = copies, list[_Place](), list[Kernels]()
+
+    def prepare(self, windows: list[Window]) -> None:
+        """On every rank, for the windows of all of them."""
+        for grid, centre in map(self._likelihood.grid.placed, windows):
+            if self._serving(grid, centre) is None and not self._is_wide(grid):
+                roomy = grid.resized(*(max(int(_ROOM * side), _SMALLEST) for side in grid.shape))
+                self._places.append((kernel_grid(roomy), centre))
+        new, copies = self._places[len(self._made) :], self._copies
+        made = copies.collect(
+            [seen_from(self._likelihood, *own).kernels(own[0]) for own in new[copies.rank :: copies.size]]
+        )
+        self._made += [made[n % copies.size][n // copies.size] for n in range(len(new))]
 
     def at(self, window: Window) -> Kernels:
+        """For one that has been prepared."""
         grid, centre = self._likelihood.grid.placed(window)
+        if (number := self._serving(grid, centre)) is None:
+            return averaged_over_field(seen_from(self._likelihood, grid, centre)).kernels(kernel_grid(grid))
+        return _cut(self._made[number], kernel_grid(grid).window_in(self._places[number][0]))
+
+    def _is_wide(self, grid: Grid) -> bool:
+        return grid.w_phase(self._likelihood.statistics.longest[2]) > WIDE_FIELD_PHASE
+
+    def _serving(self, grid: Grid, centre: tuple[float, float]) -> int | None:
         wanted, turn = kernel_grid(grid), 2 * np.pi * self._likelihood.statistics.longest[2] * grid.corner
-        for own, place, kernels in self._made:
-            if own.ny >= wanted.ny and own.nx >= wanted.nx and turn * np.hypot(*(place - centre)) < _PHASE_ERROR:
-                return _cut(kernels, wanted.window_in(own))
-        part = seen_from(self._likelihood, grid, centre)
-        if part.w_phase > WIDE_FIELD_PHASE:
-            return averaged_over_field(part).kernels(wanted)
-        own = kernel_grid(grid.resized(*(max(int(_ROOM * side), _SMALLEST) for side in grid.shape)))
-        self._made.append((own, np.array(centre), kernels := part.kernels(own)))
-        return _cut(kernels, wanted.window_in(own))
+        for number, (own, place) in enumerate(self._places):
+            if own.ny >= wanted.ny and own.nx >= wanted.nx and turn * math.dist(place, centre) < _PHASE_ERROR:
+                return number
+        return None
 
 
 def _cut(kernels: Kernels, window: Window) -> Kernels:

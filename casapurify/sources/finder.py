@@ -17,8 +17,9 @@ from casapurify.sky.model import Sky
 from casapurify.sky.points import Points
 from casapurify.sources import thresholds
 from casapurify.sources.coverage import Coverage
-from casapurify.sources.hessian import sensitivities
+from casapurify.sources.hessian import clusters, sensitivities
 from casapurify.sources.joint_fit import fit_points
+from casapurify.sources.last_fit import LastFit
 from casapurify.sources.peaks import Peaks, Sharpener, Sidelobes
 from casapurify.sources.search import History, Rules
 from casapurify.sources.site import Patch
@@ -58,7 +59,7 @@ class Finder:
         self._tools: dict[tuple[Grid, bool], tuple[Patch, Sharpener]] = {}
         self._swept: int | None = None
         self._settled: tuple[int, Points, object] | None = None
-        self._fitted: tuple[Points, Grid, Array] | None = None
+        self._fitted = LastFit(Points.none(1), likelihood.grid, np.zeros((1, 4, 0)))
 
     def revise(
         self, likelihood: Likelihood, sky: Sky, fit: Fit, support: Array | None, refit: bool, faint: Array | None = None
@@ -78,10 +79,13 @@ class Finder:
             if faint is not None and len(faint):
                 edited = self._with_faint(likelihood, edited or sky, fit, faint)
             self._swept = None if edited else looked_at
-            stale = len(sky.points) and (refit or self._is_stale(likelihood, sky, fit, sigma))
-            if not likelihood.ranks.agree(bool(edited or stale)):
+            stale = likelihood.ranks.agree(
+                self._fitted.stale(likelihood, sky, fit.residual, sigma, self._patience) | refit
+            )
+            if not (edited or stale.any()):
                 return None
-            revised, exact = self._refit(likelihood, edited or sky, sigma)
+            sky = edited or sky
+            revised, exact = self._refit(likelihood, sky, sigma, self._at_rest(likelihood, sky.points, stale))
             moved = tile.highest(max(map(_largest_difference, exact.residual, fit.residual))) / sigma
             idle = len(revised.points) <= self._most and sigma > self._sigma / thresholds.IDLE_GAIN
             self._idle, self._most, self._sigma = (
@@ -155,9 +159,21 @@ class Finder:
         )
         return replace(sky, points=Points.joined([sky.points, new]))
 
-    def _refit(self, likelihood: Likelihood, sky: Sky, sigma: float) -> tuple[Sky, Fit]:
-        """One major cycle, with the joint fit between its two halves."""
+    def _at_rest(self, likelihood: Likelihood, points: Points, stale: Array) -> Array | None:
+        """Which can be left out of a fit, if so many can that it pays. `stale` is for those of the last fit."""
+        if not likelihood.in_memory or np.count_nonzero(~stale) < thresholds.FEWEST_AT_REST:
+            return None
+        numbers = self._fitted.numbers_of(points)
+        resting = (numbers >= 0) & ~stale[numbers] & likelihood.grid.contains(points.places)
+        for members in clusters(self._coverage, points.places):
+            resting[members] = resting[members].all()
+        return likelihood.ranks.agree(resting if resting.mean() >= thresholds.LEAST_SHARE_AT_REST else None)
+
+    def _refit(self, likelihood: Likelihood, sky: Sky, sigma: float, resting: Array | None = None) -> tuple[Sky, Fit]:
+        """One major cycle, with the joint fit of the points that are not `resting` between its two halves."""
         points, rest = sky.points, likelihood.less_pixels(sky.pixels)
+        if resting is not None:
+            points, rest = points[~resting], rest.without(points[resting])
         for _ in range(thresholds.MOST_TUNINGS):
             if not len(points):
                 break
@@ -168,7 +184,11 @@ class Finder:
             if not (later and (later[0] ** 2 > sigma * first.max(axis=0) + (4 * sigma) ** 2).any()):
                 break
         fit = rest.less(points).fit(np.zeros_like(sky.pixels))
-        self._fitted = points, likelihood.grid, _around(likelihood, points, fit.residual)
+        if resting is not None:
+            points = Points.joined([sky.points[resting], points])
+            points = likelihood.ranks.agree(points[np.argsort(-_strengths(likelihood, points), kind="stable")])
+        fitted_now = LastFit.of(likelihood, points, fit.residual)
+        self._fitted = fitted_now if resting is None else fitted_now.after(self._fitted)
         return replace(sky, points=points), fit
 
     def _sound(self, likelihood: Likelihood, points: Points, sigma: float) -> Points:
@@ -177,21 +197,13 @@ class Finder:
         # Noise in a curvature that is not detected would only add to that of the flux.
         curved = fluxes[2 * len(fluxes) // likelihood.terms :]
         curved[np.abs(curved) < thresholds.FADED * sigma] = 0
-        strengths = np.abs(fluxes[0]) * np.sqrt(sensitivities(likelihood, points.places)[0])
+        strengths = _strengths(likelihood, points := points.with_fluxes(fluxes))
         kept = strengths > thresholds.FADED * sigma
         if self._mask is not None:
             grid = likelihood.whole_field.grid
             kept &= self._mask[grid.nearest(points.places)] & grid.contains(points.places)
         order = np.argsort(-strengths, kind="stable")
-        return points.with_fluxes(fluxes)[order[kept[order]]]
-
-    def _is_stale(self, likelihood: Likelihood, sky: Sky, fit: Fit, sigma: float) -> bool:
-        """Whether the residual around the points has changed by enough to matter to them."""
-        if self._fitted is None or self._fitted[0] is not sky.points or self._fitted[1] != likelihood.grid:
-            return True
-        covered = _around(likelihood, sky.points, sky.pixels)[0].any(axis=0)
-        limits = sigma * np.where(covered, self._patience, thresholds.REFIT_DUE)
-        return bool((np.abs(_around(likelihood, sky.points, fit.residual) - self._fitted[2]) > limits).any())
+        return points[order[kept[order]]]
 
 
 def _thermal_noise(likelihood: Likelihood, sky: Sky, fit: Fit) -> float:
@@ -203,10 +215,8 @@ def _noise(likelihood: Likelihood, sky: Sky, fit: Fit) -> float:
     return max(_thermal_noise(likelihood, sky, fit), robust_deviation(fit.residual[0], likelihood.tile))
 
 
-def _around(likelihood: Likelihood, points: Points, image: Array) -> Array:
-    """(Stokes, 4, point): the pixels around each point that is on the image."""
-    y, x, _ = likelihood.grid.neighbours(points.places[likelihood.grid.contains(points.places)])
-    return likelihood.tile.at(image, y, x)
+def _strengths(likelihood: Likelihood, points: Points) -> Array:
+    return np.abs(points.fluxes[0]) * np.sqrt(sensitivities(likelihood, points.places)[0])
 
 
 def _checksum(tile: Tile, image: Array) -> int:

@@ -45,6 +45,8 @@ MOST_EDITS = 12
 # The joint fit ends with a step that moves no point's image by this many σ, which leaves about a fifth of that. It is
 # due again at the second figure.
 FIT_TOLERANCE, REFIT_DUE = 0.4, 0.5
+# Points that are not due stay out of a fit, if they are so many and this share of all. That costs a prediction of them.
+FEWEST_AT_REST, LEAST_SHARE_AT_REST = 50, 0.5
 # Pixels under a point trade flux with it for ever, and leave about this much in the residual as they do.
 REFIT_DUE_ON_PIXELS = 4.0
 # They may leave more with each revision that finds no further point and lowers the noise by less than this factor.

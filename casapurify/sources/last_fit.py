@@ -1,0 +1,50 @@
+"""Which points are due to be fitted again."""
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.grid import Grid
+from casapurify.core.record import record
+from casapurify.likelihood.likelihood import Likelihood
+from casapurify.sky.model import Sky
+from casapurify.sky.points import Points
+from casapurify.sources import thresholds
+
+
+@record
+class LastFit:
+    """`around` (plane, 4, point) is the residual beside each point, as the last fit of that point left it."""
+
+    points: Points
+    grid: Grid
+    around: Array
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, points: Points, residual: Array) -> "LastFit":
+        return cls(points, likelihood.grid, _around(likelihood, points, residual))
+
+    def after(self, earlier: "LastFit") -> "LastFit":
+        """Points that have not moved since were left out of this fit."""
+        numbers = earlier.numbers_of(self.points)
+        return LastFit(self.points, self.grid, np.where(numbers < 0, self.around, earlier.around[..., numbers]))
+
+    def numbers_of(self, points: Points) -> Array:
+        """Among its own, or −1."""
+        known = {own.tobytes(): number for number, own in enumerate(self.points.table)}
+        return np.array([known.get(own.tobytes(), -1) for own in points.table], int)
+
+    def stale(self, likelihood: Likelihood, sky: Sky, residual: Array, sigma: float, patience: float) -> Array:
+        """Around which points the residual has changed by enough to matter. On pixels, that is `patience` σ."""
+        if self.points is not sky.points or self.grid != likelihood.grid:
+            return np.ones(len(sky.points), bool)
+        covered = _around(likelihood, sky.points, sky.pixels)[0].any(axis=0)
+        limits = sigma * np.where(covered, patience, thresholds.REFIT_DUE)
+        return np.asarray((np.abs(_around(likelihood, sky.points, residual) - self.around) > limits).any(axis=(0, 1)))
+
+
+def _around(likelihood: Likelihood, points: Points, image: Array) -> Array:
+    """(plane, 4, point): the pixels around each point, or zeros for one beyond the image."""
+    inside, values = likelihood.grid.contains(points.places), np.zeros((len(image), 4, len(points)), image.dtype)
+    y, x, _ = likelihood.grid.neighbours(points.places[inside])
+    values[..., inside] = likelihood.tile.at(image, y, x)
+    return values
