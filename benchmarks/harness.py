@@ -1,5 +1,6 @@
 """What the benchmarks share: the reference cases, whole-process timing, the peers and tables."""
 
+import compileall
 import importlib
 import json
 import logging
@@ -25,6 +26,8 @@ WSCLEAN = "-j 2 -use-wgridder -multiscale -mgain 0.8 -auto-mask 3 -auto-threshol
 if not (SHARED / "cases.py").exists():
     sys.exit(f"The reference cases are not in {SHARED}. Point CASAPURIFY_SHARED at them.")
 OUT.mkdir(parents=True, exist_ok=True)
+# As pip does when it installs a package.
+compileall.compile_dir(ROOT / "casapurify", quiet=1)
 logging.getLogger("casapurify").addHandler(logging.NullHandler())
 sys.dont_write_bytecode = True
 sys.path.append(str(SHARED))

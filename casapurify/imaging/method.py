@@ -10,7 +10,7 @@ from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.sky.model import Sky
 
 
-@dataclass(frozen=True)
+@record
 class Method:
     """None stands for 'auto'. `epsilon` is a multiple of the χ² bound."""
 

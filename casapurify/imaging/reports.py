@@ -1,10 +1,12 @@
 """What each path says of the problem that it solved. The fields are keys of the summary."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, field
 from typing import Any
 
+from casapurify.core.record import record
 
-@dataclass(frozen=True)
+
+@record
 class Report:
     """With nothing solved there is nothing to say.
 
@@ -22,27 +24,27 @@ class Report:
         }
 
 
-@dataclass(frozen=True)
+@record
 class PenalisedReport(Report):
     penalty: float  # λ, in Jy/beam
     normal: str = "toeplitz"
     problem: str = "penalised"
 
 
-@dataclass(frozen=True)
+@record
 class BoundedReport(Report):
     bound: float  # ε, in the units of the file's weights
     residual_over_bound: float
     problem: str = field(default="constrained", kw_only=True)
 
 
-@dataclass(frozen=True)
+@record
 class BlocksReport(BoundedReport):
     blocks: int
     normal: str = "toeplitz"
 
 
-@dataclass(frozen=True)
+@record
 class LowRankReport(BoundedReport):
     rank: int
     misfit_over_noise: float | None

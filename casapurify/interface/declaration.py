@@ -5,9 +5,10 @@ import inspect
 import logging
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
+from casapurify.core.record import record
 from casapurify.errors import ParameterError
 
 log = logging.getLogger(__name__)
@@ -16,7 +17,7 @@ REQUIRED: Any = inspect.Parameter.empty
 Values = dict[str, Any]
 
 
-@dataclass(frozen=True)
+@record
 class Condition:
     """When a parameter has an effect, in words and as a test of the parsed values."""
 
@@ -24,7 +25,7 @@ class Condition:
     holds: Callable[[Values], object]
 
 
-@dataclass(frozen=True)
+@record
 class Parameter:
     """`parse` takes what a user may give, text from a command line included. `dtype` is Stimela's type."""
 
@@ -47,7 +48,7 @@ class Parameter:
         return self.doc + (f" Needs {self.needs.text}." if self.needs else "")
 
 
-@dataclass(frozen=True)
+@record
 class Declaration:
     """`run` takes the parsed values and the values as given. The first `positional` parameters may go unnamed."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import Protocol
@@ -49,7 +49,7 @@ class Downweights:
         return factors
 
 
-@dataclass(frozen=True)
+@record
 class Preparation:
     """How correlations become `Products`, and what is known of their later use."""
 

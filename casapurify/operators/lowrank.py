@@ -1,7 +1,6 @@
 """Φ†WΦ as UΛUᵀ, for a field that is few beams across."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -121,7 +120,7 @@ class LowRank(Operator):
         return self.forward(values)
 
 
-@dataclass(frozen=True)
+@record
 class _Flatten(Operator):
     shape: tuple[int, ...]
 

@@ -1,5 +1,6 @@
 """Writing CASA images."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -30,7 +31,18 @@ def write_casa_image(path: Path, cube: Cube) -> None:
             image.putdata(np.ascontiguousarray(rows, np.float32), corner)
             if options:
                 image.putmask(~np.isfinite(rows), corner)
-    del image  # Closes it: python-casacore has no other way.
+    # While the image is open these are its own tables, which are then written out once.
+    with _opened(path) as table, _opened(path / "logtable") as log:
+        del image  # Closes it: python-casacore has no other way.
+        table.putkeywords(_keywords(cube))
+        _write_history(log, cube.history)
+
+
+def _opened(path: Path) -> Any:
+    return tables.table(str(path), readonly=False, ack=False)
+
+
+def _keywords(cube: Cube) -> dict[str, Any]:
     info: dict[str, Any] = {"imagetype": "Intensity", "objectname": cube.observation.target}
     if len(set(cube.beams)) == 1:
         info["restoringbeam"] = cube.beams[0].record()
@@ -42,26 +54,20 @@ def write_casa_image(path: Path, cube: Cube) -> None:
             "nStokes": np.int32(len(cube.stokes)),
             **{f"*{index}": beam for index, beam in enumerate(planes)},
         }
-    with tables.table(str(path), readonly=False, ack=False) as table:
-        table.putkeywords({"units": cube.unit, "imageinfo": info})
-        if points := cube.points:
-            table.putkeywords(
-                {POINTS: points.points.ravel(), BENEATH: points.beneath.ravel(), CHECKSUM: np.int32(points.checksum)}
-            )
-    with tables.table(str(path / "logtable"), readonly=False, ack=False) as log:
-        log.addrows(count := len(cube.history))
-        now = (datetime.now(UTC).replace(tzinfo=None) - MJD_EPOCH).total_seconds()
-        for name, values in (
-            {
-                "TIME": np.full(count, now),
-                "PRIORITY": ["INFO"] * count,
-                "LOCATION": ["casapurify"] * count,
-                "MESSAGE": list(cube.history),
-            }.items()
-            if count
-            else ()
-        ):
-            log.putcol(name, values)
+    keywords: dict[str, Any] = {"units": cube.unit, "imageinfo": info}
+    if points := cube.points:
+        keywords |= {POINTS: points.points.ravel(), BENEATH: points.beneath.ravel()}
+        keywords[CHECKSUM] = np.int32(points.checksum)
+    return keywords
+
+
+def _write_history(log: Any, history: Sequence[str]) -> None:
+    if count := len(history):
+        log.addrows(count)
+        log.putcol("TIME", np.full(count, (datetime.now(UTC).replace(tzinfo=None) - MJD_EPOCH).total_seconds()))
+        log.putcol("PRIORITY", ["INFO"] * count)
+        log.putcol("LOCATION", ["casapurify"] * count)
+        log.putcol("MESSAGE", list(history))
 
 
 def _coordinates(cube: Cube) -> dict[str, Any]:

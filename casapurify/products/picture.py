@@ -25,7 +25,9 @@ _FEW_BEAMS, _FAINTEST_TICKED = 200, 0.1
 
 
 def save_picture(page: Image.Image, path: Path) -> None:
-    page.save(path, "png", compress_level=1)
+    # Told the format and not shown it by a name, Pillow would load its other formats too.
+    page.save(named := path.with_suffix(".png"), compress_level=1)
+    named.replace(path)
 
 
 def draw_picture(image: Cube, noise: float, maps: dict[str, Array], panels: Sequence[Panel] = ()) -> Image.Image:

@@ -20,10 +20,12 @@ class Cone(Pixelwise):
 
     def reflect(self, state: Array, mapped: Array, relaxation: float, step: float) -> Array:
         pull, real = np.empty_like(state), state.dtype.type
-        cost = np.broadcast_to(step * self.charge, state.shape[1:]).astype(real)
+        cost = np.multiply(np.broadcast_to(self.charge, state.shape[1:]), step, dtype=real, order="C")
         # No flux is worth the cost beyond the support.
         cost = cost if self.support is None else np.where(self.support, cost, real(1e30))
-        _reflect(state, np.ascontiguousarray(mapped), cost, real(relaxation), pull)
+        (_reflect if len(state) > 1 else _reflect_positive)(
+            state, np.ascontiguousarray(mapped), cost, real(relaxation), pull
+        )
         return pull
 
 
@@ -94,3 +96,15 @@ def _reflect(state: Array, mapped: Array, cost: Array, relaxation: float, pull: 
                 else:
                     for x in range(nx):
                         state[plane, y, x] += relaxation * (mapped[plane, y, x] - nearest[plane, x])
+
+
+@kernel
+def _reflect_positive(state: Array, mapped: Array, cost: Array, relaxation: float, pull: Array) -> None:
+    """The cone of a single plane is a half-line."""
+    _, ny, nx = state.shape
+    for y in range(ny):
+        for x in range(nx):
+            own = state[0, y, x]
+            own += relaxation * (mapped[0, y, x] - max(own - cost[y, x], np.float32(0)))
+            nearest = max(own - cost[y, x], np.float32(0))
+            state[0, y, x], pull[0, y, x] = own, nearest + nearest - own - mapped[0, y, x]

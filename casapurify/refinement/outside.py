@@ -16,7 +16,7 @@ from casapurify.sources.verdict import Attitude
 log = logging.getLogger(__name__)
 
 # A look costs a pass on 16 times the pixels. It is saved if the image's fine scatter and χ² are this near to noise.
-_MOST_CONFUSION, _CHI2_MARGIN = 1.1, 0.05
+_MOST_CONFUSION, _CHI2_MARGIN, _MOST_FITTED = 1.1, 0.05, 0.1
 # Another look can see deeper once the residual has fallen by this factor.
 _DEEPER = 1.15
 _MOST_LOOKS = 10
@@ -47,7 +47,10 @@ class OutsideSources(Step):
     def _is_due(self, state: State) -> bool:
         likelihood, fit = state.likelihood, state.fit()
         noise, chi2 = robust_deviation(fit.residual[0]), fit.chi2 * likelihood.weight / likelihood.freedom
-        quiet = abs(chi2 - 1) < _CHI2_MARGIN and self._finder.confusion(likelihood, state.sky, fit) < _MOST_CONFUSION
+        # The model has fitted about one value of the noise in each beam that it covers.
+        fitted = np.count_nonzero(state.sky.pixels) / self._finder.beam_pixels / likelihood.freedom
+        as_expected = -min(fitted, _MOST_FITTED) - _CHI2_MARGIN < chi2 - 1 < _CHI2_MARGIN
+        quiet = as_expected and self._finder.confusion(likelihood, state.sky, fit) < _MOST_CONFUSION
         if likelihood.ranks.agree(quiet or noise > self._noise / _DEEPER or self._looks == _MOST_LOOKS):
             return False
         self._looks, self._noise = self._looks + 1, noise

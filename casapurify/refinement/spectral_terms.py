@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import factorial
 
 import numpy as np
 
+from casapurify.core.record import record
 from casapurify.errors import ParameterError
 from casapurify.imaging.major_cycle import State, Step
 from casapurify.imaging.method import Solution
@@ -24,7 +25,7 @@ _WIDE, _WIDE_SQUARES, _SEEN = 0.05, 0.02, 8.0
 _FEWEST_CHANNELS, _COARSEST = 4, 2000.0
 
 
-@dataclass(frozen=True)
+@record
 class SpectralChoice:
     """None is 'from the data'. `frequency` is the reference, in Hz."""
 

@@ -1,7 +1,6 @@
 """Everything that the user asked for, parsed."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
 from casapurify.calibration.request import Calibration
@@ -17,7 +16,7 @@ from casapurify.products.beam import Beam
 from casapurify.refinement.spectral_terms import SpectralChoice
 
 
-@dataclass(frozen=True)
+@record
 class Channels:
     """A cube's axis. `start` and `width` are in channels if int and in Hz if float. No `frame` is the data's own."""
 

@@ -125,6 +125,10 @@ class Finder:
             return measure(likelihood, self._patch.on(likelihood.grid), sky, fit.residual, sigma)
 
     @property
+    def beam_pixels(self) -> float:
+        return max(self._patch.beam_pixels, 1.0)
+
+    @property
     def _patience(self) -> float:
         """In σ: what points that trade flux with the pixels under them may leave in the residual."""
         return thresholds.REFIT_DUE_ON_PIXELS * (1 + self._idle / 2)

@@ -29,8 +29,9 @@ class Sidelobes:
         psf = np.abs(
             Sharpener(patch.on(grid), Tile(grid.shape), likelihood.nthreads).residual(likelihood.first_psf(grid))
         )
-        radius = np.linalg.norm(grid.places @ patch.coverage.metric, axis=-1).astype(np.intp)
-        heights = np.zeros(radius.max() + 1)
+        squared = np.add(*((grid.east * a + grid.north * b) ** 2 for a, b in patch.coverage.metric.T))
+        radius = np.sqrt(squared).astype(np.intp)
+        heights = np.zeros(radius.max() + 1, psf.dtype)
         np.maximum.at(heights, radius.ravel(), psf.ravel() / psf.max())
         # The corners hold too few pixels to show the highest sidelobes of their radius.
         return cls(np.maximum.accumulate(heights[::-1])[::-1][: len(heights) // 2 + 1])

@@ -42,17 +42,18 @@ class Patch:
         strides = np.clip(2.4 / np.abs(turns).max(axis=1).clip(1e-9), 1, np.maximum(self.shape // 8, 1)).astype(int)
         self.read = tuple(slice(None, None, stride) for stride in strides)
         self.read_q = self.q[self.read].reshape(-1, 2)
-        self.probes = (coverage.roots * np.exp(1j * self.read_q @ coverage.nodes)).view(float)
+        down, along = (own[read] for own, read in zip(self._along, self.read, strict=True))
+        self.probes = (down[:, None] * (along * coverage.roots)).reshape(len(self.read_q), -1).view(float)
         """(pixel that is read, 2·node): from a vector to its dirty image."""
         axes, sizes, _ = np.linalg.svd(background_vectors(coverage, np.zeros((1, 2))), full_matrices=False)
         self.whitening = (axes / np.maximum(sizes, 1e-9 * sizes[0])).T
         """It makes a site's backgrounds orthonormal, as their products are the same at any place."""
         ridge = _RIDGE / (self.pixel_area * strides.prod())
         if len(self.probes) < self.probes.shape[1]:
-            self._lift = np.linalg.solve(self.probes @ self.probes.T + ridge * np.eye(len(self.probes)), self.probes)
+            self._lift = np.linalg.inv(self.probes @ self.probes.T + ridge * np.eye(len(self.probes))) @ self.probes
         else:
             gram = self.probes.T @ self.probes
-            self._lift = np.linalg.solve(gram + ridge * np.eye(len(gram)), self.probes.T).T
+            self._lift = self.probes @ np.linalg.inv(gram + ridge * np.eye(len(gram)))
 
     def on(self, grid: Grid) -> "Patch":
         """For another grid with the same cells. It is the same work, unless either grid cuts the patch short."""
