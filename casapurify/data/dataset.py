@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 from pathlib import Path
 
 import numpy as np
@@ -117,11 +117,11 @@ class Dataset:
             raise DataError(f"{source.path} is inconsistent: rows name an antenna that it does not list.")
         if data.shape[2] != len(piece.channels):
             data, weights = data[:, :, piece.channels - first], weights[:, :, piece.channels - first]
-        located = np.isfinite(uvw).all(axis=1)
+        located = reduce(np.logical_and, np.isfinite(uvw).T)
         uvw[~located] = 0
         sound = (weights > 0) & (weights < np.inf) & np.isfinite(data)
-        sound &= (located & (one != two))[:, None]
-        sound &= piece.frequencies > 0
+        sound[:, np.flatnonzero(~located | (one == two))] = False
+        sound[..., np.flatnonzero(~(piece.frequencies > 0))] = False
         if piece.selection.uvrange:
             sound &= piece.selection.within_uvrange(uvw, piece.frequencies)
         if (mixing := piece.window.mixing) is not None:
@@ -131,7 +131,7 @@ class Dataset:
         _leave_out_zeros(piece, data, sound)
         if (jansky := source.jansky) != 1:
             data, weights = data * np.float32(jansky), weights / np.float32(jansky**2)
-        if not sound.all():
+        if not (intact := sound.all()):
             data[~sound], weights[~sound] = 0, 0
         uvw, phasor = piece.rephased(uvw, self.observation.centre)
         if phasor is not None:
@@ -140,22 +140,26 @@ class Dataset:
         chunk = Visibilities(
             uvw, piece.frequencies, piece.window.correlations, data, weights, time, one, two, scan, piece.number
         )
-        used = sound.max(axis=0).max(axis=1)
-        return chunk if used.all() else chunk.rows(used)
+        return chunk if intact or (used := sound.max(axis=0).max(axis=1)).all() else chunk.rows(used)
 
 
 def _cells(piece: Piece) -> list[Array]:
     """Data, weights and the `_COLUMNS`. A file that stores whole rows together is then read once, and not for each."""
     source, channels = piece.source, slice(int(piece.channels[0]), int(piece.channels[-1]) + 1)
+    count, samples, columns = len(piece.rows), list[Array](), list[Array]()
     with source.opened():
-        slabs = [
-            (*source.samples(piece.window_key, rows, channels), *(source.column(name, rows) for name in _COLUMNS))
-            for rows in np.array_split(piece.rows, -(-len(piece.rows) // _SLAB_ROWS))
-        ]
-    if len(slabs) == 1:
-        return list(slabs[0])
-    data, weights, *columns = zip(*slabs, strict=True)
-    return [np.concatenate(data, axis=1), np.concatenate(weights, axis=1), *map(np.concatenate, columns)]
+        for start in range(0, count, _SLAB_ROWS):
+            rows = piece.rows[slab := slice(start, start + _SLAB_ROWS)]
+            read, others = source.samples(piece.window_key, rows, channels), [source.column(n, rows) for n in _COLUMNS]
+            if len(rows) == count:
+                return [*read, *others]
+            samples = samples or [np.empty((len(own), count, own.shape[2]), own.dtype) for own in read]
+            columns = columns or [np.empty((count, *own.shape[1:]), own.dtype) for own in others]
+            for whole, own in zip(samples, read, strict=True):
+                whole[:, slab] = own
+            for whole, own in zip(columns, others, strict=True):
+                whole[slab] = own
+    return [*samples, *columns]
 
 
 def _leave_out_zeros(piece: Piece, data: Array, sound: Array) -> None:

@@ -24,7 +24,7 @@ _COLUMNS = {
 _SUBTABLES = ("SPECTRAL_WINDOW", "POLARIZATION", "DATA_DESCRIPTION", "FIELD", "ANTENNA")
 _KEYWORDS = ("pyuvdata_polconv", "pyuvdata_xorient")
 _PROBED_ROWS = 200
-_SLAB_ROWS = 1 << 17
+_SLAB_ROWS = 1 << 14
 _CACHE_BYTES = 1 << 22
 
 
@@ -116,8 +116,8 @@ class MeasurementSet(Source):
     def _choose_weights(self, window: int, choices: list[str], rows: Array) -> str:
         """The first that tells the samples apart. One that is the same everywhere may be a placeholder."""
         filled = [name for name in choices if self._holds_data(name, rows)]
-        varies = {name: self._survey(window, name, rows) for name in filled}
-        for name in [name for name in filled if varies[name] is None]:
+        varies = self._survey(window, filled, rows)
+        for name in [name for name in filled if name not in varies]:
             log.warning("%s of %s has no array in some rows, so it is not used.", name, self.path)
             filled.remove(name)
         if len(filled) < 2:
@@ -181,28 +181,35 @@ class MeasurementSet(Source):
         except RuntimeError:  # TaQL is the quicker, but refuses a column whose unit it does not know.
             return sum(not self._table.iscelldefined(name, row) for row in rows.tolist())
 
-    def _survey(self, window: int, name: str, rows: Array) -> bool | None:
-        """Whether a column of weights varies; None if some rows lack it. One with a single value is not read again."""
-        spectral, plain = "SPECTRUM" in name, self._table.getdminfo(name)["TYPE"] == "StandardStMan"
+    def _survey(self, window: int, names: list[str], rows: Array) -> dict[str, bool]:
+        """Whether each column of weights varies, less those that some rows lack.
+
+        They are read side by side, while the rows are in the cache. One with a single value is not read again.
+        """
         # That storage manager reports a missing array as it is read, which is quicker than asking.
-        if (spectral or not plain) and self._undefined(name, rows):
-            return None
-        varies, constant, rows = False, not spectral, _probe(rows) if spectral else rows
-        try:
-            first = self._table.getcell(name, int(rows[0])).flat[0]
-            for start in range(0, len(rows), _SLAB_ROWS):
-                own = read_cells(self._table, name, rows[start : start + _SLAB_ROWS])
+        plain = [n for n in names if "SPECTRUM" not in n and self._table.getdminfo(n)["TYPE"] == "StandardStMan"]
+        found = {name: set[float]() for name in names if name in plain or not self._undefined(name, rows)}
+        whole = {name for name in found if "SPECTRUM" not in name}
+        for start in range(0, len(rows), _SLAB_ROWS):
+            for name, values in list(found.items()):
+                if name not in plain and (len(values) > 1 or (start and "SPECTRUM" in name)):
+                    continue
+                some = _probe(rows) if "SPECTRUM" in name else rows[start : start + _SLAB_ROWS]
+                try:
+                    own = read_cells(self._table, name, some)
+                except RuntimeError:
+                    if not self._undefined(name, rows):
+                        raise
+                    del found[name]
+                    continue
                 # Flagged rows often have zeros, which say nothing of the rest.
-                varies, constant = varies or bool(((own != first) & (own > 0)).any()), constant and (own == first).all()
-                if varies and not plain:
-                    break
-        except RuntimeError:
-            if self._undefined(name, rows):
-                return None
-            raise
-        if constant:
-            self._constants[window, name] = first
-        return varies
+                if (positive := own[own > 0]).size < own.size:
+                    whole.discard(name)
+                values.update((positive.min(), positive.max()) if positive.size else ())
+        for name in whole:
+            if len(found.get(name, ())) == 1:
+                self._constants[window, name] = min(found[name])
+        return {name: len(values) > 1 for name, values in found.items()}
 
 
 def _probe(rows: Array) -> Array:

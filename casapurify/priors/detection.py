@@ -76,9 +76,9 @@ class MatchedFilters:
     def filter(self, width: float) -> tuple[Array, float]:
         """The spectrum of a Gaussian g of unit height, and √(gᵀNg): its signal over the image's noise."""
         along_y, along_x = (np.exp(-2 * (np.pi * width * axis) ** 2).astype(np.float32) for axis in self._frequencies)
-        blob = along_y * along_x
-        blob /= np.float32(np.sum(self.halves * blob))
-        return blob, max(float(np.sqrt(np.sum(self.halves * blob**2 * self._spectrum))), 1e-15)
+        blob = along_y * (along_x := along_x / np.float32(along_y.sum() * np.sum(self.halves * along_x)))
+        power = along_y[:, 0] ** 2 @ self._spectrum @ (self.halves * along_x**2).astype(np.float32)
+        return blob, max(float(np.sqrt(power)), 1e-15)
 
     def transform(self, image: Array) -> Array:
         return fft.r2c(image.astype(np.float32), nthreads=self._nthreads)
