@@ -88,10 +88,17 @@ def timed(command, **environment):
     return seconds, int(done.stderr.split()[-1]) / 1024
 
 
+def _remove(pattern):
+    """Deleting earlier outputs is no part of a job's time."""
+    for path in OUT.glob(pattern):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
 def ours(task, vis, launcher=(), program=("-m", "casapurify"), **parameters):
     """The summary of one whole process, with its `wall` seconds and `megabytes`."""
     words = [f"{name}={value}" for name, value in parameters.items()]
-    command = [*launcher, sys.executable, *program, task, vis, OUT / "ours", "overwrite=True", *words]
+    command = [*launcher, sys.executable, *program, task, vis, OUT / "ours", *words]
+    _remove("ours.*")
     wall, megabytes = timed(command)
     return {**json.loads((OUT / "ours.summary.json").read_text()), "wall": wall, "megabytes": megabytes}
 
@@ -103,7 +110,7 @@ def wsclean(vis, imsize, cell, options="-weight briggs 0"):
     size = ["-size", imsize, imsize, "-scale", f"{cell:.12f}asec", "-name", OUT / "wsclean"]
     # It adds a model column to its input, so it gets a copy.
     copy = OUT / "wsclean.ms"
-    shutil.rmtree(copy, ignore_errors=True)
+    _remove("wsclean*")
     shutil.copytree(vis, copy)
     return timed(["wsclean", *WSCLEAN.split(), *options.split(), *size, copy], OPENBLAS_NUM_THREADS="1")[0]
 

@@ -73,6 +73,17 @@ def test_weights_that_are_the_same_in_all_rows_but_the_last_are_read():
     assert peak(write_ms("a.ms", spoilt)) == pytest.approx(1, abs=1e-3)
 
 
+def test_weights_are_surveyed_to_the_last_slab_and_a_first_zero_is_no_variation(monkeypatch):
+    monkeypatch.setattr("casapurify.data.measurement_set._SLAB_ROWS", 100)
+    rows = np.arange(len(CLEAN.uvw))[:, None]
+    wild = rows > len(rows) - 50
+    columns = {"SIGMA": np.where(rows, 1.0, 0.0) + np.zeros(4), "WEIGHT": np.where(wild, 1e-9, 1.0) + np.zeros(4)}
+    with edit(vis := write_ms("a.ms", replace(CLEAN, data=CLEAN.data + 1e3 * wild[..., None]))) as table:
+        for name, values in columns.items():
+            table.putcol(name, values[:, : len(CLEAN.correlations)])
+    assert peak(vis) == pytest.approx(1, abs=1e-3)
+
+
 def test_files_are_not_averaged_together():
     compact = observe(ONE, sigma=1e-6, cell=6.0)
     compact.uvw /= 2

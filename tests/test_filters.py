@@ -7,6 +7,7 @@ from scipy.signal import fftconvolve
 from casapurify.core.grid import Grid
 from casapurify.operators.fourier_filter import FourierFilter
 from casapurify.operators.toeplitz import Toeplitz, kernel_grid
+from casapurify.products.beam import Beam, convolve
 
 SHAPES = [(1, 1), (5, 3), (16, 32), (37, 115), (72, 200), (128, 41)]
 
@@ -42,3 +43,12 @@ def test_the_preconditioner_is_symmetric_and_near_the_inverse(shape):
     assert np.sum(solved * second) == pytest.approx(np.sum(first * normal.precondition(second, 0.1)), rel=1e-3)
     error = np.linalg.norm(normal.forward(solved) + 0.1 * solved - first) / np.linalg.norm(first)
     assert error < 1.5 / np.sqrt(min(shape))
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_restoring_by_bands_of_rows_leaves_no_seam(shape, monkeypatch):
+    monkeypatch.setattr("casapurify.products.beam._BAND_PIXELS", 1)
+    grid, beam, image = Grid(*shape, 1e-5, 1e-5), Beam(2.1e-5, 1.3e-5, 0.7), drawn(shape)[1]
+    around = grid.resized(31, 31)
+    truth = fftconvolve(image, beam.sample(around.east, around.north), "same")
+    np.testing.assert_allclose(convolve(image[None], beam, grid)[0], truth, atol=1e-5)

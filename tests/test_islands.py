@@ -10,7 +10,7 @@ from truth import observe, pixels, write_ms
 
 from casapurify import tpolsara, tpurify
 from casapurify.core.tile import Tile
-from casapurify.imaging import islands
+from casapurify.imaging import island_set, islands
 from casapurify.imaging.island_map import IslandMap
 from casapurify.imaging.scout import Scout
 
@@ -87,6 +87,16 @@ def test_islands_have_their_own_spectra_and_rotation():
     assert islands_of(summary) and summary["converged"] and summary["flux"]["I"] == pytest.approx(0.7, rel=0.03)
     for kind, truths, tolerance in (("alpha", (-1.0, 0.3), 0.08), ("rm", (40, -70), 2)):
         np.testing.assert_allclose(pixels(summary, kind)[0, [39, 154], [44, 144]], truths, atol=tolerance)
+
+
+def test_a_slight_cycle_is_not_followed_by_a_pass_and_the_image_is_the_same(monkeypatch):
+    vis, runs = measured(BLOBS), []
+    for slight in (island_set.ISLANDS.slight, 0.0):
+        monkeypatch.setattr(island_set, "ISLANDS", replace(island_set.ISLANDS, slight=slight))
+        runs.append(tpolsara(vis, f"a{slight:g}", **FIELD))
+    spared, full = runs
+    assert spared["converged"] and spared["nmajordone"] < full["nmajordone"]
+    assert np.abs(pixels(spared, "image") - pixels(full, "image")).max() < full["noise"]["I"]
 
 
 def test_a_slower_solver_converges_on_islands():

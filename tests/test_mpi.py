@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from test_calibration import leaky
-from test_islands import BLOBS, FIELD, measured
-from truth import GRID, assert_sources_found, observe, write_ms
+from test_islands import BLOBS, FIELD, blob, islands_from, islands_of, measured
+from test_spectra import spectrum, wide
+from truth import GRID, assert_sources_found, observe, pixels, write_ms
 
 import casapurify
 
@@ -19,15 +20,15 @@ pytestmark = pytest.mark.skipif(
 )
 
 
-def two_ranks(*arguments):
+def launched(*arguments, ranks=2):
     # There may be fewer cores than ranks, so a waiting rank must give its core away.
-    options = "--allow-run-as-root --oversubscribe --bind-to none --mca mpi_yield_when_idle 1 -n 2"
+    options = f"--allow-run-as-root --oversubscribe --bind-to none --mca mpi_yield_when_idle 1 -n {ranks}"
     command = ["mpirun", *options.split(), sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300)
 
 
 def on_two_ranks(task, **options):
-    done = two_ranks("-m", "casapurify", task, "a.ms", "two", *(f"{k}={v}" for k, v in {**GRID, **options}.items()))
+    done = launched("-m", "casapurify", task, "a.ms", "two", *(f"{k}={v}" for k, v in {**GRID, **options}.items()))
     assert done.returncode == 0, done.stderr
     assert done.stderr.count("The picture is") == 1
     return json.loads(Path("two.summary.json").read_text())
@@ -67,7 +68,7 @@ if MPI.COMM_WORLD.rank == 1:
     likelihood.Likelihood.fit = fail
 casapurify.tpurify("a.ms", "two", parallel=True, **{GRID})
 """
-    done = two_ranks("-c", script)
+    done = launched("-c", script)
     assert done.returncode and "this rank lost its disk" in done.stderr and not list(Path().glob("two.*"))
 
 
@@ -81,11 +82,60 @@ islands.ISLANDS = dataclasses.replace(islands.ISLANDS, smallest_field=0)
 casapurify.tpurify("a.ms", "two", parallel=True, **{FIELD})
 casapurify.tpurify("a.ms", "begun", parallel=True, niter=20, **{FIELD})
 """
-    assert (done := two_ranks("-c", script)).returncode == 0, done.stderr
+    assert (done := launched("-c", script)).returncode == 0, done.stderr
     one = casapurify.tpurify("a.ms", "begun", restart=True, **FIELD)
     assert json.loads(Path("two.summary.json").read_text())["solutions"]["I"]["islands"] == 2 and one["converged"]
     assert Path("two.png").read_bytes().startswith(b"\x89PNG")
     assert np.abs(fits.getdata("two.image.fits") - fits.getdata("begun.image.fits")).max() < 4 * one["noise"]["I"]
+
+
+def test_tiles_give_the_image_of_one_with_spectra_rotation_a_beam_and_a_source_outside(monkeypatch):
+    """Four tiles meet in the middle of the point."""
+    shape = {place: (flux[0],) for place, flux in blob(-25, 30, 4, 1.0).items()}
+    sky = [(shape, spectrum(0.5, -1.0, 0.2, 40)), ({(31.6, 31.4): (1,)}, spectrum(0.2, -0.7, 0.1, 100))]
+    write_ms("wide.ms", wide(sky, channels=12))
+    measured({**BLOBS, (150.3, -90.2): (0.4, 0, 0, 0)})
+    calls = [
+        ("tpolsara", "wide.ms", {**FIELD, "cell": 8.0, "faraday": 200}),
+        ("tpurify", "a.ms", {**FIELD, "pb": "airy"}),
+    ]
+    script = f"""
+import dataclasses, casapurify, casapurify.imaging.islands as islands, casapurify.run.pipeline as pipeline
+pipeline._is_image_heavy = lambda job, dataset: True
+islands.ISLANDS = dataclasses.replace(islands.ISLANDS, smallest_field=0, largest_share=0.7)
+for task, vis, options in {calls}:
+    getattr(casapurify, task)(vis, task, parallel=True, **options)
+"""
+    islands_from(monkeypatch, 0)
+    alone = [getattr(casapurify, task)(vis, f"one-{task}", **options) for task, vis, options in calls]
+    assert (done := launched("-c", script, ranks=4)).returncode == 0, done.stderr
+    for (task, _, _), one in zip(calls, alone, strict=True):
+        four = json.loads(Path(f"{task}.summary.json").read_text())
+        assert four["converged"] and islands_of(four) and four["points_outside"] == (task == "tpurify")
+        assert np.nanmax(np.abs(pixels(four, "image") - pixels(one, "image"))) < one["noise"]["I"]
+
+
+def test_tiles_fetch_and_paste_any_window():
+    script = """
+import numpy as np
+from casapurify.core.ranks import world
+from casapurify.core.tile import Tile
+ranks = world()
+for seed in range(20):
+    random = np.random.default_rng(seed)
+    image = random.random((2, *random.integers(3, 40, 2)))
+    tile = Tile(image.shape[1:], ranks)
+    windows = [tuple(slice(*sorted(random.choice(n + 1, 2, replace=False))) for n in tile.field) for _ in range(7)]
+    own, wanted = tile.cut(image).copy(), windows[ranks.rank :: ranks.size]
+    assert all(np.array_equal(a, image[:, *b]) for a, b in zip(tile.fetch(own, wanted), wanted, strict=True))
+    y, x = random.integers(0, tile.field, (5, 2)).T
+    assert np.array_equal(tile.at(own, y, x), image[:, y, x])
+    for window in windows:
+        image[:, *window] += (piece := random.random(image[:, *window].shape))
+        tile.paste(own, [(window, piece)], add=True)
+    assert np.array_equal(tile.whole(own), image) and np.array_equal(tile.whole_on_root(own), image) == ranks.is_root
+"""
+    assert (done := launched("-m", "mpi4py", "-c", script, ranks=3)).returncode == 0, done.stderr
 
 
 def test_ranks_with_the_same_samples_share_facets_and_points():
@@ -104,4 +154,4 @@ for kind, fluxes in ((DirectSum, np.ones((1, 1, 1))), (SpectralSum, np.ones((1, 
     assert np.allclose(direct.forward(fluxes), waves, atol=1e-5)
     assert np.isclose(direct.adjoint(waves).reshape(6, -1)[0].sum(), waves.size, rtol=1e-5)
 """
-    assert (done := two_ranks("-c", script)).returncode == 0, done.stderr
+    assert (done := launched("-c", script)).returncode == 0, done.stderr

@@ -20,6 +20,7 @@ from truth import (
 )  # fmt: skip
 
 from casapurify import tpolsara, tpurify
+from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.direct_sum import DirectSum
 from casapurify.sources.coverage import Coverage
 from casapurify.sources.hessian import clusters
@@ -87,6 +88,21 @@ def test_the_restored_image_reaches_the_noise(name):
     assert summary["converged"] and not summary["warnings"]
     assert error.std() < 1.2 and np.abs(error).max() < 6
     assert summary["points_outside"] == (name == "outside") == listed(summary)["OUTSIDE"].sum()
+
+
+def test_points_that_are_left_out_of_later_fits_are_as_good_as_the_rest(monkeypatch):
+    random, without, spared = np.random.default_rng(0), Likelihood.without, []
+    places = np.mgrid[-22:100:14, -22:100:14].reshape(2, -1).T[:64] + random.uniform(-2, 2, (64, 2))
+    fluxes = NOISE * np.append(np.logspace(3, 2, 54), np.logspace(1.5, 1, 10))
+    sky = {tuple(place): (flux, 0, 0, 0) for place, flux in zip(places, fluxes, strict=True)}
+    monkeypatch.setattr(Likelihood, "without", lambda own, points: spared.append(len(points)) or without(own, points))
+    summary = tpurify(write_ms("a.ms", observe(sky, **QUIET)), "a", **{**GRID, "imsize": 128})
+    assert max(spared) >= 50 and summary["converged"] and not summary["warnings"]
+    found = listed(summary)
+    x, y = WCS(summary["outputs"]["image.fits"]).celestial.wcs_world2pix(found["RA"], found["DEC"], 0)
+    nearest = np.hypot(*(places[:54, :, None] + 32 - [y, x]).swapaxes(0, 1)).argmin(axis=1)
+    errors = (found["I"][nearest] - fluxes[:54]) / NOISE
+    assert errors.std() < 1.4 and np.abs(errors).max() < 4 and (np.diff(found["I"]) <= 0).all()
 
 
 def test_the_list_and_its_errors_match_the_truth():

@@ -88,6 +88,19 @@ def test_prox_is_the_minimiser(name, seed):
     np.testing.assert_allclose(function.prox(point, STEP).reshape(x.shape), x.value, atol=2e-3)
 
 
+@pytest.mark.parametrize("planes", [1, 3])
+def test_the_fused_update_of_the_cone_is_the_generic_one(planes):
+    random = np.random.default_rng(planes)
+    function = Cone(random.random((5, 7)) > 0.2)
+    function.charge = random.random((5, 7)).astype(np.float32)
+    state, mapped = random.standard_normal((2, planes, 5, 7)).astype(np.float32)
+    fused, generic = state.copy(), state.copy()
+    np.testing.assert_allclose(
+        function.reflect(fused, mapped, 1.6, STEP), Function.reflect(function, generic, mapped, 1.6, STEP), atol=1e-5
+    )
+    np.testing.assert_allclose(fused, generic, atol=1e-5)
+
+
 def test_fused_l1_updates_are_the_generic_ones():
     function = weighted(L1(0.8), WEIGHTS.astype(np.float32))
     state, mapped = RANDOM.standard_normal((2, *FLAT)).astype(np.float32)

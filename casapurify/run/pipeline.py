@@ -64,7 +64,8 @@ class Pipeline:
         self._available = available_memory()
         self._budget = job.memory or min(ranks.collect(self._available)) / 2
         if job.imsize:
-            check_memory(job.preparation.pixels, job.solved_planes, len(job.stokes), 0, _may_have_islands(job))
+            sizes = job.preparation.pixels, job.solved_planes, len(job.stokes)
+            check_memory(*sizes, 0, _may_have_islands(job), ranks.size, self._available)
         with watch.stage("reading"):
             self._dataset = cast(Dataset, ranks.agree(self._open() if ranks.is_root else None))
         if len(self._dataset.views.pointings) > 1:
@@ -110,6 +111,7 @@ class Pipeline:
             len(job.stokes) * (count if {"Q", "U"} <= set(job.stokes) else 1),
             data_bytes,
             _may_have_islands(job),
+            1 if job.mueller is not None or job.calibration.wanted else ranks.copies.size,
             self._available,
         )
         log.info(
