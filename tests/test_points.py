@@ -20,8 +20,11 @@ from truth import (
 )  # fmt: skip
 
 from casapurify import tpolsara, tpurify
+from casapurify.core.ranks import ALONE
 from casapurify.likelihood.likelihood import Likelihood
+from casapurify.likelihood.point_sum import PointSum
 from casapurify.operators.direct_sum import DirectSum
+from casapurify.sky.points import Points
 from casapurify.sources.coverage import Coverage
 from casapurify.sources.hessian import clusters
 
@@ -70,6 +73,27 @@ def test_faint_points_are_summed_roughly_but_far_below_the_noise(seed):
     assert not np.array_equal(found, exact.forward(fluxes[None, None])[0])
     # The image of the error, at the points, in units of the noise.
     assert np.abs(np.einsum("rck,rc->k", waves.conj(), found - waves @ fluxes)).max() / found.size < 0.03
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_kept_sum_follows_the_points_and_sums_only_what_has_changed(seed):
+    random, kept, counts, setting = np.random.default_rng(seed), PointSum(), [], (object(),)
+
+    def predict(points):
+        counts.append(len(points))
+        return points.fluxes[0] @ np.exp(1j * points.places)
+
+    table = random.normal(size=(40, 8))
+    for _ in range(6):
+        points = Points.from_table(table)
+        found = kept.of(points, setting, 1.0, ALONE, predict)
+        np.testing.assert_allclose(found, points.fluxes[0] @ np.exp(1j * points.places))
+        # Two go, one is new, and one is there twice.
+        table = np.vstack([random.permutation(table)[2:], random.normal(size=(1, 8)), table[:1]])
+    assert counts[0] == 40 and max(counts[1:]) < 8
+    for other, noise in ((setting, 0.4), ((object(),), 0.4)):
+        kept.of(points, other, noise, ALONE, predict)
+        assert counts.pop() == 40
 
 
 SKIES = {

@@ -88,9 +88,9 @@ class IslandSchedule:
     # Islands cost extra passes over the data. They pay in a field of this many pixels, up to this share of them.
     smallest_field: int = 1 << 19
     largest_share: float = 0.4
-    # An island's iterations in a cycle: about what a pass over the data costs.
-    steps: int = 30
-    most_cycles: int = 30
+    # An island's iterations in a cycle. More would go to fitting the sidelobes of the other islands' moves.
+    steps: int = 18
+    most_cycles: int = 50
     # If a cycle raises the noise by this factor, the islands' PSFs are no model of the data.
     diverged: float = 1.5
     # An island that grows finds its weights afresh if the last cycle lowered the noise by this factor.
@@ -102,7 +102,7 @@ class IslandSchedule:
     # A lone peak below this many σ becomes a point, as its shape cannot be measured.
     faint: float = 15.0
     # That is done once the noise is steady, or within this factor of the thermal one.
-    calm: float = 1.2
+    calm: float = 1.7
     # Where the noise stays steady, the limits of detection rise by this factor. What lies just at them would otherwise
     # cross them a peak at a time, for a cycle each.
     hysteresis: float = 1.1

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import StationTerms
 from casapurify.likelihood.data_statistics import DataStatistics
 from casapurify.likelihood.measurements import measurement
+from casapurify.likelihood.point_sum import FEWEST_KEPT
 from casapurify.likelihood.remainder import Remainder, Subtraction
 from casapurify.operators.measurement import FINEST_SINGLE_ACCURACY, Brightness, Fourier, Measurement, Mueller
 from casapurify.operators.normal import Normal
@@ -212,7 +213,10 @@ class Likelihood:
 
     def _roughly(self, wanted: Subtraction, data: list[Products]) -> list[Products] | None:
         cheap, pixels, grid = self.coarse, wanted.pixels, self.grid
-        base, start = self.remainder.base_for(wanted) or (replace(wanted, pixels=np.zeros_like(pixels)), data)
+        # With w-terms there are many facets, and a prediction skips those in which nothing has changed.
+        base, start, spent = self.remainder.base_for(wanted, rough=cheap.w_terms) or (
+            replace(wanted, pixels=np.zeros_like(pixels)), data, 0.0
+        )  # fmt: skip
         if base.spectra is wanted.spectra:
             moved = pixels - base.pixels
 
@@ -237,7 +241,7 @@ class Likelihood:
             reach = np.sqrt(far / max(whole, 1e-300))
             # The rms w is about a third of the longest.
             error += self.w_phase / 3 * float(reach) / grid.corner**2
-        return self.remainder.rough(wanted, start, change, error, self.weight)
+        return self.remainder.rough(wanted, start, change, error, self.weight, spent)
 
     @property
     def coarse(self) -> "Likelihood":
@@ -252,7 +256,12 @@ class Likelihood:
         if not self.points:
             return chunk.data
         with self.watch.stage("points"):
-            return chunk.data - self.whole_field.expected(chunk, self.points)
+            whole = self.whole_field
+            if len(self.points) < FEWEST_KEPT or not self.in_memory or self.spectra:
+                return chunk.data - whole.expected(chunk, self.points)
+            setting = chunk.uvw, chunk.frequencies, chunk.response, whole.mueller, whole.stations, whole.beams
+            predict = partial(whole.expected, chunk)
+            return chunk.data - self.remainder.points.of(self.points, setting, whole.noise, self.ranks.copies, predict)
 
     def plane(self, s: int) -> "Likelihood":
         """The data term of one Stokes parameter alone."""

@@ -9,6 +9,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.data.stokes import Products
+from casapurify.likelihood.point_sum import PointSum
 from casapurify.sky.band import Spectra
 
 # In σ: the norm of the error that a rough prediction may have. It is spread over all the beams that have changed.
@@ -38,10 +39,11 @@ class Remainder:
 
     def __init__(self) -> None:
         self._kept: dict[str, tuple[Subtraction, list[Products]]] = {}
-        self.variance = 0.0
+        self.variance, self.points, self._spent = 0.0, PointSum(), 0.0
 
     def clear(self) -> None:
         self._kept.clear()
+        self.points = PointSum()
 
     def known(self, wanted: Subtraction, rough: bool) -> list[Products] | None:
         found = (
@@ -50,35 +52,34 @@ class Remainder:
         return next(found, None)
 
     def exact(self, wanted: Subtraction, data: list[Products], predict: Callable[[Products], Array]) -> list[Products]:
-        self.clear()
+        self._kept.clear()
         chunks = [replace(own, data=own.data - predict(own)) for own in data]
         self._kept["exact"] = replace(wanted, pixels=wanted.pixels.copy()), chunks
         return chunks
 
-    def base_for(self, wanted: Subtraction) -> tuple[Subtraction, list[Products]] | None:
-        """The last exact one, if only the sky has changed since."""
-        base = self._kept.get("exact")
-        return (
-            base
-            if base and base[0].shares_setting(wanted) and (base[0].spectra is None) == (wanted.spectra is None)
-            else None
-        )
+    def base_for(self, wanted: Subtraction, rough: bool) -> tuple[Subtraction, list[Products], float] | None:
+        """The last exact or `rough` one, if only the sky has changed since, and the norm of its error."""
+        for kind, spent in (("rough", self._spent), ("exact", 0.0))[not rough :]:
+            base = self._kept.get(kind)
+            if base and base[0].shares_setting(wanted) and (base[0].spectra is None) == (wanted.spectra is None):
+                return *base, spent
+        return None
 
     def rough(
-        self,
-        wanted: Subtraction,
-        start: list[Products],
-        change: Callable[[Products], Array],
-        error: float,
-        weight: float,
-    ) -> list[Products] | None:
-        """`start` less a cheap prediction of the `change`, unless that is too large for its relative `error`."""
+        self, wanted: Subtraction, start: list[Products], change: Callable[[Products], Array], error: float,
+        weight: float, spent: float,
+    ) -> list[Products] | None:  # fmt: skip
+        """`start` less a cheap prediction of the `change`, unless that is too large for its relative `error`.
+
+        `spent` is the norm of the error that `start` has already.
+        """
         self._kept.pop("rough", None)
-        allowed, chunks = _TOLERANCE**2 * self.variance / error**2 * weight, []
+        power, chunks = 0.0, []
         for own in start:
             predicted = change(own)
-            allowed -= own.unit * float(np.sum(own.weights * np.abs(predicted) ** 2, dtype=float))
-            if allowed < 0:
+            power += own.unit * float(np.sum(own.weights * np.abs(predicted) ** 2, dtype=float))
+            self._spent = spent + error * (power / weight) ** 0.5
+            if self._spent > _TOLERANCE * self.variance**0.5:
                 return None
             chunks.append(replace(own, data=own.data - predicted))
         self._kept["rough"] = replace(wanted, pixels=wanted.pixels.copy()), chunks

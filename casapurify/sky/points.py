@@ -1,5 +1,6 @@
 """Sources much smaller than the beam, at free positions."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -69,6 +70,13 @@ class Points:
 
     def __getitem__(self, chosen: Array | list[int]) -> "Points":
         return Points.from_table(self.table[chosen])
+
+    def numbers_of(self, others: "Points") -> Array:
+        """For each of them, which of these is the very same, or −1. None is matched twice."""
+        known = defaultdict(list)
+        for number, own in enumerate(self.table):
+            known[own.tobytes()].append(number)
+        return np.array([(known[own.tobytes()] or [-1]).pop() for own in others.table], int)
 
     def with_fluxes(self, fluxes: Array) -> "Points":
         return replace(self, fluxes=fluxes)

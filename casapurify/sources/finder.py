@@ -79,10 +79,12 @@ class Finder:
             if faint is not None and len(faint):
                 edited = self._with_faint(likelihood, edited or sky, fit, faint)
             self._swept = None if edited else looked_at
-            stale = likelihood.ranks.agree(
-                self._fitted.stale(likelihood, sky, fit.residual, sigma, self._patience) | refit
+            staleness = likelihood.ranks.agree(
+                self._fitted.staleness(likelihood, sky, fit.residual, sigma, self._patience)
             )
-            if not (edited or stale.any()):
+            stale = (staleness > 1) | refit
+            few = stale.sum() <= thresholds.FEW_STALE * len(stale) and (staleness < thresholds.VERY_STALE).all()
+            if few and not edited:
                 return None
             sky = edited or sky
             revised, exact = self._refit(likelihood, sky, sigma, self._at_rest(likelihood, sky.points, stale))
@@ -167,7 +169,7 @@ class Finder:
         """Which can be left out of a fit, if so many can that it pays. `stale` is for those of the last fit."""
         if not likelihood.in_memory or np.count_nonzero(~stale) < thresholds.FEWEST_AT_REST:
             return None
-        numbers = self._fitted.numbers_of(points)
+        numbers = self._fitted.points.numbers_of(points)
         resting = (numbers >= 0) & ~stale[numbers] & likelihood.grid.contains(points.places)
         for members in clusters(self._coverage, points.places):
             resting[members] = resting[members].all()

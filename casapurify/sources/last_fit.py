@@ -25,21 +25,16 @@ class LastFit:
 
     def after(self, earlier: "LastFit") -> "LastFit":
         """Points that have not moved since were left out of this fit."""
-        numbers = earlier.numbers_of(self.points)
+        numbers = earlier.points.numbers_of(self.points)
         return LastFit(self.points, self.grid, np.where(numbers < 0, self.around, earlier.around[..., numbers]))
 
-    def numbers_of(self, points: Points) -> Array:
-        """Among its own, or −1."""
-        known = {own.tobytes(): number for number, own in enumerate(self.points.table)}
-        return np.array([known.get(own.tobytes(), -1) for own in points.table], int)
-
-    def stale(self, likelihood: Likelihood, sky: Sky, residual: Array, sigma: float, patience: float) -> Array:
-        """Around which points the residual has changed by enough to matter. On pixels, that is `patience` σ."""
+    def staleness(self, likelihood: Likelihood, sky: Sky, residual: Array, sigma: float, patience: float) -> Array:
+        """How far the residual has changed around each point, over what matters: `patience` σ for one on pixels."""
         if self.points is not sky.points or self.grid != likelihood.grid:
-            return np.ones(len(sky.points), bool)
+            return np.full(len(sky.points), np.inf)
         covered = _around(likelihood, sky.points, sky.pixels)[0].any(axis=0)
         limits = sigma * np.where(covered, patience, thresholds.REFIT_DUE)
-        return np.asarray((np.abs(_around(likelihood, sky.points, residual) - self.around) > limits).any(axis=(0, 1)))
+        return np.abs(_around(likelihood, sky.points, residual) - self.around).max(axis=(0, 1)) / limits
 
 
 def _around(likelihood: Likelihood, points: Points, image: Array) -> Array:

@@ -45,6 +45,8 @@ MOST_EDITS = 12
 # The joint fit ends with a step that moves no point's image by this many σ, which leaves about a fifth of that. It is
 # due again at the second figure.
 FIT_TOLERANCE, REFIT_DUE = 0.4, 0.5
+# Among hundreds, some are always just due. This share of them may wait, up to this many times as far out.
+FEW_STALE, VERY_STALE = 0.01, 2.0
 # Points that are not due stay out of a fit, if they are so many and this share of all. That costs a prediction of them.
 FEWEST_AT_REST, LEAST_SHARE_AT_REST = 50, 0.5
 # Pixels under a point trade flux with it for ever, and leave about this much in the residual as they do.
