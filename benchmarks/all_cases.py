@@ -75,7 +75,7 @@ def plot(axes, label, results):
         axes.annotate(name, places[0], offset, textcoords="offset points", ha="center", fontsize=8)
     handles, names = axes.get_legend_handles_labels()
     unique = dict(zip(names, handles, strict=True))
-    axes.legend(unique.values(), unique.keys())
+    axes.legend(unique.values(), unique.keys(), loc="lower right")
     axes.set(xlabel="Seconds", ylabel=label)
     axes.margins(0.1)
 

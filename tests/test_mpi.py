@@ -51,9 +51,10 @@ def test_two_ranks_give_the_image_of_one(task, options):
 
 @pytest.mark.parametrize("solver", ["sdmm", "rpd"])
 def test_block_solvers_spread_their_blocks(solver):
-    write_ms("a.ms", observe(channels=1))
+    write_ms("a.ms", observe(channels=1, sigma=0.15))
     summary = on_two_ranks("tpurify", solver=solver, blocks=4, epsilon=1.05, prior="dirac", reweights=0)
     assert summary["solutions"]["I"]["blocks"] == 4 and summary["residual_over_bound"] < 1.01
+    assert summary["converged"]
     assert_sources_found(summary, tolerance=0.05)
 
 

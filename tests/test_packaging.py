@@ -42,7 +42,8 @@ def test_an_installed_copy_images_with_no_write_access_to_itself(source, tmp_pat
         "a",
         "imsize=128",
         "cell=1arcsec",
-        "prior=dirac",
+        # Both hold the same files, so the solver's kernels are compiled for one alone.
+        "prior=dirac" if source == "wheel" else "niter=0",
         env=environment,
     )
     assert Path("a.png").exists() and list(Path("cache").rglob("*.kernel")) and not list(packages.rglob("*.kernel"))
