@@ -55,7 +55,7 @@ class IslandSet:
         self._regularise, self._coupling, self._islands = regularise, Coupling(likelihood), list[_Island]()
         # Ranks that share the samples must all take part in every PSF.
         self._apart = likelihood.ranks.copies.size > 1
-        self._psfs = [LocalPsfs(share, likelihood.ranks.copies) for _, _, share in shares_of(likelihood)]
+        self._psfs = [LocalPsfs(share) for _, _, share in shares_of(likelihood)]
 
     def lay_out(self, windows: list[Window], field: Progress, noise: float) -> None:
         """New and grown islands go, from the largest down, to the rank with the least to do."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from casapurify.core.grid import Grid, Window
-from casapurify.core.ranks import ALONE, Ranks
+from casapurify.core.ranks import ALONE
 from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, averaged_over_field, seen_from
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.toeplitz import Kernels, kernel_grid
@@ -22,15 +22,16 @@ _Place = tuple[Grid, tuple[float, float]]
 class LocalPsfs:
     """The PSFs of a window's own direction. Each costs a pass, so neighbours share them, and so do `copies`."""
 
-    def __init__(self, likelihood: Likelihood, copies: Ranks) -> None:
-        """The `copies` are ranks that have all the samples each."""
+    def __init__(self, likelihood: Likelihood) -> None:
+        copies = likelihood.ranks.copies
         self._likelihood = replace(likelihood, ranks=ALONE) if copies.size > 1 else likelihood
         self._copies, self._places, self._made = copies, list[_Place](), list[Kernels]()
 
     def prepare(self, windows: list[Window]) -> None:
         """On every rank, for the windows of all of them."""
         for grid, centre in map(self._likelihood.grid.placed, windows):
-            if self._serving(grid, centre) is None and not self._is_wide(grid):
+            narrow = seen_from(self._likelihood, grid, centre).w_phase <= WIDE_FIELD_PHASE
+            if narrow and self._serving(grid, centre) is None:
                 roomy = grid.resized(*(max(int(_ROOM * side), _SMALLEST) for side in grid.shape))
                 self._places.append((kernel_grid(roomy), centre))
         new, copies = self._places[len(self._made) :], self._copies
@@ -45,9 +46,6 @@ class LocalPsfs:
         if (number := self._serving(grid, centre)) is None:
             return averaged_over_field(seen_from(self._likelihood, grid, centre)).kernels(kernel_grid(grid))
         return _cut(self._made[number], kernel_grid(grid).window_in(self._places[number][0]))
-
-    def _is_wide(self, grid: Grid) -> bool:
-        return grid.w_phase(self._likelihood.statistics.longest[2]) > WIDE_FIELD_PHASE
 
     def _serving(self, grid: Grid, centre: tuple[float, float]) -> int | None:
         wanted, turn = kernel_grid(grid), 2 * np.pi * self._likelihood.statistics.longest[2] * grid.corner

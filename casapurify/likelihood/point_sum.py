@@ -27,11 +27,10 @@ class PointSum:
         predict: Callable[[Points], Array],
     ) -> Array:
         """`setting` is the objects that `predict` depends on, and the `ranks` share its work. Do not write to this."""
-        if self._kept:
-            was, first_noise, before, values = self._kept
+        if self._kept and all(own is theirs for own, theirs in zip(setting, self._kept[0], strict=True)):
+            _, first_noise, before, values = self._kept
             gone, new = before[points.numbers_of(before) < 0], points[before.numbers_of(points) < 0]
-            same = all(own is theirs for own, theirs in zip(setting, was, strict=True))
-            if ranks.agree(same and first_noise <= _DEEPER * noise and 2 * (len(gone) + len(new)) < len(points)):
+            if ranks.agree(first_noise <= _DEEPER * noise and 2 * (len(gone) + len(new)) < len(points)):
                 if change := Points.joined([gone.with_fluxes(-gone.fluxes), new]):
                     values = values + predict(change)
                 self._kept = setting, first_noise, Points.from_table(points.table), values
