@@ -95,6 +95,10 @@ def ranks_on_this_machine() -> int:
 
 
 def world() -> Ranks:
+    # On one machine Open MPI needs only shared memory, and loading its networks' libraries takes a fifth of a second.
+    chosen = any(f"OMPI_MCA_{name}" in os.environ for name in ("pml", "btl", "mtl"))
+    local = launched_size() == ranks_on_this_machine() > 1 and not chosen
+    os.environ.update(settings := {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,vader"} if local else {})
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -102,4 +106,7 @@ def world() -> Ranks:
             f"Running on several ranks needs mpi4py and an MPI library ({error}). "
             "Install the 'mpi' extra, or run one process."
         ) from error
+    finally:
+        for name in settings:
+            del os.environ[name]
     return Ranks(MPI.COMM_WORLD)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from mmap import MAP_PRIVATE, mmap
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,21 @@ from numpy.typing import ArrayLike
 from casapurify.core.arrays import Array, indices_of
 from casapurify.core.grid import Window
 from casapurify.core.ranks import ALONE, Ranks
+from casapurify.core.record import record
+
+
+@record
+class Scattered:
+    """An image that is zero but for some `parts`, each its indices and its values. numpy takes it for an array."""
+
+    shape: tuple[int, ...]
+    parts: Sequence[tuple[tuple[Array, ...], Array]]
+
+    def __array__(self, dtype: None = None, copy: bool | None = None) -> Array:
+        image = np.zeros(self.shape, self.parts[0][1].dtype)
+        for at, values in self.parts:
+            image[at] = values
+        return image
 
 
 class Tile:
@@ -67,19 +82,12 @@ class Tile:
         return image
 
     def whole_on_root(self, own: Array) -> Array | None:
-        """For an image that is mostly zero."""
+        """For an image that is mostly zero, and that may never be looked at: it is a `Scattered` until it is."""
         if not self.is_part:
             return own
         *planes, y, x = at = indices_of(own != 0)
         parts = self.ranks.gather(((*planes, y + self.corner[0], x + self.corner[1]), own[at]))
-        if not parts:
-            return None
-        # Only the pages that are written to take memory. numpy would ask for pages of megabytes.
-        pages = mmap(-1, own[..., 0, 0].nbytes * self.field[0] * self.field[1], MAP_PRIVATE)
-        image = np.frombuffer(pages, own.dtype).reshape(*own.shape[:-2], *self.field)
-        for at, values in parts:
-            image[at] = values
-        return image
+        return cast(Array, Scattered((*own.shape[:-2], *self.field), parts)) if parts else None
 
     def fetch(self, own: Array, windows: Sequence[Window]) -> list[Array]:
         """Copies of some windows. Each rank asks for those that it wants."""

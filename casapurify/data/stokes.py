@@ -1,6 +1,6 @@
 """From correlations to the products that constrain the chosen Stokes parameters."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
 
@@ -100,6 +100,17 @@ class Products:
         return replace(
             self, uvw=self.uvw[rows], data=self.data[:, rows], weights=self.weights[:, rows], layout=(),
             origins=None if self.origins is None else self.origins[rows],
+        )  # fmt: skip
+
+    @classmethod
+    def of_rows(cls, parts: Sequence["Products"]) -> "Products":
+        """One after another. They have the same frequencies, response and view."""
+        unit, first = max(own.unit for own in parts), parts[0]
+        return replace(
+            first, uvw=np.concatenate([own.uvw for own in parts]), unit=unit,
+            data=np.concatenate([own.data for own in parts], axis=1),
+            weights=np.concatenate([own.weights * np.float32(own.unit / unit) for own in parts], axis=1),
+            origins=None if first.origins is None else np.concatenate([own.origins for own in parts]),
         )  # fmt: skip
 
     def coupling(self, s: int, t: int, real: type = np.float32) -> Array | None:

@@ -33,12 +33,17 @@ class IslandMap:
     def holds(self, y: Array, x: Array) -> Array:
         return self._cells[y // self._cell, x // self._cell]
 
+    def mask(self, rows: Array, columns: Array) -> Array:
+        """(row, column): which pixels of a lattice it holds."""
+        return self._cells.take(columns // self._cell, 1)[rows // self._cell]
+
     def cover(self, pixels: Array, reaches: Array | float = 0.0) -> None:
         """Take in all within reach of some pixels (place, 2), and the margin."""
         half = np.reshape(reaches, (-1, 1)) + self._margin
         boxes = np.clip(np.hstack([pixels - half, pixels + half]), 0, np.tile(self._shape, 2) - 1) // self._cell
         limits = self._cells.shape * 2
-        distinct = np.unravel_index(np.unique(np.ravel_multi_index(tuple(boxes.astype(int).T), limits)), limits)
+        keys = np.sort(np.ravel_multi_index(tuple(boxes.astype(int).T), limits))
+        distinct = np.unravel_index(keys[np.diff(keys, prepend=-1) > 0], limits)
         for top, left, bottom, right in np.transpose(distinct).tolist():
             if not self._cells[top : bottom + 1, left : right + 1].all():
                 self._join(np.array([top, left, bottom + 1, right + 1]))

@@ -8,6 +8,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
+from casapurify.core.record import record
 from casapurify.core.threads import shared_out
 from casapurify.core.tile import Tile, within
 from casapurify.imaging.method import Method, Progress, Solution, Unobserved
@@ -27,6 +28,14 @@ from casapurify.sources.cutout import Cutout
 
 Regularise = Callable[[Likelihood, Array | None], Regulariser]
 """The prior and the constraint for a data term's pixels, given where they may be non-zero."""
+
+
+@record
+class Foreseen:
+    """A fit that lacks the sidelobes of the islands' last moves. Unless those were `slight`, a pass is still due."""
+
+    fit: Fit
+    slight: bool
 
 
 @dataclass(eq=False)
@@ -58,21 +67,24 @@ class IslandSet:
         self._psfs = [LocalPsfs(share) for _, _, share in shares_of(likelihood)]
 
     def lay_out(self, windows: list[Window], field: Progress, noise: float) -> None:
-        """New and grown islands go, from the largest down, to the rank with the least to do."""
+        """A grown island stays on its rank. New ones go, from the largest down, to the rank with the least to do."""
         old, islands = self._islands, [own for own in self._islands if own.window in windows]
-        loads = [sum(cost(own.window) for own in islands if own.rank == rank) for rank in range(self._ranks.size)]
         fresh = sorted((own for own in windows if all(own != island.window for island in old)), key=cost, reverse=True)
         for psfs in self._psfs:
             psfs.prepare(fresh)
-        new = shared_out(fresh, cost, loads)
-        for rank, window in ((rank, window) for rank, batch in enumerate(new) for window in batch):
-            island = _Island(window, rank, [], field.unweighted() if old else field, noise)
+        new = []
+        for window in fresh:
             inner = [own for own in old if _holds(window, own.window) and own.sigma < ISLANDS.deeper * noise]
             if parent := max(inner, key=lambda own: cost(own.window), default=None):
-                island = replace(parent, window=window, psfs=[])
-            if island.rank == self._ranks.rank or not self._apart:
-                island.psfs = [own.at(window) for own in self._psfs]
-            islands.append(island)
+                islands.append(replace(parent, window=window, psfs=[]))
+            else:
+                new.append(window)
+        loads = [sum(cost(own.window) for own in islands if own.rank == rank) for rank in range(self._ranks.size)]
+        for rank, batch in enumerate(shared_out(new, cost, loads)):
+            islands += [_Island(window, rank, [], field.unweighted() if old else field, noise) for window in batch]
+        for island in islands:
+            if island.window in fresh and (island.rank == self._ranks.rank or not self._apart):
+                island.psfs = [own.at(island.window) for own in self._psfs]
         self._islands = islands
 
     def is_at_rest(self, windows: list[Window], tile: Tile, pixels: Array, fit: Fit, noise: float) -> bool:
@@ -82,10 +94,10 @@ class IslandSet:
 
     def solve(
         self, likelihood: Likelihood, pixels: Array, fit: Fit, noise: float, steps: int
-    ) -> tuple[Array, int, Fit | None]:
+    ) -> tuple[Array, int, Foreseen | None]:
         """The field's pixels after at most `steps` iterations of each restless island, and the most that one took.
 
-        The last is their fit, if they have changed so little that it needs no pass over the data.
+        The last is their fit, if they have changed so little that it can be told without a pass over the data.
         """
 
         def rounds(window: Window, seen: Seen, others: Callable[[], Array], threads: int) -> Iterator[Array | Solution]:
@@ -120,18 +132,19 @@ class IslandSet:
 
     def _foreseen(
         self, tile: Tile, fit: Fit, restless: list[tuple[_Island, Cutout]], solved: list[Solution], noise: float
-    ) -> Fit | None:
+    ) -> Foreseen | None:
         changes = [
             (cutout.window, solution.fit.residual - cutout.residual, solution.fit.chi2 - fit.chi2)
             for (_, cutout), solution in zip(restless, solved, strict=True)
         ]
-        if any(self._ranks.collect(any(np.abs(own).max() > ISLANDS.slight * noise for _, own, _ in changes))):
+        largest = max(self._ranks.collect(max((float(np.abs(own).max()) for _, own, _ in changes), default=0.0)))
+        if largest > ISLANDS.modest * noise:
             return None
         residual, chi2 = fit.residual.copy(), fit.chi2
         for window, change, gain in chain(*self._ranks.collect(changes)):
             tile.paste(residual, [(window, change)], add=True)
             chi2 += gain
-        return replace(fit, residual=residual, chi2=chi2, rough=True)
+        return Foreseen(replace(fit, residual=residual, chi2=chi2, rough=True), largest <= ISLANDS.slight * noise)
 
     def _restless(self, tile: Tile, pixels: Array, fit: Fit, noise: float) -> list[tuple[_Island, Cutout]]:
         """Those of this rank."""

@@ -44,6 +44,7 @@ class Islands:
         self._likelihood = replace(likelihood, divided=likelihood.is_divisible)
         self._tile = self._likelihood.tile
         self._finder, self._renewal, self._tried = finder, renewal, np.zeros((0, 2))
+        self._pass_is_due = False
         self._scout = Scout(self._likelihood.first_psf(), self._tile, likelihood.nthreads)
         self._map = IslandMap(likelihood.grid.shape, self._scout.width)
         self._set = IslandSet(likelihood, stokes, method, support, regularise)
@@ -88,6 +89,8 @@ class Islands:
             found = self._look(ISLANDS.hysteresis if steady and was_steady else 1.0)
             diverged = self._noise > ISLANDS.diverged * before
             self._revise_points(found, steady)
+            if self._pass_is_due:
+                self._adopt(progress.sky, self._term(progress.sky).roughly.fit(progress.pixels))
             self._extend(found, steady)
             self._note(steps, change, observer)
             if steady and self._set.is_at_rest(self._map.windows, self._tile, progress.pixels, self.fit, self._noise):
@@ -118,12 +121,14 @@ class Islands:
             self._adopt(sky, self._term(sky).roughly.fit(sky.pixels))
         elif steps and foreseen:
             self.progress.sky = sky
-            self._measure(foreseen)
+            self._measure(foreseen.fit)
+            self._pass_is_due = not foreseen.slight
         return float(np.sqrt(moved / max(size, moved))) if moved else 0.0, steps
 
     def _adopt(self, sky: Sky, fit: Fit) -> None:
         self.progress.sky = sky
         self.progress.major_cycles += 1
+        self._pass_is_due = False
         self._measure(fit)
 
     def _measure(self, fit: Fit) -> None:
@@ -141,7 +146,7 @@ class Islands:
     def _look(self, margin: float = 1.0) -> Findings:
         signed, ranks = physical_constraint(self._stokes, self._method.constraint) is Signed, self._likelihood.ranks
         return ranks.agree(
-            self._scout.look(self.fit.residual[0], self._thermal, self._map.holds, self._support, signed, margin)
+            self._scout.look(self.fit.residual[0], self._thermal, self._map, self._support, signed, margin)
         )
 
     def _is_faint(self, found: Findings) -> Array:

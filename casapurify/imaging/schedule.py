@@ -112,6 +112,8 @@ class IslandSchedule:
     coupling: float = 0.4
     # In σ: a cycle that changes no island's residual by more is not followed by a pass, as its sidelobes do not show.
     slight: float = 2.0
+    # Up to this they are too faint to mislead a search, and the pass can wait for the one that the points need.
+    modest: float = 8.0
 
 
 PENALISED = PenalisedSchedule()

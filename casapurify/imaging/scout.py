@@ -1,15 +1,14 @@
 """Where the residual of a large field shows emission that no island has taken up."""
 
-from collections.abc import Callable
-
 import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array
 from casapurify.core.record import record
 from casapurify.core.tile import Tile, corner_of
+from casapurify.imaging.island_map import IslandMap
+from casapurify.operators.maxima import highest_in, local_maxima
 from casapurify.priors.detection import EDGE_WIDTHS, detection_limit, filter_widths, half_plane_shares, robust_deviation
-from casapurify.sources.peaks import local_maxima
 
 # Sidelobes seldom pass the first share of the highest peak at any scale. Above the second, it is enough to stand
 # clear of the ripples at one's own scale.
@@ -17,9 +16,6 @@ _SURELY_REAL, _OFTEN_FALSE = 0.5, 0.02
 # In its filter's widths: how far a source reaches, and how near a finer one that outdoes it may be.
 _REACH, _RIVAL = 2.5, 1.5
 _ROWS_AT_ONCE = 128
-
-Held = Callable[[Array, Array], Array]
-"""Whether the pixels at y and x are in an island."""
 
 
 @record
@@ -43,7 +39,10 @@ class Scout:
         )
         widths = filter_widths(np.fft.ifftshift(tile.fetch(psf, [(rows, columns)])[0]), tile.field)
         self.width, self.beam_pixels = float(widths[0]), max(2 * np.pi * float(widths[0]) ** 2, 1.0)
-        shapes = [np.minimum(2 * np.ceil(0.75 * field / width), field).astype(int) for width in widths[1:]]
+        shapes = [
+            np.minimum([2 * fft.good_size(int(own) + 1, True) for own in 0.75 * field / width], field)
+            for width in widths[1:]
+        ]
         self._finest = shapes[0] if shapes else np.array([2, 2])
         down, along = (
             1 - np.abs(2 * (np.arange(size)[own] - size // 2) / size).astype(np.float32)
@@ -59,7 +58,7 @@ class Scout:
             self._levels.append((width, shape, (blob / (response * field.prod())).astype(np.float32)))
 
     def look(
-        self, plane: Array, sigma: float, held: Held, allowed: Array | None, signed: bool, margin: float = 1.0
+        self, plane: Array, sigma: float, islands: IslandMap, allowed: Array | None, signed: bool, margin: float = 1.0
     ) -> Findings:
         """`plane` is the tile's, `sigma` the thermal noise, and `allowed` (y, x) where the field's sky may be.
 
@@ -67,7 +66,13 @@ class Scout:
         """
         tile, field, spectrum = self._tile, np.array(self._tile.field), self._spectrum(plane)
         scores = [
-            fft.c2r(_lowest(spectrum, shape) * gain, lastsize=shape[1], forward=False) / sigma
+            fft.c2r(
+                _lowest(spectrum, shape) * (gain / np.float32(sigma)),
+                lastsize=shape[1],
+                forward=False,
+                nthreads=self._nthreads,
+                allow_overwriting_input=True,
+            )
             for _, shape, gain in self._levels
         ]
         ripples = [robust_deviation(plane, tile) / sigma, *map(robust_deviation, scores)]
@@ -77,7 +82,7 @@ class Scout:
             limit = margin * detection_limit(field.prod() / self.beam_pixels / 4**level)
             least = limit * max(ripples[0], 1)
             if level:
-                pixels, heights = self._wide_peaks(scores[level - 1], held, least, limit * ripples[level], width)
+                pixels, heights = self._wide_peaks(scores[level - 1], islands, least, limit * ripples[level], width)
                 rivals = np.array(
                     [
                         self._rivals(fine, pixels, width) / sigma,
@@ -90,7 +95,7 @@ class Scout:
                 heights, kept = heights / sigma, np.ones(len(pixels), bool)
                 wide = heights < scores[0][*(pixels * scores[0].shape // field).T] if scores else ~kept
             kept &= True if allowed is None else allowed[*pixels.T]
-            clear, inside = heights > limit * ripples[level], held(*pixels.T)
+            clear, inside = heights > limit * ripples[level], islands.holds(*pixels.T)
             tables.append(np.column_stack([pixels, _REACH * width * wide, heights, clear, inside])[kept])
         table = np.concatenate(tables)
         reaches, heights, clear, within = table[:, 2], table[:, 3], table[:, 4], table[:, 5] > 0
@@ -116,25 +121,26 @@ class Scout:
         pixels = pixels[tile.holds(*pixels.T)]
         return tile.joined(pixels), tile.joined(plane[*(pixels - tile.corner).T])
 
-    def _wide_peaks(self, score: Array, held: Held, least: float, clear: float, width: float) -> tuple[Array, Array]:
+    def _wide_peaks(
+        self, score: Array, islands: IslandMap, least: float, clear: float, width: float
+    ) -> tuple[Array, Array]:
         """Beyond the islands, and away from the edge."""
         field = np.array(self._tile.field)
         rows, columns = (np.arange(fewer) * size // fewer for size, fewer in zip(field, score.shape, strict=True))
-        inside = held(rows[:, None], columns)
+        inside = islands.mask(rows, columns)
+        unfitted, score = float(np.abs(score[inside]).max(initial=0)), score.copy()
+        score[inside] = 0
         # What the prior leaves unfitted in the islands has long sidelobes at wide scales.
-        peaks = local_maxima(score * ~inside, max(least, min(float(np.abs(score[inside]).max(initial=0)), clear)))
+        peaks = local_maxima(score, max(least, min(unfitted, clear)))
         pixels, edge = peaks * field // score.shape, EDGE_WIDTHS * width
         kept = np.all((pixels >= edge) & (pixels < field - edge), axis=1)
         return self._tile.ranks.agree((pixels[kept], score[*peaks[kept].T]))
 
     def _rivals(self, score: Array, pixels: Array, width: float, whole: bool = False) -> Array:
         """The highest value near each pixel, of the tile's score or of a coarser one of the `whole` field."""
-        tile, heights = Tile(score.shape) if whole else self._tile, []
-        for pixel in pixels:
-            low, high = ((pixel + side * _RIVAL * width) * tile.field / self._tile.field for side in (-1, 1))
-            rows, columns = (slice(max(int(a), 0), int(b) + 1) for a, b in zip(low, high, strict=True))
-            heights.append(float(tile.seen(score, (rows, columns)).max(initial=-np.inf)))
-        return tile.highest(heights)
+        tile = Tile(score.shape) if whole else self._tile
+        low, high = ((pixels + side * _RIVAL * width) * tile.field / self._tile.field for side in (-1, 1))
+        return tile.highest(highest_in(score, low.astype(int) - tile.corner, high.astype(int) + 1 - tile.corner))
 
 
 def _rows(shape: Array) -> Array:

@@ -17,7 +17,7 @@ Rounds = Callable[[Window, Seen, Callable[[], Array], int], Iterator[Array | Sol
 """A `Path`'s, given its window, how that is seen, what the other islands have done to its residual, and its threads."""
 
 # What an island costs however small it is, in pixels.
-_OVERHEAD = 6000
+_OVERHEAD = 9000
 
 
 def cost(window: Window) -> int:

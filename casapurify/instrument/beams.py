@@ -1,6 +1,6 @@
 """The beams of a mosaic's pointings, of a mixed array's baselines, or of one pointing across a wide band."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from casapurify.instrument.primary_beam import Pattern
 # Where a model says that a beam is nil, it only means too weak to know.
 _FAINTEST = 1e-4
 _CACHE_BYTES = 4e8
-_SIDE_STEP, _STRIP = 16, 1 << 17
+_SIDE_STEP, _STRIP = 16, 1 << 15
 
 
 class Beams:
@@ -34,14 +34,14 @@ class Beams:
         self._weights = {view: weight / sum(weights.values()) for view, weight in weights.items() if weight}
         squares = np.zeros(grid.shape, np.float32)
         for view, weight in self._weights.items():
-            window = self.window(view)
-            for frequency in frequencies:
-                squares[window] += weight / len(frequencies) * self._power(view, window, frequency) ** 2
+            for strip, places in self._strips(self.window(view)):
+                for frequency in frequencies:
+                    squares[strip] += weight / len(frequencies) * patterns[view].power(places, frequency) ** 2
         self.share = 1.0
         if is_mosaic:
             centres = np.array([self._patterns[view].extent(self.frequency)[0] for view in self._weights])
             self.share = max(float(squares.max()), float(self._exact(centres[:: len(centres) // 30 + 1]).max() ** 2))
-        self.pb = np.sqrt(squares / np.float32(self.share))
+        self.pb = np.sqrt(np.divide(squares, np.float32(self.share), out=squares), out=squares)
         self._gains: dict[tuple[float, ...], Array] = {}
         self._last: tuple[bytes, Array] = b"", np.zeros(0)
 
@@ -107,17 +107,19 @@ class Beams:
         return self._over(np.where(inside, powers, np.maximum(np.abs(powers), _FAINTEST)), pb) * (covered | ~inside)
 
     def _gain(self, view: int, frequency: float, window: Window) -> Array:
-        power, pb = self._power(view, window, frequency), self.pb[window]
+        power = np.concatenate([self._patterns[view].power(own, frequency) for _, own in self._strips(window)])
+        pb = self.pb[window]
         return (power / np.maximum(pb, self._limit) if view == SINGLE_DISH else self._over(power, pb)).astype(
             np.float32
         )
 
-    def _power(self, view: int, window: Window, frequency: float) -> Array:
-        """By strips of rows, which stay in the cache."""
-        east, north = self.grid.east[:, window[1]], self.grid.north[window[0]]
-        strips = np.array_split(north, east.size * north.size // _STRIP + 1)
-        places = (np.moveaxis(np.array(np.broadcast_arrays(east, own)), 0, -1) for own in strips)
-        return np.concatenate([self._patterns[view].power(own, frequency) for own in places])
+    def _strips(self, window: Window) -> Iterator[tuple[Window, Array]]:
+        """Of a window's rows, which stay in the cache, each with its places (y, x, 2)."""
+        (rows, columns), east, north = window, self.grid.east[:, window[1]], self.grid.north
+        height = _STRIP // max(east.size, 1) + 1
+        for top in range(rows.start, max(rows.stop, rows.start + 1), height):
+            own = slice(top, min(top + height, rows.stop))
+            yield (own, columns), np.moveaxis(np.array(np.broadcast_arrays(east, north[own])), 0, -1)
 
     def _over(self, power: Array, pb: Array) -> Array:
         """Below its limit a lone beam is not known well enough to tell how it changes with frequency."""

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
@@ -39,16 +40,13 @@ class DishPair:
     aim: tuple[float, ...]  # l, m and n
 
     def power(self, places: Array, frequency: float) -> Array:
-        east, north = places[..., 0], places[..., 1]
-        depth = np.sqrt(np.maximum(1 - east**2 - north**2, 0))
-        chord = np.minimum((east - self.aim[0]) ** 2 + (north - self.aim[1]) ** 2 + (depth - self.aim[2]) ** 2, 2)
-        sine = np.sqrt(chord * (1 - chord / 4))
+        east, north = (np.ascontiguousarray(places[..., axis], float).reshape(-1) for axis in range(2))
+        _sines(east, north, np.array(self.aim, float), sine := np.empty(len(east)))
         if sine.size > 4 * _TABLE:
-            table = self._radial(np.linspace(0, sine.max(), _TABLE), frequency)
-            at = (sine * ((_TABLE - 1) / (sine.max() or 1))).astype(np.float32)
-            below = np.minimum(at.astype(np.int32), _TABLE - 2)
-            return table[below] + np.diff(table)[below] * (at - below.astype(np.float32))
-        return self._radial(sine, frequency)
+            table = self._radial(np.linspace(0, widest := float(sine.max()), _TABLE), frequency)
+            _look_up(table, sine, (_TABLE - 1) / (widest or 1), power := np.empty(len(sine), np.float32))
+            return power.reshape(places.shape[:-1])
+        return self._radial(sine.reshape(places.shape[:-1]), frequency)
 
     def _radial(self, sine: Array, frequency: float) -> Array:
         voltage = self.first.voltage(sine, frequency)
@@ -59,6 +57,22 @@ class DishPair:
     def extent(self, frequency: float, main_lobe: bool = False) -> tuple[Array, float]:
         reach = max((_MAIN_LOBE if main_lobe else dish.reach) / dish.diameter for dish in (self.first, self.second))
         return np.array(self.aim[:2]), reach * LIGHT_SPEED / frequency
+
+
+@kernel
+def _sines(east: Array, north: Array, aim: Array, out: Array) -> None:
+    """Of the angles from the aim, up to a right angle."""
+    for n in range(len(out)):
+        depth = np.sqrt(max(1 - east[n] ** 2 - north[n] ** 2, 0.0))
+        chord = min((east[n] - aim[0]) ** 2 + (north[n] - aim[1]) ** 2 + (depth - aim[2]) ** 2, 2.0)
+        out[n] = np.sqrt(chord * (1 - chord / 4))
+
+
+@kernel
+def _look_up(table: Array, values: Array, scale: float, out: Array) -> None:
+    for n in range(len(out)):
+        below = np.uintp(min(int(values[n] * scale), len(table) - 2))
+        out[n] = table[below] + (table[below + np.uintp(1)] - table[below]) * (values[n] * scale - below)
 
 
 @record

@@ -52,10 +52,11 @@ def projected(normal: Normal, likelihood: Likelihood) -> Normal:
 
 def seen_from(likelihood: Likelihood, grid: Grid, offset: tuple[float, float]) -> Likelihood:
     """For the PSFs of a grid that is centred on (l, m), where a baseline measures (u − wl/n, v − wm/n)."""
-    shear = np.array([*offset, 0]) / np.sqrt(max(1 - np.sum(np.square(offset)), 1e-2))
+    shear = np.eye(3)
+    shear[2, :2] = np.negative(offset) / np.sqrt(max(1 - np.sum(np.square(offset)), 1e-2))
 
     def chunks() -> Iterator[Products]:
-        return (replace(chunk, uvw=chunk.uvw - chunk.uvw[:, 2:] * shear, layout=()) for chunk in likelihood.chunks())
+        return (replace(chunk, uvw=chunk.uvw @ shear, layout=()) for chunk in likelihood.chunks())
 
     return replace(likelihood.plain, grid=grid, chunks=chunks, accuracy=_KERNEL_ACCURACY)
 

@@ -43,7 +43,7 @@ class Coupling:
 
         kernels = [
             replace(share, grid=coarse, chunks=partial(chunks, share), accuracy=1e-3).kernels(kernel_grid(coarse))
-            for _, _, share in shares_of(likelihood)
+            for share in (own.by_rows for _, _, own in shares_of(likelihood))
         ]
         self._normal = Toeplitz(coarse, stacked(kernels))
         self.shape = len(kernels) * len(likelihood.statistics.weights), *coarse.shape

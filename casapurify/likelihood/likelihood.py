@@ -20,6 +20,7 @@ from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import StationTerms
 from casapurify.likelihood.data_statistics import DataStatistics
 from casapurify.likelihood.measurements import measurement
+from casapurify.likelihood.misfit import weighted_misfit
 from casapurify.likelihood.point_sum import FEWEST_KEPT
 from casapurify.likelihood.remainder import Remainder, Subtraction
 from casapurify.operators.measurement import FINEST_SINGLE_ACCURACY, Brightness, Fourier, Measurement, Mueller
@@ -136,6 +137,17 @@ class Likelihood:
     def plain(self) -> "Likelihood":
         """Of a flat sky with no beams: what sets the PSF."""
         return replace(self, beams=None, spectra=None, by_frequency=False, divided=False)
+
+    @property
+    def by_rows(self) -> "Likelihood":
+        """With the rows shared out among ranks that have them all: for work whose images are small."""
+        copies = self.ranks.copies
+
+        def chunks() -> Iterator[Products]:
+            shares = (chunk.share(copies.rank, copies.size) for chunk in self.chunks())
+            return (own for own in shares if len(own.uvw))
+
+        return replace(self, ranks=copies, chunks=chunks, divided=False) if copies.size > 1 else self
 
     @property
     def roughly(self) -> "Likelihood":
@@ -335,14 +347,16 @@ class Likelihood:
         image, sums, worst = np.zeros(self.shape, real), np.zeros(2), 0.0
         for operator, chunk, factor in self.pieces():
             with self.watch.stage("gridding"):
-                misfit = np.zeros_like(chunk.data) if model is None else operator.forward(model)
-                np.subtract(self.data_less_points(chunk) if against_data else 0, misfit, out=misfit)
-                terms = _weigh(misfit, chunk.weights) * np.float32(chunk.view != SINGLE_DISH)
-                largest = float(terms.max())
-                sums += factor * terms.sum(dtype=float), (factor * largest) ** 2 * _square_sum(terms, largest)
-                worst = max(worst, factor * largest)
+                misfit, terms = weighted_misfit(
+                    self.data_less_points(chunk) if against_data else np.zeros_like(chunk.data),
+                    None if model is None else operator.forward(model),
+                    chunk.weights,
+                )
+                if chunk.view != SINGLE_DISH:
+                    sums += terms[:2] * [factor, factor**2]
+                    worst = max(worst, factor * float(terms[2]))
                 operator.add_adjoint(misfit, factor, image)
-            del operator, chunk, misfit, terms
+            del operator, chunk, misfit
         with self.watch.stage("exchange"):
             chi2, squares = map(float, self.ranks.total(sums))
             return Fit(self.ranks.total(image), chi2, (max(self.ranks.collect(worst)), squares))
@@ -356,8 +370,9 @@ class Likelihood:
                 continue
             transform = whole.aperture(chunk).of_points(points.places, points.spreads, points.carriers)
             brightness = Brightness(chunk.response)
-            misfit = chunk.data - brightness.forward(transform.forward(points.fluxes[:, None]))
-            chi2 += factor * float(_weigh(misfit, chunk.weights).sum(dtype=float))
+            model = brightness.forward(transform.forward(points.fluxes[:, None]))
+            misfit, terms = weighted_misfit(chunk.data, model, chunk.weights)
+            chi2 += factor * float(terms[0])
             sums += factor * transform.adjoint(brightness.adjoint(misfit))
         with self.watch.stage("exchange"):
             totals = copies.total(self.ranks.total(np.append(sums, chi2)))
@@ -369,7 +384,7 @@ class Likelihood:
         if grid is None and self.divided:
             grid, offset = self.grid.placed(self.tile.window)
             return replace(own, ranks=ALONE).kernels(grid, offset=offset)[0, 0]
-        return own.kernels(grid or self.grid)[0, 0]
+        return (own.by_rows if grid else own).kernels(grid or self.grid)[0, 0]
 
     def kernels(self, grid: Grid, w_terms: bool = False, offset: tuple[float, float] = (0.0, 0.0)) -> Kernels:
         """The point-spread functions on `grid`, one for each distinct entry of the weight matrix."""
@@ -391,17 +406,6 @@ class Likelihood:
                 for pair in sorted(set(self.statistics.kernel_of.values()))
             }
         return {pair: totals[shared] for pair, shared in self.statistics.kernel_of.items()}
-
-
-def _weigh(misfit: Array, weights: Array) -> Array:
-    """weights·|misfit|². The misfit is multiplied by the weights in place."""
-    terms = weights * (misfit.real**2 + misfit.imag**2)
-    misfit *= weights
-    return terms
-
-
-def _square_sum(terms: Array, scale: float) -> float:
-    return float(np.sum(np.square(terms / terms.dtype.type(scale or 1)), dtype=float))
 
 
 def flattened(chunks: list[Products]) -> Products:

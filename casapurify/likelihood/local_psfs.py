@@ -20,12 +20,11 @@ _Place = tuple[Grid, tuple[float, float]]
 
 
 class LocalPsfs:
-    """The PSFs of a window's own direction. Each costs a pass, so neighbours share them, and so do `copies`."""
+    """The PSFs of a window's own direction. Each costs a pass, so neighbours share them."""
 
     def __init__(self, likelihood: Likelihood) -> None:
-        copies = likelihood.ranks.copies
-        self._likelihood = replace(likelihood, ranks=ALONE) if copies.size > 1 else likelihood
-        self._copies, self._places, self._made = copies, list[_Place](), list[Kernels]()
+        self._likelihood = replace(likelihood, ranks=ALONE) if likelihood.ranks.copies.size > 1 else likelihood
+        self._shared, self._places, self._made = likelihood.by_rows, list[_Place](), list[Kernels]()
 
     def prepare(self, windows: list[Window]) -> None:
         """On every rank, for the windows of all of them."""
@@ -34,11 +33,7 @@ class LocalPsfs:
             if narrow and self._serving(grid, centre) is None:
                 roomy = grid.resized(*(max(int(_ROOM * side), _SMALLEST) for side in grid.shape))
                 self._places.append((kernel_grid(roomy), centre))
-        new, copies = self._places[len(self._made) :], self._copies
-        made = copies.collect(
-            [seen_from(self._likelihood, *own).kernels(own[0]) for own in new[copies.rank :: copies.size]]
-        )
-        self._made += [made[n % copies.size][n // copies.size] for n in range(len(new))]
+                self._made.append(seen_from(self._shared, *self._places[-1]).kernels(kernel_grid(roomy)))
 
     def at(self, window: Window) -> Kernels:
         """For one that has been prepared."""

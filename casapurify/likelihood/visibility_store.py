@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from itertools import count
+from itertools import chain, count
 from typing import Protocol
 
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.ranks import Ranks
+from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.record import record
 from casapurify.core.timing import Stopwatch
 from casapurify.data.channel_data import ChannelData
@@ -94,12 +94,14 @@ class VisibilityStore:
         self._keeps_raw = self.in_memory and raw_bytes > 0
         self._raw: list[Visibilities] | None = None
         self._source: Callable[[], Iterator[Visibilities]] = partial(dataset.read, self.chunk_samples)
+        self._copies, self._dataset = ranks.copies, dataset
 
     def holding(self, chunks: Callable[[], Iterator[Visibilities]]) -> "VisibilityStore":
         """A store like this one of other data, which need no averaging and have had no corrections."""
         other = copy(self)
         other.preparation = replace(self.preparation, timebin=0.0, sysnoise=0.0)
         other.corrections, other.downweights, other._raw, other._source = [], {}, None, chunks
+        other._copies = ALONE
         return other
 
     def uncorrected(self) -> Iterable[Visibilities]:
@@ -127,8 +129,20 @@ class VisibilityStore:
         """With the calibration as it stands now."""
         if not self.in_memory:
             return self._products
-        kept = _consolidated(list(self._products()), self.chunk_samples)
+        as_stored = not (self.corrections or self.downweights or self.preparation.timebin or self._keeps_raw)
+        chunks = self._read_together() if self._copies.size > 1 and as_stored else list(self._products())
+        kept = _consolidated(chunks, self.chunk_samples)
         return lambda: kept
+
+    def _read_together(self) -> list[Products]:
+        """Ranks that each want all the samples read a share, and pass it on."""
+        share = partial(self._dataset.share(self._copies.rank, self._copies.size).read, self.chunk_samples)
+        own = copy(self)
+        own._source = share
+        with self._watch.stage("reading"):
+            everyone = chain(*self._copies.collect(list(own._products())))
+            batches = _batched(everyone, self.chunk_samples, lambda chunk: chunk.frequencies.tobytes())
+            return [Products.of_rows(batch) for batch in batches]
 
     def _products(self) -> Iterator[Products]:
         for chunk in self.corrected():
@@ -155,14 +169,19 @@ class VisibilityStore:
 
 def _consolidated(chunks: list[Products], samples: int) -> list[Products]:
     """Many small windows would each pay for a whole set of FFTs: join them."""
+    return [flattened(batch) if len(batch) > 1 else batch[0] for batch in _batched(chunks, samples // 2, lambda _: b"")]
+
+
+def _batched(chunks: Iterable[Products], samples: int, kind: Callable[[Products], bytes]) -> list[list[Products]]:
+    """Those of one response, view and `kind`, up to so many samples together."""
     batches: list[list[Products]] = []
-    open_batches: dict[tuple[bytes, int], list[Products]] = {}
+    open_batches: dict[tuple[bytes, int, bytes], list[Products]] = {}
     for chunk in chunks:
         if not len(chunk.response):
             continue
-        batch = open_batches.get(key := (chunk.response.tobytes(), chunk.view))
-        if batch is None or sum(part.data[0].size for part in (*batch, chunk)) > samples // 2:
+        batch = open_batches.get(key := (chunk.response.tobytes(), chunk.view, kind(chunk)))
+        if batch is None or sum(part.data[0].size for part in (*batch, chunk)) > samples:
             batches.append(batch := [])
             open_batches[key] = batch
         batch.append(chunk)
-    return [flattened(batch) if len(batch) > 1 else batch[0] for batch in batches]
+    return batches

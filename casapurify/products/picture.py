@@ -99,10 +99,17 @@ def _reduced(plane: Array, box: Box) -> Array:
     if block == 1:
         return plane
     high = low = plane
-    for axis in range(2):
-        starts = range(0, plane.shape[axis], block)
-        high, low = np.fmax.reduceat(high, starts, axis), np.fmin.reduceat(low, starts, axis)
+    for _ in range(2):
+        high, low = _of_rows(np.fmax, high, block).T, _of_rows(np.fmin, low, block).T
     return np.where(high >= -low, high, low)
+
+
+def _of_rows(choose: np.ufunc, plane: Array, block: int) -> Array:
+    """One row for each block of them. `reduceat` is several times slower."""
+    chosen = plane[::block].copy(order="K")
+    for rows in (plane[first::block] for first in range(1, block)):
+        choose(chosen[: len(rows)], rows, out=chosen[: len(rows)])
+    return chosen
 
 
 def _stretch(stokes: str, peak: float, noise: float, colours: str) -> Scale:

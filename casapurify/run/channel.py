@@ -33,6 +33,7 @@ from casapurify.run.checkpoint import Checkpoint
 from casapurify.run.group_solver import GroupSolver
 from casapurify.run.job import Job
 from casapurify.run.results import ChannelImage, Outcome
+from casapurify.run.second_writer import SECOND_WRITER
 from casapurify.run.spectral_images import spectral_images
 from casapurify.run.start_model import read_start
 from casapurify.run.user_images import UserImages
@@ -193,7 +194,9 @@ class ChannelImager:
         noise = np.maximum([robust_deviation(plane) for plane in residual], scales * weighted.noise_per_unit_variance)
         # A beam that the solve has not used is only written out.
         if (pattern := self._pb) is None:
-            pattern = self._pattern(self._beams(self._statistics) if likelihood.ranks.team.is_root else None)
+            pattern = self._pattern(
+                self._beams(self._statistics) if likelihood.ranks.team.rank <= SECOND_WRITER else None
+            )
         result = ChannelImage(
             sky, residual, psf, beam, noise, likelihood.mueller, likelihood.stations, self._pb, self._support, outcomes,
             pattern, weighted.weights, skies, likelihood.beams,

@@ -3,14 +3,17 @@
 import json
 import logging
 from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
-from casapurify.core.ranks import Ranks
+from PIL.Image import Image as Picture
+
+from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.threads import map_threads
 from casapurify.core.timing import Stopwatch
 from casapurify.core.version import FORMAT_VERSION
 from casapurify.imaging.method import Observer
-from casapurify.products.casa_image import write_casa_image
 from casapurify.products.fits_image import write_fits_image
 from casapurify.products.output_set import OutputSet
 from casapurify.products.picture import draw_picture, save_picture
@@ -19,6 +22,7 @@ from casapurify.run.catalogue import source_list
 from casapurify.run.job import Job
 from casapurify.run.pipeline import Pipeline, Result
 from casapurify.run.publish import Images, save_model
+from casapurify.run.second_writer import answer_the_root, casa_images_by_second_writer, write_casa_images
 from casapurify.run.start_model import SPECTRA, write_spectra
 from casapurify.run.summary import concerns, plain, summarise
 
@@ -39,8 +43,11 @@ def run_job(
             "Starting afresh, though %s holds an unfinished run; restart=True goes on from it.", outputs.path("state")
         )
     result = Pipeline(job, ranks, watch).run(outputs, observer)
-    job = result.job
+    # The channels of a cube are on the root alone.
+    job, writers = result.job, ranks if len(result.channels) == 1 else ALONE
     if not ranks.is_root:
+        if writers.size > 1:
+            answer_the_root(writers, lambda: Images(job, result, None).cubes)
         return ranks.agree({})
     for concern in concerns(job, result):
         log.warning("%s", concern)
@@ -52,7 +59,7 @@ def run_job(
             # Another run may have taken the name while this one worked.
             outputs.refuse_existing(job.overwrite or job.restart)
             with watch.stage("writing"):
-                written = [*_write(job, result, images, outputs), "summary.json"]
+                written = [*_write(job, result, images, outputs, writers), "summary.json"]
             if job.savemodel:
                 with watch.stage("savemodel"):
                     save_model(result, job.stokes, job.nthreads)
@@ -66,14 +73,32 @@ def run_job(
     return ranks.agree(summary)
 
 
-def _write(job: Job, result: Result, images: Images, outputs: OutputSet) -> list[str]:
+def _write(job: Job, result: Result, images: Images, outputs: OutputSet, writers: Ranks) -> list[str]:
     cubes = {
         kind: cube
         for kind, cube in images.cubes.items()
         if not any(outputs.is_the_users(kind + own) for own in ("", ".fits"))
     }
     outputs.check_space(2 * sum(cube.data.size * 4 + 1e5 for cube in images.cubes.values()) + 2e6)
-    written, first = ["png"], images.first
+    folder = outputs.staged("")
+
+    def write_others(picture: Picture) -> None:
+        save_picture(picture, outputs.staged("png"))
+        for kind, cube in cubes.items():
+            write_fits_image(outputs.staged(f"{kind}.fits"), cube)
+
+    with casa_images_by_second_writer(writers, folder, cubes) if writers.size > 1 else nullcontext():
+        tasks = [partial(write_casa_images, folder, cubes)] * (writers.size == 1)
+        tasks.append(partial(write_others, draw_picture(*images.picture())))
+        map_threads(
+            lambda batch: [task() for task in batch], [[task] for task in tasks] if job.nthreads > 1 else [tasks]
+        )
+        extras = _write_extras(job, result, images, outputs)
+    return ["png", *(kind + ending for kind in cubes for ending in ("", ".fits")), *extras]
+
+
+def _write_extras(job: Job, result: Result, images: Images, outputs: OutputSet) -> list[str]:
+    written, first = list[str](), images.first
     if job.method.points and (job.method.niter != 0 or images.cubes["model"].points):
         sources = source_list(result.channels, result.grid, result.spectrum, result.dataset.observation)
         write_source_table(outputs.staged("sources.fits"), sources)
@@ -86,20 +111,6 @@ def _write(job: Job, result: Result, images: Images, outputs: OutputSet) -> list
         skies = {group: images.true_sky(first, sky) for group, sky in first.skies.items()}
         write_spectra(outputs.staged(SPECTRA), skies, images.cubes["model"].data)
         written.append(SPECTRA)
-    picture = draw_picture(*images.picture())
-
-    def write_casa() -> None:
-        for kind, cube in cubes.items():
-            write_casa_image(outputs.staged(kind), cube)
-
-    def write_others() -> None:
-        save_picture(picture, outputs.staged("png"))
-        for kind, cube in cubes.items():
-            write_fits_image(outputs.staged(f"{kind}.fits"), cube)
-
-    tasks = [write_casa, write_others]
-    map_threads(lambda batch: [task() for task in batch], [tasks[:1], tasks[1:]] if job.nthreads > 1 else [tasks])
-    written += [kind + ending for kind in cubes for ending in ("", ".fits")]
     if first.samples:
         from casapurify.products.diagnostics import write_diagnostics  # Loads matplotlib.
 

@@ -152,7 +152,7 @@ class Images:
 
     def _spectral(self) -> dict[str, Cube]:
         job, channel, grid, cubes = self._job, self.first, self._result.grid, self.cubes
-        if not channel.spectral:
+        if not (channel.spectral and (channel.spectral.maps or channel.spectral.terms or job.spectral.terms)):
             return {}
         blank = np.where(np.isfinite(cubes["image"].data[0][None, :1]), 1, np.nan).astype(np.float32)
         found = {

@@ -89,26 +89,31 @@ class Points:
         image, inside = np.zeros((len(self.fluxes), *grid.shape), np.float32), grid.contains(self.places)
         if support is not None:
             inside &= support[grid.nearest(self.places)]
-        for flux, place, covariance in zip(
-            self.fluxes.T[inside], self.places[inside], self.covariances[inside], strict=True
-        ):
-            offsets, shares = _quadrature(covariance, grid)
-            y, x, weights = grid.neighbours(place + offsets)
-            weights *= shares * (True if support is None else support[y, x])
-            for plane, own in zip(image, flux, strict=True):
-                np.add.at(plane, (y, x), own * weights / weights.sum())
+        if not inside.any():
+            return image
+        offsets, shares = zip(*(_quadrature(own, grid) for own in self.covariances[inside]), strict=True)
+        owners = np.repeat(np.flatnonzero(inside), [len(own) for own in shares])
+        y, x, weights = grid.neighbours(self.places[owners] + np.concatenate(offsets))
+        weights *= np.concatenate(shares) * (True if support is None else support[y, x])
+        weights /= np.bincount(owners, weights.sum(axis=0))[owners]
+        # Summed in double precision, as a Gaussian has hundreds of nodes on a pixel.
+        pixels, numbers = np.unique((y * grid.nx + x).ravel(), return_inverse=True)
+        for plane, fluxes in zip(image, self.fluxes, strict=True):
+            plane.flat[pixels] = np.bincount(numbers, (fluxes[owners] * weights).ravel())
         return image
 
     def under(self, beam: Beam, grid: Grid) -> Array:
         image = np.zeros((len(self.fluxes), *grid.shape), np.float32)
-        for flux, place, own in zip(self.fluxes.T, self.places, self.covariances + beam.covariance, strict=True):
-            reach = _REACH * np.sqrt(own.diagonal()[::-1]) / [grid.dy, grid.dx]
-            low, high = np.clip(grid.pixels_of(place) + np.array([-reach, reach + 1]), 0, grid.shape).astype(int)
+        inverses = np.linalg.inv(covariances := self.covariances + beam.covariance)
+        peaks = self.fluxes * np.sqrt(np.linalg.det(beam.covariance @ inverses))
+        reach = _REACH * np.sqrt(covariances[:, [1, 0], [1, 0]]) / [grid.dy, grid.dx]
+        corners = np.clip(grid.pixels_of(self.places) + np.array([-reach, reach + 1]), 0, grid.shape).astype(int)
+        every_east, every_north = grid.east, grid.north
+        for peak, place, inverse, low, high in zip(peaks.T, self.places, inverses, *corners, strict=True):
             rows, columns = map(slice, low, high)
-            east, north, inverse = grid.east[:, columns] - place[0], grid.north[rows] - place[1], np.linalg.inv(own)
+            east, north = every_east[:, columns] - place[0], every_north[rows] - place[1]
             exponent = inverse[0, 0] * east**2 + 2 * inverse[0, 1] * east * north + inverse[1, 1] * north**2
-            dilution = np.sqrt(np.linalg.det(beam.covariance @ inverse))
-            image[:, rows, columns] += np.multiply.outer(flux * dilution, np.exp(-exponent / 2))
+            image[:, rows, columns] += np.multiply.outer(peak, np.exp(-exponent / 2))
         return image
 
 

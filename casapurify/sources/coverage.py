@@ -31,6 +31,7 @@ class Coverage:
 
     @classmethod
     def of(cls, likelihood: Likelihood) -> "Coverage":
+        likelihood = likelihood.by_rows
         ranks, grid = likelihood.ranks, likelihood.grid
         moments = np.zeros((2, 2))
         for k, scales, weights in _samples(likelihood):
@@ -72,6 +73,21 @@ class Coverage:
         """(place, other) in radii."""
         (x, y), (other_x, other_y) = (self.metric.T @ own.T for own in (places, others))
         return np.sqrt((x[:, None] - other_x) ** 2 + (y[:, None] - other_y) ** 2)
+
+    def count_near(self, places: Array, others: Array, radius: float) -> Array:
+        """How many of the others are within so many radii of each place."""
+        q, theirs = (own @ self.metric @ np.array([1, 1j]) for own in (places, others))
+        theirs = np.sort(theirs)
+        first, last = (
+            np.searchsorted(theirs.real, q.real - radius),
+            np.searchsorted(theirs.real, q.real + radius, "right"),
+        )
+        counts = np.zeros(len(q), int)
+        # Only those in a narrow strip about a place can be near it.
+        for step in range(np.max(last - first, initial=0)):
+            own = np.flatnonzero(first + step < last)
+            counts[own] += np.abs(theirs[first[own] + step] - q[own]) <= radius
+        return counts
 
 
 def covariances(blobs: Array) -> Array:

@@ -157,8 +157,8 @@ class Finder:
         return edited
 
     def _with_faint(self, likelihood: Likelihood, sky: Sky, fit: Fit, pixels: Array) -> Sky:
-        distances = self._coverage.distances(likelihood.grid.places_of(pixels), sky.points.places)
-        pixels = pixels[(distances > thresholds.CORE).all(axis=1)]
+        near = self._coverage.count_near(likelihood.grid.places_of(pixels), sky.points.places, thresholds.CORE)
+        pixels = pixels[near == 0]
         places, zeros = likelihood.grid.places_of(pixels), np.zeros((len(pixels), 3))
         new = Points(
             likelihood.tile.at(fit.residual, *pixels.T) / sensitivities(likelihood, places), places, zeros, zeros[:, :2]

@@ -42,7 +42,8 @@ def clusters(coverage: Coverage, places: Array, link: float = thresholds.NEIGHBO
 def hessians(
     coverage: Coverage, points: Points, sensitivity: Array, nuisance: Array | None = None
 ) -> Iterator[tuple[Array, Array]]:
-    """For each cluster, the flat indices of its parameters in a table (point, Stokes + 5), and their Hessian.
+    """For sets of k clusters: the flat indices (k, n) of their parameters in a table (point, Stokes + 5), and
+    their Hessians (k, n, n).
 
     The table's columns are the fluxes and then a blob's geometry. Where `nuisance` (point,) is true, the
     smooth background under the point is left free.
@@ -51,12 +52,17 @@ def hessians(
     blobs[:, 0] = 1
     free = np.column_stack([np.ones((len(points), planes), bool), free_parameters(points.resolved)[:, 1:]])
     indices = np.arange(free.size).reshape(free.shape)
-    for members in clusters(coverage, points.places):
-        used, fluxes, seen = free[members], points.fluxes[:, members], sensitivity[:, members]
-        covered = members[nuisance[members]] if nuisance is not None else members[:0]
-        if used.sum() == planes + 2 and not len(covered):
-            yield indices[members][used], np.diag([*seen[:, 0], *[np.sum(seen * fluxes**2)] * 2])
+    nuisance, groups = np.zeros(len(points), bool) if nuisance is None else nuisance, clusters(coverage, points.places)
+    plain = ~(nuisance | points.resolved)
+    lone = [members[0] for members in groups if len(members) == 1 and plain[members[0]]]
+    by_place = np.sum(sensitivity[:, lone] * points.fluxes[:, lone] ** 2, axis=0)
+    diagonals = np.column_stack([*sensitivity[:, lone], by_place, by_place])
+    yield indices[lone, : planes + 2], diagonals[:, None] * np.eye(planes + 2)
+    for members in groups:
+        if len(members) == 1 and plain[members[0]]:
             continue
+        used, fluxes, seen = free[members], points.fluxes[:, members], sensitivity[:, members]
+        covered = members[nuisance[members]]
         slopes = coverage.jacobian(blobs[members])
         if len(covered):
             basis = np.linalg.qr(background_vectors(coverage, blobs[covered, 1:3]).T)[0]
@@ -65,7 +71,7 @@ def hessians(
         rows[:, range(planes), range(planes)] = slopes[:, :1] * np.sqrt(seen).T[..., None]
         rows[:, planes:] = slopes[:, 1:, None] * (fluxes * np.sqrt(seen)).T[:, None, :, None]
         rows = rows[used].reshape(used.sum(), -1)
-        yield indices[members][used], rows @ rows.T
+        yield indices[members][used][None], (rows @ rows.T)[None]
 
 
 def background_vectors(coverage: Coverage, centres: Array) -> Array:

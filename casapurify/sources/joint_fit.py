@@ -27,9 +27,8 @@ def fit_points(likelihood: Likelihood, coverage: Coverage, points: Points, sigma
     scales = np.full(start.shape, _USUAL_MOVE)
     scales[:, :planes] = np.maximum(np.abs(points.fluxes[0]), 10 * sigma)[:, None]
     blocks = [
-        (indices, np.linalg.inv(np.linalg.cholesky(hessian * np.outer(own, own) / sigma**2 + np.eye(len(own)))) * own)
+        (indices, _whitening(hessian / sigma**2, scales.flat[indices]))
         for indices, hessian in hessians(coverage, points, sensitivities(likelihood, points.places))
-        for own in [scales.flat[indices]]
     ]
     # The geometry of a point is a linear map of its blob's.
     linear = coverage.points(np.eye(6)[1:], np.zeros((0, 5)), origin, np.zeros(2)).table[:, :5]
@@ -37,7 +36,7 @@ def fit_points(likelihood: Likelihood, coverage: Coverage, points: Points, sigma
     def table_at(step: Array) -> Array:
         table = start.copy()
         for indices, whiten in blocks:
-            table.flat[indices] += step[indices] @ whiten
+            table.flat[indices] += (step[indices][:, None] @ whiten)[:, 0]
         return table
 
     def points_of(table: Array) -> Points:
@@ -52,26 +51,58 @@ def fit_points(likelihood: Likelihood, coverage: Coverage, points: Points, sigma
         slopes = np.column_stack([sums[:, 0].T, np.einsum("sk,sgk->kg", trial.fluxes, sums[:, 1:]) @ linear.T])
         gradient = np.zeros(start.size)
         for indices, whiten in blocks:
-            gradient[indices] = whiten @ slopes.flat[indices]
+            gradient[indices] = (whiten @ slopes.flat[indices][..., None])[..., 0]
         return chi2 / 2 / sigma**2, -gradient / sigma**2
 
-    table = table_at(_minimise(objective, start.size))
+    def moving(direction: Array) -> Array:
+        """The points that still have far to go, with their neighbours."""
+        far = (np.abs(direction) >= thresholds.FIT_TOLERANCE).reshape(start.shape)
+        for indices, _ in blocks:
+            far.flat[indices] = far.flat[indices].any(axis=1, keepdims=True).repeat(indices.shape[1], axis=1)
+        return far[:, 0]
+
+    def is_done(direction: Array) -> bool:
+        count = np.count_nonzero(moving(direction))
+        few = count <= thresholds.FEW_MOVING * len(points) and len(points) - count >= thresholds.FEWEST_AT_REST
+        return likelihood.ranks.agree(bool(not count or (few and likelihood.in_memory)))
+
+    step, last = _minimise(objective, start.size, is_done)
+    going = likelihood.ranks.agree(moving(last))
+    table = table_at(step + last * np.repeat(~going, start.shape[1]))
     table[:, planes - 1 :] = with_real_shapes(table[:, planes - 1 :])
-    return points_of(table)
+    if not going.any():
+        return points_of(table)
+    # Most have arrived, and a step costs as much for each of those.
+    rows = (points := likelihood.ranks.agree(points_of(table))).table
+    rows[going] = fit_points(likelihood.without(points[~going]), coverage, points[going], sigma).table
+    return Points.from_table(rows)
 
 
-def _minimise(objective: Callable[[Array], tuple[float, Array]], size: int) -> Array:
-    """L-BFGS from zero, for a Hessian near the identity. Loading SciPy's would take longer than most fits."""
+def _whitening(hessian: Array, scales: Array) -> Array:
+    """W, such that WᵀW inverts each of some Hessians (k, n, n) with a Gaussian prior of these `scales` (k, n)."""
+    damped = hessian * scales[:, None] * scales[..., None] + np.eye(scales.shape[1])
+    return np.linalg.inv(np.linalg.cholesky(damped)) * scales[:, None]
+
+
+def _minimise(
+    objective: Callable[[Array], tuple[float, Array]], size: int, is_done: Callable[[Array], bool]
+) -> tuple[Array, Array]:
+    """L-BFGS from zero, for a Hessian near the identity: where it has come to, and a last step that is not tried.
+
+    Loading SciPy's would take longer than most fits.
+    """
     point, pairs = np.zeros(size), []
     value, gradient = objective(point)
     direction = -gradient
+    is_whole = True
     for _ in range(thresholds.MOST_FIT_STEPS):
-        if np.abs(direction).max() < thresholds.FIT_TOLERANCE:
-            return point + direction
+        # A step that has been cut back says nothing of who has arrived.
+        if is_done(direction) if is_whole else np.abs(direction).max() < thresholds.FIT_TOLERANCE:
+            return point, direction
         new_value, new_gradient = objective(point + direction)
         # Rounding in χ² hides the gain of a short step, which the gradients still show.
         short = direction @ direction < _SHORT_STEP**2 and np.isfinite(new_value)
-        if not (direction @ (gradient + new_gradient) if short else new_value - value) <= 0:
+        if not (is_whole := (direction @ (gradient + new_gradient) if short else new_value - value) <= 0):
             direction = direction / 4
             continue
         if direction @ (new_gradient - gradient) > 0:
@@ -83,4 +114,4 @@ def _minimise(objective: Callable[[Array], tuple[float, Array]], size: int) -> A
             direction = direction - shares[-1] * turn
         for (move, turn), share in zip(pairs, reversed(shares), strict=True):
             direction = direction + move * (share - turn @ direction / (move @ turn))
-    return point
+    return point, np.zeros(size)

@@ -3,10 +3,11 @@
 import numpy as np
 from ducc0 import fft
 
-from casapurify.core.arrays import Array, indices_of
+from casapurify.core.arrays import Array
 from casapurify.core.record import record
 from casapurify.core.tile import Tile, corner_of, shape_of, within
 from casapurify.likelihood.likelihood import Likelihood
+from casapurify.operators.maxima import local_maxima
 from casapurify.priors.detection import half_plane_shares, robust_deviation
 from casapurify.sources import thresholds
 from casapurify.sources.site import Patch
@@ -109,28 +110,21 @@ class Peaks:
         own = self._maxima(least, signed)
         return own + self._corner, self._total[*own.T], self._patch.floors(self._model, own)
 
-    def highest_near(self, place: Array) -> float:
-        """A place that is nearest to this tile."""
-        y, x = self._patch.grid.nearest(place) - self._corner
-        down, along = self._patch.shape // 4 + 1
-        return float(np.abs(self._total[max(y - down, 0) : y + down + 1, max(x - along, 0) : x + along + 1]).max())
-
-    def sidelobes_at(self, place: Array) -> float:
-        """The most that any one of the residual's peaks elsewhere can put at a place."""
-        distances = self._patch.coverage.distances(place[None], self._places)[0]
-        return float(
-            np.max(self._sidelobes.at(distances) * self._heights, where=distances > self._patch.core, initial=0)
+    def highest_near(self, places: Array) -> Array:
+        """In size, around each of some places that are nearest to this tile."""
+        pixels = np.column_stack(self._patch.grid.nearest(places)) - self._corner
+        y, x = (
+            np.clip(own[:, None] + np.arange(-reach, reach + 1), 0, size - 1)
+            for own, reach, size in zip(pixels.T, self._patch.shape // 4 + 1, self._total.shape, strict=True)
         )
+        return np.abs(self._total[y[:, :, None], x[:, None]]).max(axis=(1, 2))
+
+    def sidelobes_at(self, places: Array) -> Array:
+        """The most that any one of the residual's peaks elsewhere can put at each place."""
+        distances = self._patch.coverage.distances(places, self._places)
+        heights = self._sidelobes.at(distances) * self._heights
+        return np.max(heights, axis=1, where=distances > self._patch.core, initial=0)
 
     def _maxima(self, least: float, signed: bool) -> Array:
         found = local_maxima(np.abs(self._total) if signed else self._total, least)
         return found[self._tile.holds(*(found + self._corner).T)]
-
-
-def local_maxima(image: Array, least: float) -> Array:
-    """(peak, 2): y and x, from the highest down."""
-    y, x = indices_of(image > least)
-    for down, along in np.argwhere(np.ones((3, 3))) - 1:
-        kept = image[y, x] >= image[np.clip(y + down, 0, len(image) - 1), np.clip(x + along, 0, image.shape[1] - 1)]
-        y, x = y[kept], x[kept]
-    return np.column_stack([y, x])[np.argsort(-image[y, x], kind="stable")]

@@ -166,7 +166,7 @@ class Search:
 
     def _site(self, places: Array, wide: bool = False) -> Site:
         sensitivity = sensitivities(self._likelihood, places[:1])[:, 0]
-        noise = max(self._peaks.noise, self._peaks.sidelobes_at(places[0]) / 4)
+        noise = max(self._peaks.noise, float(self._peaks.sidelobes_at(places[:1])[0]) / 4)
         return Site(self._patch, places, self._cutout, sensitivity, noise, wide)
 
 

@@ -18,6 +18,8 @@ from casapurify.sources.search import Edits, History, Rules, Search
 from casapurify.sources.site import Patch
 from casapurify.sources.verdict import Attitude, is_hopeless
 
+_PEAKS_AT_ONCE = 256
+
 
 def sweep(
     likelihood: Likelihood, patch: Patch, peaks: Peaks, rules: Rules, history: History, sky: Sky, residual: Array
@@ -54,10 +56,9 @@ def _restless(likelihood: Likelihood, patch: Patch, peaks: Peaks, rules: Rules, 
     y, x = patch.grid.nearest(points.places)
     due = patch.grid.contains(points.places) & rules.revisit & likelihood.tile.holds(y, x)
     due &= True if rules.allowed is None else rules.allowed[y, x]
-    for index in np.flatnonzero(due & ~points.resolved):
-        place = points.places[index]
-        if peaks.highest_near(place) < thresholds.RESTLESS * peaks.noise:
-            due[index] = np.count_nonzero(patch.coverage.distances(place[None], points.places) <= patch.core) > 1
+    quiet = np.flatnonzero(due & ~points.resolved)
+    quiet = quiet[peaks.highest_near(points.places[quiet]) < thresholds.RESTLESS * peaks.noise]
+    due[quiet] = patch.coverage.count_near(points.places[quiet], points.places, patch.core) > 1
     return np.flatnonzero(due)
 
 
@@ -68,11 +69,9 @@ def _new_peaks(patch: Patch, peaks: Peaks, rules: Rules, history: History, point
     pixels, heights, floors = peaks.on_tile(least * peaks.noise, rules.signed)
     due, places = ~is_hopeless(patch, heights, floors, peaks.noise), patch.grid.places_of(pixels)
     due &= True if rules.allowed is None else rules.allowed[*pixels.T]
+    for own in np.array_split(np.flatnonzero(due), len(due) // _PEAKS_AT_ONCE + 1):
+        due[own] = np.abs(heights[own]) >= thresholds.SIDELOBE_MARGIN * peaks.sidelobes_at(places[own])
+    due[due] = patch.coverage.count_near(places[due], points.places, patch.core) == 0
     for index in np.flatnonzero(due):
-        place, height = places[index], float(heights[index])
-        due[index] = not (
-            history.was_refused(place, height, peaks.noise)
-            or (patch.coverage.distances(place[None], points.places) <= patch.core).any()
-            or abs(height) < thresholds.SIDELOBE_MARGIN * peaks.sidelobes_at(place)
-        )
+        due[index] = not history.was_refused(places[index], float(heights[index]), peaks.noise)
     return np.column_stack([places, heights])[due]

@@ -49,6 +49,8 @@ FIT_TOLERANCE, REFIT_DUE = 0.4, 0.5
 FEW_STALE, VERY_STALE = 0.01, 2.0
 # Points that are not due stay out of a fit, if they are so many and this share of all. That costs a prediction of them.
 FEWEST_AT_REST, LEAST_SHARE_AT_REST = 50, 0.5
+# A fit goes on with only those that still move, once they are no more than this share.
+FEW_MOVING = 0.15
 # Pixels under a point trade flux with it for ever, and leave about this much in the residual as they do.
 REFIT_DUE_ON_PIXELS = 4.0
 # They may leave more with each revision that finds no further point and lowers the noise by less than this factor.

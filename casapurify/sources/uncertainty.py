@@ -38,9 +38,11 @@ def measure(likelihood: Likelihood, patch: Patch, sky: Sky, residual: Array, sig
             embedded[index], noise[index] = True, np.hypot(sigma, site.roughness * np.sqrt(sensitivity[0, index]))
     variances, crosses = np.zeros((2, len(points), planes + 5))
     for indices, hessian in hessians(coverage, points, sensitivity, embedded):
-        scales = np.outer(*[np.sqrt(hessian.diagonal()) + 1e-150] * 2)
-        covariance = np.linalg.inv(hessian / scales + 1e-12 * np.eye(len(indices))) / scales
-        variances.flat[indices], crosses.flat[indices[:-1]] = covariance.diagonal(), covariance.diagonal(1)
+        sizes = np.sqrt(hessian.diagonal(0, 1, 2)) + 1e-150
+        scales = sizes[:, None] * sizes[..., None]
+        covariance = np.linalg.inv(hessian / scales + 1e-12 * np.eye(indices.shape[1])) / scales
+        variances.flat[indices] = covariance.diagonal(0, 1, 2)
+        crosses.flat[indices[:, :-1]] = covariance.diagonal(1, 1, 2)
     variances, cross = variances * noise[:, None] ** 2, crosses[:, planes] * noise**2
     in_radii = np.array([[variances[:, planes], cross], [cross, variances[:, planes + 1]]]).transpose(2, 0, 1)
     inverse = np.linalg.inv(coverage.metric)
