@@ -1,5 +1,6 @@
 """How much memory this process may still take."""
 
+import ctypes
 import os
 import resource
 from pathlib import Path
@@ -29,3 +30,9 @@ def _read(path: str) -> str:
         return Path(path).read_text().strip()
     except OSError:
         return ""
+
+
+def return_freed_memory() -> None:
+    """glibc keeps the gaps that many small arrays leave, though a large one cannot use them."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

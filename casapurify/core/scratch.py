@@ -4,13 +4,14 @@ import math
 import threading
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from casapurify.core.arrays import Array
 
 _KEPT, _CACHE_LINE = threading.local(), 64
 
 
-def scratch(name: str, shape: tuple[int, ...], kind: type) -> Array:
+def scratch(name: str, shape: tuple[int, ...], kind: DTypeLike) -> Array:
     """Its contents are arbitrary, and last until the thread next asks for this name."""
     size = math.prod(shape)
     if not size <= len(getattr(_KEPT, name, ())) <= 16 * size + (1 << 22):

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from casapurify.core.arrays import Array, indices_of
+from casapurify.core.memory import return_freed_memory
 from casapurify.imaging.island_map import IslandMap
 from casapurify.imaging.island_set import IslandSet, Regularise
 from casapurify.imaging.method import Method, Observer, Progress, Solution
@@ -59,9 +60,10 @@ class Islands:
     def solve(self, progress: Progress, first_fit: Callable[[], Fit], observer: Observer) -> Solution | None:
         """None if the emission fills the field, or the islands diverge. `progress` and `fit` hold what is done."""
         self.progress = progress
-        progress.sky, self.fit = divided(self._whole, progress.sky, first_fit())[1:]
+        progress.sky, self.fit = divided(self._whole, progress.sky, first_fit(), copy=True)[1:]
         stop = self._iterate(observer)
         del self._set
+        return_freed_memory()
         progress.sky, self.fit = whole_sky(self._tile, progress.sky), whole_fit(self._tile, self.fit)
         if stop is None:
             log.info("Islands do not serve for this field: iterating on all of it")

@@ -355,7 +355,8 @@ class Likelihood:
                 if chunk.view != SINGLE_DISH:
                     sums += terms[:2] * [factor, factor**2]
                     worst = max(worst, factor * float(terms[2]))
-                operator.add_adjoint(misfit, factor, image)
+                misfit *= factor
+                operator.add_adjoint(misfit, image)
             del operator, chunk, misfit
         with self.watch.stage("exchange"):
             chi2, squares = map(float, self.ranks.total(sums))

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from casapurify.core.arrays import Array
 from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.tile import Tile
@@ -20,7 +18,9 @@ def measurement(aperture: Aperture, response: Array, tile: Tile) -> Measurement:
             return _Viewed(bare, brightness, viewed=viewed)
         return Measurement(aperture.fourier, brightness, aperture.mueller)
     grid, offset = bare.grid.placed(tile.window)
-    own = Measurement(replace(bare, grid=grid, offset=offset, copies=ALONE), brightness, aperture.mueller)
+    own = Measurement(
+        replace(bare, grid=grid, offset=offset, copies=ALONE, tiles=tile.ranks), brightness, aperture.mueller
+    )
     if viewed := replace(aperture, bare=replace(bare, copies=ALONE)).viewed:
         own = _Viewed(own.fourier, brightness, viewed=replace(viewed, tile=tile.window))
     return _Summed(own.fourier, brightness, own=own, ranks=tile.ranks)
@@ -36,8 +36,8 @@ class _Viewed(Measurement):
     def adjoint(self, values: Array) -> Array:
         return self.viewed.adjoint(self.brightness.adjoint(values))
 
-    def add_adjoint(self, values: Array, factor: float, image: Array) -> None:
-        self.viewed.add_adjoint(self.brightness.adjoint(values) * np.float32(factor), image)
+    def add_adjoint(self, values: Array, image: Array) -> None:
+        self.viewed.add_adjoint(self.brightness.adjoint(values), image)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,5 +51,5 @@ class _Summed(Measurement):
     def adjoint(self, values: Array) -> Array:
         return self.own.adjoint(values)
 
-    def add_adjoint(self, values: Array, factor: float, image: Array) -> None:
-        self.own.add_adjoint(values, factor, image)
+    def add_adjoint(self, values: Array, image: Array) -> None:
+        self.own.add_adjoint(values, image)

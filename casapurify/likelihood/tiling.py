@@ -2,21 +2,24 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from casapurify.core.tile import Tile
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.sky.model import Sky
 
 
-def divided(likelihood: Likelihood, sky: Sky, fit: Fit) -> tuple[Likelihood, Sky, Fit]:
-    """As they are, unless the ranks can take a tile each. The spectra's maps stay whole."""
+def divided(likelihood: Likelihood, sky: Sky, fit: Fit, copy: bool = False) -> tuple[Likelihood, Sky, Fit]:
+    """As they are, unless the ranks can take a tile each. The spectra's maps stay whole.
+
+    Only a `copy` is sure to let the whole images be freed.
+    """
     if not likelihood.is_divisible:
         return likelihood, sky, fit
     tile = (likelihood := replace(likelihood, divided=True)).tile
-    return (
-        likelihood,
-        replace(sky, pixels=tile.cut(sky.pixels).copy()),
-        replace(fit, residual=tile.cut(fit.residual).copy()),
-    )
+    parts = tile.cut(sky.pixels), tile.cut(fit.residual)
+    pixels, residual = (own.copy() if copy else np.ascontiguousarray(own) for own in parts)
+    return likelihood, replace(sky, pixels=pixels), replace(fit, residual=residual)
 
 
 def whole_sky(tile: Tile, sky: Sky) -> Sky:

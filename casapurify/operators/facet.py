@@ -1,7 +1,8 @@
 """The Fourier sum of one facet of an image, with its w-terms as a short series."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, lru_cache
+from itertools import groupby
 
 import numpy as np
 from ducc0 import fft
@@ -23,8 +24,10 @@ _SMALLEST_GRID = 4 * WIDTH
 _THREADED = 30_000
 # Each thread sorts its own samples by tile, and fewer than this would meet each tile too seldom.
 _SORTED_TOGETHER = 200_000
+# The rows that are transformed together have about this many cells, and stay in the cache.
+_STRIP = 1 << 17
 
-_Work = Callable[[list[tuple[int, int]], int], dict[int, Array]]
+_Work = Callable[[int, list[int], int, Array], None]
 
 
 @record
@@ -54,6 +57,8 @@ class Facet:
     On it n − 1 is a plane plus Δ·t, with |t| ≤ 1. The plane shears u and v and turns the phase (Kogan & Greisen 2009).
     With z = 2πwΔ the rest is exp(izt) = Σ_k ε_k·iᵏ·J_k(z)·T_k(t), so each term is the transform of a real image, read
     through a Kaiser–Bessel kernel (Beatty et al. 2005) by the samples whose z is large enough to need it.
+
+    It lives in its thread's scratch, and so lasts only until that thread makes another.
     """
 
     def __init__(
@@ -72,7 +77,7 @@ class Facet:
         self._gains = _gains(grid.ny, self._height, self._padding), _gains(grid.nx, self._width, self._padding)
         plane = tangent_plane(grid, centre) if w_terms else np.zeros(4)
         self._terms = series(2 * np.pi * baselines.longest[2] * plane[3], accuracy)
-        self._bulges = np.empty(grid.shape if len(self._terms) > 1 else (1, 1), np.float32)
+        self._bulges = scratch("bulges", grid.shape if len(self._terms) > 1 else (1, 1), np.float32)
         if len(self._terms) > 1:
             loops.bulge(grid.east[0] + centre[0], grid.north[:, 0] + centre[1], plane, self._bulges)
         mapping = np.array([
@@ -81,7 +86,9 @@ class Facet:
         ])  # fmt: skip
         # Columns beyond the longest baseline are not transformed.
         self._pitch = int(min(np.abs(mapping[0]) @ baselines.longest, 0.5) * self._width + 1e-6) + WIDTH + 1
-        self._samples, self._turns = (np.empty(len(baselines), kind) for kind in (loops.SAMPLE, np.complex64))
+        self._samples = scratch("samples", (len(baselines),), loops.SAMPLE)
+        self._turns = scratch("turns", (len(baselines),), np.complex64)
+        tiles, angles = scratch("values", (len(baselines),), np.complex64).view(np.float32).reshape(2, -1)
         self._shape, parts = grid.shape, max(min(nthreads, len(baselines) // _SORTED_TOGETHER), 1)
 
         def place(part: int) -> None:
@@ -96,70 +103,92 @@ class Facet:
                 own.start,
                 self._samples[own],
                 self._turns[own],
+                tiles[own].view(np.uint32),
+                angles[own],
             )
 
         map_threads(place, range(parts))
 
     def add_forward(self, image: Array, values: Array) -> None:
         """(plane, y, x) in Jy/pixel, added to (plane, sample) in Jy."""
-        image = np.ascontiguousarray(image, np.float32)
+        image, middle = np.ascontiguousarray(image, np.float32), self._shape[0] // 2
 
-        def predict(jobs: list[tuple[int, int]], inner: int) -> dict[int, Array]:
-            (rows, spectra, cells), sums = self._arrays(), dict[int, Array]()
-            for plane, order in jobs:
-                loops.spread(image[plane], self._bulges, order, *self._gains, rows)
-                fft.r2c(rows, axes=(1,), out=spectra, nthreads=inner)
-                loops.unfold(spectra, cells)
+        def predict(plane: int, orders: list[int], inner: int, total: Array) -> None:
+            cells = self._cells()
+            for order in orders:
+                for strip, rows, spectra in self._strips(inner):
+                    loops.spread(image[plane, strip], *self._screen(strip, order, 1), rows)
+                    fft.r2c(rows, axes=(1,), out=spectra, nthreads=inner)
+                    loops.unfold(spectra, strip.start - middle, cells)
+                cells[self._shape[0] - middle : self._height - middle] = 0
                 fft.c2c(cells[:-WIDTH], axes=(0,), out=cells[:-WIDTH], nthreads=inner)
                 cells[-WIDTH:] = cells[:WIDTH]
-                if plane not in sums:
-                    sums[plane] = np.zeros(len(self._samples), np.complex64)
-                loops.degrid(self._samples, *self._terms[order], _taps(self._padding), cells, sums[plane])
-            return sums
+                loops.degrid(self._samples, *self._terms[order], _taps(self._padding), cells, total)
 
-        for plane, total in self._shared(predict, image).items():
+        for plane, total in self._shared(predict, image, "values", self._samples.shape, np.complex64):
             loops.add_values(self._samples, self._turns, total, values[plane])
 
     def add_adjoint(self, values: Array, image: Array) -> None:
-        def correlate(jobs: list[tuple[int, int]], inner: int) -> dict[int, Array]:
-            (rows, spectra, cells), sums = self._arrays(), dict[int, Array]()
-            own = np.empty(len(self._samples), np.complex64)
-            for plane, order in jobs:
-                if plane not in sums:
-                    sums[plane] = np.zeros(self._shape, np.float32)
-                    loops.take_values(self._samples, self._turns, values[plane], own)
+        def correlate(plane: int, orders: list[int], inner: int, total: Array) -> None:
+            cells, own = self._cells(), scratch("values", self._samples.shape, np.complex64)
+            loops.take_values(self._samples, self._turns, values[plane], own)
+            for order in orders:
                 cells[:] = 0
                 loops.grid(self._samples, *self._terms[order], _taps(self._padding), cells, own)
                 cells[:WIDTH] += cells[-WIDTH:]
                 fft.c2c(cells[:-WIDTH], axes=(0,), forward=False, out=cells[:-WIDTH], nthreads=inner)
-                loops.fold(spectra, cells)
-                fft.c2r(
-                    spectra, axes=(1,), lastsize=self._width, forward=False, out=rows, nthreads=inner,
-                    allow_overwriting_input=True,
-                )  # fmt: skip
-                loops.collect(sums[plane], self._bulges, order, self._gains[0] / 2, self._gains[1], rows)
-            return sums
+                for strip, rows, spectra in self._strips(inner):
+                    loops.fold(spectra, strip.start - self._shape[0] // 2, cells)
+                    fft.c2r(
+                        spectra, axes=(1,), lastsize=self._width, forward=False, out=rows, nthreads=inner,
+                        allow_overwriting_input=True,
+                    )  # fmt: skip
+                    loops.collect(total[strip], *self._screen(strip, order, 0.5), rows)
 
-        for plane, total in self._shared(correlate, values).items():
+        for plane, total in self._shared(correlate, values, "pixels", self._shape, np.float32):
             image[plane] += total
 
-    def _shared(self, work: _Work, planes: Array) -> dict[int, Array]:
-        """The sums of the terms of each plane that is not zero. The threads take terms in turn."""
+    def _shared(
+        self, work: _Work, planes: Array, name: str, shape: tuple[int, ...], kind: type
+    ) -> list[tuple[int, Array]]:
+        """The sum of the terms of each plane that is not zero, in the scratch of that name. Threads share the terms."""
         jobs = [(n, order) for n, plane in enumerate(planes) if plane.any() for order in range(len(self._terms))]
         nthreads = self._nthreads if len(self._samples) + self._shape[0] * self._shape[1] > _THREADED else 1
         threads = max(min(nthreads, len(jobs)), 1)
-        first, *others = map_threads(lambda n: work(jobs[n::threads], nthreads // threads), range(threads))
-        for sums in others:
-            for plane, own in sums.items():
-                first[plane] = np.add(own, first[plane], out=own) if plane in first else own
-        return first
+        runs = [
+            (thread, plane, [order for _, order in own])
+            for thread in range(threads)
+            for plane, own in groupby(jobs[thread::threads], key=lambda job: job[0])
+        ]
+        totals, sums = scratch(name, (len(runs), *shape), kind), dict[int, Array]()
 
-    def _arrays(self) -> tuple[Array, Array, Array]:
-        return (
-            scratch("rows", (self._shape[0], self._width), np.float32),
-            scratch("spectra", (self._shape[0], self._width // 2 + 1), np.complex64),
-            scratch("columns", (self._height + WIDTH, self._pitch), np.complex64),
-        )
+        def run(thread: int) -> None:
+            for (own, plane, orders), total in zip(runs, totals, strict=True):
+                if own == thread:
+                    total[:] = 0
+                    work(plane, orders, nthreads // threads, total)
+
+        map_threads(run, range(threads))
+        for (_, plane, _), total in zip(runs, totals, strict=True):
+            sums[plane] = np.add(total, sums[plane], out=total) if plane in sums else total
+        return list(sums.items())
+
+    def _cells(self) -> Array:
+        return scratch("columns", (self._height + WIDTH, self._pitch), np.complex64)
+
+    def _strips(self, nthreads: int) -> Iterator[tuple[slice, Array, Array]]:
+        """Some of the image's rows at a time, with room for them padded, and for their spectra."""
+        count = _STRIP * nthreads**2 // self._width // 16 * 16 + 16
+        for start in range(0, self._shape[0], count):
+            height = min(count, self._shape[0] - start)
+            yield (
+                slice(start, start + height),
+                scratch("rows", (height, self._width), np.float32),
+                scratch("spectra", (height, self._width // 2 + 1), np.complex64),
+            )
+
+    def _screen(self, strip: slice, order: int, scale: float) -> tuple[Array, int, Array, Array]:
+        return self._bulges[strip] if order else self._bulges, order, self._gains[0][strip] * scale, self._gains[1]
 
 
 def padding_for(accuracy: float) -> float:

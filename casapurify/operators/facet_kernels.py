@@ -11,9 +11,7 @@ from casapurify.operators.vector_sizes import WIDTH
 footprint = Instructions("casapurify.operators.footprint")
 # `first` is the first cell of a sample's footprint, and `index` its place in the data, or the complement of that if it
 # stands for its mirror image. `along` and `down` run from −1 to 1 between two cells, and `depth` is z in table steps.
-SAMPLE = np.dtype(
-    [("first", "i4"), ("index", "i4"), ("along", "f4"), ("down", "f4"), ("depth", "f4"), ("turn", "f4")], align=True
-)
+SAMPLE = np.dtype([("first", "i4"), ("index", "i4"), ("along", "f4"), ("down", "f4"), ("depth", "f4")], align=True)
 MARGIN = WIDTH // 2
 # Samples are sorted into tiles of 2⁵ × 2⁵ cells, which stay in the first-level cache.
 _TILE = 5
@@ -41,13 +39,13 @@ def _cell(a: float, b: float, height: int, width: int) -> tuple[float, float, fl
 @kernel
 def place(
     uvw: Array, per_metre: Array, mapping: Array, height: int, width: int, pitch: int, first: int, samples: Array,
-    turns: Array,
+    turns: Array, tiles: Array, angles: Array,
 ) -> None:  # fmt: skip
     """`mapping` (4, 3) takes uvw in wavelengths to cycles per pixel along and down, to z and to turns of phase.
 
-    The samples are numbered from `first`.
+    The samples are numbered from `first`. `tiles` and `angles` are room for a number each.
     """
-    across, channels, tiles = (pitch >> _TILE) + 1, len(per_metre), np.empty(len(samples), np.uint32)
+    across, channels = (pitch >> _TILE) + 1, len(per_metre)
     starts = np.zeros(((height >> _TILE) + 1) * across + 1, np.uint32)
     for filling in range(2):
         for row in range(len(uvw)):
@@ -61,16 +59,16 @@ def place(
                     tiles[index] = (line >> _TILE) * across + (column >> _TILE)
                     starts[tiles[index] + 1] += 1
                     continue
-                own = samples[starts[tiles[index]]]
-                starts[tiles[index]] += 1
+                at = starts[tiles[index]]
+                own, starts[tiles[index]] = samples[at], at + 1
                 turn = (mapping[3, 0] * u + mapping[3, 1] * v + mapping[3, 2] * w) * scale
                 own.first, own.index = line * pitch + column, (first + index) ^ -int(sign < 0)
                 own.along, own.down = 2 * (x - column) - 1, 2 * (y - line) - 1
-                own.depth, own.turn = sign * mapping[2, 2] * w * scale, sign * (turn - np.rint(turn))
+                own.depth, angles[at] = sign * mapping[2, 2] * w * scale, sign * (turn - np.rint(turn))
         for tile in range(1, len(starts) * (not filling)):
             starts[tile] += starts[tile - 1]
     for n in range(len(samples)):
-        turns[n] = complex(*half_turn(np.float32(np.pi) * samples[n].turn))
+        turns[n] = complex(*half_turn(np.float32(np.pi) * angles[n]))
 
 
 @kernel
@@ -177,13 +175,12 @@ def collect(image: Array, bulges: Array, order: int, down: Array, along: Array, 
 
 
 @kernel
-def unfold(spectra: Array, cells: Array) -> None:
-    """Real rows' spectra → the columns from −MARGIN on, with the middle row first and zeros between the halves."""
+def unfold(spectra: Array, first: int, cells: Array) -> None:
+    """Real rows' spectra → the columns from −MARGIN on. The rows count from `first`, and wrap around."""
     (ny, count), height, pitch = spectra.shape, len(cells) - WIDTH, cells.shape[1]
     inner = min(count, pitch - MARGIN)
-    cells[ny - ny // 2 : height - ny // 2] = 0
     for y in range(ny):
-        line, row = spectra[y], cells[(y - ny // 2) % height]
+        line, row = spectra[y], cells[(first + y) % height]
         for x in range(uintp(inner)):
             row[uintp(MARGIN) + x] = line[x]
         for x in range(MARGIN):
@@ -193,12 +190,12 @@ def unfold(spectra: Array, cells: Array) -> None:
 
 
 @kernel
-def fold(spectra: Array, cells: Array) -> None:
+def fold(spectra: Array, first: int, cells: Array) -> None:
     """The adjoint of `unfold`, for an inverse transform that counts every column but the first and last twice."""
     (ny, count), height, pitch = spectra.shape, len(cells) - WIDTH, cells.shape[1]
     inner = min(count, pitch - MARGIN)
     for y in range(ny):
-        line, row = spectra[y], cells[(y - ny // 2) % height]
+        line, row = spectra[y], cells[(first + y) % height]
         for x in range(uintp(inner)):
             line[x] = row[uintp(MARGIN) + x]
         line[inner:] = 0

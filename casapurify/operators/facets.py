@@ -9,8 +9,9 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid, Window
 from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.record import record
-from casapurify.core.threads import map_threads
+from casapurify.core.threads import Item, map_threads
 from casapurify.operators.facet import Baselines, Facet, padding_for, series, tangent_plane
+from casapurify.operators.levelling import Prediction, levelled
 
 # Nanoseconds for a cell of a term's grid, for placing a sample on a facet, and for a sample in a term.
 _CELL, _PLACING, _SAMPLE = 3.0, 25.0, 11.0
@@ -57,10 +58,9 @@ class Facets:
                 break
             own = grid.resized(-(-grid.ny // down), -(-grid.nx // along))
             corner = np.abs(self.offset) + np.array([(grid.nx - own.nx) * grid.dx, (grid.ny - own.ny) * grid.dy]) / 2
-            if (reach := 2 * np.pi * w * tangent_plane(own, corner)[3] if w else 0.0) < _DEEPEST:
-                cell = _CELL * padding_for(self.accuracy) ** 2 * (1 + _UNCACHED * max(1 - _CACHED / own.size, 0))
-                each = len(series(reach, self.accuracy)) * (own.size * cell + samples * _SAMPLE) + samples * _PLACING
-                if (cost := -(-down * along // self.copies.size) * each) < least:
+            if self._reach(own, corner) < _DEEPEST:
+                cost = -(-down * along // self.copies.size) * sum(self._costs(own, corner))
+                if cost < least:
                     best, least = (down, along), cost
             if not w and parts >= self.copies.size:
                 break
@@ -72,18 +72,37 @@ class Facets:
         )
         return tuple((y, x) for y in rows for x in columns)
 
-    def forward(self, image: Array) -> Array:
-        """(plane, y, x) → (plane, sample). A facet is cut to its emission."""
+    def _reach(self, grid: Grid, centre: tuple[float, float]) -> float:
+        w = self.baselines.longest[2] * self.w_terms
+        return 2 * np.pi * w * tangent_plane(grid, centre)[3] if w else 0.0
 
-        def predict(own: list[Window], nthreads: int) -> Array:
-            values = np.zeros((len(image), len(self.baselines)), np.complex64)
-            for window in own:
-                self._facet(window, nthreads).add_forward(image[:, *window], values)
+    def _costs(self, grid: Grid, centre: tuple[float, float]) -> tuple[float, float]:
+        """Of a facet's transforms, and of its samples."""
+        terms = len(series(self._reach(grid, centre), self.accuracy))
+        cell = _CELL * padding_for(self.accuracy) ** 2 * (1 + _UNCACHED * max(1 - _CACHED / grid.size, 0))
+        return terms * grid.size * cell, len(self.baselines) * (terms * _SAMPLE + _PLACING)
+
+    def forward(self, image: Array, tiles: Ranks = ALONE) -> Array:
+        """(plane, y, x) → (plane, sample). A facet is cut to its emission.
+
+        Ranks that hold other `tiles` of one field take on some of each other's work, so only their sum is right.
+        """
+
+        def predict(batch: list[Prediction], nthreads: int) -> Array:
+            baselines, channels = self.baselines, len(self.baselines.per_metre)
+            values = np.zeros((len(image), len(baselines)), np.complex64)
+            for own in batch:
+                first, last = (int(share * len(baselines.uvw)) for share in own.rows)
+                some = replace(baselines, uvw=baselines.uvw[first:last])
+                facet = Facet(own.grid, own.centre, some, self.accuracy, self.w_terms, nthreads)
+                facet.add_forward(own.image, values[:, first * channels : last * channels])
             return values
 
         held = [own for window in self.windows if (own := occupied(image, window))]
         held.sort(key=lambda window: -self.grid.placed(window)[0].size)
-        total, *others = map_threads(lambda batch: predict(*batch), self._batches(held))
+        places = [(self._placed(window), window) for window in held[self.copies.rank :: self.copies.size]]
+        work = [Prediction(*place, image[:, *window], *self._costs(*place)) for place, window in places]
+        total, *others = map_threads(lambda batch: predict(*batch), self._batches(levelled(work, tiles)))
         for other in others:
             total += other
         return self.copies.total(total)
@@ -93,25 +112,26 @@ class Facets:
 
         def correlate(own: list[Window], nthreads: int) -> None:
             for window in own:
-                self._facet(window, nthreads).add_adjoint(values, image[:, *window])
+                facet = Facet(*self._placed(window), self.baselines, self.accuracy, self.w_terms, nthreads)
+                facet.add_adjoint(values, image[:, *window])
 
-        map_threads(lambda batch: correlate(*batch), self._batches(list(self.windows)))
+        map_threads(
+            lambda batch: correlate(*batch), self._batches(list(self.windows[self.copies.rank :: self.copies.size]))
+        )
         for number, window in enumerate(self.windows if self.copies.size > 1 else ()):
             image[:, *window] = self.copies.from_rank(
                 np.ascontiguousarray(image[:, *window]), number % self.copies.size
             )
         return image
 
-    def _batches(self, windows: list[Window]) -> list[tuple[list[Window], int]]:
-        """This rank's windows for each thread, and the threads that it may use in turn."""
-        own = windows[self.copies.rank :: self.copies.size]
+    def _batches(self, own: list[Item]) -> list[tuple[list[Item], int]]:
+        """The facets of each thread, and the threads that it may use in turn."""
         threads = self.nthreads if len(own) >= 4 * self.nthreads or (own and len(own) % self.nthreads == 0) else 1
         return [(own[n::threads], self.nthreads // threads) for n in range(threads)]
 
-    def _facet(self, window: Window, nthreads: int) -> Facet:
+    def _placed(self, window: Window) -> tuple[Grid, tuple[float, float]]:
         grid, (east, north) = self.grid.placed(window)
-        centre = self.offset[0] + east, self.offset[1] + north
-        return Facet(grid, centre, self.baselines, self.accuracy, self.w_terms, nthreads)
+        return grid, (self.offset[0] + east, self.offset[1] + north)
 
 
 def occupied(image: Array, window: Window) -> Window | None:

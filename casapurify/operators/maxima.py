@@ -9,7 +9,7 @@ from casapurify.core.arrays import Array
 def local_maxima(image: Array, least: float) -> Array:
     """(peak, 2): y and x of the pixels above `least` that no neighbour exceeds, from the highest down."""
     found = np.empty(image.size, np.intp)  # Only what is written to takes memory.
-    image = np.ascontiguousarray(image, np.float32)
+    image = np.asarray(image, np.float32)
     y, x = np.divmod(found[: int(_find_peaks(image, np.float32(least), found))], image.shape[1])
     return np.column_stack([y, x])[np.argsort(-image[y, x], kind="stable")]
 

@@ -39,6 +39,8 @@ class Fourier(Operator):
     """The l and m of the grid's central pixel."""
     copies: Ranks = ALONE
     """Ranks that have the same samples, and make the same calls."""
+    tiles: Ranks = ALONE
+    """Ranks that do so with other parts of the field. Only the sum of their predictions is right."""
 
     @property
     def real(self) -> type:
@@ -97,8 +99,9 @@ class Fourier(Operator):
         }
 
     def forward(self, image: Array) -> Array:
+        together = len(set(self.tiles.collect(self._facets and self._facets.w_terms))) == 1
         if self._facets:
-            return self._facets.forward(image).reshape(len(image), len(self.uvw), -1)
+            return self._facets.forward(image, self.tiles if together else ALONE).reshape(len(image), len(self.uvw), -1)
         values: Array = np.zeros((len(image), len(self.uvw), len(self.frequencies)), self.complex)
         padded: Array = np.zeros(self._padded.shape[::-1], self.real)
         for plane, out in zip(image, values, strict=True):
@@ -179,8 +182,8 @@ class Measurement(Operator):
         image = self.fourier.adjoint(self.brightness.adjoint(values))
         return self.mueller.adjoint(image) if self.mueller else image
 
-    def add_adjoint(self, values: Array, factor: float, image: Array) -> None:
-        image += self.adjoint(values * factor)
+    def add_adjoint(self, values: Array, image: Array) -> None:
+        image += self.adjoint(values)
 
 
 @dataclass(frozen=True, eq=False)
