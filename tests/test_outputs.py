@@ -20,11 +20,11 @@ from casapurify.core.direction import Direction
 from casapurify.core.grid import Grid
 from casapurify.data.regions import region_mask
 from casapurify.data.visibilities import Observation
+from casapurify.products import image_files
 from casapurify.products.beam import Beam, fit_beam
 from casapurify.products.cube import Cube, Spectrum
 from casapurify.products.fits_header import encoded
 from casapurify.products.picture import draw_picture
-from casapurify.run import second_writer
 
 NAME = "Sgr A* $x^{ 'ü' \\frac " + "long " * 20 + "end"
 
@@ -145,18 +145,18 @@ def test_tmeasure_on_an_analytic_ring():
 @pytest.mark.parametrize("fault", [OSError(28, "No space left on device"), KeyboardInterrupt()])
 def test_a_failed_run_keeps_the_old_outputs(vis, fault, monkeypatch):
     tpolsara(vis, "out/a", niter=0, **GRID)
-    before, write = snapshot("out"), second_writer.write_casa_image
+    before, write = snapshot("out"), image_files.write_casa_image
 
     def failing(path, cube):
         if path.name == "psf":
             raise fault
         write(path, cube)
 
-    monkeypatch.setattr(second_writer, "write_casa_image", failing)
+    monkeypatch.setattr(image_files, "write_casa_image", failing)
     with pytest.raises((CasapurifyError, KeyboardInterrupt)):
         tpurify(vis, "out/a", overwrite=True, **GRID)
     assert {name: digest for name, digest in snapshot("out").items() if ".state" not in name} == before
-    monkeypatch.setattr(second_writer, "write_casa_image", write)
+    monkeypatch.setattr(image_files, "write_casa_image", write)
     tpurify(vis, "out/a", overwrite=True, **GRID)
     assert not list(Path("out").glob("*pol*")) and not Path("out/a.state").exists()
 

@@ -9,6 +9,38 @@ from casapurify.core.arrays import Array
 from casapurify.errors import ResourceError
 
 Value = TypeVar("Value")
+# Unlike any that a user's script is likely to have for messages of its own.
+_TAG = 27183
+
+
+class Line:
+    """Counts that two ranks send each other without waiting. Both must `close` it."""
+
+    def __init__(self, communicator: Any, other: int) -> None:
+        self._communicator, self._other, self._sent = communicator, other, list[Any]()
+        self._heard, self._is_open = 0, True
+
+    def send(self, count: int | None) -> None:
+        self._sent.append(self._communicator.isend(count, self._other, _TAG))
+
+    def latest(self) -> int:
+        """The other's, as far as they have arrived."""
+        while self._is_open and self._communicator.iprobe(self._other, _TAG):
+            self._receive()
+        return self._heard
+
+    def close(self) -> int:
+        """The other's last."""
+        self.send(None)
+        while self._is_open:
+            self._receive()
+        for request in self._sent:
+            request.wait()
+        return self._heard
+
+    def _receive(self) -> None:
+        count = self._communicator.recv(source=self._other, tag=_TAG)
+        self._heard, self._is_open = count or self._heard, count is not None
 
 
 class Ranks:
@@ -71,6 +103,9 @@ class Ranks:
         received = self._communicator.alltoall([None if n == self.rank else own for n, own in enumerate(values)])
         received[self.rank] = values[self.rank]
         return received
+
+    def line_to(self, rank: int) -> Line:
+        return Line(self._communicator, rank)
 
     def abort(self) -> None:
         """End every rank, so that none waits for one that has failed."""

@@ -91,19 +91,22 @@ class Tile:
 
     def fetch(self, own: Array, windows: Sequence[Window]) -> list[Array]:
         """Copies of some windows. Each rank asks for those that it wants."""
-        offers = [
-            [
-                (n, part, self.seen(own, part))
-                for n, window in enumerate(wanted)
-                if all(shape_of(part := overlap(window, self.window)))
-            ]
-            for wanted in self.ranks.collect(windows)
-        ]
+        edges = np.array([[rows.start, columns.start, rows.stop, columns.stop] for rows, columns in windows], int)
         images = [np.empty((*own.shape[:-2], *shape_of(window)), own.dtype) for window in windows]
+        offers = [self._offer(own, wanted.reshape(-1, 4)) for wanted in self.ranks.collect(edges)]
         for offer in self.ranks.exchange(offers):
-            for n, part, values in offer:
-                images[n][..., *within(windows[n], part)] = values
+            for n, y, x, values in offer:
+                images[n][..., y : y + values.shape[-2], x : x + values.shape[-1]] = values
         return images
+
+    def _offer(self, own: Array, edges: Array) -> list[tuple[int, int, int, Array]]:
+        """For each box (top, left, bottom, right) on the tile: its number, and the corner in it of that part."""
+        parts = np.clip(edges - np.tile(self.corner, 2), 0, self.shape * 2)
+        table = np.column_stack([np.arange(len(edges)), parts[:, :2] + self.corner - edges[:, :2], parts])
+        return [
+            (n, y, x, own[..., top:bottom, left:right])
+            for n, y, x, top, left, bottom, right in table[(parts[:, 2:] > parts[:, :2]).all(axis=1)].tolist()
+        ]
 
     def widened(self, own: Array, window: Window) -> Array:
         """On a window that holds this tile."""

@@ -94,9 +94,9 @@ class Products:
         if not self.layout:
             yield self
 
-    def share(self, rank: int, size: int) -> "Products":
-        """One rank's part of the rows."""
-        rows = slice(len(self.uvw) * rank // size, len(self.uvw) * (rank + 1) // size)
+    def between(self, start: float, stop: float) -> "Products":
+        """The rows from one share of the way through them to another."""
+        rows = slice(round(start * len(self.uvw)), round(stop * len(self.uvw)))
         return replace(
             self, uvw=self.uvw[rows], data=self.data[:, rows], weights=self.weights[:, rows], layout=(),
             origins=None if self.origins is None else self.origins[rows],

@@ -92,7 +92,8 @@ class Islands:
             diverged = self._noise > ISLANDS.diverged * before
             self._revise_points(found, steady)
             if self._pass_is_due:
-                self._adopt(progress.sky, self._term(progress.sky).roughly.fit(progress.pixels))
+                # With no point left to revise, it may well be the last, which must be exact.
+                self._adopt(progress.sky, self._term(progress.sky).fit(progress.pixels))
             self._extend(found, steady)
             self._note(steps, change, observer)
             if steady and self._set.is_at_rest(self._map.windows, self._tile, progress.pixels, self.fit, self._noise):

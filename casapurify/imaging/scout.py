@@ -39,10 +39,7 @@ class Scout:
         )
         widths = filter_widths(np.fft.ifftshift(tile.fetch(psf, [(rows, columns)])[0]), tile.field)
         self.width, self.beam_pixels = float(widths[0]), max(2 * np.pi * float(widths[0]) ** 2, 1.0)
-        shapes = [
-            np.minimum([2 * fft.good_size(int(own) + 1, True) for own in 0.75 * field / width], field)
-            for width in widths[1:]
-        ]
+        shapes = [np.minimum([_side(own) for own in 1.5 * field / width], field) for width in widths[1:]]
         self._finest = shapes[0] if shapes else np.array([2, 2])
         down, along = (
             1 - np.abs(2 * (np.arange(size)[own] - size // 2) / size).astype(np.float32)
@@ -141,6 +138,12 @@ class Scout:
         tile = Tile(score.shape) if whole else self._tile
         low, high = ((pixels + side * _RIVAL * width) * tile.field / self._tile.field for side in (-1, 1))
         return tile.highest(highest_in(score, low.astype(int) - tile.corner, high.astype(int) + 1 - tile.corner))
+
+
+def _side(least: float) -> int:
+    """Even and, where that matters, quick to transform."""
+    half = int(np.ceil(least / 2))
+    return 2 * (half if half < 256 else int(fft.good_size(half, True)))
 
 
 def _rows(shape: Array) -> Array:

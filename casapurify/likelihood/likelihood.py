@@ -144,7 +144,9 @@ class Likelihood:
         copies = self.ranks.copies
 
         def chunks() -> Iterator[Products]:
-            shares = (chunk.share(copies.rank, copies.size) for chunk in self.chunks())
+            shares = (
+                chunk.between(copies.rank / copies.size, (copies.rank + 1) / copies.size) for chunk in self.chunks()
+            )
             return (own for own in shares if len(own.uvw))
 
         return replace(self, ranks=copies, chunks=chunks, divided=False) if copies.size > 1 else self
@@ -361,23 +363,6 @@ class Likelihood:
         with self.watch.stage("exchange"):
             chi2, squares = map(float, self.ranks.total(sums))
             return Fit(self.ranks.total(image), chi2, (max(self.ranks.collect(worst)), squares))
-
-    def slopes(self, points: Points) -> tuple[float, Array]:
-        """χ² of the points alone, and their `DirectSum.adjoint` of the weighted residual."""
-        sums, chi2 = np.zeros((len(points.fluxes), 6, len(points))), 0.0
-        copies, whole = self.ranks.copies, replace(self.whole_field, ranks=ALONE)
-        for _, everything, factor in self.pieces():
-            if not len((chunk := everything.share(copies.rank, copies.size)).uvw):
-                continue
-            transform = whole.aperture(chunk).of_points(points.places, points.spreads, points.carriers)
-            brightness = Brightness(chunk.response)
-            model = brightness.forward(transform.forward(points.fluxes[:, None]))
-            misfit, terms = weighted_misfit(chunk.data, model, chunk.weights)
-            chi2 += factor * float(terms[0])
-            sums += factor * transform.adjoint(brightness.adjoint(misfit))
-        with self.watch.stage("exchange"):
-            totals = copies.total(self.ranks.total(np.append(sums, chi2)))
-        return float(totals[-1]), totals[:-1].reshape(sums.shape)
 
     def first_psf(self, grid: Grid | None = None) -> Array:
         """That of the first plane, roughly and with no w-terms. It is on the tile, unless another grid is given."""

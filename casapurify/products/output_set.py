@@ -6,7 +6,7 @@ import os
 import shutil
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
@@ -72,6 +72,10 @@ class OutputSet:
         except (OSError, ValueError, KeyError):
             return True
 
+    def not_the_users(self, kinds: Iterable[str]) -> list[str]:
+        """The kinds of image that may be written."""
+        return [kind for kind in kinds if not any(self.is_the_users(kind + own) for own in ("", ".fits"))]
+
     @contextmanager
     def claimed(self, may_replace: bool) -> Iterator[None]:
         """Raise now whatever would stop the outputs from being written, and keep other runs off the name."""
@@ -102,9 +106,9 @@ class OutputSet:
                 "or another imagename."
             )
 
-    def check_space(self, needed: float) -> None:
+    def check_space(self, pixels: int, images: int) -> None:
         """casacore may end the whole process if the disk fills while it closes a table, so look first."""
-        free = shutil.disk_usage(self._folder).free
+        needed, free = 2 * (4 * pixels + 1e5 * images) + 2e6, shutil.disk_usage(self._folder).free
         if free < needed:
             raise OSError(f"they need {needed / 1e6:.0f} MB and the disk has {free / 1e6:.0f} MB free")
 

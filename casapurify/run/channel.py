@@ -33,7 +33,6 @@ from casapurify.run.checkpoint import Checkpoint
 from casapurify.run.group_solver import GroupSolver
 from casapurify.run.job import Job
 from casapurify.run.results import ChannelImage, Outcome
-from casapurify.run.second_writer import SECOND_WRITER
 from casapurify.run.spectral_images import spectral_images
 from casapurify.run.start_model import read_start
 from casapurify.run.user_images import UserImages
@@ -57,6 +56,7 @@ class Context:
     images: UserImages
     views: Views
     spectral: SpectralChoice | None  # None for a cube
+    writes_pb: bool  # whether this rank's primary beam is the one that is written out
 
 
 class ChannelImager:
@@ -194,9 +194,7 @@ class ChannelImager:
         noise = np.maximum([robust_deviation(plane) for plane in residual], scales * weighted.noise_per_unit_variance)
         # A beam that the solve has not used is only written out.
         if (pattern := self._pb) is None:
-            pattern = self._pattern(
-                self._beams(self._statistics) if likelihood.ranks.team.rank <= SECOND_WRITER else None
-            )
+            pattern = self._pattern(self._beams(self._statistics) if self._context.writes_pb else None)
         result = ChannelImage(
             sky, residual, psf, beam, noise, likelihood.mueller, likelihood.stations, self._pb, self._support, outcomes,
             pattern, weighted.weights, skies, likelihood.beams,

@@ -2,27 +2,25 @@
 
 import json
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
-from PIL.Image import Image as Picture
-
-from casapurify.core.ranks import ALONE, Ranks
-from casapurify.core.threads import map_threads
+from casapurify.core.ranks import Ranks
 from casapurify.core.timing import Stopwatch
 from casapurify.core.version import FORMAT_VERSION
 from casapurify.imaging.method import Observer
 from casapurify.products.fits_image import write_fits_image
+from casapurify.products.image_files import write_images
 from casapurify.products.output_set import OutputSet
 from casapurify.products.picture import draw_picture, save_picture
 from casapurify.products.source_list import write_source_regions, write_source_table
+from casapurify.run import second_writer
 from casapurify.run.catalogue import source_list
 from casapurify.run.job import Job
 from casapurify.run.pipeline import Pipeline, Result
+from casapurify.run.plain_images import PlainImages
 from casapurify.run.publish import Images, save_model
-from casapurify.run.second_writer import answer_the_root, casa_images_by_second_writer, write_casa_images
 from casapurify.run.start_model import SPECTRA, write_spectra
 from casapurify.run.summary import concerns, plain, summarise
 
@@ -42,24 +40,32 @@ def run_job(
         log.warning(
             "Starting afresh, though %s holds an unfinished run; restart=True goes on from it.", outputs.path("state")
         )
-    result = Pipeline(job, ranks, watch).run(outputs, observer)
-    # The channels of a cube are on the root alone.
-    job, writers = result.job, ranks if len(result.channels) == 1 else ALONE
+    pipeline = Pipeline(job, ranks, watch)
+    # The channels of a cube end on the root alone.
+    helped = not job.channels and second_writer.is_at_hand(ranks, outputs.scratch)
+    writes_pb = ranks.rank == second_writer.RANK * helped or (ranks.is_root and bool(job.spectral.terms))
+    result = pipeline.run(outputs, observer, writes_pb)
+    job = result.job
     if not ranks.is_root:
-        if writers.size > 1:
-            answer_the_root(writers, lambda: Images(job, result, None).cubes)
+        if helped:
+            second_writer.take_over(ranks, PlainImages(job, result), job.nthreads)
         return ranks.agree({})
     for concern in concerns(job, result):
         log.warning("%s", concern)
     try:
-        with watch.stage("products"):
-            images = Images(job, result, outputs.scratch)
-            summary = summarise(job, result, images, parameters)
         with outputs.writing():
             # Another run may have taken the name while this one worked.
             outputs.refuse_existing(job.overwrite or job.restart)
-            with watch.stage("writing"):
-                written = [*_write(job, result, images, outputs, writers), "summary.json"]
+            with (
+                watch.stage("writing"),
+                second_writer.handed_over(ranks, outputs, len(job.stokes) * result.grid.size)
+                if helped
+                else nullcontext(),
+            ):
+                with watch.stage("products"):
+                    images = Images(job, result, outputs.scratch)
+                    summary = summarise(job, result, images, parameters)
+                written = [*_write(job, result, images, outputs, second_writer.KINDS * helped), "summary.json"]
             if job.savemodel:
                 with watch.stage("savemodel"):
                     save_model(result, job.stokes, job.nthreads)
@@ -73,28 +79,13 @@ def run_job(
     return ranks.agree(summary)
 
 
-def _write(job: Job, result: Result, images: Images, outputs: OutputSet, writers: Ranks) -> list[str]:
-    cubes = {
-        kind: cube
-        for kind, cube in images.cubes.items()
-        if not any(outputs.is_the_users(kind + own) for own in ("", ".fits"))
-    }
-    outputs.check_space(2 * sum(cube.data.size * 4 + 1e5 for cube in images.cubes.values()) + 2e6)
-    folder = outputs.staged("")
-
-    def write_others(picture: Picture) -> None:
-        save_picture(picture, outputs.staged("png"))
-        for kind, cube in cubes.items():
-            write_fits_image(outputs.staged(f"{kind}.fits"), cube)
-
-    with casa_images_by_second_writer(writers, folder, cubes) if writers.size > 1 else nullcontext():
-        tasks = [partial(write_casa_images, folder, cubes)] * (writers.size == 1)
-        tasks.append(partial(write_others, draw_picture(*images.picture())))
-        map_threads(
-            lambda batch: [task() for task in batch], [[task] for task in tasks] if job.nthreads > 1 else [tasks]
-        )
-        extras = _write_extras(job, result, images, outputs)
-    return ["png", *(kind + ending for kind in cubes for ending in ("", ".fits")), *extras]
+def _write(job: Job, result: Result, images: Images, outputs: OutputSet, handed_over: Sequence[str]) -> list[str]:
+    kinds = outputs.not_the_users(images.cubes)
+    outputs.check_space(sum(cube.data.size for cube in images.cubes.values()), len(images.cubes))
+    extras, picture = _write_extras(job, result, images, outputs), draw_picture(*images.picture())
+    cubes = {kind: images.cubes[kind] for kind in kinds if kind not in handed_over}
+    write_images(outputs.staged(""), cubes, job.nthreads, lambda: save_picture(picture, outputs.staged("png")))
+    return ["png", *extras, *(kind + ending for kind in kinds for ending in ("", ".fits"))]
 
 
 def _write_extras(job: Job, result: Result, images: Images, outputs: OutputSet) -> list[str]:

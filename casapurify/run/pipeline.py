@@ -72,7 +72,7 @@ class Pipeline:
             self._job = job = _as_mosaic(job, len(self._dataset.views.pointings))
         self._dataset = with_kinds_of_dish(self._dataset, job.pb)
 
-    def run(self, outputs: OutputSet, observer: Observer) -> Result:
+    def run(self, outputs: OutputSet, observer: Observer, writes_pb: bool) -> Result:
         job, dataset, ranks = self._job, self._dataset, self._ranks
         axis, spectrum = None, continuum_axis(dataset)
         if job.channels:
@@ -132,6 +132,7 @@ class Pipeline:
             images,
             dataset.views,
             spectral,
+            writes_pb or count > 1,
         )
         try:
             if axis and count > 1:

@@ -12,12 +12,13 @@ from casapurify.data import model_column
 from casapurify.data.model_points import ModelPoints, checksum
 from casapurify.instrument.aperture import Aperture
 from casapurify.operators.measurement import Fourier
-from casapurify.products.beam import Beam, common_beam
+from casapurify.products.beam import Beam
 from casapurify.products.cube import Cube, Planes, Spectrum
 from casapurify.products.panels import Panel, line_panels, map_panels
 from casapurify.products.polarization import polarization_maps, rotation_measure
 from casapurify.run.job import Job
 from casapurify.run.pipeline import Result
+from casapurify.run.plain_images import PlainImages
 from casapurify.run.results import ChannelImage
 from casapurify.sky.model import Sky, Stack
 
@@ -29,17 +30,13 @@ _DERIVED = {
 _FEWEST_RM_CHANNELS, _FEWEST_LINE_CHANNELS = 3, 5
 
 
-class Images:
-    """Every output image of a result, by kind. `first` is its first channel with data."""
+class Images(PlainImages):
+    """Every output image of a result, by kind."""
 
     def __init__(self, job: Job, result: Result, scratch: Path | None) -> None:
-        self._job, self._result, self._scratch = job, result, scratch
-        beams = [channel.beam if channel else None for channel in result.channels]
-        self._widest = common_beam([beam for beam in beams if beam])
-        # A blank channel still needs a beam in the header.
-        self.beams = [beam if beam and job.restoringbeam != "common" else self._widest for beam in beams]
-        self.first = next(channel for channel in result.channels if channel)
-        self.noise = np.full((len(beams), len(job.stokes)), np.nan, np.float32)
+        super().__init__(job, result)
+        self._scratch = scratch
+        self.noise = np.full((len(self.beams), len(job.stokes)), np.nan, np.float32)
         self.cubes = self._make()
         self.cubes.update(self._spectral())
         self.cubes.update(self._rotation())
@@ -102,30 +99,13 @@ class Images:
     def _of_channel(self, channel: ChannelImage, model: Array, beam: Beam) -> Iterator[tuple[str, Cube]]:
         job, grid = self._job, self._result.grid
         pb = np.ones((1, 1, 1, 1), np.float32) if channel.pb is None else channel.pb[None, None]
-        # As in tclean, a negative pblimit blanks nothing.
-        blank = np.where(np.isfinite(pb) | (job.pblimit < 0), 1, np.nan).astype(np.float32)
+        blank = self._blank(channel)
         restored = channel.sky.under(beam, grid)[None]
         restored += channel.residual
         restored *= blank
-
-        def pattern(values: Array) -> Cube:
-            return self._cube(np.broadcast_to(np.asarray(values, np.float32), restored.shape), "", beams=False)
-
         yield "model", self._cube(model[None], "Jy/pixel", beams=False)
-        yield (
-            "residual",
-            self._cube(channel.residual[None] if channel.pb is None else channel.residual * blank, "Jy/beam"),
-        )
-        yield "psf", self._cube(channel.psf[None], "Jy/beam")
         yield "image", self._cube(restored, "Jy/beam")
-        yield "pb", pattern(channel.pattern)
-        yield "mask", pattern(np.ones(1) if channel.support is None else channel.support)
-        yield (
-            "sumwt",
-            replace(self._cube(channel.weights[None, :, None, None], "", beams=False), grid=grid.resized(1, 1)),
-        )
-        if job.mosaic:
-            yield "weight", pattern(channel.pattern**2)
+        yield from self.plain(channel)
         if job.pbcor or job.mosaic:
             yield "image.pbcor", self._cube(restored / pb, "Jy/beam")
         if {"Q", "U"} <= set(job.stokes):
@@ -179,19 +159,6 @@ class Images:
 
     def true_sky(self, channel: ChannelImage, sky: Sky) -> Sky:
         return sky if channel.pb is None else sky.times(channel.pb, self._result.grid, -1)
-
-    def _cube(self, data: Array, unit: str, beams: bool = True) -> Cube:
-        result, own = self._result, self.beams if beams else []
-        return Cube(
-            data,
-            unit,
-            self._job.stokes,
-            result.grid,
-            result.spectrum,
-            result.dataset.observation,
-            own,
-            history=self._job.history,
-        )
 
     def _derived(self, kind: str, data: Array) -> Cube:
         return replace(self._cube(data, _DERIVED[kind][0]), stokes=[_DERIVED[kind][1]])

@@ -1,50 +1,48 @@
-"""Two ranks write one channel's files: the root the FITS images and the rest, and the second rank the CASA images."""
+"""A second rank writes the images that need no model, while the root makes the rest."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from casapurify.core.ranks import Ranks
-from casapurify.products.casa_image import write_casa_image
-from casapurify.products.cube import Cube
+from casapurify.products.image_files import write_images
+from casapurify.products.output_set import OutputSet
+from casapurify.run.plain_images import PlainImages
 
-SECOND_WRITER = 1
+RANK = 1
+KINDS = ("residual", "psf", "pb", "mask")
 
 
-def write_casa_images(folder: Path, cubes: Mapping[str, Cube]) -> None:
-    for kind, cube in cubes.items():
-        write_casa_image(folder / kind, cube)
+def is_at_hand(ranks: Ranks, folder: Path | None) -> bool:
+    """Whether it is on the root's machine and sees the root's `folder`. A network may be slow to show new files."""
+    if ranks.size == 1:
+        return False
+    folder = ranks.agree(folder and folder.absolute())
+    status = folder.stat() if folder and folder.is_dir() else None
+    seen = ranks.collect(status and (os.uname().nodename, status.st_dev, status.st_ino))
+    return seen[0] is not None and seen[0] == seen[RANK]
 
 
 @contextmanager
-def casa_images_by_second_writer(ranks: Ranks, folder: Path, cubes: Mapping[str, Cube]) -> Iterator[None]:
-    """On the root. They are in the folder when the block ends: if the second rank is elsewhere, by its own hand."""
-    ranks.agree((folder.absolute(), _identity(folder), list(cubes)))
+def handed_over(ranks: Ranks, outputs: OutputSet, pixels: int) -> Iterator[None]:
+    """On the root. When the block ends the `KINDS` are staged, each of so many pixels."""
+    outputs.check_space(pixels * len(KINDS), len(KINDS))
+    ranks.agree((outputs.staged("").absolute(), outputs.not_the_users(KINDS)))
     try:
         yield
     finally:
-        outcome: bool | str = ranks.gather(False)[SECOND_WRITER]
-    if isinstance(outcome, str):
-        raise OSError(outcome)
-    if not outcome:
-        write_casa_images(folder, cubes)
+        fault = ranks.gather("")[RANK]
+    if fault:
+        raise OSError(fault)
 
 
-def answer_the_root(ranks: Ranks, make_cubes: Callable[[], Mapping[str, Cube]]) -> None:
-    """On the other ranks, each of which has the whole result."""
-    cubes = make_cubes() if ranks.rank == SECOND_WRITER else {}
-    outcome: bool | str
-    folder, identity, kinds = ranks.agree((Path(), None, list[str]()))
+def take_over(ranks: Ranks, images: PlainImages, nthreads: int) -> None:
+    """On the other ranks."""
+    (folder, kinds), fault = ranks.agree((Path(), list[str]())), ""
     try:
-        if outcome := bool(cubes) and folder.is_dir() and _identity(folder) == identity:
-            write_casa_images(folder, {kind: cubes[kind] for kind in kinds})
+        if ranks.rank == RANK:
+            write_images(folder, {kind: cube for kind, cube in images.plain(images.first) if kind in kinds}, nthreads)
     except (OSError, RuntimeError) as error:
-        outcome = str(error)
-    ranks.gather(outcome)
-
-
-def _identity(folder: Path) -> tuple[str, int, int]:
-    """With the machine, as a network file system may not show another's new files at once."""
-    status = folder.stat()
-    return os.uname().nodename, status.st_dev, status.st_ino
+        fault = str(error) or repr(error)
+    ranks.gather(fault)

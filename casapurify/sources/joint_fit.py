@@ -6,6 +6,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.likelihood.likelihood import Likelihood
+from casapurify.likelihood.slopes import slopes
 from casapurify.sky.points import Points
 from casapurify.sources import thresholds
 from casapurify.sources.blob_kernels import LEAST_SPREAD
@@ -47,11 +48,11 @@ def fit_points(likelihood: Likelihood, coverage: Coverage, points: Points, sigma
         trial = points_of(table)
         if np.sum(trial.places**2, axis=1).max() >= 1 or sizes_squared(table[:, planes - 1 :]).min() < LEAST_SPREAD:
             return np.inf, step
-        chi2, sums = likelihood.slopes(trial)
-        slopes = np.column_stack([sums[:, 0].T, np.einsum("sk,sgk->kg", trial.fluxes, sums[:, 1:]) @ linear.T])
+        chi2, sums = slopes(likelihood, trial)
+        by_table = np.column_stack([sums[:, 0].T, np.einsum("sk,sgk->kg", trial.fluxes, sums[:, 1:]) @ linear.T])
         gradient = np.zeros(start.size)
         for indices, whiten in blocks:
-            gradient[indices] = (whiten @ slopes.flat[indices][..., None])[..., 0]
+            gradient[indices] = (whiten @ by_table.flat[indices][..., None])[..., 0]
         return chi2 / 2 / sigma**2, -gradient / sigma**2
 
     def moving(direction: Array) -> Array:

@@ -52,8 +52,12 @@ class Sharpener:
         width = (thresholds.BACKGROUND * patch.core / thresholds.CORE) ** 2
         reach = np.ceil(_REACH * np.sqrt(width + 1) * np.linalg.norm(inverse, axis=0)).astype(int)
         self.window = tile.beyond(reach + patch.shape // 2)
-        padded = [fft.good_size(int(own), True) for own in shape_of(self.window) + reach]
-        self._shape = (padded[0], padded[1]) if tile.is_part else tile.shape
+        # The filter wraps around an axis that the tile spans.
+        ny, nx = (
+            size if own == size else fft.good_size(int(wider), True)
+            for own, size, wider in zip(tile.shape, tile.field, shape_of(self.window) + reach, strict=True)
+        )
+        self._shape = ny, nx
         y, x = 2 * np.pi * np.fft.fftfreq(self._shape[0])[:, None], 2 * np.pi * np.fft.rfftfreq(self._shape[1])
         squared = np.add(*(((a * y).astype(np.float32) + (b * x).astype(np.float32)) ** 2 for a, b in inverse))
         kept = coverage.roots**2 * -np.expm1(-width * np.sum(coverage.nodes**2, axis=0) / 2)

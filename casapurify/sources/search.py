@@ -20,6 +20,20 @@ from casapurify.sources.verdict import Attitude, beneath, is_compact, is_promisi
 
 
 @dataclass(eq=False)
+class Edits:
+    """What a search has done: the old points that are `dropped`, and the `moves` of the pixels on some windows.
+
+    The places that are `noted` and `refused` are for the `History`.
+    """
+
+    dropped: list[int] = field(default_factory=list)
+    added: list[Points] = field(default_factory=list)
+    moves: list[tuple[Window, Array]] = field(default_factory=list)
+    noted: list[Array] = field(default_factory=list)
+    refused: dict[tuple[float, ...], tuple[float, float]] = field(default_factory=dict)
+
+
+@dataclass(eq=False)
 class History:
     """Where sweeps have changed something. A site that went back to the pixels counts for half of its edits."""
 
@@ -32,12 +46,10 @@ class History:
         before, old_noise = self.refused.get(tuple(place), (np.inf, 0))
         return noise > old_noise / 1.5 and abs(height - before) < max(noise, abs(height) / 20)
 
-    def note(self, place: Array, edits: int) -> None:
-        self.places = np.vstack([self.places, *[place] * edits])
-
-    def take_in(self, news: "History") -> None:
-        self.places = np.vstack([self.places, news.places])
-        self.refused.update(news.refused)
+    def take_in(self, searches: list[Edits]) -> None:
+        self.places = np.vstack([self.places, *(place for edits in searches for place in edits.noted)])
+        for edits in searches:
+            self.refused.update(edits.refused)
 
     def is_spent(self, patch: Patch, place: Array) -> bool:
         near = patch.coverage.distances(place[None], self.places) < 1
@@ -54,31 +66,22 @@ class Rules:
     revisit: bool
 
 
-@dataclass(eq=False)
-class Edits:
-    """What a sweep has done: the old points that are `dropped`, and the `moves` of the pixels on some windows."""
-
-    dropped: list[int] = field(default_factory=list)
-    added: list[Points] = field(default_factory=list)
-    moves: list[tuple[Window, Array]] = field(default_factory=list)
-
-
 class Search:
     """Some neighbouring sites, from the brightest down. One near a change waits for the next sweep's fresh residual.
 
-    `history` is as it stood before the sweep, and `news` gets what is to be added to it.
+    `history` is as it stood before the sweep.
     """
 
     def __init__(
-        self, likelihood: Likelihood, patch: Patch, peaks: Peaks, rules: Rules, history: History, news: History,
-        sky: Sky, cutout: Cutout, edits: Edits,
+        self, likelihood: Likelihood, patch: Patch, peaks: Peaks, rules: Rules, history: History, sky: Sky,
+        cutout: Cutout,
     ) -> None:  # fmt: skip
         self._likelihood, self._patch, self._peaks, self._rules = likelihood, patch, peaks, rules
-        self._history, self._news, self._cutout, self._edits = history, news, cutout, edits
+        self._history, self._cutout, self._edits = history, cutout, Edits()
         self._before, self._spectra, self._changed = sky.points, sky.spectra, np.zeros((0, 2))
         self._seen: set[int] = set()
 
-    def run(self, known: Array, places: Array, heights: Array) -> None:
+    def run(self, known: Array, places: Array, heights: Array) -> Edits:
         """`known` are the numbers of the points to look at again, and the rest are new peaks."""
         points, original = self._before, self._cutout.pixels.copy()
         for index in known[np.argsort(-np.abs(points.fluxes[0, known]))].tolist():
@@ -88,6 +91,7 @@ class Search:
             self._discover(places[index], float(heights[index]))
         if (move := self._cutout.pixels - original).any():
             self._edits.moves.append((self._cutout.window, move))
+        return self._edits
 
     def _discover(self, place: Array, height: float) -> None:
         if not self._is_open(place):
@@ -99,7 +103,7 @@ class Search:
             if len(found.blobs) and is_compact(site, found, attitude):
                 self._adopt(place, site, found, site.floor > 0)
                 return
-        self._news.refused[tuple(place)] = height, self._peaks.noise
+        self._edits.refused[tuple(place)] = height, self._peaks.noise
 
     def _revisit(self, place: Array, flux: float) -> None:
         members = self._members(place)
@@ -123,7 +127,7 @@ class Search:
         start, found = _described(site, points)
         if len(found.blobs) and not stays_compact(site, found, self._rules.attitude):
             self._cutout.draw(points, self._patch.grid)
-            self._news.note(place, thresholds.MOST_EDITS // 2)
+            self._edits.noted += [place] * (thresholds.MOST_EDITS // 2)
             self._changed = np.vstack([self._changed, place])
         elif _is_better(site, start, found, with_background=True):
             self._adopt(place, site, found, _has_background(site, found))
@@ -147,7 +151,7 @@ class Search:
             fluxes, backgrounds = site.amounts(found.blobs)
             self._edits.added.append(site.coverage.points(found.blobs, fluxes, site.origin, self._carrier_at(place)))
             site.cutout.pixels[:] = site.cleared + (site.background_image(backgrounds) if with_background else 0)
-        self._news.note(place, 1)
+        self._edits.noted.append(place)
         self._changed = np.vstack([self._changed, place])
 
     def _carrier_at(self, place: Array) -> Array:

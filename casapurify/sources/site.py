@@ -1,5 +1,6 @@
 """A few beams of the image around one place, as a small least-squares problem on the coverage's nodes."""
 
+from collections.abc import Iterable
 from copy import copy
 from functools import cached_property
 
@@ -63,11 +64,14 @@ class Patch:
         other.grid = grid
         return other
 
-    def around(self, places: Array) -> Window:
-        """The least window that holds the patch at each of some places."""
+    def around(self, places: Array, groups: Iterable[Array | list[int]]) -> list[Window]:
+        """For each group of the places, the least window that holds the patch at each of them."""
         corners = np.clip(np.transpose(self.grid.nearest(places)) - self.shape // 2, 0, self.grid.shape - self.shape)
-        rows, columns = map(slice, corners.min(axis=0).tolist(), (corners.max(axis=0) + self.shape).tolist())
-        return rows, columns
+        height, width = self.shape.tolist()
+        return [
+            (slice(min(y), max(y) + height), slice(min(x), max(x) + width))
+            for y, x in (corners[members].T.tolist() for members in groups)
+        ]
 
     def floors(self, image: Array, peaks: Array) -> Array:
         """In Jy/beam: the median of an image in Jy/pixel on the ring around each of some pixels (peak, 2)."""
@@ -98,7 +102,7 @@ class Site:
     ) -> None:
         """`places` (place, 2) are the centre, and any points that stand beside it. If `wide`, all is cleared."""
         grid, place, self.patch, self.coverage = patch.grid, places[0], patch, patch.coverage
-        self.cutout = cutout.part(patch.around(places[:1]))
+        self.cutout = cutout.part(*patch.around(places, [[0]]))
         self.origin = grid.places_of(corner_of(self.cutout.window))
         self.centre = (place - self.origin) @ self.coverage.metric
         self._offsets, own = patch.q - self.centre, self.cutout.pixels

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.pairs import Pair
 from casapurify.core.threads import shared_out
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.priors.detection import detection_limit
@@ -30,24 +31,32 @@ def sweep(
     new = team.agree(tile.joined(_new_peaks(patch, peaks, rules, history, points)))
     places = np.vstack([points.places[known], new[:, :2]])
     # Sites that could touch the same pixels go together.
-    groups = clusters(patch.coverage, places, 2 * patch.ring + 2)
-    mine = team.agree(shared_out(groups, len, [0] * team.size))[team.rank]
-    windows, edits, news = [patch.around(places[members]) for members in mine], Edits(), History()
-    cutouts = map(Cutout, windows, tile.fetch(sky.pixels, windows), tile.fetch(residual, windows))
-    for members, cutout in zip(mine, cutouts, strict=True):
+    groups = team.agree(clusters(patch.coverage, places, 2 * patch.ring + 2))
+    pair = Pair(team, shared_out(range(len(groups)), lambda number: len(groups[number]), [0] * team.size))
+    windows = patch.around(places, [groups[number] for number in pair.items])
+    parts = windows, tile.fetch(sky.pixels, windows), tile.fetch(residual, windows)
+    cutouts = dict(zip(pair.items, map(Cutout, *parts), strict=True))
+
+    def search(number: int) -> Edits:
+        members = groups[number]
         old, found = known[members[members < len(known)]], new[members[members >= len(known)] - len(known)]
-        Search(likelihood, patch, peaks, rules, history, news, sky, cutout, edits).run(old, found[:, :2], found[:, 2])
+        return Search(likelihood, patch, peaks, rules, history, sky, cutouts[number]).run(
+            old, found[:, :2], found[:, 2]
+        )
+
+    done = pair.work_through(search)
     with likelihood.watch.stage("exchange"):
-        everyone, before = team.collect((edits, news)), len(history.places)
-    for _, own in everyone:
-        history.take_in(own)
-    if len(history.places) == before:
+        done = {number: edits for own in team.collect(done) for number, edits in own.items()}
+    # In an order that does not depend on who did them.
+    everyone = [done[number] for number in range(len(groups))]
+    history.take_in(everyone)
+    if not any(own.noted for own in everyone):
         return None
     pixels, kept = sky.pixels.copy(), np.ones(len(points), bool)
-    for own_edits, _ in everyone:
-        tile.paste(pixels, own_edits.moves, add=True)
-        kept[own_edits.dropped] = False
-    added = [own for own_edits, _ in everyone for own in own_edits.added]
+    for edits in everyone:
+        tile.paste(pixels, edits.moves, add=True)
+        kept[edits.dropped] = False
+    added = [own for edits in everyone for own in edits.added]
     return replace(sky, pixels=pixels, points=Points.joined([points[kept], *added]))
 
 
