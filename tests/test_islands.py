@@ -91,9 +91,9 @@ def test_islands_have_their_own_spectra_and_rotation():
 
 def test_a_slight_cycle_is_not_followed_by_a_pass_and_the_image_is_the_same(monkeypatch):
     vis, runs = measured(BLOBS), []
-    for slight in (island_set.ISLANDS.slight, 0.0):
-        monkeypatch.setattr(island_set, "ISLANDS", replace(island_set.ISLANDS, slight=slight))
-        runs.append(tpolsara(vis, f"a{slight:g}", **FIELD))
+    for schedule in (island_set.ISLANDS, replace(island_set.ISLANDS, slight=0.0, modest=0.0)):
+        monkeypatch.setattr(island_set, "ISLANDS", schedule)
+        runs.append(tpolsara(vis, f"a{len(runs)}", **FIELD))
     spared, full = runs
     assert spared["converged"] and spared["nmajordone"] < full["nmajordone"]
     assert np.abs(pixels(spared, "image") - pixels(full, "image")).max() < full["noise"]["I"]
@@ -146,8 +146,7 @@ def test_a_lone_peak_that_is_left_in_an_island_is_found_and_wide_emission_there_
     def bump(y, x, width):
         return np.exp(-np.sum((np.indices((256, 256)) - [[[y]], [[x]]]) ** 2, axis=0) / 2 / width**2)
 
-    held = np.zeros((256, 256), bool)
-    held[32:160, 32:160] = True
+    (islands := IslandMap((256, 256), 1.5)).cover(np.array([[96, 96]]), 55)
     residual = 11 * bump(60, 70, 1.5) + 9 * bump(120, 120, 8) + 8 * bump(200, 210, 1.5)
-    found = Scout(bump(128, 128, 1.5), Tile(held.shape), 1).look(residual, 1.0, lambda y, x: held[y, x], None, False)
+    found = Scout(bump(128, 128, 1.5), Tile((256, 256)), 1).look(residual, 1.0, islands, None, False)
     assert (found.pixels.tolist(), found.held.tolist()) == ([[60, 70], [200, 210]], [True, False])

@@ -23,6 +23,7 @@ from casapurify.likelihood.view_sum import shares_of
 from casapurify.operators.toeplitz import Kernels
 from casapurify.priors.regulariser import Regulariser
 from casapurify.sky.model import Sky
+from casapurify.solvers.registry import SOLVERS
 from casapurify.solvers.solver import Solver
 from casapurify.sources.cutout import Cutout
 
@@ -93,9 +94,9 @@ class IslandSet:
         return same and not any(self._ranks.collect(bool(self._restless(tile, pixels, fit, noise))))
 
     def solve(
-        self, likelihood: Likelihood, pixels: Array, fit: Fit, noise: float, steps: int
+        self, likelihood: Likelihood, pixels: Array, fit: Fit, noise: float, allowed: float
     ) -> tuple[Array, int, Foreseen | None]:
-        """The field's pixels after at most `steps` iterations of each restless island, and the most that one took.
+        """The field's pixels after a cycle of each restless island, and the most iterations that one took.
 
         The last is their fit, if they have changed so little that it can be told without a pass over the data.
         """
@@ -116,6 +117,8 @@ class IslandSet:
                 yield result
 
         restless, taken = self._restless(likelihood.tile, pixels, fit, noise), 0
+        few = sum(self._ranks.collect(len(restless))) <= ISLANDS.few * len(self._islands)
+        steps = int(min((ISLANDS.steps_of_few if few else ISLANDS.steps) * SOLVERS[self._method.solver].pace, allowed))
         solved = sweep(likelihood, self._coupling, [cutout for _, cutout in restless], rounds)
         own = []
         for (island, _), solution in zip(restless, solved, strict=True):

@@ -22,7 +22,6 @@ from casapurify.priors.regulariser import physical_constraint
 from casapurify.proximal.pixelwise import Signed
 from casapurify.sky.model import Sky
 from casapurify.solvers.quadratic import dot
-from casapurify.solvers.registry import SOLVERS
 from casapurify.sources.finder import Finder
 from casapurify.spectra.renewal import Renewal
 
@@ -84,9 +83,7 @@ class Islands:
                 return None
             log.info("Iterating on islands: %d, in %.0f%% of the field", len(self._map.windows), 100 * self._map.share)
             before = self._noise
-            change, steps = self._cycle(
-                int(min(ISLANDS.steps * SOLVERS[self._method.solver].pace, last - progress.iterations))
-            )
+            change, steps = self._cycle(last - progress.iterations)
             was_steady, steady = steady, abs(self._noise / before - 1) < PENALISED.steady
             found = self._look(ISLANDS.hysteresis if steady and was_steady else 1.0)
             diverged = self._noise > ISLANDS.diverged * before
@@ -109,11 +106,11 @@ class Islands:
     def _term(self, sky: Sky) -> Likelihood:
         return self._likelihood.under(sky.spectra).less(sky.points)
 
-    def _cycle(self, steps: int) -> tuple[float, int]:
+    def _cycle(self, allowed: float) -> tuple[float, int]:
         """The model's relative change, and the iterations that it took."""
         old, noise = self.progress.sky, self._noise
         self._set.lay_out(self._map.windows, self.progress, noise)
-        pixels, steps, foreseen = self._set.solve(self._term(old), old.pixels, self.fit, noise, steps)
+        pixels, steps, foreseen = self._set.solve(self._term(old), old.pixels, self.fit, noise, allowed)
         sky = replace(old, pixels=pixels)
         if self._renewal and self._renewal.is_due(self._likelihood, sky, noise):
             with self._likelihood.watch.stage("spectra"):

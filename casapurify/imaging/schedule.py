@@ -90,6 +90,9 @@ class IslandSchedule:
     largest_share: float = 0.4
     # An island's iterations in a cycle. More would go to fitting the sidelobes of the other islands' moves.
     steps: int = 18
+    # With only this share of them restless there are few of those, and a late one should not cost a pass a round.
+    few: float = 0.15
+    steps_of_few: int = 54
     most_cycles: int = 50
     # If a cycle raises the noise by this factor, the islands' PSFs are no model of the data.
     diverged: float = 1.5

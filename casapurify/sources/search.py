@@ -16,7 +16,7 @@ from casapurify.sources.description import Description, describe, is_oversized
 from casapurify.sources.hessian import sensitivities
 from casapurify.sources.peaks import Peaks
 from casapurify.sources.site import Patch, Site
-from casapurify.sources.verdict import Attitude, beneath, is_compact, is_promising, stays_compact
+from casapurify.sources.verdict import Attitude, beneath, is_compact, is_overdrawn, is_promising, stays_compact
 
 
 @dataclass(eq=False)
@@ -126,14 +126,19 @@ class Search:
             return
         start, found = _described(site, points)
         if len(found.blobs) and not stays_compact(site, found, self._rules.attitude):
-            self._cutout.draw(points, self._patch.grid)
-            self._edits.noted += [place] * (thresholds.MOST_EDITS // 2)
-            self._changed = np.vstack([self._changed, place])
+            self._give_back(place, points)
         elif _is_better(site, start, found, with_background=True):
             self._adopt(place, site, found, _has_background(site, found))
+        elif not self._rules.signed and is_overdrawn(site, start):
+            self._give_back(place, points)
         else:
             return
         self._edits.dropped += members.tolist()
+
+    def _give_back(self, place: Array, points: Points) -> None:
+        self._cutout.draw(points, self._patch.grid)
+        self._edits.noted += [place] * (thresholds.MOST_EDITS // 2)
+        self._changed = np.vstack([self._changed, place])
 
     def _drops_its_surroundings(self, places: Array, points: Points) -> bool:
         site = self._site(places, wide=True)

@@ -39,6 +39,8 @@ LOOSE_FIT, CLOSE_FIT = 0.1, 0.005
 MOST_MEMBERS = 6
 # In σ: what the residual or the pixels must show beside a point for its site to be looked at again.
 RESTLESS = 3.0
+# In σ: the deepest that noise makes a hole beside a Gaussian.
+DEEPEST_HOLE = 6.0
 # A site that has been changed this often is left alone, so that the search ends.
 MOST_EDITS = 12
 

@@ -76,6 +76,17 @@ def stays_compact(site: Site, found: Description, attitude: Attitude) -> bool:
     return bool(gaussian or _thinness(site, found) < broad or not found.resolved.any())
 
 
+def is_overdrawn(site: Site, blobs: Array) -> bool:
+    """Whether a knot that the pixels could hold has left a hole in the residual, which positive pixels cannot mend.
+
+    Errors of calibration leave as much above zero as below.
+    """
+    if not site.takes_pixels or len(blobs) > 1 or sizes(blobs)[0, 0] < thresholds.PIXEL_SIZE * site.patch.pixel:
+        return False
+    residual = site.cutout.residual[0]
+    return bool(-residual.min() > max(thresholds.DEEPEST_HOLE * site.noise, 2 * residual.max()))
+
+
 def beneath(site: Site, found: Description) -> float:
     """The brightness of other emission under the source, whether it is in the pixels yet or not."""
     return site.floor + abs(site.amounts(found.blobs)[1][0, 0]) / (1 + thresholds.BACKGROUND**2)
