@@ -23,6 +23,7 @@ from casapurify.likelihood.view_sum import shares_of
 from casapurify.operators.toeplitz import Kernels
 from casapurify.priors.regulariser import Regulariser
 from casapurify.sky.model import Sky
+from casapurify.solvers.quadratic import dot
 from casapurify.solvers.registry import SOLVERS
 from casapurify.solvers.solver import Solver
 from casapurify.sources.cutout import Cutout
@@ -48,6 +49,26 @@ class _Island:
     sigma: float  # the noise in its last cycle
     solver: tuple[Solver, Window] | None = None  # its last one, and the window that it had then
     solution: Solution | None = None  # like the solver, on its own rank alone
+    last_move: tuple[Array, float] | None = None  # Δ, and ΔᵀNΔ
+
+    def take(self, start: Cutout, solution: Solution, noise: float) -> Solution:
+        """A cycle's solution, or a part of the way to it if the island is swinging to and fro.
+
+        Islands that all fit the same ripple overshoot together, and each then takes its last move back.
+        """
+        move, effect = solution.sky.pixels - start.pixels, start.residual - solution.fit.residual
+        last, size = self.last_move or (move, 0.0)
+        back = -dot(last, effect) if last.shape == move.shape else 0.0
+        if back > 0 and back**2 > ISLANDS.swinging**2 * size * dot(move, effect) > 0:
+            # With each swing a fixed share of the last, this is where they would end.
+            share, slight = max(size / (size + back), 0.5), np.abs(effect).max() < ISLANDS.slight * noise
+            move, effect = move * np.float32(share), effect * np.float32(share)
+            solution = replace(
+                solution, progress=solution.progress.with_pixels(start.pixels + move),
+                fit=replace(solution.fit, residual=start.residual - effect), converged=solution.converged and slight,
+            )  # fmt: skip
+        self.solution, self.last_move = solution, (move, dot(move, effect))
+        return solution
 
     def rests(self, now: Cutout, noise: float) -> bool:
         last = self.solution
@@ -119,11 +140,9 @@ class IslandSet:
         restless, taken = self._restless(likelihood.tile, pixels, fit, noise), 0
         few = sum(self._ranks.collect(len(restless))) <= ISLANDS.few * len(self._islands)
         steps = int(min((ISLANDS.steps_of_few if few else ISLANDS.steps) * SOLVERS[self._method.solver].pace, allowed))
-        solved = sweep(likelihood, self._coupling, [cutout for _, cutout in restless], rounds)
-        own = []
-        for (island, _), solution in zip(restless, solved, strict=True):
-            island.solution = solution
-            own.append((self._islands.index(island), solution.progress))
+        found = sweep(likelihood, self._coupling, [cutout for _, cutout in restless], rounds)
+        solved = [island.take(cutout, own, noise) for (island, cutout), own in zip(restless, found, strict=True)]
+        own = [(self._islands.index(island), new.progress) for (island, _), new in zip(restless, solved, strict=True)]
         with likelihood.watch.stage("exchange"):
             news = self._ranks.collect(own)
         pixels = pixels.copy()

@@ -113,6 +113,8 @@ class IslandSchedule:
     depth: float = 4.0
     # In σ: an island that has converged is solved again once its residual has changed by this rms.
     coupling: float = 0.4
+    # An island swings if its move is against the last one with a correlation of this much.
+    swinging: float = 0.5
     # In σ: a cycle that changes no island's residual by more is not followed by a pass, as its sidelobes do not show.
     slight: float = 2.0
     # Up to this they are too faint to mislead a search, and the pass can wait for the one that the points need.
