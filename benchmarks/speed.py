@@ -5,6 +5,7 @@ Run it on an idle machine.
 
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -70,20 +71,31 @@ def solver_megabytes(vis, launcher, parameters):
         return max(int(path.read_text()) for path in Path(folder).glob("*.txt"))
 
 
+def in_turn(jobs, count):
+    """Each one's median run, with all its `walls`. A machine whose speed drifts is then as kind to each."""
+    trials = [{name: job() for name, job in jobs.items()} for _ in range(count)]
+    return {
+        name: {
+            **sorted(runs, key=lambda run: run["wall"])[count // 2],
+            "walls": ", ".join(f"{run['wall']:.1f}" for run in runs),
+        }
+        for name in jobs
+        for runs in [[own[name] for own in trials]]
+    }
+
+
 def ranks(report):
     warm_cache()
     vis = scene_file("survey", scene := realistic.draw("survey"))
     parameters = {"imsize": scene.size, "cell": f"{scene.cell}arcsec", "nthreads": 1}
     launchers = {"one thread": (), "two ranks of one thread": MPIRUN}
-    # In turn, so that a machine whose speed drifts is as kind to both.
-    trials = [{name: ours("tpurify", vis, own, **parameters) for name, own in launchers.items()} for _ in range(3)]
-    runs = {name: sorted((own[name] for own in trials), key=lambda run: run["wall"])[1] for name in launchers}
+    runs = in_turn({name: partial(ours, "tpurify", vis, own, **parameters) for name, own in launchers.items()}, 7)
     report.table("survey", "Run", "Off source", "On source", "Seconds", "MB", "The solver's MB")
     for name, launcher in launchers.items():
         solver = solver_megabytes(vis, launcher, parameters)
         score = realistic.score_outputs(scene, OUT / "ours")
         report.row(
-            name, score["off_source_rms"], score["on_source_rms"], ", ".join(f"{t[name]['wall']:.1f}" for t in trials),
+            name, score["off_source_rms"], score["on_source_rms"], runs[name]["walls"],
             f"{runs[name]['megabytes']:.0f}", solver,
         )  # fmt: skip
     stages(report, runs)
@@ -104,14 +116,18 @@ def four_surveys():
 def larger_survey(report):
     warm_cache()
     report.table("survey's density of sources", "imsize", "Converged", "Residual rms (σ)", "Flux", "Seconds", "MB")
-    runs = {}
-    for name, scene in (("survey", realistic.draw("survey")), ("four-surveys", four_surveys())):
-        runs[name] = run = ours("tpurify", scene_file(name, scene), imsize=scene.size, cell=f"{scene.cell}arcsec")
+    scenes = {"survey": realistic.draw("survey"), "four-surveys": four_surveys()}
+    jobs = {
+        name: partial(ours, "tpurify", scene_file(name, own), imsize=own.size, cell=f"{own.cell}arcsec")
+        for name, own in scenes.items()
+    }
+    runs = in_turn(jobs, 3)
+    for scene, run in zip(scenes.values(), runs.values(), strict=True):
         flux = run["flux"]["I"] / (scene.diffuse.flux.sum() + scene.points.flux.sum())
         figures = (
             f"{run['residual_rms']['I'] / scene.noise:.2f}",
             f"{flux:.3f}",
-            f"{run['wall']:.0f}",
+            run["walls"],
             f"{run['megabytes']:.0f}",
         )
         report.row(scene.size, run["converged"], *figures)

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import maximum_filter
 from scipy.signal import fftconvolve
 
 from casapurify.core.grid import Grid
 from casapurify.operators.fourier_filter import FourierFilter
+from casapurify.operators.maxima import highest_in, local_maxima
 from casapurify.operators.toeplitz import Toeplitz, kernel_grid
 from casapurify.products.beam import Beam, convolve
 
@@ -52,3 +54,16 @@ def test_restoring_by_bands_of_rows_leaves_no_seam(shape, monkeypatch):
     around = grid.resized(31, 31)
     truth = fftconvolve(image, beam.sample(around.east, around.north), "same")
     np.testing.assert_allclose(convolve(image[None], beam, grid)[0], truth, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_peaks_and_the_highest_values_in_boxes(seed):
+    random = np.random.default_rng(seed)
+    image = random.integers(0, 9, random.integers(1, 40, 2)).astype(np.float32)
+    found = local_maxima(image, 4.5)
+    peaks = (image > 4.5) & (image == maximum_filter(image, 3, mode="nearest"))
+    assert sorted(found.tolist()) == np.argwhere(peaks).tolist() and (np.diff(image[*found.T]) <= 0).all()
+    low = random.integers(-5, 40, (30, 2))
+    high = low + random.integers(0, 20, (30, 2))
+    boxes = [image[*map(slice, np.maximum(a, 0), np.maximum(b, 0))] for a, b in zip(low, high, strict=True)]
+    assert highest_in(image, low, high).tolist() == [own.max(initial=-np.inf) for own in boxes]

@@ -12,7 +12,11 @@ from casapurify import tpolsara, tpurify
 from casapurify.core.tile import Tile
 from casapurify.imaging import island_set, islands
 from casapurify.imaging.island_map import IslandMap
+from casapurify.imaging.method import Progress, Solution
 from casapurify.imaging.scout import Scout
+from casapurify.likelihood.likelihood import Fit
+from casapurify.sky.model import Sky
+from casapurify.sources.cutout import Cutout
 
 FIELD = {"imsize": 192, "cell": "6arcsec", "normal": "toeplitz"}
 # The truth's pixels count from the corner of a 64² image with the same centre.
@@ -150,3 +154,15 @@ def test_a_lone_peak_that_is_left_in_an_island_is_found_and_wide_emission_there_
     residual = 11 * bump(60, 70, 1.5) + 9 * bump(120, 120, 8) + 8 * bump(200, 210, 1.5)
     found = Scout(bump(128, 128, 1.5), Tile((256, 256)), 1).look(residual, 1.0, islands, None, False)
     assert (found.pixels.tolist(), found.held.tolist()) == ([[60, 70], [200, 210]], [True, False])
+
+
+@pytest.mark.parametrize(("overshoot", "damped"), [(1.9, True), (0.6, False)])
+def test_an_island_that_swings_is_stopped_where_it_would_end(overshoot, damped):
+    goal, model = np.random.default_rng(0).uniform(50, 60, (2, 1, 8, 8)).astype(np.float32)
+    island = island_set._Island(np.s_[:8, :8], 0, [], Progress(Sky.of_pixels(model)), 1.0)
+    for _ in range(2):
+        start = Cutout(island.window, model, overshoot * (goal - model))
+        alone = Progress(Sky.of_pixels(model + start.residual))
+        taken = island.take(start, Solution(alone, Fit(0 * model, 0), 1.0, True, "", None), 1.0)
+        model = taken.sky.pixels
+    assert taken.converged != damped and np.allclose(model, goal if damped else alone.pixels, atol=1e-3)

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
+from casacore import images
 from test_calibration import leaky
 from test_islands import BLOBS, FIELD, blob, islands_from, islands_of, measured
 from test_spectra import spectrum, wide
-from truth import GRID, assert_sources_found, observe, pixels, write_ms
+from truth import GRID, assert_sources_found, observe, pixels, snapshot, write_ms
 
 import casapurify
 
@@ -46,7 +47,9 @@ def test_two_ranks_give_the_image_of_one(task, options):
     write_ms("a.ms", leaky() if "leakage" in options else observe(channels=3))
     on_two_ranks(task, **options)
     getattr(casapurify, task)("a.ms", "one", **GRID, **options)
-    np.testing.assert_allclose(fits.getdata("two.image.fits"), fits.getdata("one.image.fits"), atol=2e-3)
+    for kind in ("image", "residual", "psf", "pb", "mask"):
+        np.testing.assert_allclose(fits.getdata(f"two.{kind}.fits"), fits.getdata(f"one.{kind}.fits"), atol=2e-3)
+        np.testing.assert_array_equal(images.image(f"two.{kind}").getdata(), fits.getdata(f"two.{kind}.fits"))
 
 
 @pytest.mark.parametrize("solver", ["sdmm", "rpd"])
@@ -58,19 +61,23 @@ def test_block_solvers_spread_their_blocks(solver):
     assert_sources_found(summary, tolerance=0.05)
 
 
-def test_a_rank_that_fails_ends_the_job_with_its_message():
+@pytest.mark.parametrize("work", ["likelihood.likelihood.Likelihood.fit", "products.image_files.write_fits_image"])
+def test_a_rank_that_fails_ends_the_job_with_its_message(work):
     write_ms("a.ms", observe())
+    casapurify.tpurify("a.ms", "two", niter=0, **GRID)
+    before = snapshot(".")
     script = f"""
 from mpi4py import MPI
-import casapurify, casapurify.likelihood.likelihood as likelihood
+import casapurify, casapurify.run.execution
 def fail(*arguments):
     raise OSError("this rank lost its disk")
 if MPI.COMM_WORLD.rank == 1:
-    likelihood.Likelihood.fit = fail
-casapurify.tpurify("a.ms", "two", parallel=True, **{GRID})
+    casapurify.{work} = fail
+casapurify.tpurify("a.ms", "two", parallel=True, overwrite=True, **{GRID})
 """
     done = launched("-c", script)
-    assert done.returncode and "this rank lost its disk" in done.stderr and not list(Path().glob("two.*"))
+    assert done.returncode and "this rank lost its disk" in done.stderr
+    assert {name: digest for name, digest in snapshot(".").items() if ".state" not in name} == before
 
 
 @pytest.mark.parametrize("image_heavy", [False, True])
@@ -79,6 +86,7 @@ def test_ranks_share_the_islands_and_one_process_goes_on_from_them(image_heavy):
     script = f"""
 import dataclasses, casapurify, casapurify.imaging.islands as islands, casapurify.run.pipeline as pipeline
 pipeline._is_image_heavy = lambda job, dataset: {image_heavy}
+casapurify.likelihood.visibility_store.SMALL_DATA = casapurify.likelihood.slopes._MANY_TERMS = 0
 islands.ISLANDS = dataclasses.replace(islands.ISLANDS, smallest_field=0)
 casapurify.tpurify("a.ms", "two", parallel=True, **{FIELD})
 casapurify.tpurify("a.ms", "begun", parallel=True, niter=20, **{FIELD})
@@ -116,9 +124,10 @@ for task, vis, options in {calls}:
         assert np.nanmax(np.abs(pixels(four, "image") - pixels(one, "image"))) < one["noise"]["I"]
 
 
-def test_tiles_fetch_and_paste_any_window():
+def test_tiles_fetch_and_paste_any_window_and_partners_do_each_piece_of_work_once():
     script = """
-import numpy as np
+import time, numpy as np
+from casapurify.core.pairs import Pair
 from casapurify.core.ranks import world
 from casapurify.core.tile import Tile
 ranks = world()
@@ -135,6 +144,11 @@ for seed in range(20):
         image[:, *window] += (piece := random.random(image[:, *window].shape))
         tile.paste(own, [(window, piece)], add=True)
     assert np.array_equal(tile.whole(own), image) and np.array_equal(tile.whole_on_root(own), image) == ranks.is_root
+    batches = np.split(np.arange(30), sorted(random.integers(0, 31, 2)))
+    done = ranks.collect(Pair(ranks, [own.tolist() for own in batches]).work_through(lambda n: n**2))
+    assert sorted(item for own in done for item in own.items()) == [(n, n**2) for n in range(30)]
+done = Pair(ranks, [range(9), range(9, 12), range(12, 15)]).work_through(lambda n: time.sleep(0.1 * ranks.is_root))
+assert [len(own) for own in ranks.collect(done)] == [6, 6, 3]
 """
     assert (done := launched("-m", "mpi4py", "-c", script, ranks=3)).returncode == 0, done.stderr
 
@@ -148,6 +162,10 @@ from casapurify.operators.direct_sum import DirectSum, SpectralSum
 fourier, matrix = test_facets.drawn(0, (190, 261), 6e-4, copies=world())
 test_facets.assert_is_the_sum(fourier, matrix, 2e-5)
 assert fourier._facets.copies.size == 2
+# The second rank's tile is empty, and it takes some of the first's rows.
+fourier, matrix = test_facets.drawn(1, (20, 30), 6e-4, tiles=world())
+own = fourier.forward(np.full((1, 20, 30), world().is_root, np.float32))
+assert own.any() and np.allclose(world().total(own)[0], matrix.sum(axis=-1), atol=2e-2)
 place = np.array([[0.01, -0.02]])
 waves = truth.fringes(fourier.uvw, fourier.frequencies, *place.T)[None, ..., 0]
 for kind, fluxes in ((DirectSum, np.ones((1, 1, 1))), (SpectralSum, np.ones((1, 3, 1)))):

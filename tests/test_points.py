@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -25,8 +26,10 @@ from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.point_sum import PointSum
 from casapurify.operators.direct_sum import DirectSum
 from casapurify.sky.points import Points
+from casapurify.sources import thresholds
 from casapurify.sources.coverage import Coverage
 from casapurify.sources.hessian import clusters
+from casapurify.sources.verdict import is_overdrawn
 
 BETWEEN = {(40.37, 20.52): (1.0, 0.3, -0.2, 0), (18.81, 37.25): (0.1, -0.06, 0.08, 0)}
 QUIET = {"sigma": 0.005, "antennas": 16}
@@ -114,14 +117,19 @@ def test_the_restored_image_reaches_the_noise(name):
     assert summary["points_outside"] == (name == "outside") == listed(summary)["OUTSIDE"].sum()
 
 
-def test_points_that_are_left_out_of_later_fits_are_as_good_as_the_rest(monkeypatch):
+@pytest.mark.parametrize(
+    "way", [{"FEW_MOVING": 0.0}, {"FEW_MOVING": 0.9, "FEWEST_AT_REST": 20, "LEAST_SHARE_AT_REST": 2}]
+)
+def test_points_that_are_left_out_of_later_fits_or_steps_are_as_good_as_the_rest(way, monkeypatch):
+    for name, value in way.items():
+        monkeypatch.setattr(thresholds, name, value)
     random, without, spared = np.random.default_rng(0), Likelihood.without, []
     places = np.mgrid[-22:100:14, -22:100:14].reshape(2, -1).T[:64] + random.uniform(-2, 2, (64, 2))
     fluxes = NOISE * np.append(np.logspace(3, 2, 54), np.logspace(1.5, 1, 10))
     sky = {tuple(place): (flux, 0, 0, 0) for place, flux in zip(places, fluxes, strict=True)}
     monkeypatch.setattr(Likelihood, "without", lambda own, points: spared.append(len(points)) or without(own, points))
     summary = tpurify(write_ms("a.ms", observe(sky, **QUIET)), "a", **{**GRID, "imsize": 128})
-    assert max(spared) >= 50 and summary["converged"] and not summary["warnings"]
+    assert max(spared) >= thresholds.FEWEST_AT_REST and summary["converged"] and not summary["warnings"]
     found = listed(summary)
     x, y = WCS(summary["outputs"]["image.fits"]).celestial.wcs_world2pix(found["RA"], found["DEC"], 0)
     nearest = np.hypot(*(places[:54, :, None] + 32 - [y, x]).swapaxes(0, 1)).argmin(axis=1)
@@ -208,3 +216,23 @@ def test_clusters_are_the_connected_components_of_near_pairs(count):
     labels = connected_components(near)[1] if count else []
     found = clusters(Coverage(np.eye(2), np.zeros((2, 1)), np.ones(1)), places, 4.0)
     assert [own.tolist() for own in found] == [np.flatnonzero(labels == own).tolist() for own in np.unique(labels)]
+
+
+@pytest.mark.parametrize("count", [0, 1, 300])
+def test_near_places_are_counted(count):
+    places, others = np.random.default_rng(count).uniform(0, 80, (2, count, 2))
+    metric = np.array([[1.0, 0.3], [0.3, 2.0]])
+    near = np.linalg.norm((places[:, None] - others) @ metric, axis=-1) <= 6
+    assert np.array_equal(
+        Coverage(metric, np.zeros((2, 1)), np.ones(1)).count_near(places, others, 6), near.sum(axis=1)
+    )
+
+
+@pytest.mark.parametrize(
+    ("width", "hole", "bump", "overdrawn"),
+    [(0.8, 10, 2, True), (0.8, 4, 1, False), (0.8, 10, 8, False), (0.3, 10, 2, False)],
+)
+def test_a_knot_goes_back_to_the_pixels_only_for_a_lone_hole_and_if_they_can_hold_it(width, hole, bump, overdrawn):
+    cutout = SimpleNamespace(residual=np.array([[[-hole, bump]]]))
+    site = SimpleNamespace(takes_pixels=True, patch=SimpleNamespace(pixel=1.0), noise=1.0, cutout=cutout)
+    assert is_overdrawn(site, np.array([[900, 0, 0, width**2, 0, width**2]])) == overdrawn

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
-from casapurify.core.arrays import Array
+from casapurify.core.arrays import Array, deviation
 from casapurify.core.record import record
 from casapurify.imaging.reports import Report
 from casapurify.likelihood.likelihood import Fit, Likelihood
@@ -85,7 +85,7 @@ class Solution:
     def excess(self) -> tuple[float, float]:
         """The residual's rms and peak, over the noise that the scatter of the visibilities implies."""
         residual, sigma = self.fit.residual[0], self.variance**0.5
-        return float(residual.std()) / sigma, float(abs(residual).max()) / sigma
+        return deviation(residual) / sigma, float(max(residual.max(), -residual.min())) / sigma
 
     @property
     def iterated(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from casapurify.core.arrays import Array
+from casapurify.core.arrays import deviation
 from casapurify.core.units import format_angle
 from casapurify.core.version import FORMAT_VERSION, VERSION
 from casapurify.imaging.path import CONVERGED, ITERATION_LIMIT, STALLED
@@ -128,7 +128,7 @@ def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> di
         "normal": leading.get("normal"),
         "flux": by_stokes(model.data[index].sum(axis=(1, 2), dtype=float)),
         "peak": by_stokes(max(np.nanmax(plane), np.nanmin(plane), key=abs) for plane in image),
-        "residual_rms": by_stokes(map(_deviation, channel.residual)),
+        "residual_rms": by_stokes(map(deviation, channel.residual)),
         "noise": by_stokes(channel.noise),
         "points": len(channel.sky.points),
         "points_outside": np.count_nonzero(~model.grid.contains(channel.sky.points.places)),
@@ -140,11 +140,6 @@ def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> di
         "beam": images.beams[index].record(),
         "solutions": {group: outcome.record() for group, outcome in channel.outcomes.items()},
     }
-
-
-def _deviation(plane: Array) -> float:
-    """In double precision, with no copy."""
-    return math.sqrt(max(np.einsum("yx,yx", plane, plane, dtype=float) / plane.size - plane.mean(dtype=float) ** 2, 0))
 
 
 def plain(value: Any) -> Any:
