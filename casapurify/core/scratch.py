@@ -8,19 +8,25 @@ from numpy.typing import DTypeLike
 
 from casapurify.core.arrays import Array
 
-_KEPT, _CACHE_LINE = threading.local(), 64
+# By thread and name.
+_KEPT: dict[tuple[int, str], Array] = {}
+_CACHE_LINE = 64
 
 
 def scratch(name: str, shape: tuple[int, ...], kind: DTypeLike) -> Array:
     """Its contents are arbitrary, and last until the thread next asks for this name."""
-    size = math.prod(shape)
-    if not size <= len(getattr(_KEPT, name, ())) <= 16 * size + (1 << 22):
+    size, kept = math.prod(shape), _KEPT.get(key := (threading.get_ident(), name))
+    if kept is None or not size <= len(kept) <= 16 * size + (1 << 22):
+        # The old one first, so that the two are never held together.
+        _KEPT.pop(key, None)
+        del kept
         raw = np.empty(size * np.dtype(kind).itemsize + _CACHE_LINE, np.uint8)
-        setattr(_KEPT, name, raw[-raw.ctypes.data % _CACHE_LINE :][: len(raw) - _CACHE_LINE].view(kind))
-    return getattr(_KEPT, name)[:size].reshape(shape)
+        _KEPT[key] = kept = raw[-raw.ctypes.data % _CACHE_LINE :][: len(raw) - _CACHE_LINE].view(kind)
+    return kept[:size].reshape(shape)
 
 
 def release_scratch() -> None:
-    """This thread's, if they are large."""
-    for name in [name for name, own in vars(_KEPT).items() if own.nbytes > 1 << 22]:
-        delattr(_KEPT, name)
+    """Every thread's that are large. One that is in use lives on until it is not."""
+    for key, own in list(_KEPT.items()):
+        if own.nbytes > 1 << 22:
+            _KEPT.pop(key, None)

@@ -57,7 +57,7 @@ def fit_points(likelihood: Likelihood, coverage: Coverage, points: Points, sigma
 
     def moving(direction: Array) -> Array:
         """The points that still have far to go, with their neighbours."""
-        far = (np.abs(direction) >= thresholds.FIT_TOLERANCE).reshape(start.shape)
+        far = ~(np.abs(direction) < thresholds.FIT_TOLERANCE).reshape(start.shape)
         for indices, _ in blocks:
             far.flat[indices] = far.flat[indices].any(axis=1, keepdims=True).repeat(indices.shape[1], axis=1)
         return far[:, 0]
@@ -69,7 +69,7 @@ def fit_points(likelihood: Likelihood, coverage: Coverage, points: Points, sigma
 
     step, last = _minimise(objective, start.size, is_done)
     going = likelihood.ranks.agree(moving(last))
-    table = table_at(step + last * np.repeat(~going, start.shape[1]))
+    table = table_at(step + np.where(np.repeat(going, start.shape[1]), 0, last))
     table[:, planes - 1 :] = with_real_shapes(table[:, planes - 1 :])
     if not going.any():
         return points_of(table)
