@@ -73,31 +73,32 @@ def solver_megabytes(vis, launcher, parameters):
 
 def in_turn(jobs, count):
     """Each one's median run, with all its `walls`. A machine whose speed drifts is then as kind to each."""
-    trials = [{name: job() for name, job in jobs.items()} for _ in range(count)]
-    return {
-        name: {
-            **sorted(runs, key=lambda run: run["wall"])[count // 2],
-            "walls": ", ".join(f"{run['wall']:.1f}" for run in runs),
-        }
-        for name in jobs
-        for runs in [[own[name] for own in trials]]
-    }
+    trials, medians = [{name: job() for name, job in jobs.items()} for _ in range(count)], {}
+    for name in jobs:
+        runs = [own[name] for own in trials]
+        walls = ", ".join(f"{run['wall']:.1f}" for run in runs)
+        medians[name] = {**sorted(runs, key=lambda run: run["wall"])[count // 2], "walls": walls}
+    return medians
 
 
 def ranks(report):
     warm_cache()
-    vis = scene_file("survey", scene := realistic.draw("survey"))
-    parameters = {"imsize": scene.size, "cell": f"{scene.cell}arcsec", "nthreads": 1}
-    launchers = {"one thread": (), "two ranks of one thread": MPIRUN}
-    runs = in_turn({name: partial(ours, "tpurify", vis, own, **parameters) for name, own in launchers.items()}, 7)
-    report.table("survey", "Run", "Off source", "On source", "Seconds", "MB", "The solver's MB")
-    for name, launcher in launchers.items():
-        solver = solver_megabytes(vis, launcher, parameters)
-        score = realistic.score_outputs(scene, OUT / "ours")
-        report.row(
-            name, score["off_source_rms"], score["on_source_rms"], runs[name]["walls"],
-            f"{runs[name]['megabytes']:.0f}", solver,
-        )  # fmt: skip
+    launchers, runs = {"one thread": (), "two ranks of one thread": MPIRUN}, {}
+    report.table("survey", "Seed", "Run", "Off source", "On source", "Seconds", "Gain", "MB", "The solver's MB")
+    # Rounding decides whether a run takes a cycle more or less, so one seed is not enough.
+    for seed in range(3):
+        vis = scene_file("survey", scene := realistic.draw("survey", seed), seed)
+        parameters = {"imsize": scene.size, "cell": f"{scene.cell}arcsec", "nthreads": 1}
+        own = in_turn({name: partial(ours, "tpurify", vis, how, **parameters) for name, how in launchers.items()}, 3)
+        for name, run in own.items():
+            solver = solver_megabytes(vis, launchers[name], parameters)
+            # A score takes four times as long as an image.
+            score = {} if seed else realistic.score_outputs(scene, OUT / "ours")
+            report.row(
+                seed, name, score.get("off_source_rms", ""), score.get("on_source_rms", ""), run["walls"],
+                f"{own['one thread']['wall'] / run['wall']:.2f}", f"{run['megabytes']:.0f}", solver,
+            )  # fmt: skip
+            runs[f"{seed}, {name}"] = run
     stages(report, runs)
 
 
