@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from casapurify.core.arrays import Array, indices_of
+from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
 from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.record import record
@@ -15,15 +15,19 @@ from casapurify.core.record import record
 
 @record
 class Scattered:
-    """An image that is zero but for some `parts`, each its indices and its values. numpy takes it for an array."""
+    """An image that is zero but for some `parts`, each a window, a packed mask of it and the values under that.
+
+    numpy takes it for an array.
+    """
 
     shape: tuple[int, ...]
-    parts: Sequence[tuple[tuple[Array, ...], Array]]
+    parts: Sequence[tuple[Window, Array, Array]]
 
     def __array__(self, dtype: None = None, copy: bool | None = None) -> Array:
-        image = np.zeros(self.shape, self.parts[0][1].dtype)
-        for at, values in self.parts:
-            image[at] = values
+        image = np.zeros(self.shape, self.parts[0][2].dtype)
+        for window, bits, values in self.parts:
+            part = image[..., *window]
+            part[np.unpackbits(bits, count=part.size).view(bool).reshape(part.shape)] = values
         return image
 
 
@@ -85,8 +89,7 @@ class Tile:
         """For an image that is mostly zero, and that may never be looked at: it is a `Scattered` until it is."""
         if not self.is_part:
             return own
-        *planes, y, x = at = indices_of(own != 0)
-        parts = self.ranks.gather(((*planes, y + self.corner[0], x + self.corner[1]), own[at]))
+        parts = self.ranks.gather((self.window, np.packbits(held := own != 0), own[held]))
         return cast(Array, Scattered((*own.shape[:-2], *self.field), parts)) if parts else None
 
     def fetch(self, own: Array, windows: Sequence[Window]) -> list[Array]:

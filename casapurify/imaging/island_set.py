@@ -92,8 +92,8 @@ class IslandSet:
         """A grown island stays on its rank. New ones go, from the largest down, to the rank with the least to do."""
         old, islands = self._islands, [own for own in self._islands if own.window in windows]
         fresh = sorted((own for own in windows if all(own != island.window for island in old)), key=cost, reverse=True)
-        for psfs in self._psfs:
-            psfs.prepare(fresh)
+        for psfs in self._psfs if fresh else ():
+            psfs.prepare([*fresh, *(own.window for own in islands)])
         new = []
         for window in fresh:
             inner = [own for own in old if _holds(window, own.window) and own.sigma < ISLANDS.deeper * noise]

@@ -27,8 +27,11 @@ class LocalPsfs:
         self._shared, self._places, self._made = likelihood.by_rows, list[_Place](), list[Kernels]()
 
     def prepare(self, windows: list[Window]) -> None:
-        """On every rank, for the windows of all of them."""
-        for grid, centre in map(self._likelihood.grid.placed, windows):
+        """On every rank, for all the windows of all of them. PSFs that serve none of those are dropped."""
+        places = list(map(self._likelihood.grid.placed, windows))
+        used = sorted({number for own in places if (number := self._serving(*own)) is not None})
+        self._places, self._made = [self._places[n] for n in used], [self._made[n] for n in used]
+        for grid, centre in places:
             narrow = seen_from(self._likelihood, grid, centre).w_phase <= WIDE_FIELD_PHASE
             if narrow and self._serving(grid, centre) is None:
                 roomy = grid.resized(*(max(int(_ROOM * side), _SMALLEST) for side in grid.shape))
