@@ -8,6 +8,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array, indices_of
 from casapurify.core.memory import return_freed_memory
+from casapurify.core.scratch import release_scratch
 from casapurify.imaging.island_map import IslandMap
 from casapurify.imaging.island_set import IslandSet, Regularise
 from casapurify.imaging.method import Method, Observer, Progress, Solution
@@ -129,6 +130,8 @@ class Islands:
         self.progress.sky = sky
         self.progress.major_cycles += 1
         self._pass_is_due = False
+        # The search and the islands can then use the gridder's memory.
+        release_scratch()
         self._measure(fit)
 
     def _measure(self, fit: Fit) -> None:
