@@ -77,7 +77,9 @@ casapurify.tpurify("a.ms", "two", parallel=True, overwrite=True, **{GRID})
 """
     done = launched("-c", script)
     assert done.returncode and "this rank lost its disk" in done.stderr
-    assert {name: digest for name, digest in snapshot(".").items() if ".state" not in name} == before
+    # Only a run that has found its model leaves a state to go on from.
+    solved = "image_files" in work
+    assert {name: own for name, own in snapshot(".").items() if not (solved and ".state" in name)} == before
 
 
 @pytest.mark.parametrize("image_heavy", [False, True])

@@ -118,9 +118,10 @@ def test_the_restored_image_reaches_the_noise(name):
 
 
 @pytest.mark.parametrize(
-    "way", [{"FEW_MOVING": 0.0}, {"FEW_MOVING": 0.9, "FEWEST_AT_REST": 20, "LEAST_SHARE_AT_REST": 2}]
+    ("way", "fewest"),
+    [({}, 50), ({"FEW_MOVING": 0.0}, 50), ({"FEW_MOVING": 0.9, "FEWEST_AT_REST": 20, "LEAST_SHARE_AT_REST": 2}, 20)],
 )
-def test_points_that_are_left_out_of_later_fits_or_steps_are_as_good_as_the_rest(way, monkeypatch):
+def test_points_that_are_left_out_of_later_fits_or_steps_are_as_good_as_the_rest(way, fewest, monkeypatch):
     for name, value in way.items():
         monkeypatch.setattr(thresholds, name, value)
     random, without, spared = np.random.default_rng(0), Likelihood.without, []
@@ -129,7 +130,7 @@ def test_points_that_are_left_out_of_later_fits_or_steps_are_as_good_as_the_rest
     sky = {tuple(place): (flux, 0, 0, 0) for place, flux in zip(places, fluxes, strict=True)}
     monkeypatch.setattr(Likelihood, "without", lambda own, points: spared.append(len(points)) or without(own, points))
     summary = tpurify(write_ms("a.ms", observe(sky, **QUIET)), "a", **{**GRID, "imsize": 128})
-    assert max(spared) >= thresholds.FEWEST_AT_REST and summary["converged"] and not summary["warnings"]
+    assert max(spared) >= fewest and summary["converged"] and not summary["warnings"]
     found = listed(summary)
     x, y = WCS(summary["outputs"]["image.fits"]).celestial.wcs_world2pix(found["RA"], found["DEC"], 0)
     nearest = np.hypot(*(places[:54, :, None] + 32 - [y, x]).swapaxes(0, 1)).argmin(axis=1)
