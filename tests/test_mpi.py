@@ -129,13 +129,14 @@ for task, vis, options in {calls}:
 def test_tiles_fetch_and_paste_any_window_and_partners_do_each_piece_of_work_once():
     script = """
 import time, numpy as np
+from casapurify.core.packed_image import PackedImage
 from casapurify.core.pairs import Pair
 from casapurify.core.ranks import world
 from casapurify.core.tile import Tile
 ranks = world()
 for seed in range(20):
     random = np.random.default_rng(seed)
-    image = random.random((2, *random.integers(3, 40, 2)))
+    image = random.random((2, *random.integers(3, 200, 2)))
     tile = Tile(image.shape[1:], ranks)
     windows = [tuple(slice(*sorted(random.choice(n + 1, 2, replace=False))) for n in tile.field) for _ in range(7)]
     own, wanted = tile.cut(image).copy(), windows[ranks.rank :: ranks.size]
@@ -145,7 +146,9 @@ for seed in range(20):
     for window in windows:
         image[:, *window] += (piece := random.random(image[:, *window].shape))
         tile.paste(own, [(window, piece)], add=True)
-    assert np.array_equal(tile.whole(own), image) and np.array_equal(tile.whole_on_root(own), image) == ranks.is_root
+    assert np.array_equal(tile.whole(own), image)
+    packed = np.vstack(list(PackedImage.gathered(own * (own > 0.5), tile).strips())).reshape(image.shape)
+    assert np.array_equal(packed, image * (image > 0.5) * ranks.is_root)
     batches = np.split(np.arange(30), sorted(random.integers(0, 31, 2)))
     done = ranks.collect(Pair(ranks, [own.tolist() for own in batches]).work_through(lambda n: n**2))
     assert sorted(item for own in done for item in own.items()) == [(n, n**2) for n in range(30)]

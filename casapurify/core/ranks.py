@@ -1,6 +1,7 @@
 """The processes that share one job: a single one, or the ranks of an MPI world."""
 
 import os
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from casapurify.errors import ResourceError
 
 Value = TypeVar("Value")
 # Unlike any that a user's script is likely to have for messages of its own.
-_TAG = 27183
+_TAG, _SUM_TAG = 27183, 27184
 
 
 class Line:
@@ -74,6 +75,11 @@ class Ranks:
         if self.size == 1:
             return array
         result = np.empty(array.shape, array.dtype)
+        if self.size == 2:
+            # One exchange in place of two, as a + b is b + a.
+            other = 1 - self.rank
+            self._communicator.Sendrecv(np.ascontiguousarray(array), other, _SUM_TAG, result, other, _SUM_TAG)
+            return np.add(result, array, out=result)
         self._communicator.Reduce(np.ascontiguousarray(array), result)
         self._communicator.Bcast(result)
         return result
@@ -95,6 +101,12 @@ class Ranks:
         if self.size > 1:
             self._communicator.Bcast(array, rank)
         return array
+
+    def fill_in(self, rows: Array, ends: Sequence[int]) -> None:
+        """Each rank has the columns of a contiguous (row, column) up to its entry of `ends`, and gets the others'."""
+        for row in rows if self.size > 1 else ():
+            for rank, own in enumerate(np.split(row, ends[:-1])):
+                self.from_rank(own, rank)
 
     def exchange(self, values: list[Value]) -> list[Value]:
         """From a value for each rank to the value from each."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,25 +9,6 @@ from numpy.typing import ArrayLike
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
 from casapurify.core.ranks import ALONE, Ranks
-from casapurify.core.record import record
-
-
-@record
-class Scattered:
-    """An image that is zero but for some `parts`, each a window, a packed mask of it and the values under that.
-
-    numpy takes it for an array.
-    """
-
-    shape: tuple[int, ...]
-    parts: Sequence[tuple[Window, Array, Array]]
-
-    def __array__(self, dtype: None = None, copy: bool | None = None) -> Array:
-        image = np.zeros(self.shape, self.parts[0][2].dtype)
-        for window, bits, values in self.parts:
-            part = image[..., *window]
-            part[np.unpackbits(bits, count=part.size).view(bool).reshape(part.shape)] = values
-        return image
 
 
 class Tile:
@@ -84,13 +64,6 @@ class Tile:
                 part = np.ascontiguousarray(own[index] if rank == self.ranks.rank else image[*index, *window])
                 image[*index, *window] = self.ranks.from_rank(part, rank)
         return image
-
-    def whole_on_root(self, own: Array) -> Array | None:
-        """For an image that is mostly zero, and that may never be looked at: it is a `Scattered` until it is."""
-        if not self.is_part:
-            return own
-        parts = self.ranks.gather((self.window, np.packbits(held := own != 0), own[held]))
-        return cast(Array, Scattered((*own.shape[:-2], *self.field), parts)) if parts else None
 
     def fetch(self, own: Array, windows: Sequence[Window]) -> list[Array]:
         """Copies of some windows. Each rank asks for those that it wants."""

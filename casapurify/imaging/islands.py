@@ -196,9 +196,4 @@ class Islands:
         self._set.describe_in(self.progress)
         self.progress.note_round(self._likelihood, change, self.fit.chi2)
         observer.stepped(steps)
-        observer.finished_round(self._stokes, self._on_the_root())
-
-    def _on_the_root(self) -> Progress:
-        """With the whole model there, for the restart state."""
-        pixels = self._tile.whole_on_root(self.progress.pixels)
-        return self.progress.with_pixels(self.progress.pixels if pixels is None else pixels)
+        observer.finished_round(self._stokes, replace(self.progress), self._tile)

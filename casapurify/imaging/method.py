@@ -5,6 +5,7 @@ from typing import Protocol
 
 from casapurify.core.arrays import Array, deviation
 from casapurify.core.record import record
+from casapurify.core.tile import Tile
 from casapurify.imaging.reports import Report
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.sky.model import Sky
@@ -98,12 +99,13 @@ class Observer(Protocol):
 
     def stepped(self, iterations: int) -> None: ...
 
-    def finished_round(self, stokes: str, progress: Progress) -> None: ...
+    def finished_round(self, stokes: str, progress: Progress, tile: Tile) -> None:
+        """On every rank. The pixels are those of its `tile`."""
 
 
 class Unobserved:
     def stepped(self, iterations: int) -> None:
         """Nobody listens."""
 
-    def finished_round(self, stokes: str, progress: Progress) -> None:
+    def finished_round(self, stokes: str, progress: Progress, tile: Tile) -> None:
         """Nobody listens."""

@@ -86,7 +86,7 @@ class Path(ABC):
             yield model
             chi2, converged = self.review(model, change)
             progress.note_round(likelihood, change, chi2)
-            observer.finished_round(stokes, replace(progress))
+            observer.finished_round(stokes, replace(progress), likelihood.tile)
             if likelihood.ranks.agree(converged) and steps == self.steps * solver.pace:
                 stop, progress.sky = CONVERGED, replace(progress.sky, pixels=self.finish(progress.pixels))
                 break

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from casapurify.core.tile import Tile
 from casapurify.imaging.method import Observer, Progress, Unobserved
 
 log = logging.getLogger(__name__)
@@ -20,7 +21,7 @@ def _describe(stokes: str, progress: Progress) -> str:
 
 
 class _Lines(Unobserved):
-    def finished_round(self, stokes: str, progress: Progress) -> None:
+    def finished_round(self, stokes: str, progress: Progress, tile: Tile) -> None:
         log.info("Iteration %d, Stokes %s", progress.iterations, _describe(stokes, progress))
 
 
@@ -32,7 +33,7 @@ class _Bar:
         self._bar.total = max(self._bar.total, int(_LEAD * self._bar.n) + 1)
         self._bar.update(iterations)
 
-    def finished_round(self, stokes: str, progress: Progress) -> None:
+    def finished_round(self, stokes: str, progress: Progress, tile: Tile) -> None:
         self._bar.set_postfix_str(_describe(stokes, progress), refresh=False)
 
 

@@ -46,7 +46,8 @@ class DirectSum:
         own, flat, terms = np.array(fluxes[:, 0], np.float32, order="C"), values.reshape(len(values), -1), self._terms()
         quick = self._are_quick(terms[-1], np.abs(own).max(axis=0))
         map_threads(lambda span: fringes.predict(*terms, *span, own, quick, flat), self._spans())
-        return self.copies.total(values)
+        self.copies.fill_in(flat, [flat.shape[1] * (n + 1) // self.copies.size for n in range(self.copies.size)])
+        return values
 
     def adjoint(self, values: Array) -> Array:
         """(plane, 6, source): Re Σ conj(V)·values for a unit flux, and its derivatives by l, m, C_ll, C_lm and C_mm."""

@@ -8,9 +8,11 @@ import numpy as np
 from casapurify.calibration import closure
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.core.packed_image import PackedImage
 from casapurify.core.ranks import Ranks
 from casapurify.core.record import record
 from casapurify.core.scratch import release_scratch
+from casapurify.core.tile import Tile
 from casapurify.core.timing import Stopwatch
 from casapurify.data.views import Views
 from casapurify.errors import ParameterError
@@ -108,10 +110,11 @@ class ChannelImager:
     def stepped(self, iterations: int) -> None:
         self._context.observer.stepped(iterations)
 
-    def finished_round(self, stokes: str, progress: Progress) -> None:
-        self._context.observer.finished_round(stokes, progress)
+    def finished_round(self, stokes: str, progress: Progress, tile: Tile) -> None:
+        self._context.observer.finished_round(stokes, progress, tile)
+        pixels = PackedImage.gathered(progress.pixels, tile) if tile.is_part else progress.pixels
         if self._context.ranks.team.is_root:
-            self._context.checkpoint.offer(self._index, stokes, progress)
+            self._context.checkpoint.offer(self._index, stokes, progress, pixels)
 
     def image(self) -> ChannelImage:
         job, watch = self._job, self._context.watch

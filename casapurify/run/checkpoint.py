@@ -8,10 +8,14 @@ import zipfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy
 
+from casapurify.core.arrays import Array
+from casapurify.core.packed_image import PackedImage
 from casapurify.core.version import FORMAT_VERSION
 from casapurify.data.image_reader import read_image
 from casapurify.data.sky_image import SkyImage
@@ -41,6 +45,17 @@ def _progress(sky: Sky, record: dict[str, Any]) -> Progress:
     return Progress(sky, delta=delta, history=record["history"], **{name: record[name] for name in _COUNTERS})
 
 
+def _write(path: Path, arrays: dict[str, Array | PackedImage]) -> None:
+    """As `np.savez`, but with no whole copy of an image."""
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, own in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                header = {"descr": npy.dtype_to_descr(own.dtype), "fortran_order": False, "shape": own.shape}
+                npy.write_array_header_1_0(file, header)
+                for part in own.strips() if isinstance(own, PackedImage) else [own]:
+                    file.write(np.ravel(part).view(np.uint8).data)
+
+
 def stored_geometry(outputs: OutputSet) -> dict[str, Any]:
     """Of what a restart would go on from, if anything. `Checkpoint.load` reports a file that cannot be read."""
     with suppress(OSError, ValueError, KeyError, zipfile.BadZipFile):
@@ -60,21 +75,22 @@ class Checkpoint:
     def __init__(self, outputs: OutputSet, geometry: dict[str, Any]) -> None:
         self._outputs, self._folder, self.geometry = outputs, outputs.path("state"), geometry
         self._due = time.monotonic() + _LEAST_INTERVAL
-        self._unsaved: dict[tuple[int, str], Progress] = {}
+        self._unsaved: dict[tuple[int, str], tuple[Progress, Array | PackedImage]] = {}
 
-    def offer(self, channel: int, stokes: str, progress: Progress) -> None:
-        self._unsaved[channel, stokes] = progress
+    def offer(self, channel: int, stokes: str, progress: Progress, pixels: Array | PackedImage) -> None:
+        """`pixels` are the whole field's, where those of the `progress` may be a tile."""
+        self._unsaved[channel, stokes] = progress, pixels
         if time.monotonic() >= self._due:
             self.save()
 
     def save(self) -> None:
         began = time.monotonic()
         try:
-            for (channel, stokes), progress in self._unsaved.items():
+            for (channel, stokes), (progress, pixels) in self._unsaved.items():
                 self._folder.mkdir(parents=True, exist_ok=True)
                 record = {"format_version": FORMAT_VERSION, "geometry": self.geometry, **progress_record(progress)}
                 partial = self._folder / f"{channel}-{stokes}.partial.npz"
-                np.savez(partial, record=json.dumps(record), **arrays_of(progress.sky))  # type: ignore[arg-type]
+                _write(partial, {"record": np.array(json.dumps(record)), **arrays_of(progress.sky), "model": pixels})
                 partial.replace(self._folder / f"{channel}-{stokes}.npz")
         except OSError as error:
             log.warning("Cannot save the state in %s: %s", self._folder, error.strerror)
