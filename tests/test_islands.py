@@ -11,6 +11,7 @@ from truth import observe, pixels, write_ms
 from casapurify import tpolsara, tpurify
 from casapurify.core.tile import Tile
 from casapurify.imaging import island_set, islands
+from casapurify.imaging.island import Kept
 from casapurify.imaging.island_map import IslandMap
 from casapurify.imaging.method import Progress, Solution
 from casapurify.imaging.scout import Scout
@@ -159,9 +160,9 @@ def test_a_lone_peak_that_is_left_in_an_island_is_found_and_wide_emission_there_
 @pytest.mark.parametrize(("overshoot", "damped"), [(1.9, True), (0.6, False)])
 def test_an_island_that_swings_is_stopped_where_it_would_end(overshoot, damped):
     goal, model = np.random.default_rng(0).uniform(50, 60, (2, 1, 8, 8)).astype(np.float32)
-    island = island_set._Island(np.s_[:8, :8], 0, [], Progress(Sky.of_pixels(model)), 1.0)
+    island = Kept()
     for _ in range(2):
-        start = Cutout(island.window, model, overshoot * (goal - model))
+        start = Cutout(np.s_[:8, :8], model, overshoot * (goal - model))
         alone = Progress(Sky.of_pixels(model + start.residual))
         taken = island.take(start, Solution(alone, Fit(0 * model, 0), 1.0, True, "", None), 1.0)
         model = taken.sky.pixels

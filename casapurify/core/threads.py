@@ -59,6 +59,21 @@ def shared_out(items: Iterable[Item], cost: Callable[[Item], float], loads: Sequ
     return batches
 
 
+def evened_out(batches: Sequence[Sequence[Item]], cost: Callable[[Item], float]) -> list[list[Item]]:
+    """After moving items from the fullest batch to the emptiest, for as long as that brings the two closer."""
+    result = [list(own) for own in batches]
+    loads = [sum(map(cost, own)) for own in result]
+    while True:
+        giver, taker = loads.index(max(loads)), loads.index(min(loads))
+        gap = loads[giver] - loads[taker]
+        if not (movable := [item for item in result[giver] if 0 < cost(item) < gap]):
+            return result
+        result[giver].remove(item := min(movable, key=lambda own: abs(gap - 2 * cost(own))))
+        result[taker].append(item)
+        loads[giver] -= cost(item)
+        loads[taker] += cost(item)
+
+
 def map_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`work` on every item at once, a thread each; the calling thread takes the first. None outlives the call."""
     outboxes = [_start(work, item) for item in items[1:]]

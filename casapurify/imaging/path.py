@@ -16,7 +16,7 @@ from casapurify.priors.regulariser import Regulariser
 from casapurify.solvers.problem import Problem
 from casapurify.solvers.quadratic import dot
 from casapurify.solvers.registry import SOLVERS
-from casapurify.solvers.solver import Solver, iterate
+from casapurify.solvers.solver import Duals, Solver, iterate
 
 CONVERGED, ITERATION_LIMIT, STALLED = "converged", "iteration limit", "no further convergence"
 
@@ -61,7 +61,7 @@ class Path(ABC):
         return next(own for own in self.rounds(stokes, observer) if isinstance(own, Solution))
 
     def rounds(
-        self, stokes: str, observer: Observer, earlier: tuple[Solver, Window] | None = None
+        self, stokes: str, observer: Observer, earlier: tuple[Duals, Window] | None = None
     ) -> Iterator[Array | Solution]:
         """Each round's model, before it is reviewed, and then the solution. An `earlier` solver's work goes on."""
         progress, likelihood = self.progress, self.likelihood

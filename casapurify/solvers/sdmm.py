@@ -8,7 +8,7 @@ from casapurify.operators.operator import Identity
 from casapurify.operators.wavelets import Wavelet
 from casapurify.solvers.problem import Blocks, Term, for_each
 from casapurify.solvers.quadratic import conjugate_gradients
-from casapurify.solvers.solver import Solver
+from casapurify.solvers.solver import Duals, Solver
 
 RELAXATION = 1.6
 _BLOCK_CG_STEPS = 10
@@ -61,21 +61,23 @@ class SDMM(Solver):
         for term, state in self._states.items():
             state += term.map(whole)
 
-    def take_over(self, other: Solver, place: Window) -> None:
-        assert isinstance(other, SDMM)
-        same = other.x.shape == self.x.shape
+    def duals(self) -> Duals:
+        start = np.zeros_like(self.x)
+        start[: self.problem.planes] = self.image
+        terms = [(term.operator, state - term.map(start)) for term, state in self._states.items()]
+        return Duals(self.x - start, self.problem.threshold, terms)
+
+    def take_over(self, duals: Duals, place: Window) -> None:
+        same = duals.offset.shape == self.x.shape
         # Only an orthonormal basis has duals that can be moved to a larger image as images.
         if not (same or all(isinstance(term.operator, Wavelet | Identity) for term in self._terms)):
             return
-        start = np.zeros_like(other.x)
-        start[: self.problem.planes] = other.image
-        self.x[:, *place] += other.x - start
-        self.problem.threshold = other.problem.threshold
-        for (term, state), (old, theirs) in zip(self._states.items(), other._states.items(), strict=True):
-            dual = theirs - old.map(start)
+        self.x[:, *place] += duals.offset
+        self.problem.threshold = duals.threshold
+        for (term, state), (operator, dual) in zip(self._states.items(), duals.terms, strict=True):
             if not same:
                 image = np.zeros_like(self.x[term.planes])
-                image[:, *place] = old.operator.adjoint(dual)
+                image[:, *place] = operator.adjoint(dual)
                 dual = term.operator.forward(image)
             state += dual
 

@@ -7,7 +7,18 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
+from casapurify.core.record import record
+from casapurify.operators.operator import Transform
 from casapurify.solvers.problem import Problem
+
+
+@record
+class Duals:
+    """What a solver has found besides its image, apart from its problem, so that it is small and can be sent."""
+
+    offset: Array  # x less the image
+    threshold: float
+    terms: list[tuple[Transform, Array]]
 
 
 class Solver(ABC):
@@ -46,8 +57,13 @@ class Solver(ABC):
         """Add to the image, and keep the dual variables."""
         self.x[: self.problem.planes] += change
 
-    def take_over(self, other: "Solver", place: Window) -> None:  # noqa: B027 (a solver may as well start cold)
-        """Go on with the dual variables of one like this, which solved nearly the same problem in a `place` of x."""
+    def duals(self) -> Duals | None:
+        """None for a solver that may as well start cold."""
+        return None
+
+    def take_over(self, duals: Duals, place: Window) -> None:
+        """Go on with the `duals` of one like this, which solved nearly the same problem in a `place` of x."""
+        raise NotImplementedError
 
     @property
     def image(self) -> Array:
