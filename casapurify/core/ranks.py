@@ -88,6 +88,11 @@ class Ranks:
         """Every rank's value, on every rank."""
         return self._communicator.allgather(value) if self.size > 1 else [value]
 
+    def merged(self, values: dict[int, Value]) -> dict[int, Value]:
+        """Every rank's, in the order of their numbers, and so in one that does not depend on who had which."""
+        everyone = {number: value for own in self.collect(values) for number, value in own.items()}
+        return {number: everyone[number] for number in sorted(everyone)}
+
     def gather(self, value: Value) -> list[Value]:
         """Every rank's value on the root, and nothing elsewhere."""
         return (self._communicator.gather(value) or []) if self.size > 1 else [value]

@@ -45,16 +45,12 @@ class IslandSet:
     ) -> None:
         self._ranks, self._stokes, self._method, self._support = likelihood.ranks.team, stokes, method, support
         self._regularise, self._coupling, self._islands = regularise, Coupling(likelihood), list[Island]()
-        # Ranks that share the samples must all take part in every PSF.
-        self._apart = likelihood.ranks.copies.size > 1
         self._psfs = [LocalPsfs(share) for _, _, share in shares_of(likelihood)]
 
     def lay_out(self, windows: list[Window], field: Progress, noise: float) -> None:
         """A grown island is on its parent's rank. New ones go, from the largest down, to the rank with the least."""
         old, islands = self._islands, [own for own in self._islands if own.window in windows]
-        fresh = sorted((own for own in windows if all(own != island.window for island in old)), key=cost, reverse=True)
-        for psfs in self._psfs if fresh else ():
-            psfs.prepare([*fresh, *(own.window for own in islands)])
+        fresh = [own for own in windows if all(own != island.window for island in old)]
         new = []
         for window in fresh:
             inner = [own for own in old if _holds(window, own.window) and own.sigma < ISLANDS.deeper * noise]
@@ -65,10 +61,13 @@ class IslandSet:
         loads = [sum(cost(own.window) for own in islands if own.rank == rank) for rank in range(self._ranks.size)]
         for rank, batch in enumerate(shared_out(new, cost, loads)):
             islands += [Island(window, rank, field.unweighted() if old else field, noise) for window in batch]
+        # From the largest down, so that one PSF serves many.
+        ordered = sorted(islands, key=lambda own: cost(own.window), reverse=True)
+        for psfs in self._psfs if fresh else ():
+            psfs.prepare([(own.window, own.rank) for own in ordered])
         for island in islands:
-            if island.window in fresh and (island.rank == self._ranks.rank or not self._apart):
-                kernels = [own.at(island.window) for own in self._psfs]
-                island.kept.psfs = kernels if island.rank == self._ranks.rank else []
+            if island.window in fresh:
+                island.kept.psfs = [own.at(island.window, island.rank) for own in self._psfs]
         self._islands = islands
 
     def is_at_rest(self, windows: list[Window], tile: Tile, pixels: Array, fit: Fit, noise: float) -> bool:
@@ -114,7 +113,7 @@ class IslandSet:
         pixels = pixels.copy()
         for number, progress in chain(*news):
             island, taken = self._islands[number], max(taken, progress.iterations)
-            island.progress, island.sigma = progress, noise
+            island.progress, island.sigma = progress.with_pixels(np.zeros(0)), noise
             likelihood.tile.paste(pixels, [(island.window, progress.pixels)])
         return pixels, taken, self._foreseen(likelihood.tile, fit, restless, solved, noise)
 

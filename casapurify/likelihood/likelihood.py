@@ -255,7 +255,7 @@ class Likelihood:
             reach = np.sqrt(far / max(whole, 1e-300))
             # The rms w is about a third of the longest.
             error += self.w_phase / 3 * float(reach) / grid.corner**2
-        return self.remainder.rough(wanted, start, change, error, self.weight, spent)
+        return self.remainder.rough(wanted, start, change, error, self.weight, spent, keep_exact=not cheap.w_terms)
 
     @property
     def coarse(self) -> "Likelihood":

@@ -20,36 +20,59 @@ _Place = tuple[Grid, tuple[float, float]]
 
 
 class LocalPsfs:
-    """The PSFs of a window's own direction. Each costs a pass, so neighbours share them."""
+    """The PSFs of a window's own direction. Each costs a pass, so neighbours share them.
+
+    Every rank makes the same calls and knows all their places, but keeps only those that its own windows use.
+    """
 
     def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood = replace(likelihood, ranks=ALONE) if likelihood.ranks.copies.size > 1 else likelihood
-        self._shared, self._places, self._made = likelihood.by_rows, list[_Place](), list[Kernels]()
+        self._team, self._apart = likelihood.ranks.team, likelihood.ranks.copies.size > 1
+        self._likelihood = replace(likelihood, ranks=ALONE) if self._apart else likelihood
+        self._shared, self._places, self._made = likelihood.by_rows, list[_Place](), dict[_Place, Kernels]()
 
-    def prepare(self, windows: list[Window]) -> None:
-        """On every rank, for all the windows of all of them. PSFs that serve none of those are dropped."""
-        places = list(map(self._likelihood.grid.placed, windows))
-        used = sorted({number for own in places if (number := self._serving(*own)) is not None})
-        self._places, self._made = [self._places[n] for n in used], [self._made[n] for n in used]
-        for grid, centre in places:
-            narrow = seen_from(self._likelihood, grid, centre).w_phase <= WIDE_FIELD_PHASE
-            if narrow and self._serving(grid, centre) is None:
-                roomy = grid.resized(*(max(int(_ROOM * side), _SMALLEST) for side in grid.shape))
-                self._places.append((kernel_grid(roomy), centre))
-                self._made.append(seen_from(self._shared, *self._places[-1]).kernels(kernel_grid(roomy)))
+    def prepare(self, windows: list[tuple[Window, int]]) -> None:
+        """For all the windows, each with its rank. PSFs that serve none of them are dropped."""
+        used, wanted = set[_Place](), [set[_Place]() for _ in range(self._team.size)]
+        for window, rank in windows:
+            grid, centre = self._likelihood.grid.placed(window)
+            if place := self._serving(grid, centre) or self._make(grid, centre):
+                used.add(place)
+                wanted[rank].add(place)
+        self._places = [place for place in self._places if place in used]
+        held = self._team.collect(set(self._made))
+        given = self._made.keys() - set().union(*held[: self._team.rank])
+        parcels = [
+            {place: self._made[place] for place in given & (own - has)} for own, has in zip(wanted, held, strict=True)
+        ]
+        for parcel in self._team.exchange(parcels):
+            self._made.update(parcel)
+        self._made = {place: self._made[place] for place in wanted[self._team.rank]}
 
-    def at(self, window: Window) -> Kernels:
-        """For one that has been prepared."""
-        grid, centre = self._likelihood.grid.placed(window)
-        if (number := self._serving(grid, centre)) is None:
-            return averaged_over_field(seen_from(self._likelihood, grid, centre)).kernels(kernel_grid(grid))
-        return _cut(self._made[number], kernel_grid(grid).window_in(self._places[number][0]))
+    def at(self, window: Window, rank: int) -> Kernels:
+        """For one that has been prepared. It is empty except on its rank."""
+        (grid, centre), is_own = self._likelihood.grid.placed(window), rank == self._team.rank
+        if place := self._serving(grid, centre):
+            return _cut(self._made[place], kernel_grid(grid).window_in(place[0])) if is_own else {}
+        if self._apart and not is_own:
+            return {}
+        # Ranks that share the samples must all take part.
+        kernels = averaged_over_field(seen_from(self._likelihood, grid, centre)).kernels(kernel_grid(grid))
+        return kernels if is_own else {}
 
-    def _serving(self, grid: Grid, centre: tuple[float, float]) -> int | None:
+    def _make(self, grid: Grid, centre: tuple[float, float]) -> _Place | None:
+        """None if the grid is too wide for the PSF of any one direction."""
+        if seen_from(self._likelihood, grid, centre).w_phase > WIDE_FIELD_PHASE:
+            return None
+        roomy = kernel_grid(grid.resized(*(max(int(_ROOM * side), _SMALLEST) for side in grid.shape)))
+        self._places.append(place := (roomy, centre))
+        self._made[place] = seen_from(self._shared, *place).kernels(roomy)
+        return place
+
+    def _serving(self, grid: Grid, centre: tuple[float, float]) -> _Place | None:
         wanted, turn = kernel_grid(grid), 2 * np.pi * self._likelihood.statistics.longest[2] * grid.corner
-        for number, (own, place) in enumerate(self._places):
+        for own, place in self._places:
             if own.ny >= wanted.ny and own.nx >= wanted.nx and turn * math.dist(place, centre) < _PHASE_ERROR:
-                return number
+                return own, place
         return None
 
 

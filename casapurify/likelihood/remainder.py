@@ -67,13 +67,13 @@ class Remainder:
 
     def rough(
         self, wanted: Subtraction, start: list[Products], change: Callable[[Products], Array], error: float,
-        weight: float, spent: float,
+        weight: float, spent: float, keep_exact: bool,
     ) -> list[Products] | None:  # fmt: skip
         """`start` less a cheap prediction of the `change`, unless that is too large for its relative `error`.
 
         `spent` is the norm of the error that `start` has already.
         """
-        self._kept.pop("rough", None)
+        self._kept = {kind: own for kind, own in self._kept.items() if keep_exact and kind == "exact"}
         power, chunks = 0.0, []
         for own in start:
             predicted = change(own)

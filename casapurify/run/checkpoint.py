@@ -75,22 +75,22 @@ class Checkpoint:
     def __init__(self, outputs: OutputSet, geometry: dict[str, Any]) -> None:
         self._outputs, self._folder, self.geometry = outputs, outputs.path("state"), geometry
         self._due = time.monotonic() + _LEAST_INTERVAL
-        self._unsaved: dict[tuple[int, str], tuple[Progress, Array | PackedImage]] = {}
+        self._unsaved: dict[tuple[int, str], tuple[dict[str, Any], dict[str, Array | PackedImage]]] = {}
 
     def offer(self, channel: int, stokes: str, progress: Progress, pixels: Array | PackedImage) -> None:
         """`pixels` are the whole field's, where those of the `progress` may be a tile."""
-        self._unsaved[channel, stokes] = progress, pixels
+        self._unsaved[channel, stokes] = progress_record(progress), {**arrays_of(progress.sky), "model": pixels}
         if time.monotonic() >= self._due:
             self.save()
 
     def save(self) -> None:
         began = time.monotonic()
         try:
-            for (channel, stokes), (progress, pixels) in self._unsaved.items():
+            for (channel, stokes), (counts, arrays) in self._unsaved.items():
                 self._folder.mkdir(parents=True, exist_ok=True)
-                record = {"format_version": FORMAT_VERSION, "geometry": self.geometry, **progress_record(progress)}
                 partial = self._folder / f"{channel}-{stokes}.partial.npz"
-                _write(partial, {"record": np.array(json.dumps(record)), **arrays_of(progress.sky), "model": pixels})
+                record = {"format_version": FORMAT_VERSION, "geometry": self.geometry, **counts}
+                _write(partial, {"record": np.array(json.dumps(record)), **arrays})
                 partial.replace(self._folder / f"{channel}-{stokes}.npz")
         except OSError as error:
             log.warning("Cannot save the state in %s: %s", self._folder, error.strerror)

@@ -46,9 +46,7 @@ def sweep(
 
     done = pair.work_through(search)
     with likelihood.watch.stage("exchange"):
-        done = {number: edits for own in team.collect(done) for number, edits in own.items()}
-    # In an order that does not depend on who did them.
-    everyone = [done[number] for number in range(len(groups))]
+        everyone = list(team.merged(done).values())
     history.take_in(everyone)
     if not any(own.noted for own in everyone):
         return None
