@@ -1,6 +1,7 @@
 """Iterating on islands gives what iterating on the whole field does."""
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from test_spectra import spectrum, wide
 from truth import observe, pixels, write_ms
 
 from casapurify import tpolsara, tpurify
+from casapurify.core.threads import evened_out
 from casapurify.core.tile import Tile
 from casapurify.imaging import island_set, islands
 from casapurify.imaging.island import Kept
@@ -131,6 +133,16 @@ def test_islands_hold_what_they_are_given_and_do_not_overlap(seed):
     for window in found.windows:
         counts[window] += 1
     assert counts.max() == 1 and counts[*given.T].all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_batches_are_evened_out_until_no_move_helps(seed):
+    random = np.random.default_rng(seed)
+    batches = [random.integers(1, 100, count).tolist() for count in random.integers(0, 20, 4)]
+    even = evened_out(batches, float)
+    assert sorted(chain(*even)) == sorted(chain(*batches))
+    fullest = max(even, key=sum)
+    assert sum(fullest) - min(map(sum, even)) <= min(fullest) and evened_out(even, float) == even
 
 
 @pytest.mark.parametrize("kind", ["pb", "mueller", "stations"])

@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
-from casacore import images
+from casacore import images, tables
 from test_calibration import leaky
 from test_islands import BLOBS, FIELD, blob, islands_from, islands_of, measured
 from test_spectra import spectrum, wide
 from truth import GRID, assert_sources_found, observe, pixels, snapshot, write_ms
 
 import casapurify
+from casapurify.data.image_reader import read_image
 
 pytestmark = pytest.mark.skipif(
     not (shutil.which("mpirun") and importlib.util.find_spec("mpi4py")), reason="needs Open MPI and the 'mpi' extra"
@@ -84,16 +85,25 @@ casapurify.tpurify("a.ms", "two", parallel=True, overwrite=True, **{GRID})
 
 @pytest.mark.parametrize("image_heavy", [False, True])
 def test_ranks_share_the_islands_and_one_process_goes_on_from_them(image_heavy):
-    measured(BLOBS)
+    with tables.table(str(measured(BLOBS)), readonly=False, ack=False) as table:
+        # The second rank reads this row.
+        table.putcell("DATA", table.nrows() - 1, 0 * table.getcell("DATA", 0))
     script = f"""
 import dataclasses, casapurify, casapurify.imaging.islands as islands, casapurify.run.pipeline as pipeline
 pipeline._is_image_heavy = lambda job, dataset: {image_heavy}
 casapurify.likelihood.visibility_store.SMALL_DATA = casapurify.likelihood.slopes._MANY_TERMS = 0
 islands.ISLANDS = dataclasses.replace(islands.ISLANDS, smallest_field=0)
 casapurify.tpurify("a.ms", "two", parallel=True, **{FIELD})
+checkpoint = casapurify.run.checkpoint
+checkpoint._LEAST_INTERVAL, checkpoint._PATIENCE, checkpoint.Checkpoint.discard = 0, 0, lambda self: None
 casapurify.tpurify("a.ms", "begun", parallel=True, niter=20, **{FIELD})
 """
     assert (done := launched("-c", script)).returncode == 0, done.stderr
+    [warning] = json.loads(Path("two.summary.json").read_text())["warnings"]
+    assert "exactly zero" in warning and done.stderr.count(warning) == 2
+    model = read_image(Path("begun.model.fits"))
+    with np.load("begun.state/0-I.npz") as state:
+        assert state["model"].any() and np.array_equal(state["model"], model.points.split(model.data[0], 0)[0])
     one = casapurify.tpurify("a.ms", "begun", restart=True, **FIELD)
     assert json.loads(Path("two.summary.json").read_text())["solutions"]["I"]["islands"] == 2 and one["converged"]
     assert Path("two.png").read_bytes().startswith(b"\x89PNG")
@@ -101,7 +111,7 @@ casapurify.tpurify("a.ms", "begun", parallel=True, niter=20, **{FIELD})
 
 
 def test_tiles_give_the_image_of_one_with_spectra_rotation_a_beam_and_a_source_outside(monkeypatch):
-    """Four tiles meet in the middle of the point."""
+    """Four tiles meet in the middle of the point, and the islands go to another rank in every cycle."""
     shape = {place: (flux[0],) for place, flux in blob(-25, 30, 4, 1.0).items()}
     sky = [(shape, spectrum(0.5, -1.0, 0.2, 40)), ({(31.6, 31.4): (1,)}, spectrum(0.2, -0.7, 0.1, 100))]
     write_ms("wide.ms", wide(sky, channels=12))
@@ -114,6 +124,7 @@ def test_tiles_give_the_image_of_one_with_spectra_rotation_a_beam_and_a_source_o
 import dataclasses, casapurify, casapurify.imaging.islands as islands, casapurify.run.pipeline as pipeline
 pipeline._is_image_heavy = lambda job, dataset: True
 islands.ISLANDS = dataclasses.replace(islands.ISLANDS, smallest_field=0, largest_share=0.7)
+casapurify.imaging.island_set.evened_out = lambda batches, cost: batches[1:] + batches[:1]
 for task, vis, options in {calls}:
     getattr(casapurify, task)(vis, task, parallel=True, **options)
 """

@@ -20,10 +20,11 @@ class Pair:
         self._count = len(own) + len(theirs)
         # Each must be made ready, and a rank is seldom twice as fast.
         self.items = [*own, *theirs[::-1][: len(theirs) // 3]]
+        self._shares = self._partner < ranks.size and max(len(own), len(theirs)) >= 3
 
     def work_through(self, work: Callable[[int], Result]) -> dict[int, Result]:
         """The results of those that fell to this rank. Which they are differs from run to run."""
-        if self._partner >= self._ranks.size:
+        if not self._shares:
             return {item: work(item) for item in self.items}
         line, results = self._ranks.line_to(self._partner), dict[int, Result]()
         for item in self.items:

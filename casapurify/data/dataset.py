@@ -16,7 +16,7 @@ from casapurify.data import syntax
 from casapurify.data.file_kind import is_fits
 from casapurify.data.measurement_set import MeasurementSet
 from casapurify.data.selection import Selection
-from casapurify.data.source import Field, Source, Window
+from casapurify.data.source import SLAB_ROWS, Field, Source, Window
 from casapurify.data.stokes import response
 from casapurify.data.views import Views, are_linked, distinct, middle_of
 from casapurify.data.visibilities import Observation, Station, Visibilities, in_wavelengths
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 _OVERLAPPING, _ASKED = 1.5, 4.0
 # Centres closer than this differ only in how their files rounded them.
 _SAME_CENTRE = 1e-10
-_COLUMNS, _SLAB_ROWS = ("uvw", "time", "antenna1", "antenna2", "scan"), 1 << 14
+_COLUMNS = ("uvw", "time", "antenna1", "antenna2", "scan")
 
 
 _turn = lru_cache(4096)(Direction.turn_to)
@@ -148,8 +148,8 @@ def _cells(piece: Piece) -> list[Array]:
     source, channels = piece.source, slice(int(piece.channels[0]), int(piece.channels[-1]) + 1)
     count, samples, columns = len(piece.rows), list[Array](), list[Array]()
     with source.opened():
-        for start in range(0, count, _SLAB_ROWS):
-            rows = piece.rows[slab := slice(start, start + _SLAB_ROWS)]
+        for start in range(0, count, SLAB_ROWS):
+            rows = piece.rows[slab := slice(start, start + SLAB_ROWS)]
             read, others = source.samples(piece.window_key, rows, channels), [source.column(n, rows) for n in _COLUMNS]
             if len(rows) == count:
                 return [*read, *others]

@@ -10,7 +10,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.units import LENGTH
 from casapurify.data import subtables
-from casapurify.data.source import Rows, Source, jansky_of
+from casapurify.data.source import SLAB_ROWS, Rows, Source, jansky_of
 from casapurify.data.tables import Table, read_table
 from casapurify.errors import DataError
 
@@ -24,7 +24,6 @@ _COLUMNS = {
 _SUBTABLES = ("SPECTRAL_WINDOW", "POLARIZATION", "DATA_DESCRIPTION", "FIELD", "ANTENNA")
 _KEYWORDS = ("pyuvdata_polconv", "pyuvdata_xorient")
 _PROBED_ROWS = 200
-_SLAB_ROWS = 1 << 14
 _CACHE_BYTES = 1 << 22
 
 
@@ -190,11 +189,11 @@ class MeasurementSet(Source):
         plain = [n for n in names if "SPECTRUM" not in n and self._table.getdminfo(n)["TYPE"] == "StandardStMan"]
         found = {name: set[float]() for name in names if name in plain or not self._undefined(name, rows)}
         whole = {name for name in found if "SPECTRUM" not in name}
-        for start in range(0, len(rows), _SLAB_ROWS):
+        for start in range(0, len(rows), SLAB_ROWS):
             for name, values in list(found.items()):
                 if name not in plain and (len(values) > 1 or (start and "SPECTRUM" in name)):
                     continue
-                some = _probe(rows) if "SPECTRUM" in name else rows[start : start + _SLAB_ROWS]
+                some = _probe(rows) if "SPECTRUM" in name else rows[start : start + SLAB_ROWS]
                 try:
                     own = read_cells(self._table, name, some)
                 except RuntimeError:

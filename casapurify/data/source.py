@@ -13,6 +13,8 @@ from casapurify.data.visibilities import Station
 from casapurify.errors import DataError
 
 Rows = range | Array
+# Columns are read side by side in so many rows, which stay in the cache of a file that stores whole rows together.
+SLAB_ROWS = 1 << 14
 
 
 @record

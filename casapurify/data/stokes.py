@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.grid import LIGHT_SPEED
 from casapurify.core.record import record
 from casapurify.data.visibilities import Visibilities
 
@@ -112,6 +113,21 @@ class Products:
             weights=np.concatenate([own.weights * np.float32(own.unit / unit) for own in parts], axis=1),
             origins=None if first.origins is None else np.concatenate([own.origins for own in parts]),
         )  # fmt: skip
+
+    @classmethod
+    def flattened(cls, parts: Sequence["Products"]) -> "Products":
+        """Those of one response and view as a single chunk of one channel, so that they share one pass of FFTs."""
+
+        def in_one_channel(own: Products) -> Products:
+            shape, channels = (len(own.data), -1, 1), len(own.frequencies)
+            return replace(
+                own, uvw=(own.uvw[:, None] * (own.frequencies / LIGHT_SPEED)[:, None]).reshape(-1, 3),
+                frequencies=np.array([LIGHT_SPEED]), data=own.data.reshape(shape), weights=own.weights.reshape(shape),
+                origins=None if own.origins is None else np.repeat(own.origins, channels, axis=0),
+            )  # fmt: skip
+
+        layout = tuple((own.uvw, own.frequencies) for own in parts)
+        return replace(cls.of_rows([in_one_channel(own) for own in parts]), layout=layout)
 
     def coupling(self, s: int, t: int, real: type = np.float32) -> Array | None:
         """Entry (s, t) of the weight matrix of each sample, in units of `unit`; None where it is zero."""

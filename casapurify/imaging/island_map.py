@@ -42,8 +42,7 @@ class IslandMap:
         half = np.reshape(reaches, (-1, 1)) + self._margin
         boxes = np.clip(np.hstack([pixels - half, pixels + half]), 0, np.tile(self._shape, 2) - 1) // self._cell
         limits = self._cells.shape * 2
-        keys = np.sort(np.ravel_multi_index(tuple(boxes.astype(int).T), limits))
-        distinct = np.unravel_index(keys[np.diff(keys, prepend=-1) > 0], limits)
+        distinct = np.unravel_index(np.unique(np.ravel_multi_index(tuple(boxes.astype(int).T), limits)), limits)
         for top, left, bottom, right in np.transpose(distinct).tolist():
             if not self._cells[top : bottom + 1, left : right + 1].all():
                 self._join(np.array([top, left, bottom + 1, right + 1]))

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import LIGHT_SPEED, Grid
+from casapurify.core.grid import Grid
 from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.record import record
 from casapurify.core.tile import Tile
@@ -392,17 +392,3 @@ class Likelihood:
                 for pair in sorted(set(self.statistics.kernel_of.values()))
             }
         return {pair: totals[shared] for pair, shared in self.statistics.kernel_of.items()}
-
-
-def flattened(chunks: list[Products]) -> Products:
-    """Chunks with one response as a single chunk of one channel, so that they share one pass of FFTs."""
-    unit = max(chunk.unit for chunk in chunks)
-    uvw = [(c.uvw[:, None] * (c.frequencies / LIGHT_SPEED)[:, None]).reshape(-1, 3) for c in chunks]
-    data = [c.data.reshape(len(c.data), -1, 1) for c in chunks]
-    weights = [c.weights.reshape(len(c.data), -1, 1) * np.float32(c.unit / unit) for c in chunks]
-    origins = [np.repeat(c.origins, len(c.frequencies), axis=0) for c in chunks if c.origins is not None]
-    return Products(
-        np.concatenate(uvw), np.array([LIGHT_SPEED]), chunks[0].response, np.concatenate(data, axis=1),
-        np.concatenate(weights, axis=1), unit, np.concatenate(origins) if origins else None, chunks[0].view,
-        tuple((c.uvw, c.frequencies) for c in chunks),
-    )  # fmt: skip

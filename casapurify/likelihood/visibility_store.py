@@ -18,7 +18,7 @@ from casapurify.data.conditioning import averaged, joined, with_systematic_noise
 from casapurify.data.dataset import Dataset
 from casapurify.data.stokes import Products, to_products
 from casapurify.data.visibilities import Visibilities
-from casapurify.likelihood.likelihood import Chunks, flattened
+from casapurify.likelihood.likelihood import Chunks
 
 # Bytes for each row × channel: of a chunk while it is read or gridded, and of kept correlations.
 WORKING_BYTES, _RAW_BYTES = 150, 48
@@ -128,24 +128,26 @@ class VisibilityStore:
     def products(self) -> Chunks:
         """With the calibration as it stands now."""
         if not self.in_memory:
-            return self._products
+            return lambda: self._products(self.corrected())
         as_stored = not (self.corrections or self.downweights or self.preparation.timebin or self._keeps_raw)
-        chunks = self._read_together() if self._copies.size > 1 and as_stored else list(self._products())
+        chunks = (
+            self._read_together() if self._copies.size > 1 and as_stored else list(self._products(self.corrected()))
+        )
         kept = _consolidated(chunks, self.chunk_samples)
         return lambda: kept
 
     def _read_together(self) -> list[Products]:
         """Ranks that each want all the samples read a share, and pass it on."""
-        share = partial(self._dataset.share(self._copies.rank, self._copies.size).read, self.chunk_samples)
-        own = copy(self)
-        own._source = share
+        share = self._dataset.share(self._copies.rank, self._copies.size)
         with self._watch.stage("reading"):
-            everyone = chain(*self._copies.collect(list(own._products())))
+            everyone = chain(
+                *self._copies.collect(list(self._products(self._with_noise(share.read(self.chunk_samples)))))
+            )
             batches = _batched(everyone, self.chunk_samples, lambda chunk: chunk.frequencies.tobytes())
             return [Products.of_rows(batch) for batch in batches]
 
-    def _products(self) -> Iterator[Products]:
-        for chunk in self.corrected():
+    def _products(self, chunks: Iterable[Visibilities]) -> Iterator[Products]:
+        for chunk in chunks:
             with self._watch.stage("reading"):
                 products = self.preparation.products(chunk)
             del chunk
@@ -169,7 +171,10 @@ class VisibilityStore:
 
 def _consolidated(chunks: list[Products], samples: int) -> list[Products]:
     """Many small windows would each pay for a whole set of FFTs: join them."""
-    return [flattened(batch) if len(batch) > 1 else batch[0] for batch in _batched(chunks, samples // 2, lambda _: b"")]
+    return [
+        Products.flattened(batch) if len(batch) > 1 else batch[0]
+        for batch in _batched(chunks, samples // 2, lambda _: b"")
+    ]
 
 
 def _batched(chunks: Iterable[Products], samples: int, kind: Callable[[Products], bytes]) -> list[list[Products]]:

@@ -58,8 +58,8 @@ class Facets:
                 break
             own = grid.resized(-(-grid.ny // down), -(-grid.nx // along))
             corner = np.abs(self.offset) + np.array([(grid.nx - own.nx) * grid.dx, (grid.ny - own.ny) * grid.dy]) / 2
-            if self._reach(own, corner) < _DEEPEST:
-                cost = -(-down * along // self.copies.size) * sum(self._costs(own, corner))
+            if (reach := self._reach(own, corner)) < _DEEPEST:
+                cost = -(-down * along // self.copies.size) * sum(self._costs(own, reach))
                 if cost < least:
                     best, least = (down, along), cost
             if not w and parts >= self.copies.size:
@@ -76,9 +76,9 @@ class Facets:
         w = self.baselines.longest[2] * self.w_terms
         return 2 * np.pi * w * tangent_plane(grid, centre)[3] if w else 0.0
 
-    def _costs(self, grid: Grid, centre: tuple[float, float]) -> tuple[float, float]:
+    def _costs(self, grid: Grid, reach: float) -> tuple[float, float]:
         """Of a facet's transforms, and of its samples."""
-        terms = len(series(self._reach(grid, centre), self.accuracy))
+        terms = len(series(reach, self.accuracy))
         cell = _CELL * padding_for(self.accuracy) ** 2 * (1 + _UNCACHED * max(1 - _CACHED / grid.size, 0))
         return terms * grid.size * cell, len(self.baselines) * (terms * _SAMPLE + _PLACING)
 
@@ -101,7 +101,10 @@ class Facets:
         held = [own for window in self.windows if (own := occupied(image, window))]
         held.sort(key=lambda window: -self.grid.placed(window)[0].size)
         places = [(self._placed(window), window) for window in held[self.copies.rank :: self.copies.size]]
-        work = [Prediction(*place, image[:, *window], *self._costs(*place)) for place, window in places]
+        work = [
+            Prediction(*place, image[:, *window], *self._costs(place[0], self._reach(*place)))
+            for place, window in places
+        ]
         total, *others = map_threads(lambda batch: predict(*batch), self._batches(levelled(work, tiles)))
         for other in others:
             total += other

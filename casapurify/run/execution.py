@@ -3,7 +3,7 @@
 import json
 import logging
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from itertools import chain
 from typing import Any
 
 from casapurify.core.ranks import Ranks
@@ -15,12 +15,11 @@ from casapurify.products.image_files import write_images
 from casapurify.products.output_set import OutputSet
 from casapurify.products.picture import draw_picture, save_picture
 from casapurify.products.source_list import write_source_regions, write_source_table
-from casapurify.run import second_writer
 from casapurify.run.catalogue import source_list
 from casapurify.run.job import Job
 from casapurify.run.pipeline import Pipeline, Result
-from casapurify.run.plain_images import PlainImages
 from casapurify.run.publish import Images, save_model
+from casapurify.run.second_writer import SecondWriter
 from casapurify.run.start_model import SPECTRA, write_spectra
 from casapurify.run.summary import concerns, plain, summarise
 
@@ -41,14 +40,12 @@ def run_job(
             "Starting afresh, though %s holds an unfinished run; restart=True goes on from it.", outputs.path("state")
         )
     pipeline = Pipeline(job, ranks, watch)
-    # The channels of a cube end on the root alone.
-    helped = not job.channels and second_writer.is_at_hand(ranks, outputs.scratch)
-    writes_pb = ranks.rank == second_writer.RANK * helped or (ranks.is_root and bool(job.spectral.terms))
-    result = pipeline.run(outputs, observer, writes_pb)
+    second = SecondWriter(job, ranks, outputs)
+    result = pipeline.run(outputs, observer, second.writes_pb)
     job = result.job
     if not ranks.is_root:
-        if helped:
-            second_writer.take_over(ranks, PlainImages(job, result), job.nthreads)
+        second.take_over(result)
+        _pool_warnings(ranks, warnings())
         return ranks.agree({})
     for concern in concerns(job, result):
         log.warning("%s", concern)
@@ -56,19 +53,15 @@ def run_job(
         with outputs.writing():
             # Another run may have taken the name while this one worked.
             outputs.refuse_existing(job.overwrite or job.restart)
-            with (
-                watch.stage("writing"),
-                second_writer.handed_over(ranks, outputs, len(job.stokes) * result.grid.size)
-                if helped
-                else nullcontext(),
-            ):
+            with watch.stage("writing"), second.handed_over(result):
                 with watch.stage("products"):
                     images = Images(job, result, outputs.scratch)
                     summary = summarise(job, result, images, parameters)
-                written = [*_write(job, result, images, outputs, second_writer.KINDS * helped), "summary.json"]
+                written = [*_write(job, result, images, outputs, second.kinds), "summary.json"]
             if job.savemodel:
                 with watch.stage("savemodel"):
                     save_model(result, job.stokes, job.nthreads)
+            _pool_warnings(ranks, warnings())
             paths = {suffix: str(outputs.path(suffix)) for suffix in written}
             summary = plain({**summary, "outputs": paths, "warnings": warnings(), "seconds": watch.report()})
             outputs.staged("summary.json").write_text(json.dumps(summary, indent=1))
@@ -77,6 +70,13 @@ def run_job(
         raise
     result.checkpoint.discard()
     return ranks.agree(summary)
+
+
+def _pool_warnings(ranks: Ranks, own: list[str]) -> None:
+    """Only the root speaks, so it repeats what others have met in their own rows and channels."""
+    for message in dict.fromkeys(chain(*ranks.gather(own))):
+        if message not in own:
+            log.warning("%s", message)
 
 
 def _write(job: Job, result: Result, images: Images, outputs: OutputSet, handed_over: Sequence[str]) -> list[str]:
