@@ -5,12 +5,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache, reduce
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.direction import EQUATORIAL_FRAMES, Direction
 from casapurify.core.grid import LIGHT_SPEED
+from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.record import record
 from casapurify.data import syntax
 from casapurify.data.file_kind import is_fits
@@ -29,6 +31,7 @@ _OVERLAPPING, _ASKED = 1.5, 4.0
 # Centres closer than this differ only in how their files rounded them.
 _SAME_CENTRE = 1e-10
 _COLUMNS = ("uvw", "time", "antenna1", "antenna2", "scan")
+_Selected = tuple[Source, dict[tuple[int, int], Array]]
 
 
 _turn = lru_cache(4096)(Direction.turn_to)
@@ -199,24 +202,25 @@ def open_dataset(
     datacolumn: str = "corrected",
     phasecenter: Direction | int | None = None,
     mosaic: bool | None = False,
+    ranks: Ranks = ALONE,
 ) -> Dataset:
     """Open the files and apply their selections. `phasecenter` is a direction or a field of the first file.
 
-    `mosaic` says whether several pointings are asked for or refused; None takes them if they overlap.
+    `mosaic` says whether several pointings are asked for or refused; None takes them if they overlap. All the `ranks`
+    call it.
     """
     pieces: list[Piece] = []
     stations: dict[str, Station] = {}
     targets: dict[tuple[Source, int], None] = {}
     starts = []
     for path, selection in inputs:
-        source = open_source(path)
+        source, groups = cast(_Selected, ranks.agree(_selected(path, selection) if ranks.is_root else None))
         with source.opened():
-            groups = selection.rows(source)
             by_window = {
                 key: np.sort(np.concatenate([rows for (own, _), rows in groups.items() if own == key]))
                 for key, _ in groups
             }
-            log.info("Reading %s: %s", path, source.choose_columns(datacolumn, by_window))
+            log.info("Reading %s: %s", path, source.choose_columns(datacolumn, by_window, ranks))
             starts += [float(source.column("time", rows[:1])[0]) for rows in by_window.values()]
         indices, channels = _merge_stations(stations, source.stations), selection.channels(source)
         for (key, field), rows in groups.items():
@@ -247,6 +251,12 @@ def open_dataset(
     )  # fmt: skip
     aimed = (replace(piece, pointing=number_of[piece.source, piece.field_key]) for piece in pieces)
     return Dataset(observation, tuple(aimed), Views(pointings))
+
+
+def _selected(path: Path, selection: Selection) -> _Selected:
+    source = open_source(path)
+    with source.opened():
+        return source, selection.rows(source)
 
 
 def _merge_stations(known: dict[str, Station], stations: list[Station]) -> Array:

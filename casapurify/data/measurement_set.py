@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.ranks import Ranks
 from casapurify.core.units import LENGTH
 from casapurify.data import subtables
 from casapurify.data.source import SLAB_ROWS, Rows, Source, jansky_of
-from casapurify.data.tables import Table, read_table
+from casapurify.data.tables import Table, read_table, without_locks
 from casapurify.errors import DataError
 
 log = logging.getLogger(__name__)
@@ -29,7 +30,7 @@ _CACHE_BYTES = 1 << 22
 
 class MeasurementSet(Source):
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self._bare = path, without_locks(path)
         self._table: Table = None
         self._data_column = "DATA"
         self._weight_columns: dict[int, str] = {}
@@ -55,7 +56,7 @@ class MeasurementSet(Source):
 
     @contextmanager
     def opened(self) -> Iterator[None]:
-        with read_table(self.path) as self._table:
+        with read_table(self.path, self._bare) as self._table:
             # The default is two buckets, so that each column would fetch its rows' buckets again.
             with suppress(RuntimeError):
                 if (storage := self._table.getdminfo("UVW"))["TYPE"] == "StandardStMan":
@@ -71,12 +72,12 @@ class MeasurementSet(Source):
         values = read_cells(self._table, _COLUMNS[name], rows)
         return values * self._metre if name == "uvw" else values
 
-    def choose_columns(self, datacolumn: str, rows: dict[int, Array]) -> str:
+    def choose_columns(self, datacolumn: str, rows: dict[int, Array], ranks: Ranks) -> str:
         calibrated = {key: self._holds_data("CORRECTED_DATA", some) for key, some in rows.items()}
         self._data_column = name = self._choose_data(datacolumn, calibrated)
         if name not in self._table.colnames():
             raise DataError(f"{self.path} has no {name} column. Choose another datacolumn.")
-        if lacking := sum(self._undefined(name, some) for some in rows.values()):
+        if lacking := sum(self._undefined_in_all(name, some, ranks) for some in rows.values()):
             raise DataError(
                 f"{name} of {self.path} has no array in {lacking} of the selected rows. Leave them out of the "
                 "selection, or choose another datacolumn."
@@ -94,7 +95,7 @@ class MeasurementSet(Source):
                     if calibrated[key]
                     else ["SIGMA_SPECTRUM", "WEIGHT_SPECTRUM", "SIGMA", "WEIGHT"]
                 )
-            self._weight_columns[key] = self._choose_weights(key, choices, some)
+            self._weight_columns[key] = self._choose_weights(key, choices, some, ranks)
         return f"{name} with {' or '.join(sorted(set(self._weight_columns.values())))}"
 
     def _choose_data(self, datacolumn: str, calibrated: dict[int, bool | None]) -> str:
@@ -112,10 +113,10 @@ class MeasurementSet(Source):
             )
         return "CORRECTED_DATA"
 
-    def _choose_weights(self, window: int, choices: list[str], rows: Array) -> str:
+    def _choose_weights(self, window: int, choices: list[str], rows: Array, ranks: Ranks) -> str:
         """The first that tells the samples apart. One that is the same everywhere may be a placeholder."""
         filled = [name for name in choices if self._holds_data(name, rows)]
-        varies = self._survey(window, filled, rows)
+        varies = self._survey(window, filled, rows, ranks)
         for name in [name for name in filled if name not in varies]:
             log.warning("%s of %s has no array in some rows, so it is not used.", name, self.path)
             filled.remove(name)
@@ -172,7 +173,7 @@ class MeasurementSet(Source):
 
     def _undefined(self, name: str, rows: Array) -> int:
         """How many of the rows have no array. Reading such a row can end the process."""
-        if len(self._table.getcoldesc(name).get("shape", ())):
+        if not len(rows) or len(self._table.getcoldesc(name).get("shape", ())):
             return 0
         try:
             with self._table.selectrows(rows) as chosen, chosen.query(f"!isdefined({name})") as bare:
@@ -180,24 +181,27 @@ class MeasurementSet(Source):
         except RuntimeError:  # TaQL is the quicker, but refuses a column whose unit it does not know.
             return sum(not self._table.iscelldefined(name, row) for row in rows.tolist())
 
-    def _survey(self, window: int, names: list[str], rows: Array) -> dict[str, bool]:
+    def _undefined_in_all(self, name: str, rows: Array, ranks: Ranks) -> int:
+        return sum(ranks.collect(self._undefined(name, np.array_split(rows, ranks.size)[ranks.rank])))
+
+    def _survey(self, window: int, names: list[str], rows: Array, ranks: Ranks) -> dict[str, bool]:
         """Whether each column of weights varies, less those that some rows lack.
 
         They are read side by side, while the rows are in the cache. One with a single value is not read again.
         """
         # That storage manager reports a missing array as it is read, which is quicker than asking.
         plain = [n for n in names if "SPECTRUM" not in n and self._table.getdminfo(n)["TYPE"] == "StandardStMan"]
-        found = {name: set[float]() for name in names if name in plain or not self._undefined(name, rows)}
-        whole = {name for name in found if "SPECTRUM" not in name}
-        for start in range(0, len(rows), SLAB_ROWS):
+        found = {name: set[float]() for name in names if name in plain or not self._undefined_in_all(name, rows, ranks)}
+        whole, share = {name for name in found if "SPECTRUM" not in name}, np.array_split(rows, ranks.size)[ranks.rank]
+        for start in range(0, len(share), SLAB_ROWS):
             for name, values in list(found.items()):
                 if name not in plain and (len(values) > 1 or (start and "SPECTRUM" in name)):
                     continue
-                some = _probe(rows) if "SPECTRUM" in name else rows[start : start + SLAB_ROWS]
+                some = _probe(rows) if "SPECTRUM" in name else share[start : start + SLAB_ROWS]
                 try:
                     own = read_cells(self._table, name, some)
                 except RuntimeError:
-                    if not self._undefined(name, rows):
+                    if not self._undefined(name, share):
                         raise
                     del found[name]
                     continue
@@ -205,6 +209,9 @@ class MeasurementSet(Source):
                 if (positive := own[own > 0]).size < own.size:
                     whole.discard(name)
                 values.update((positive.min(), positive.max()) if positive.size else ())
+        for theirs, their_whole in ranks.collect((found, whole)):
+            found = {name: values | theirs[name] for name, values in found.items() if name in theirs}
+            whole = whole & their_whole
         for name in whole:
             if len(found.get(name, ())) == 1:
                 self._constants[window, name] = min(found[name])

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from casapurify.core.arrays import Array
 from casapurify.core.direction import FRAMES, Direction
+from casapurify.core.ranks import Ranks
 from casapurify.core.record import record
 from casapurify.data.visibilities import Station
 from casapurify.errors import DataError
@@ -69,8 +70,11 @@ class Source(ABC):
         """One of uvw, time, interval, antenna1, antenna2, field, window, scan, observation and state."""
 
     @abstractmethod
-    def choose_columns(self, datacolumn: str, rows: dict[int, Array]) -> str:
-        """Settle which data and weights to read for these rows of each window, and describe them."""
+    def choose_columns(self, datacolumn: str, rows: dict[int, Array], ranks: Ranks) -> str:
+        """Settle which data and weights to read for these rows of each window, and describe them.
+
+        All the `ranks` call it, and share what must be looked at in every row.
+        """
 
     @abstractmethod
     def samples(self, window: int, rows: Rows, channels: slice) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.doppler import frame_of_system
 from casapurify.core.grid import LIGHT_SPEED
+from casapurify.core.ranks import Ranks
 from casapurify.data.aips_flags import FlagTable
 from casapurify.data.source import Field, Rows, Source, Window, jansky_of, pointing_among
 from casapurify.data.stokes import FITS_CODES, hands_of
@@ -83,7 +84,7 @@ class Uvfits(Source):
         values = self._columns[name][group]
         return values * self._bands + band if name == "window" else values
 
-    def choose_columns(self, datacolumn: str, rows: dict[int, Array]) -> str:
+    def choose_columns(self, datacolumn: str, rows: dict[int, Array], ranks: Ranks) -> str:
         if datacolumn == "model":
             raise DataError(f"{self.path} is UVFITS and has no model column. Use datacolumn='data'.")
         return "its data and weights"

@@ -3,7 +3,6 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
@@ -67,7 +66,7 @@ class Pipeline:
             sizes = job.preparation.pixels, job.solved_planes, len(job.stokes)
             check_memory(*sizes, 0, _may_have_islands(job), ranks.size, self._available)
         with watch.stage("reading"):
-            self._dataset = cast(Dataset, ranks.agree(self._open() if ranks.is_root else None))
+            self._dataset = self._open()
         if len(self._dataset.views.pointings) > 1:
             self._job = job = _as_mosaic(job, len(self._dataset.views.pointings))
         self._dataset = with_kinds_of_dish(self._dataset, job.pb)
@@ -154,7 +153,7 @@ class Pipeline:
 
     def _open(self) -> Dataset:
         job = self._job
-        dataset = open_dataset(job.inputs, job.datacolumn, job.phasecenter, job.mosaic or None)
+        dataset = open_dataset(job.inputs, job.datacolumn, job.phasecenter, job.mosaic or None, self._ranks)
         present = ", ".join(sorted(dataset.correlations))
         for name in reversed(job.stokes):
             if not any(is_measured(name, piece.window.correlations, job.stokes, job.joint) for piece in dataset.pieces):
@@ -171,7 +170,7 @@ class Pipeline:
             own.source.x_is_east and "XX" in own.window.correlations for own in dataset.pieces
         ):
             log.warning("The file says that its X feed points east. X is taken as north, so check the sign of Q and U.")
-        if job.savemodel:
+        if job.savemodel and self._ranks.is_root:
             model_column.check_writable(dataset)
         return dataset
 
