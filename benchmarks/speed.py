@@ -85,11 +85,12 @@ def ranks(report):
     warm_cache()
     launchers, runs = {"one thread": (), "two ranks of one thread": MPIRUN}, {}
     report.table("survey", "Seed", "Run", "Off source", "On source", "Seconds", "Gain", "MB", "The solver's MB")
-    # Rounding decides whether a run takes a cycle more or less, so one seed is not enough.
+    # Rounding decides whether a run takes a cycle more or less, so one seed is not enough, and a shared
+    # machine moves the ratio of one pair of runs by a fifth.
     for seed in range(3):
         vis = scene_file("survey", scene := realistic.draw("survey", seed), seed)
         parameters = {"imsize": scene.size, "cell": f"{scene.cell}arcsec", "nthreads": 1}
-        own = in_turn({name: partial(ours, "tpurify", vis, how, **parameters) for name, how in launchers.items()}, 3)
+        own = in_turn({name: partial(ours, "tpurify", vis, how, **parameters) for name, how in launchers.items()}, 7)
         for name, run in own.items():
             solver = solver_megabytes(vis, launchers[name], parameters)
             # A score takes four times as long as an image.

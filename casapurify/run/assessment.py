@@ -75,9 +75,9 @@ def _by_gains(solution: Solution, trials: GainTrials, selfcal: bool) -> str:
             )
     polarized = len(residual) > (solution.sky.spectra.band.terms if solution.sky.spectra else 1)
     return (
-        f"{other}Look for what the model cannot hold: emission far outside the field, a sky that changes over the band "
-        f"or in time, "
-        f"{'leakage, ' * polarized}errors of single baselines, or detail finer than the cell."
+        f"{other}Look for what the model cannot hold: patchy emission near the noise, emission far outside the field, "
+        f"a sky that changes over the band or in time, {'leakage, ' * polarized}"
+        "errors of single baselines, or detail finer than the cell."
     )
 
 

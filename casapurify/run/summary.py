@@ -92,9 +92,8 @@ def concerns(job: Job, result: Result) -> list[str]:
                 found.append(f"{where}: nothing is detected above the noise, so the model is empty.")
         if channel.spectral and "rm.complex" in channel.spectral.maps:
             found.append(
-                "One Faraday screen does not describe the polarization at the pixels marked in rm.complex: there, rm "
-                "is "
-                "that of the strongest component. faradaycube=True shows them all."
+                "The model leaves polarization unfitted at the pixels marked in rm.complex: a second Faraday depth, or "
+                "a faint compact source with an RM of its own. Distrust rm there; faradaycube=True shows all depths."
             )
         if job.spectral.depth_cube and not (channel.spectral and channel.spectral.depths):
             found.append(
