@@ -13,6 +13,19 @@ def weighted_misfit(data: Array, model: Array | None, weights: Array) -> tuple[A
     return misfit, sums
 
 
+def weighted_power(values: Array, weights: Array) -> float:
+    """Σ weights·|values|², with no array in between."""
+    return _power(np.ravel(values), np.ravel(weights))
+
+
+@kernel
+def _power(values: Array, weights: Array) -> float:
+    total = 0.0
+    for n in range(len(values)):
+        total += weights[n] * (np.float64(values[n].real) ** 2 + np.float64(values[n].imag) ** 2)
+    return total
+
+
 @kernel
 def _weigh(misfit: Array, weights: Array, sums: Array) -> None:
     total = squares = largest = 0.0

@@ -9,6 +9,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.data.stokes import Products
+from casapurify.likelihood.misfit import weighted_power
 from casapurify.likelihood.point_sum import PointSum
 from casapurify.sky.band import Spectra
 
@@ -71,16 +72,16 @@ class Remainder:
     ) -> list[Products] | None:  # fmt: skip
         """`start` less a cheap prediction of the `change`, unless that is too large for its relative `error`.
 
-        `spent` is the norm of the error that `start` has already.
+        `spent` is the norm of the error that `start` has already. `change` gives a new array.
         """
         self._kept = {kind: own for kind, own in self._kept.items() if keep_exact and kind == "exact"}
         power, chunks = 0.0, []
         for own in start:
             predicted = change(own)
-            power += own.unit * float(np.sum(own.weights * np.abs(predicted) ** 2, dtype=float))
+            power += own.unit * weighted_power(predicted, own.weights)
             self._spent = spent + error * (power / weight) ** 0.5
             if self._spent > _TOLERANCE * self.variance**0.5:
                 return None
-            chunks.append(replace(own, data=own.data - predicted))
+            chunks.append(replace(own, data=np.subtract(own.data, predicted, out=predicted)))
         self._kept["rough"] = replace(wanted, pixels=wanted.pixels.copy()), chunks
         return chunks
