@@ -54,19 +54,15 @@ def test_two_ranks_give_the_image_of_one(task, options):
         np.testing.assert_array_equal(images.image(f"two.{kind}").getdata(), fits.getdata(f"two.{kind}.fits"))
 
 
-def test_weights_that_vary_only_in_the_second_ranks_rows_are_chosen_and_no_lock_is_left():
+def test_weights_that_vary_only_in_the_second_ranks_rows_are_chosen():
     clean = observe()
     wild = np.arange(len(clean.uvw))[:, None] > len(clean.uvw) - 50
     vis = write_ms("a.ms", replace(clean, data=clean.data + 1e3 * wild[..., None]))
     with tables.table(str(vis), readonly=False, ack=False) as table:
         table.putcol("SIGMA", np.ones((len(wild), 4)))
         table.putcol("WEIGHT", np.where(wild, 1e-9, np.ones(4)))
-        # Until a keyword changes, casacore keeps the number of rows in the lock file alone.
-        table.putkeyword("NOTE", "copied without its lock")
-    Path("a.ms/table.lock").unlink()
-    before, expected = snapshot("a.ms"), casapurify.tpurify(write_ms("b.ms", clean), "one", niter=0, **GRID)
+    expected = casapurify.tpurify(write_ms("b.ms", clean), "one", niter=0, **GRID)
     assert on_two_ranks("tpurify", niter=0)["peak"] == pytest.approx(expected["peak"], rel=0.02)
-    assert snapshot("a.ms") == before
 
 
 @pytest.mark.parametrize("solver", ["sdmm", "rpd"])

@@ -12,7 +12,7 @@ from casapurify.core.ranks import Ranks
 from casapurify.core.units import LENGTH
 from casapurify.data import subtables
 from casapurify.data.source import SLAB_ROWS, Rows, Source, jansky_of
-from casapurify.data.tables import Table, read_table, without_locks
+from casapurify.data.tables import Table, read_table
 from casapurify.errors import DataError
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ _CACHE_BYTES = 1 << 22
 
 class MeasurementSet(Source):
     def __init__(self, path: Path) -> None:
-        self.path, self._bare = path, without_locks(path)
+        self.path = path
         self._table: Table = None
         self._data_column = "DATA"
         self._weight_columns: dict[int, str] = {}
@@ -56,7 +56,7 @@ class MeasurementSet(Source):
 
     @contextmanager
     def opened(self) -> Iterator[None]:
-        with read_table(self.path, self._bare) as self._table:
+        with read_table(self.path) as self._table:
             # The default is two buckets, so that each column would fetch its rows' buckets again.
             with suppress(RuntimeError):
                 if (storage := self._table.getdminfo("UVW"))["TYPE"] == "StandardStMan":

@@ -13,18 +13,10 @@ from casapurify.errors import DataError
 Table = Any
 
 
-def without_locks(path: Path) -> list[Path]:
-    """The table and its subtables, as far as they have no lock file."""
-    return [Path(folder) for folder, _, names in os.walk(path) if "table.dat" in names and "table.lock" not in names]
-
-
 @contextmanager
-def no_new_locks(path: Path, bare: list[Path] | None = None) -> Iterator[None]:
-    """casacore makes a lock file in any table that lacks one, even to read it: take those away again.
-
-    Ranks that read at once must be told which were `bare`, or each would take the other's lock for the user's.
-    """
-    bare = without_locks(path) if bare is None else bare
+def no_new_locks(path: Path) -> Iterator[None]:
+    """casacore makes a lock file in any table that lacks one, even to read it: take those away again."""
+    bare = [Path(folder) for folder, _, names in os.walk(path) if "table.dat" in names and "table.lock" not in names]
     try:
         yield
     finally:
@@ -34,10 +26,10 @@ def no_new_locks(path: Path, bare: list[Path] | None = None) -> Iterator[None]:
 
 
 @contextmanager
-def read_table(path: Path, bare: list[Path] | None = None) -> Iterator[Table]:
+def read_table(path: Path) -> Iterator[Table]:
     """The table, with no lock taken, so that another process's lock does not block us."""
     try:
-        with no_new_locks(path, bare), tables.table(str(path), lockoptions="usernoread", ack=False) as table:
+        with no_new_locks(path), tables.table(str(path), lockoptions="usernoread", ack=False) as table:
             yield table
     except RuntimeError as error:
         raise DataError(f"Cannot read {path}: {error}. Check that it is a whole Measurement Set.") from error
