@@ -6,6 +6,8 @@ from typing import TypeVar
 from casapurify.core.ranks import Ranks
 
 Result = TypeVar("Result")
+# So many of a partner's items may be taken. Each must be made ready, and a rank is seldom twice as fast.
+_ONE_IN = 3
 
 
 class Pair:
@@ -18,9 +20,8 @@ class Pair:
         self._ranks, self._partner = ranks, ranks.rank ^ 1
         own, theirs = batches[ranks.rank], batches[self._partner] if self._partner < ranks.size else ()
         self._count = len(own) + len(theirs)
-        # Each must be made ready, and a rank is seldom twice as fast.
-        self.items = [*own, *theirs[::-1][: len(theirs) // 3]]
-        self._shares = self._partner < ranks.size and max(len(own), len(theirs)) >= 3
+        self.items = [*own, *theirs[::-1][: len(theirs) // _ONE_IN]]
+        self._shares = self._partner < ranks.size and max(len(own), len(theirs)) >= _ONE_IN
 
     def work_through(self, work: Callable[[int], Result]) -> dict[int, Result]:
         """The results of those that fell to this rank. Which they are differs from run to run."""

@@ -182,7 +182,7 @@ class MeasurementSet(Source):
             return sum(not self._table.iscelldefined(name, row) for row in rows.tolist())
 
     def _undefined_in_all(self, name: str, rows: Array, ranks: Ranks) -> int:
-        return sum(ranks.collect(self._undefined(name, np.array_split(rows, ranks.size)[ranks.rank])))
+        return sum(ranks.collect(self._undefined(name, _share(rows, ranks))))
 
     def _survey(self, window: int, names: list[str], rows: Array, ranks: Ranks) -> dict[str, bool]:
         """Whether each column of weights varies, less those that some rows lack.
@@ -192,7 +192,7 @@ class MeasurementSet(Source):
         # That storage manager reports a missing array as it is read, which is quicker than asking.
         plain = [n for n in names if "SPECTRUM" not in n and self._table.getdminfo(n)["TYPE"] == "StandardStMan"]
         found = {name: set[float]() for name in names if name in plain or not self._undefined_in_all(name, rows, ranks)}
-        whole, share = {name for name in found if "SPECTRUM" not in name}, np.array_split(rows, ranks.size)[ranks.rank]
+        whole, share = {name for name in found if "SPECTRUM" not in name}, _share(rows, ranks)
         for start in range(0, len(share), SLAB_ROWS):
             for name, values in list(found.items()):
                 if name not in plain and (len(values) > 1 or (start and "SPECTRUM" in name)):
@@ -216,6 +216,10 @@ class MeasurementSet(Source):
             if len(found.get(name, ())) == 1:
                 self._constants[window, name] = min(found[name])
         return {name: len(values) > 1 for name, values in found.items()}
+
+
+def _share(rows: Array, ranks: Ranks) -> Array:
+    return np.array_split(rows, ranks.size)[ranks.rank]
 
 
 def _probe(rows: Array) -> Array:

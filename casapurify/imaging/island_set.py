@@ -107,12 +107,13 @@ class IslandSet:
         steps = int(min((ISLANDS.steps_of_few if few else ISLANDS.steps) * SOLVERS[self._method.solver].pace, allowed))
         found = sweep(likelihood, self._coupling, [cutout for _, cutout in restless], rounds)
         solved = [island.kept.take(cutout, own, noise) for (island, cutout), own in zip(restless, found, strict=True)]
-        own = [(self._islands.index(island), new.progress) for (island, _), new in zip(restless, solved, strict=True)]
+        own = {self._islands.index(island): new.progress for (island, _), new in zip(restless, solved, strict=True)}
         with likelihood.watch.stage("exchange"):
-            news = self._ranks.collect(own)
+            news = self._ranks.merged(own)
         pixels = pixels.copy()
-        for number, progress in chain(*news):
+        for number, progress in news.items():
             island, taken = self._islands[number], max(taken, progress.iterations)
+            # The tiles hold its pixels, so no rank keeps a copy.
             island.progress, island.sigma = progress.with_pixels(np.zeros(0)), noise
             likelihood.tile.paste(pixels, [(island.window, progress.pixels)])
         return pixels, taken, self._foreseen(likelihood.tile, fit, restless, solved, noise)

@@ -32,13 +32,12 @@ class LocalPsfs:
 
     def prepare(self, windows: list[tuple[Window, int]]) -> None:
         """For all the windows, each with its rank. PSFs that serve none of them are dropped."""
-        used, wanted = set[_Place](), [set[_Place]() for _ in range(self._team.size)]
+        wanted = [set[_Place]() for _ in range(self._team.size)]
         for window, rank in windows:
             grid, centre = self._likelihood.grid.placed(window)
             if place := self._serving(grid, centre) or self._make(grid, centre):
-                used.add(place)
                 wanted[rank].add(place)
-        self._places = [place for place in self._places if place in used]
+        self._places = [place for place in self._places if any(place in own for own in wanted)]
         held = self._team.collect(set(self._made))
         given = self._made.keys() - set().union(*held[: self._team.rank])
         parcels = [

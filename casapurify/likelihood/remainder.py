@@ -74,7 +74,9 @@ class Remainder:
 
         `spent` is the norm of the error that `start` has already. `change` gives a new array.
         """
-        self._kept = {kind: own for kind, own in self._kept.items() if keep_exact and kind == "exact"}
+        self._kept.pop("rough", None)
+        if not keep_exact:
+            self._kept.pop("exact", None)
         power, chunks = 0.0, []
         for own in start:
             predicted = change(own)

@@ -140,9 +140,8 @@ class VisibilityStore:
         """Ranks that each want all the samples read a share, and pass it on."""
         share = self._dataset.share(self._copies.rank, self._copies.size)
         with self._watch.stage("reading"):
-            everyone = chain(
-                *self._copies.collect(list(self._products(self._with_noise(share.read(self.chunk_samples)))))
-            )
+            own = list(self._products(self._with_noise(share.read(self.chunk_samples))))
+            everyone = chain(*self._copies.collect(own))
             batches = _batched(everyone, self.chunk_samples, lambda chunk: chunk.frequencies.tobytes())
             return [Products.of_rows(batch) for batch in batches]
 

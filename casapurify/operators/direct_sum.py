@@ -1,6 +1,7 @@
 """The visibilities of points and small Gaussians, by a direct Fourier sum."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class DirectSum:
         own, flat, terms = np.array(fluxes[:, 0], np.float32, order="C"), values.reshape(len(values), -1), self._terms()
         quick = self._are_quick(terms[-1], np.abs(own).max(axis=0))
         map_threads(lambda span: fringes.predict(*terms, *span, own, quick, flat), self._spans())
-        self.copies.fill_in(flat, [flat.shape[1] * (n + 1) // self.copies.size for n in range(self.copies.size)])
+        self.copies.fill_in(flat, self._edges(self.copies.size)[1:])
         return values
 
     def adjoint(self, values: Array) -> Array:
@@ -72,8 +73,11 @@ class DirectSum:
     def _spans(self) -> list[tuple[int, int]]:
         samples = len(self.uvw) * len(self.frequencies)
         parts = self.nthreads if samples * len(self.places) > _THREADED_TERMS else 1
-        first, count = self.copies.rank * parts, self.copies.size * parts
-        return [(samples * part // count, samples * (part + 1) // count) for part in range(first, first + parts)]
+        return list(pairwise(self._edges(self.copies.size * parts)))[self.copies.rank * parts :][:parts]
+
+    def _edges(self, count: int) -> list[int]:
+        """Of so many even runs of the samples."""
+        return [len(self.uvw) * len(self.frequencies) * part // count for part in range(count + 1)]
 
 
 @record

@@ -24,7 +24,7 @@ class SecondWriter:
         helps = not job.channels and _is_at_hand(ranks, outputs.scratch)
         self.kinds = ("residual", "psf", "pb", "mask") if helps else ()
         # The root writes it again as a Taylor term.
-        self.writes_pb = ranks.rank == _RANK * helps or (ranks.is_root and bool(job.spectral.terms))
+        self.writes_pb = ranks.rank == (_RANK if helps else 0) or (ranks.is_root and bool(job.spectral.terms))
         """Whether this rank needs the primary beam, if the solve does not."""
 
     @contextmanager
