@@ -15,33 +15,24 @@ _TAG, _SUM_TAG = 27183, 27184
 
 
 class Line:
-    """Counts that two ranks send each other without waiting. Both must `close` it."""
+    """Messages between two ranks, in order. Sending does not wait, so both must `close` it."""
 
     def __init__(self, communicator: Any, other: int) -> None:
         self._communicator, self._other, self._sent = communicator, other, list[Any]()
-        self._heard, self._is_open = 0, True
 
-    def send(self, count: int | None) -> None:
-        self._sent.append(self._communicator.isend(count, self._other, _TAG))
+    def send(self, message: object) -> None:
+        self._sent.append(self._communicator.isend(message, self._other, _TAG))
 
-    def latest(self) -> int:
-        """The other's, as far as they have arrived."""
-        while self._is_open and self._communicator.iprobe(self._other, _TAG):
-            self._receive()
-        return self._heard
+    def has_message(self) -> bool:
+        # Open MPI's first probe only takes in what has arrived.
+        return any(self._communicator.iprobe(self._other, _TAG) for _ in range(2))
 
-    def close(self) -> int:
-        """The other's last."""
-        self.send(None)
-        while self._is_open:
-            self._receive()
+    def receive(self) -> Any:
+        return self._communicator.recv(source=self._other, tag=_TAG)
+
+    def close(self) -> None:
         for request in self._sent:
             request.wait()
-        return self._heard
-
-    def _receive(self) -> None:
-        count = self._communicator.recv(source=self._other, tag=_TAG)
-        self._heard, self._is_open = count or self._heard, count is not None
 
 
 class Ranks:

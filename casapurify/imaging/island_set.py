@@ -1,6 +1,6 @@
 """A field's islands: which rank has each, and how far each has come."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
 
@@ -12,13 +12,13 @@ from casapurify.core.record import record
 from casapurify.core.threads import evened_out, shared_out
 from casapurify.core.tile import Tile, within
 from casapurify.imaging.island import Island, Kept
-from casapurify.imaging.method import Method, Progress, Solution, Unobserved
-from casapurify.imaging.penalised import Penalised
+from casapurify.imaging.island_run import IslandRun
+from casapurify.imaging.method import Method, Progress, Solution
 from casapurify.imaging.schedule import ISLANDS
-from casapurify.imaging.sweeps import cost, sweep
+from casapurify.imaging.sweeps import cost, sweep, threads_of_each
 from casapurify.likelihood.coupling import Coupling
 from casapurify.likelihood.likelihood import Fit, Likelihood
-from casapurify.likelihood.local import Local, Seen
+from casapurify.likelihood.local import Local
 from casapurify.likelihood.local_psfs import LocalPsfs
 from casapurify.likelihood.view_sum import shares_of
 from casapurify.priors.regulariser import Regulariser
@@ -82,31 +82,13 @@ class IslandSet:
 
         The last is their fit, if they have changed so little that it can be told without a pass over the data.
         """
-
-        def rounds(window: Window, seen: Seen, others: Callable[[], Array], threads: int) -> Iterator[Array | Solution]:
-            island, cutout = next(own for own in restless if own[0].window == window)
-            kept = island.kept
-            local = Local.of(likelihood, window, seen, kept.psfs, cutout.pixels, Fit(cutout.residual, fit.chi2), others)
-            local = replace(local, least_noise=noise / ISLANDS.depth, nthreads=threads)
-            start = replace(island.progress, sky=Sky.of_pixels(local.anchor), iterations=0)
-            start.history = start.history[-1:] if kept.solution else []
-            prior = self._regularise(local, None if self._support is None else self._support[window])
-            path = Penalised(local, prior, replace(self._method, niter=steps), start, local.fit(local.anchor), None)
-            results = path.rounds(
-                self._stokes, Unobserved(), kept.duals and (kept.duals[0], within(window, kept.duals[1]))
-            )
-            kept.duals = None
-            for result in results:
-                if isinstance(result, Solution) and (duals := path.solver.duals()):
-                    kept.duals = duals, window
-                yield result
-
         with likelihood.watch.stage("exchange"):
             restless, taken = self._evened_out(self._restless(likelihood.tile, pixels, fit, noise)), 0
         few = sum(self._ranks.collect(len(restless))) <= ISLANDS.few * len(self._islands)
         steps = int(min((ISLANDS.steps_of_few if few else ISLANDS.steps) * SOLVERS[self._method.solver].pace, allowed))
-        found = sweep(likelihood, self._coupling, [cutout for _, cutout in restless], rounds)
-        solved = [island.kept.take(cutout, own, noise) for (island, cutout), own in zip(restless, found, strict=True)]
+        runs = self._runs(likelihood, restless, fit.chi2, noise, steps)
+        sweep(likelihood, self._coupling, runs)
+        solved = [island.kept.take(cutout, run, noise) for (island, cutout), run in zip(restless, runs, strict=True)]
         own = {self._islands.index(island): new.progress for (island, _), new in zip(restless, solved, strict=True)}
         with likelihood.watch.stage("exchange"):
             news = self._ranks.merged(own)
@@ -117,6 +99,22 @@ class IslandSet:
             island.progress, island.sigma = progress.with_pixels(np.zeros(0)), noise
             likelihood.tile.paste(pixels, [(island.window, progress.pixels)])
         return pixels, taken, self._foreseen(likelihood.tile, fit, restless, solved, noise)
+
+    def _runs(
+        self, likelihood: Likelihood, restless: _Restless, chi2: float, noise: float, steps: int
+    ) -> list[IslandRun]:
+        threads, runs = threads_of_each([island.window for island, _ in restless], likelihood.nthreads), []
+        for island, cutout in restless:
+            window, kept = island.window, island.kept
+            local = Local.of(likelihood, window, kept.psfs, cutout.pixels, Fit(cutout.residual, chi2))
+            local = replace(local, least_noise=noise / ISLANDS.depth, nthreads=threads)
+            start = replace(island.progress, sky=Sky.of_pixels(local.anchor), iterations=0)
+            start.history = start.history[-1:] if kept.solution else []
+            prior = self._regularise(local, None if self._support is None else self._support[window])
+            earlier, kept.duals = kept.duals and (kept.duals[0], within(window, kept.duals[1])), None
+            method = replace(self._method, niter=steps)
+            runs.append(IslandRun(window, self._stokes, local, prior, method, start, earlier))
+        return runs
 
     def _foreseen(
         self, tile: Tile, fit: Fit, restless: _Restless, solved: list[Solution], noise: float

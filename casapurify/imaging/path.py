@@ -1,7 +1,6 @@
 """A way to pose the problem, and the loop of rounds that all of them share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -58,43 +57,52 @@ class Path(ABC):
         return self.likelihood.fit(model)
 
     def run(self, stokes: str, observer: Observer) -> Solution:
-        return next(own for own in self.rounds(stokes, observer) if isinstance(own, Solution))
+        self.begin()
+        while True:
+            self.take_round(stokes, observer)
+            if solution := self.conclude_round(stokes, observer):
+                return solution
 
-    def rounds(
-        self, stokes: str, observer: Observer, earlier: tuple[Duals, Window] | None = None
-    ) -> Iterator[Array | Solution]:
-        """Each round's model, before it is reviewed, and then the solution. An `earlier` solver's work goes on."""
-        progress, likelihood = self.progress, self.likelihood
-        self.solver = solver = SOLVERS[self.method.solver](self.problem, progress.pixels)
+    def begin(self, earlier: tuple[Duals, Window] | None = None) -> None:
+        """An `earlier` solver's work goes on."""
+        self.solver = SOLVERS[self.method.solver](self.problem, self.progress.pixels)
+        self._rounds_left = self.most_rounds + 10 * (self.method.reweights or 0)
+        self._allowed = np.inf if self.method.niter is None else self.method.niter
         if earlier:
-            solver.take_over(*earlier)
-            del earlier
-        allowed = np.inf if self.method.niter is None else self.method.niter
-        stop = STALLED
-        for _ in range(self.most_rounds + 10 * (self.method.reweights or 0)):
-            self.prepare(solver, np.concatenate([progress.pixels, solver.x[len(progress.pixels) :]]))
-            steps = int(min(self.steps * solver.pace, allowed - solver.iterations))
-            iterate(solver, steps, callback=lambda _: observer.stepped(1))
-            model = likelihood.ranks.agree(solver.image)
-            if not np.isfinite(model).all():
-                raise SolverError(
-                    f"The solver {self.method.solver!r} diverged. Check the data for wild values, or try another."
-                )
-            change = relative_size((model - progress.pixels)[: len(stokes)], model[: len(stokes)])
-            progress.sky, progress.rounds = replace(progress.sky, pixels=model), progress.rounds + 1
-            progress.iterations += steps
-            yield model
-            chi2, converged = self.review(model, change)
-            progress.note_round(likelihood, change, chi2)
-            observer.finished_round(stokes, replace(progress), likelihood.tile)
-            if likelihood.ranks.agree(converged) and steps == self.steps * solver.pace:
-                stop, progress.sky = CONVERGED, replace(progress.sky, pixels=self.finish(progress.pixels))
-                break
-            if solver.iterations >= allowed:
-                stop = ITERATION_LIMIT
-                break
+            self.solver.take_over(*earlier)
+
+    def take_round(self, stokes: str, observer: Observer) -> None:
+        """Up to its model, which is left in `progress`."""
+        progress, solver = self.progress, self.solver
+        self.prepare(solver, np.concatenate([progress.pixels, solver.x[len(progress.pixels) :]]))
+        steps = int(min(self.steps * solver.pace, self._allowed - solver.iterations))
+        iterate(solver, steps, callback=lambda _: observer.stepped(1))
+        model = self.likelihood.ranks.agree(solver.image)
+        if not np.isfinite(model).all():
+            raise SolverError(
+                f"The solver {self.method.solver!r} diverged. Check the data for wild values, or try another."
+            )
+        self._last_round = steps, relative_size((model - progress.pixels)[: len(stokes)], model[: len(stokes)])
+        progress.sky, progress.rounds = replace(progress.sky, pixels=model), progress.rounds + 1
+        progress.iterations += steps
+        self._rounds_left -= 1
+
+    def conclude_round(self, stokes: str, observer: Observer) -> Solution | None:
+        """None if another is due."""
+        progress, likelihood, (steps, change) = self.progress, self.likelihood, self._last_round
+        chi2, converged = self.review(progress.pixels, change)
+        progress.note_round(likelihood, change, chi2)
+        observer.finished_round(stokes, replace(progress), likelihood.tile)
+        if likelihood.ranks.agree(converged) and steps == self.steps * self.solver.pace:
+            stop, progress.sky = CONVERGED, replace(progress.sky, pixels=self.finish(progress.pixels))
+        elif self.solver.iterations >= self._allowed:
+            stop = ITERATION_LIMIT
+        elif not self._rounds_left:
+            stop = STALLED
+        else:
+            return None
         fit = self.final_fit(progress.pixels)
-        yield Solution(progress, fit, self.variance, stop == CONVERGED, stop, self.report(fit))
+        return Solution(progress, fit, self.variance, stop == CONVERGED, stop, self.report(fit))
 
 
 def relative_size(difference: Array, reference: Array) -> float:

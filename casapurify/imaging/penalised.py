@@ -11,7 +11,7 @@ from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, completed, convo
 from casapurify.likelihood.likelihood import FINEST_NOISE, Fit, Likelihood
 from casapurify.likelihood.local import Local
 from casapurify.likelihood.view_sum import ViewSum
-from casapurify.operators.normal import Applied, Normal
+from casapurify.operators.normal import Normal, scaled
 from casapurify.priors.charge import flux_charge
 from casapurify.priors.detection import Detector, robust_deviation
 from casapurify.priors.regulariser import Regulariser
@@ -76,7 +76,7 @@ class Penalised(Path):
         self._peak = first_peak(dirty, self.normal)
         self._sigma, self._steady = self._measure_noise(), False
         self._data = Quadratic(
-            self._damped(),
+            scaled(self.normal, self._damping),
             self._anchor,
             self._fit.residual,
             1 / (self._penalty * self._sigma),
@@ -178,10 +178,6 @@ class Penalised(Path):
         self._detector = Detector(toeplitz, likelihood.shape, likelihood.nthreads)
         self._wide, self._damping = wide, 1.15 if wide else 1.0
 
-    def _damped(self) -> Normal:
-        normal, damping = self.normal, np.float32(self._damping)
-        return normal if damping == 1 else Applied(lambda image: normal.forward(image) * damping, normal)
-
     def _predict(self, model: Array) -> Fit:
         return self._exact.after(model - self._anchor, self.normal)
 
@@ -199,7 +195,7 @@ class Penalised(Path):
             self._damping = min(curvature / 1.2, 2 * self._damping)
         elif widen or (overshot and self.likelihood.w_phase > WIDE_FIELD_PHASE):
             self._use_kernel(wide=True)
-        self._data.normal = self._damped()
+        self._data.normal = scaled(self.normal, self._damping)
         self._anchor, self._exact, self._fit = model, exact, exact
         self._data.renew(model, exact.residual)
         return error_size(found - foreseen)

@@ -1,6 +1,6 @@
 """The data term of one part of a field, with all the rest held still. It needs no pass over the data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
 from functools import cached_property, reduce
 
@@ -15,7 +15,7 @@ from casapurify.likelihood.convolution import projected
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.likelihood.view_sum import shares_of
 from casapurify.operators.measurement import Mueller
-from casapurify.operators.normal import Applied, Normal
+from casapurify.operators.normal import Normal, sandwiched
 from casapurify.operators.operator import Operator
 from casapurify.operators.toeplitz import Kernels, Toeplitz, stacked
 from casapurify.sky.band import Carrier
@@ -58,19 +58,17 @@ class Local(Likelihood):
     psfs: Sequence[Kernels]
     anchor: Array
     known: Fit
-    elsewhere: Callable[[], Array]
-    """What the rest of the field has taken off the residual since."""
+    elsewhere: Array
+    """What the rest of the field has taken off the residual since. It is kept up to date in place."""
 
     @classmethod
-    def of(
-        cls, whole: Likelihood, window: Window, seen: Seen, psfs: Sequence[Kernels], pixels: Array, fit: Fit,
-        elsewhere: Callable[[], Array],
-    ) -> "Local":  # fmt: skip
+    def of(cls, whole: Likelihood, window: Window, psfs: Sequence[Kernels], pixels: Array, fit: Fit) -> "Local":
         """`pixels` and their `fit` are the window's."""
         nuisance, cut = whole.nuisance, (..., *window)
         return cls(
-            whole.grid.placed(window)[0], tuple, whole.statistics, Stopwatch(), spectra=whole.spectra, seen=seen,
-            nuisance=nuisance and replace(nuisance, modes=nuisance.modes[cut].copy()), elsewhere=elsewhere,
+            whole.grid.placed(window)[0], tuple, whole.statistics, Stopwatch(), seen=Seen.of(whole, window),
+            spectra=whole.spectra and whole.spectra.within(window), elsewhere=np.zeros(pixels.shape, np.float32),
+            nuisance=nuisance and replace(nuisance, modes=nuisance.modes[cut].copy()),
             anchor=pixels, known=Fit(fit.residual.astype(np.float32, copy=False), fit.chi2), psfs=psfs,
         )  # fmt: skip
 
@@ -100,9 +98,9 @@ class Local(Likelihood):
         normal: Normal = model
         if seen.carriers or seen.mueller:
             each = Toeplitz(self.grid, stacked(self.psfs), self.nthreads)
-            normal = Applied(lambda image: seen.adjoint(each.forward(seen.forward(image))), model)
+            normal = sandwiched(each, seen, model)
         return model, projected(normal, self)
 
     def fit(self, model: Array) -> Fit:
         fit = self.known.after(model - self.anchor, self.operators[1])
-        return replace(fit, residual=fit.residual - self.elsewhere())
+        return replace(fit, residual=fit.residual - self.elsewhere)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.pairs import Pair
+from casapurify.core.lending import map_with_partner
 from casapurify.core.ranks import ALONE
 from casapurify.data.stokes import Products
 from casapurify.likelihood.likelihood import Likelihood
@@ -25,19 +25,15 @@ def slopes(likelihood: Likelihood, points: Points) -> tuple[float, Array]:
     totals = np.zeros(len(points.fluxes) * 6 * len(points) + 1)
     for _, chunk, factor in likelihood.pieces():
         cuts = _CUTS if copies.size > 1 and chunk.data.size * len(points) > _MANY_TERMS * copies.size else (0.0, 1.0)
-        shares = [(rank + a, rank + b) for rank in range(copies.size) for a, b in pairwise(cuts)]
-        parts = [chunk.between(a / copies.size, b / copies.size) for a, b in shares]
-        pair = Pair(copies, np.arange(len(parts)).reshape(copies.size, -1).tolist())
-        for own in pair.work_through(partial(_of_part, whole, points, parts)).values():
-            # Sums of single-precision numbers are exact in double, whichever rank has made each.
-            totals += (factor * own).astype(np.float32) if len(cuts) > 2 else factor * own
+        parts = list(pairwise((copies.rank + cut) / copies.size for cut in cuts))
+        totals += factor * sum(map_with_partner(copies, partial(_of_part, whole, points, chunk), parts))
     with likelihood.watch.stage("exchange"):
         totals = copies.total(likelihood.ranks.total(totals))
     return float(totals[-1]), totals[:-1].reshape(len(points.fluxes), 6, -1)
 
 
-def _of_part(likelihood: Likelihood, points: Points, parts: list[Products], number: int) -> Array:
-    if not len((chunk := parts[number]).uvw):
+def _of_part(likelihood: Likelihood, points: Points, whole: Products, rows: tuple[float, float]) -> Array:
+    if not len((chunk := whole.between(*rows)).uvw):
         return np.zeros(1)
     transform = likelihood.aperture(chunk).of_points(points.places, points.spreads, points.carriers)
     brightness = Brightness(chunk.response)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -33,12 +34,30 @@ class Applied(Normal):
         return self._model.precondition(image, shift)
 
 
-def sandwiched(normal: Normal, inner: Operator) -> Normal:
-    """A†NA: the normal operator of ΦA, for an A that is near the identity."""
-    return Applied(lambda image: inner.adjoint(normal.forward(inner.forward(image))), normal)
+# These are made of partials, as an island that holds a lambda could not be sent to another rank.
+
+
+def sandwiched(normal: Normal, inner: Operator, model: Normal | None = None) -> Normal:
+    """A†NA: the normal operator of ΦA. With no `model` of it, A must be near the identity."""
+    return Applied(partial(_sandwich, normal, inner), model or normal)
 
 
 def deflated(normal: Normal, modes: Array) -> Normal:
     """N − Σ_k m_k m_kᵀ for `modes` (k, Stokes, y, x): what is left when templates are projected out."""
-    flat = modes.reshape(len(modes), -1).astype(np.float32)
-    return Applied(lambda image: normal.forward(image) - (flat @ image.ravel() @ flat).reshape(image.shape), normal)
+    return Applied(partial(_deflate, normal, modes.reshape(len(modes), -1).astype(np.float32)), normal)
+
+
+def scaled(normal: Normal, factor: float) -> Normal:
+    return normal if factor == 1 else Applied(partial(_scale, normal, np.float32(factor)), normal)
+
+
+def _sandwich(normal: Normal, inner: Operator, image: Array) -> Array:
+    return inner.adjoint(normal.forward(inner.forward(image)))
+
+
+def _deflate(normal: Normal, modes: Array, image: Array) -> Array:
+    return normal.forward(image) - (modes @ image.ravel() @ modes).reshape(image.shape)
+
+
+def _scale(normal: Normal, factor: np.float32, image: Array) -> Array:
+    return normal.forward(image) * factor

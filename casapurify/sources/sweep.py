@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.pairs import Pair
+from casapurify.core.lending import map_with_partner
 from casapurify.core.threads import shared_out
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.priors.detection import detection_limit
@@ -32,21 +32,18 @@ def sweep(
     places = np.vstack([points.places[known], new[:, :2]])
     # Sites that could touch the same pixels go together.
     groups = team.agree(clusters(patch.coverage, places, 2 * patch.ring + 2))
-    pair = Pair(team, shared_out(range(len(groups)), lambda number: len(groups[number]), [0] * team.size))
-    windows = patch.around(places, [groups[number] for number in pair.items])
-    parts = windows, tile.fetch(sky.pixels, windows), tile.fetch(residual, windows)
-    cutouts = dict(zip(pair.items, map(Cutout, *parts), strict=True))
+    numbers = shared_out(range(len(groups)), lambda number: len(groups[number]), [0] * team.size)[team.rank]
+    windows = patch.around(places, [groups[number] for number in numbers])
+    cutouts = map(Cutout, windows, tile.fetch(sky.pixels, windows), tile.fetch(residual, windows))
 
-    def search(number: int) -> Edits:
-        members = groups[number]
+    def search(site: tuple[int, Cutout]) -> Edits:
+        members, cutout = groups[site[0]], site[1]
         old, found = known[members[members < len(known)]], new[members[members >= len(known)] - len(known)]
-        return Search(likelihood, patch, peaks, rules, history, sky, cutouts[number]).run(
-            old, found[:, :2], found[:, 2]
-        )
+        return Search(likelihood, patch, peaks, rules, history, sky, cutout).run(old, found[:, :2], found[:, 2])
 
-    done = pair.work_through(search)
+    done = map_with_partner(team, search, list(zip(numbers, cutouts, strict=True)))
     with likelihood.watch.stage("exchange"):
-        everyone = list(team.merged(done).values())
+        everyone = list(team.merged(dict(zip(numbers, done, strict=True))).values())
     history.take_in(everyone)
     if not any(own.noted for own in everyone):
         return None
