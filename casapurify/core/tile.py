@@ -1,7 +1,7 @@
 """One rank's rectangle of a field's images."""
 
 from collections.abc import Iterable, Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,13 +67,25 @@ class Tile:
 
     def fetch(self, own: Array, windows: Sequence[Window]) -> list[Array]:
         """Copies of some windows. Each rank asks for those that it wants."""
-        edges = np.array([[rows.start, columns.start, rows.stop, columns.stop] for rows, columns in windows], int)
         images = [np.empty((*own.shape[:-2], *shape_of(window)), own.dtype) for window in windows]
+        self._fill(own, windows, images)
+        return images
+
+    def wrap_around(self, own: Array, margins: Array, out: Array) -> None:
+        """Its image with margins in y and x, as if the field repeated, into the first rows and columns of `out`."""
+        rows, columns = (
+            _repeats(span.start - margin, span.stop + margin, size)
+            for span, margin, size in zip(self.window, margins.tolist(), self.field, strict=True)
+        )
+        pairs = list(product(rows, columns))
+        self._fill(own, [(y[0], x[0]) for y, x in pairs], [out[..., y[1], x[1]] for y, x in pairs])
+
+    def _fill(self, own: Array, windows: Sequence[Window], images: Sequence[Array]) -> None:
+        edges = np.array([[rows.start, columns.start, rows.stop, columns.stop] for rows, columns in windows], int)
         offers = [self._offer(own, wanted.reshape(-1, 4)) for wanted in self.ranks.collect(edges)]
         for offer in self.ranks.exchange(offers):
             for n, y, x, values in offer:
                 images[n][..., y : y + values.shape[-2], x : x + values.shape[-1]] = values
-        return images
 
     def _offer(self, own: Array, edges: Array) -> list[tuple[int, int, int, Array]]:
         """For each box (top, left, bottom, right) on the tile: its number, and the corner in it of that part."""
@@ -111,6 +123,12 @@ class Tile:
 
     def sum(self, values: ArrayLike) -> Array:
         return np.sum(self.ranks.collect(np.asarray(values)), axis=0)
+
+
+def _repeats(start: int, stop: int, size: int) -> list[tuple[slice, slice]]:
+    """The runs of a span on an axis that repeats: where each is on the axis, and where in the span."""
+    ends = [start, *range(start // size * size + size, stop, size), stop]
+    return [(slice(a % size, a % size + b - a), slice(a - start, b - start)) for a, b in pairwise(ends)]
 
 
 def shape_of(window: Window) -> tuple[int, int]:

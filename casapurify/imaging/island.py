@@ -57,7 +57,7 @@ class Kept:
 @dataclass(eq=False)
 class Island:
     window: Window
-    rank: int
+    lane: int
     progress: Progress
     sigma: float  # the noise in its last cycle
-    kept: Kept = field(default_factory=Kept)  # empty except on its rank
+    kept: Kept = field(default_factory=Kept)  # empty except on its lane's rank

@@ -15,7 +15,7 @@ from casapurify.imaging.island import Island, Kept
 from casapurify.imaging.island_run import IslandRun
 from casapurify.imaging.method import Method, Progress, Solution
 from casapurify.imaging.schedule import ISLANDS
-from casapurify.imaging.sweeps import cost, sweep, threads_of_each
+from casapurify.imaging.sweeps import cost, lanes_of_a_rank, sweep, threads_of_each
 from casapurify.likelihood.coupling import Coupling
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.likelihood.local import Local
@@ -46,9 +46,11 @@ class IslandSet:
         self._ranks, self._stokes, self._method, self._support = likelihood.ranks.team, stokes, method, support
         self._regularise, self._coupling, self._islands = regularise, Coupling(likelihood), list[Island]()
         self._psfs = [LocalPsfs(share) for _, _, share in shares_of(likelihood)]
+        self._rank_of = np.repeat(range(self._ranks.size), lanes_of_a_rank(likelihood)).tolist()
+        """Of each lane."""
 
     def lay_out(self, windows: list[Window], field: Progress, noise: float) -> None:
-        """A grown island is on its parent's rank. New ones go, from the largest down, to the rank with the least."""
+        """A grown island is in its parent's lane. New ones go, from the largest down, to the lane with the least."""
         old, islands = self._islands, [own for own in self._islands if own.window in windows]
         fresh = [own for own in windows if all(own != island.window for island in old)]
         new = []
@@ -58,16 +60,16 @@ class IslandSet:
                 islands.append(replace(parent, window=window))
             else:
                 new.append(window)
-        loads = [sum(cost(own.window) for own in islands if own.rank == rank) for rank in range(self._ranks.size)]
-        for rank, batch in enumerate(shared_out(new, cost, loads)):
-            islands += [Island(window, rank, field.unweighted() if old else field, noise) for window in batch]
+        loads = [sum(cost(own.window) for own in islands if own.lane == lane) for lane in range(len(self._rank_of))]
+        for lane, batch in enumerate(shared_out(new, cost, loads)):
+            islands += [Island(window, lane, field.unweighted() if old else field, noise) for window in batch]
         # From the largest down, so that one PSF serves many.
         ordered = sorted(islands, key=lambda own: cost(own.window), reverse=True)
         for psfs in self._psfs if fresh else ():
-            psfs.prepare([(own.window, own.rank) for own in ordered])
+            psfs.prepare([(own.window, self._rank_of[own.lane]) for own in ordered])
         for island in islands:
             if island.window in fresh:
-                island.kept.psfs = [own.at(island.window, island.rank) for own in self._psfs]
+                island.kept.psfs = [own.at(island.window, self._rank_of[island.lane]) for own in self._psfs]
         self._islands = islands
 
     def is_at_rest(self, windows: list[Window], tile: Tile, pixels: Array, fit: Fit, noise: float) -> bool:
@@ -86,8 +88,7 @@ class IslandSet:
             restless, taken = self._evened_out(self._restless(likelihood.tile, pixels, fit, noise)), 0
         few = sum(self._ranks.collect(len(restless))) <= ISLANDS.few * len(self._islands)
         steps = int(min((ISLANDS.steps_of_few if few else ISLANDS.steps) * SOLVERS[self._method.solver].pace, allowed))
-        runs = self._runs(likelihood, restless, fit.chi2, noise, steps)
-        sweep(likelihood, self._coupling, runs)
+        runs = self._swept(likelihood, restless, fit.chi2, noise, steps)
         solved = [island.kept.take(cutout, run, noise) for (island, cutout), run in zip(restless, runs, strict=True)]
         own = {self._islands.index(island): new.progress for (island, _), new in zip(restless, solved, strict=True)}
         with likelihood.watch.stage("exchange"):
@@ -100,10 +101,11 @@ class IslandSet:
             likelihood.tile.paste(pixels, [(island.window, progress.pixels)])
         return pixels, taken, self._foreseen(likelihood.tile, fit, restless, solved, noise)
 
-    def _runs(
+    def _swept(
         self, likelihood: Likelihood, restless: _Restless, chi2: float, noise: float, steps: int
     ) -> list[IslandRun]:
-        threads, runs = threads_of_each([island.window for island, _ in restless], likelihood.nthreads), []
+        threads = threads_of_each([island.window for island, _ in restless], likelihood.nthreads)
+        lanes = {lane: list[IslandRun]() for lane, rank in enumerate(self._rank_of) if rank == self._ranks.rank}
         for island, cutout in restless:
             window, kept = island.window, island.kept
             local = Local.of(likelihood, window, kept.psfs, cutout.pixels, Fit(cutout.residual, chi2))
@@ -113,8 +115,9 @@ class IslandSet:
             prior = self._regularise(local, None if self._support is None else self._support[window])
             earlier, kept.duals = kept.duals and (kept.duals[0], within(window, kept.duals[1])), None
             method = replace(self._method, niter=steps)
-            runs.append(IslandRun(window, self._stokes, local, prior, method, start, earlier))
-        return runs
+            lanes[island.lane].append(IslandRun(window, self._stokes, local, prior, method, start, earlier))
+        sweep(likelihood, self._coupling, list(lanes.values()))
+        return list(chain(*lanes.values()))
 
     def _foreseen(
         self, tile: Tile, fit: Fit, restless: _Restless, solved: list[Solution], noise: float
@@ -134,24 +137,27 @@ class IslandSet:
 
     def _restless(self, tile: Tile, pixels: Array, fit: Fit, noise: float) -> _Restless:
         """Those of this rank."""
-        own = [island for island in self._islands if island.rank == self._ranks.rank]
+        own = [island for island in self._islands if self._rank_of[island.lane] == self._ranks.rank]
         windows = [island.window for island in own]
         cutouts = map(Cutout, windows, tile.fetch(pixels, windows), tile.fetch(fit.residual, windows))
         return [(island, now) for island, now in zip(own, cutouts, strict=True) if not island.kept.rests(now, noise)]
 
     def _evened_out(self, restless: _Restless) -> _Restless:
-        """This rank's, once some have gone from the busier ranks to the idler."""
+        """This rank's by lane and from the largest down, once some have gone from the busier lanes to the idler."""
         ranks, islands, cutouts = self._ranks, self._islands, {self._islands.index(own): now for own, now in restless}
+        numbers = sorted(chain(*ranks.collect(list(cutouts))))
+        lanes = [[n for n in numbers if islands[n].lane == lane] for lane in range(len(self._rank_of))]
         parcels = [dict[int, tuple[Kept, Cutout]]() for _ in range(ranks.size)]
-        for rank, numbers in enumerate(evened_out(ranks.collect(list(cutouts)), lambda n: cost(islands[n].window))):
-            for number in numbers:
-                if (island := islands[number]).rank == ranks.rank:
-                    parcels[rank][number], island.kept = (island.kept, cutouts[number]), Kept()
-                island.rank = rank
+        for lane, own in enumerate(evened_out(lanes, lambda n: cost(islands[n].window))):
+            for number in own:
+                (island := islands[number]).lane = lane
+                if number in cutouts:
+                    parcels[self._rank_of[lane]][number], island.kept = (island.kept, cutouts[number]), Kept()
         arrived = {number: own for parcel in ranks.exchange(parcels) for number, own in parcel.items()}
         for number, (kept, _) in arrived.items():
             islands[number].kept = kept
-        return [(islands[number], cutout) for number, (_, cutout) in arrived.items()]
+        order = sorted(arrived, key=lambda n: (islands[n].lane, -cost(islands[n].window), n))
+        return [(islands[number], arrived[number][1]) for number in order]
 
     def describe_in(self, field: Progress) -> None:
         """The field has come as far as its islands have. A restart goes on with the gentlest of their weights."""

@@ -100,8 +100,10 @@ class Islands:
             if progress.iterations >= last:
                 stop = ITERATION_LIMIT
                 break
-        if self.fit.rough:
+        if (rough := self.fit).rough:
             self._adopt(progress.sky, self._term(progress.sky).fit(progress.pixels))
+            if self._finder:
+                self._finder.carry_over(self._likelihood, progress.sky, rough, self.fit)
         return stop
 
     def _term(self, sky: Sky) -> Likelihood:

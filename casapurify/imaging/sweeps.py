@@ -1,6 +1,8 @@
 """The islands' rounds in turn, on threads and ranks, between two passes over the data."""
 
 from collections.abc import Sequence
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -8,19 +10,25 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
 from casapurify.core.lending import map_with_partner
 from casapurify.core.ranks import ALONE, Ranks
-from casapurify.core.threads import map_threads, shared_out
+from casapurify.core.threads import map_threads
 from casapurify.imaging.island_run import IslandRun
 from casapurify.likelihood.coupling import Coupling
 from casapurify.likelihood.likelihood import Likelihood
 
 # What an island costs however small it is, in pixels.
 _OVERHEAD = 9000
-# A rank's smallest islands, up to this share of its work, do not wait for each other, so that it can lend them.
+# A lane's smallest islands, up to this share of its work, do not wait for each other, so that a rank can lend them.
 _LENDABLE = 0.45
+# Two lanes converge as fast as one, so one thread has two as well, and gets the image that two threads or ranks do.
+_FEWEST_LANES = 2
 
 
 def cost(window: Window) -> int:
     return _OVERHEAD + int(np.prod([own.stop - own.start for own in window]))
+
+
+def lanes_of_a_rank(likelihood: Likelihood) -> int:
+    return max(likelihood.nthreads, _FEWEST_LANES // likelihood.ranks.team.size)
 
 
 def threads_of_each(windows: Sequence[Window], nthreads: int) -> int:
@@ -29,35 +37,43 @@ def threads_of_each(windows: Sequence[Window], nthreads: int) -> int:
     return nthreads if 2 * max(costs, default=0) > 1.2 * sum(costs) else 1
 
 
-def sweep(likelihood: Likelihood, coupling: Coupling, runs: list[IslandRun]) -> None:
-    """Block Gauss–Seidel on this rank's islands, until each has its solution. Those that are lent are replaced.
+def sweep(likelihood: Likelihood, coupling: Coupling, lanes: list[list[IslandRun]]) -> None:
+    """Block Gauss–Seidel within each of this rank's lanes, until every run has its solution.
 
-    Every round of an island sees all the earlier rounds of the others, and nothing depends on which rank takes it.
+    A lane has its largest first. A run that is lent is replaced by what comes back. Lanes see each other's rounds after
+    each turn, and many lanes take two turns to a round, or they would overshoot together.
     """
     ranks, total = likelihood.ranks.team, np.zeros(coupling.shape, np.float32)
-    threads = likelihood.nthreads // threads_of_each([run.window for run in runs], likelihood.nthreads)
-    turns = 1 if ranks.size * likelihood.nthreads <= 2 else 2
+    side_by_side = threads_of_each([run.window for run in chain(*lanes)], likelihood.nthreads) < likelihood.nthreads
+    turns = 1 if ranks.size * len(lanes) == _FEWEST_LANES else 2
 
-    def advance(group: list[int], partners: Ranks) -> Array:
-        seen, costs = total.copy(), np.cumsum([cost(runs[number].window) for number in group[::-1]])
-        fixed = len(group) - (np.count_nonzero(costs <= _LENDABLE * costs[-1:]) if partners.size > 1 else 0)
-        for number in group[:fixed]:
-            runs[number].look(coupling, seen)
-            seen += runs[number].advance(coupling)
-        for number in group[fixed:]:
-            runs[number].look(coupling, seen)
-        done = map_with_partner(partners, lambda run: (run, run.advance(coupling)), [runs[n] for n in group[fixed:]])
-        for number, (run, effect) in zip(group[fixed:], done, strict=True):
-            runs[number] = run
-            seen += effect
-        return seen - total
+    def advance(turn: int, number: int) -> Array:
+        lane = lanes[number]
+        going = [n for n in range(turn, len(lane), turns) if lane[n].solution is None]
+        # Only the calling thread may use MPI.
+        runs, added = _advanced([lane[n] for n in going], coupling, total, ALONE if number else ranks)
+        for n, run in zip(going, runs, strict=True):
+            lane[n] = run
+        return added
 
-    while any(ranks.collect(any(run.solution is None for run in runs))):
-        going = (number for number, run in enumerate(runs) if run.solution is None)
-        groups = shared_out(going, lambda number: cost(runs[number].window), [0] * turns * threads)
-        for first in range(0, len(groups), threads):
-            # Only the calling thread may use MPI.
-            batch = [(own, ALONE if n else ranks) for n, own in enumerate(groups[first : first + threads])]
-            added = np.sum(map_threads(lambda own: advance(*own), batch), axis=0)
+    while any(ranks.collect(any(run.solution is None for run in chain(*lanes)))):
+        for turn in range(turns):
+            work, numbers = partial(advance, turn), range(len(lanes))
+            added = np.sum(map_threads(work, numbers) if side_by_side else list(map(work, numbers)), axis=0)
             with likelihood.watch.stage("exchange"):
                 total += ranks.total(added)
+
+
+def _advanced(runs: list[IslandRun], coupling: Coupling, total: Array, ranks: Ranks) -> tuple[list[IslandRun], Array]:
+    """The runs after a round each, and what they add to the `total` effect."""
+    seen, costs = total.copy(), np.cumsum([cost(run.window) for run in runs[::-1]])
+    fixed = len(runs) - np.count_nonzero(costs <= _LENDABLE * costs[-1:])
+    for run in runs[:fixed]:
+        run.look(coupling, seen)
+        seen += run.advance(coupling)
+    for run in runs[fixed:]:
+        run.look(coupling, seen)
+    done = map_with_partner(ranks, lambda run: (run, run.advance(coupling)), runs[fixed:])
+    for _, effect in done:
+        seen += effect
+    return [*runs[:fixed], *(run for run, _ in done)], seen - total

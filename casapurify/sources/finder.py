@@ -88,7 +88,7 @@ class Finder:
                 return None
             sky = edited or sky
             revised, exact = self._refit(likelihood, sky, sigma, self._at_rest(likelihood, sky.points, stale))
-            moved = tile.highest(max(map(_largest_difference, exact.residual, fit.residual))) / sigma
+            moved = _largest_change(tile, fit, exact) / sigma
             idle = len(revised.points) <= self._most and sigma > self._sigma / thresholds.IDLE_GAIN
             self._idle, self._most, self._sigma = (
                 self._idle + 1 if idle else 0,
@@ -98,6 +98,13 @@ class Finder:
             if slight := likelihood.ranks.agree(bool((idle or not edited) and moved < self._patience)):
                 self._settled = _checksum(tile, revised.pixels), revised.points, likelihood.chunks
             return Revision(revised, exact, slight)
+
+    def carry_over(self, likelihood: Likelihood, sky: Sky, rough: Fit, exact: Fit) -> None:
+        """If a sweep has found nothing in a `rough` fit, none is due for an `exact` one that hardly differs."""
+        tile, limit = likelihood.tile, thresholds.REFIT_DUE * _noise(likelihood, sky, exact)
+        same = likelihood.ranks.agree(bool(_largest_change(tile, rough, exact) < limit))
+        if same and _checksum(tile, rough.residual) == self._swept:
+            self._swept = _checksum(tile, exact.residual)
 
     def gather(
         self, likelihood: Likelihood, sky: Sky, fit: Fit, allowed: Array | None, attitude: Attitude
@@ -230,7 +237,7 @@ def _checksum(tile: Tile, image: Array) -> int:
     return sum(tile.ranks.collect(int(image.view(f"u{image.itemsize}").sum(dtype=np.uint64)))) % 2**64
 
 
-def _largest_difference(first: Array, second: Array) -> float:
-    """By rows, which spares two whole images."""
-    parts = (np.array_split(own, own.size // (1 << 16) + 1) for own in (first, second))
-    return max(float(np.abs(one - other).max(initial=0)) for one, other in zip(*parts, strict=True))
+def _largest_change(tile: Tile, before: Fit, after: Fit) -> float:
+    """Of the residual. By rows, which spares two whole images."""
+    parts = (np.array_split(own, own.size // (1 << 16) + 1, axis=1) for own in (before.residual, after.residual))
+    return float(tile.highest(max(np.abs(one - other).max(initial=0) for one, other in zip(*parts, strict=True))))

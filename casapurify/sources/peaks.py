@@ -5,7 +5,7 @@ from ducc0 import fft
 
 from casapurify.core.arrays import Array
 from casapurify.core.record import record
-from casapurify.core.tile import Tile, corner_of, shape_of, within
+from casapurify.core.tile import Tile, corner_of, within
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.maxima import local_maxima
 from casapurify.priors.detection import half_plane_shares, robust_deviation
@@ -51,13 +51,15 @@ class Sharpener:
         self.tile, coverage, self._nthreads, inverse = tile, patch.coverage, nthreads, np.linalg.inv(patch.steps)
         width = (thresholds.BACKGROUND * patch.core / thresholds.CORE) ** 2
         reach = np.ceil(_REACH * np.sqrt(width + 1) * np.linalg.norm(inverse, axis=0)).astype(int)
-        self.window = tile.beyond(reach + patch.shape // 2)
-        # The filter wraps around an axis that the tile spans.
+        # The filter wraps around the field, however that is divided.
+        self._margins = (reach + patch.shape // 2) * np.less(tile.shape, tile.field)
         ny, nx = (
-            size if own == size else fft.good_size(int(wider), True)
-            for own, size, wider in zip(tile.shape, tile.field, shape_of(self.window) + reach, strict=True)
+            fft.good_size(size + 2 * margin, True) if margin else size
+            for size, margin in zip(tile.shape, self._margins.tolist(), strict=True)
         )
-        self._shape = ny, nx
+        self.window, self._shape = tile.beyond(self._margins), (ny, nx)
+        top, left = (tile.corner - self._margins).tolist()
+        self._inner = within((slice(top, top + ny), slice(left, left + nx)), self.window)
         y, x = 2 * np.pi * np.fft.fftfreq(self._shape[0])[:, None], 2 * np.pi * np.fft.rfftfreq(self._shape[1])
         squared = np.add(*(((a * y).astype(np.float32) + (b * x).astype(np.float32)) ** 2 for a, b in inverse))
         kept = coverage.roots**2 * -np.expm1(-width * np.sum(coverage.nodes**2, axis=0) / 2)
@@ -68,27 +70,29 @@ class Sharpener:
         self._beam /= np.float32(np.sum(self._beam @ half_plane_shares(self._shape)))
 
     def residual(self, image: Array) -> Array:
-        return self._apply(self.tile.widened(image, self.window), self._filter)
+        return self._filtered(fft.r2c(self._padded(image), nthreads=self._nthreads), self._filter)
 
-    def model(self, widened: Array) -> Array:
-        """As `residual` of its dirty image, but with no sidelobes. It is on the `window` already."""
-        return self._apply(widened, self._beam) if widened.any() else np.zeros_like(widened)
+    def model(self, image: Array) -> tuple[Array, Array | float]:
+        """On the `window`: as it is, and as the `residual` of its dirty image but with no sidelobes."""
+        if not (padded := self._padded(image)).any():
+            return padded[self._inner], 0.0
+        return padded[self._inner], self._filtered(fft.r2c(padded, nthreads=self._nthreads), self._beam)
 
     def deviation(self, sharpened: Array) -> float:
         return robust_deviation(sharpened[within(self.window, self.tile.window)], self.tile)
 
-    def _apply(self, image: Array, gain: Array) -> Array:
-        (ny, nx), image = image.shape, np.asarray(image, np.float32)
-        padded = (
-            image if image.shape == self._shape else np.pad(image, [(0, self._shape[0] - ny), (0, self._shape[1] - nx)])
-        )
-        spectrum = fft.r2c(padded, nthreads=self._nthreads)
-        del image, padded
+    def _padded(self, image: Array) -> Array:
+        if not self.tile.is_part:
+            return np.asarray(image, np.float32)
+        self.tile.wrap_around(image, self._margins, padded := np.zeros(self._shape, np.float32))
+        return padded
+
+    def _filtered(self, spectrum: Array, gain: Array) -> Array:
         spectrum *= gain
         return fft.c2r(
             spectrum, lastsize=self._shape[1], forward=False, inorm=2, nthreads=self._nthreads,
             allow_overwriting_input=True,
-        )[:ny, :nx]  # fmt: skip
+        )[self._inner]  # fmt: skip
 
 
 class Peaks:
@@ -106,8 +110,8 @@ class Peaks:
         table = self._tile.joined(np.column_stack([own + self._corner, np.abs(self._total[*own.T])]))
         table = table[np.argsort(-table[:, 2], kind="stable")[:_BRIGHTEST]]
         self._places, self._heights = patch.grid.places_of(table[:, :2]), table[:, 2]
-        self._model = self._tile.widened(model, sharpener.window)
-        self._total += sharpener.model(self._model)
+        self._model, sharpened = sharpener.model(model)
+        self._total += sharpened
 
     def on_tile(self, least: float, signed: bool) -> tuple[Array, Array, Array]:
         """From the highest down: the pixels (peak, 2), their heights, and the `Patch.floors` under them."""
