@@ -1,5 +1,6 @@
 """Iterating on islands gives what iterating on the whole field does."""
 
+import pickle
 from dataclasses import replace
 from itertools import chain
 
@@ -12,7 +13,7 @@ from truth import observe, pixels, write_ms
 from casapurify import tpolsara, tpurify
 from casapurify.core.threads import evened_out
 from casapurify.core.tile import Tile
-from casapurify.imaging import island_set, islands
+from casapurify.imaging import island_set, islands, sweeps
 from casapurify.imaging.island import Kept
 from casapurify.imaging.island_map import IslandMap
 from casapurify.imaging.method import Progress, Solution
@@ -109,6 +110,22 @@ def test_a_slight_cycle_is_not_followed_by_a_pass_and_the_image_is_the_same(monk
 def test_a_slower_solver_converges_on_islands():
     summary = tpurify(measured(BLOBS), "a", solver="pd", **FIELD)
     assert islands_of(summary) and summary["converged"] and summary["flux"]["I"] == pytest.approx(1.0, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"nterms": 2, "pb": "airy"}, {"solver": "admm", "prior": "iuwt-synthesis", "mueller": np.eye(2)}, {"prior": "tv"}],
+)
+def test_a_round_that_goes_to_another_rank_and_back_is_the_same_to_the_bit(options, monkeypatch):
+    def sent(value):
+        sizes.append(len(message := pickle.dumps(value)))
+        return pickle.loads(message)
+
+    vis, sizes, options = measured(BLOBS), [], {**FIELD, **options, "niter": 24, "nthreads": 1}
+    monkeypatch.setattr(sweeps, "_LENDABLE", 1.0)
+    kept = tpolsara(vis, "a", **options)
+    monkeypatch.setattr(sweeps, "map_with_partner", lambda _, work, runs: [sent(work(sent(run))) for run in runs])
+    assert np.array_equal(pixels(tpolsara(vis, "b", **options), "model"), pixels(kept, "model")) and len(sizes) > 8
 
 
 def test_noise_has_no_island():

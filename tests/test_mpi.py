@@ -153,9 +153,10 @@ def test_tiles_fetch_and_paste_any_window_and_partners_do_each_piece_of_work_onc
     script = """
 import time, numpy as np
 from casapurify.core.packed_image import PackedImage
-from casapurify.core.pairs import Pair
+from casapurify.core.lending import map_with_partner
 from casapurify.core.ranks import world
 from casapurify.core.tile import Tile
+from casapurify.operators.low_waves import LowWaves
 ranks = world()
 for seed in range(20):
     random = np.random.default_rng(seed)
@@ -172,11 +173,21 @@ for seed in range(20):
     assert np.array_equal(tile.whole(own), image)
     packed = np.vstack(list(PackedImage.gathered(own * (own > 0.5), tile).strips())).reshape(image.shape)
     assert np.array_equal(packed, image * (image > 0.5) * ranks.is_root)
-    batches = np.split(np.arange(30), sorted(random.integers(0, 31, 2)))
-    done = ranks.collect(Pair(ranks, [own.tolist() for own in batches]).work_through(lambda n: n**2))
-    assert sorted(item for own in done for item in own.items()) == [(n, n**2) for n in range(30)]
-done = Pair(ranks, [range(9), range(9, 12), range(12, 15)]).work_through(lambda n: time.sleep(0.1 * ranks.is_root))
-assert [len(own) for own in ranks.collect(done)] == [6, 6, 3]
+    margins = random.integers(0, 300, 2)
+    y, x = (np.arange(span.start - n, span.stop + n) % size for span, n, size in zip(tile.window, margins, tile.field))
+    tile.wrap_around(own, margins, wrapped := np.empty((2, len(y), len(x))))
+    assert np.array_equal(wrapped, image[:, y][:, :, x])
+    waves = LowWaves(tile, tuple(random.integers(3, np.add(tile.field, 1))), 1)
+    spectrum, target = np.fft.rfft2(image[0])[waves.rows, : waves.shape[1] // 2 + 1], Tile(waves.shape, ranks)
+    coarse = target.cut(np.fft.irfft2(spectrum, waves.shape, norm="forward"))
+    assert np.allclose(waves.image(waves.of(own[0]), target), coarse, atol=1e-6 * image[0].sum())
+    # Twice running, so that one call's messages could stray into the other's.
+    batch, done = np.split(np.arange(30), sorted(random.integers(0, 31, 2)))[ranks.rank], []
+    for power in (2, 3):
+        assert map_with_partner(ranks, lambda n: done.append(n) or n**power, batch) == list(batch**power)
+    assert sorted(sum(ranks.collect(done), [])) == sorted([*range(30)] * 2)
+takers = map_with_partner(ranks, lambda n: time.sleep(0.2 * ranks.is_root) or ranks.rank, range(9))
+assert takers.count(1) >= 6 if ranks.is_root else takers == [ranks.rank] * 9
 """
     assert (done := launched("-m", "mpi4py", "-c", script, ranks=3)).returncode == 0, done.stderr
 

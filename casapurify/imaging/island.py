@@ -6,7 +6,6 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
-from casapurify.imaging.island_run import IslandRun
 from casapurify.imaging.method import Progress, Solution
 from casapurify.imaging.penalised import error_size
 from casapurify.imaging.schedule import ISLANDS, PENALISED
@@ -25,13 +24,11 @@ class Kept:
     solution: Solution | None = None
     last_move: tuple[Array, float] | None = None  # Δ, and ΔᵀNΔ
 
-    def take(self, start: Cutout, run: IslandRun, noise: float) -> Solution:
+    def take(self, start: Cutout, solution: Solution, noise: float) -> Solution:
         """A cycle's solution, or a part of the way to it if the island is swinging to and fro.
 
         Islands that all fit the same ripple overshoot together, and each then takes its last move back.
         """
-        solution, self.duals = run.solution, (run.duals, run.window) if run.duals else None
-        assert solution
         move, effect = solution.sky.pixels - start.pixels, start.residual - solution.fit.residual
         last, size = self.last_move or (move, 0.0)
         back = -dot(last, effect) if last.shape == move.shape else 0.0

@@ -88,8 +88,8 @@ class IslandSet:
             restless, taken = self._evened_out(self._restless(likelihood.tile, pixels, fit, noise)), 0
         few = sum(self._ranks.collect(len(restless))) <= ISLANDS.few * len(self._islands)
         steps = int(min((ISLANDS.steps_of_few if few else ISLANDS.steps) * SOLVERS[self._method.solver].pace, allowed))
-        runs = self._swept(likelihood, restless, fit.chi2, noise, steps)
-        solved = [island.kept.take(cutout, run, noise) for (island, cutout), run in zip(restless, runs, strict=True)]
+        found = self._swept(likelihood, restless, fit.chi2, noise, steps)
+        solved = [island.kept.take(cutout, own, noise) for (island, cutout), own in zip(restless, found, strict=True)]
         own = {self._islands.index(island): new.progress for (island, _), new in zip(restless, solved, strict=True)}
         with likelihood.watch.stage("exchange"):
             news = self._ranks.merged(own)
@@ -103,7 +103,7 @@ class IslandSet:
 
     def _swept(
         self, likelihood: Likelihood, restless: _Restless, chi2: float, noise: float, steps: int
-    ) -> list[IslandRun]:
+    ) -> list[Solution]:
         threads = threads_of_each([island.window for island, _ in restless], likelihood.nthreads)
         lanes = {lane: list[IslandRun]() for lane, rank in enumerate(self._rank_of) if rank == self._ranks.rank}
         for island, cutout in restless:
@@ -117,7 +117,9 @@ class IslandSet:
             method = replace(self._method, niter=steps)
             lanes[island.lane].append(IslandRun(window, self._stokes, local, prior, method, start, earlier))
         sweep(likelihood, self._coupling, list(lanes.values()))
-        return list(chain(*lanes.values()))
+        for (island, _), run in zip(restless, runs := list(chain(*lanes.values())), strict=True):
+            island.kept.duals = (run.duals, run.window) if run.duals else None
+        return [run.solution for run in runs if run.solution]
 
     def _foreseen(
         self, tile: Tile, fit: Fit, restless: _Restless, solved: list[Solution], noise: float

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from casapurify.core.grid import Grid, Window
+from casapurify.core.lending import map_with_partner
 from casapurify.core.ranks import ALONE
 from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, averaged_over_field, seen_from
 from casapurify.likelihood.likelihood import Likelihood
@@ -28,15 +29,16 @@ class LocalPsfs:
     def __init__(self, likelihood: Likelihood) -> None:
         self._team, self._apart = likelihood.ranks.team, likelihood.ranks.copies.size > 1
         self._likelihood = replace(likelihood, ranks=ALONE) if self._apart else likelihood
-        self._shared, self._places, self._made = likelihood.by_rows, list[_Place](), dict[_Place, Kernels]()
+        self._places, self._made = list[_Place](), dict[_Place, Kernels]()
 
     def prepare(self, windows: list[tuple[Window, int]]) -> None:
         """For all the windows, each with its rank. PSFs that serve none of them are dropped."""
-        wanted = [set[_Place]() for _ in range(self._team.size)]
+        wanted, known = [set[_Place]() for _ in range(self._team.size)], len(self._places)
         for window, rank in windows:
             grid, centre = self._likelihood.grid.placed(window)
-            if place := self._serving(grid, centre) or self._make(grid, centre):
+            if place := self._serving(grid, centre) or self._add(grid, centre):
                 wanted[rank].add(place)
+        self._make(self._places[known:], wanted)
         self._places = [place for place in self._places if any(place in own for own in wanted)]
         held = self._team.collect(set(self._made))
         given = self._made.keys() - set().union(*held[: self._team.rank])
@@ -58,13 +60,21 @@ class LocalPsfs:
         kernels = averaged_over_field(seen_from(self._likelihood, grid, centre)).kernels(kernel_grid(grid))
         return kernels if is_own else {}
 
-    def _make(self, grid: Grid, centre: tuple[float, float]) -> _Place | None:
+    def _make(self, places: list[_Place], wanted: list[set[_Place]]) -> None:
+        """Ranks with the same samples take whole PSFs, and others their own rows of each."""
+        if self._apart:
+            rank = self._team.rank
+            places = [own for own in places if own in wanted[rank] - set().union(*wanted[:rank])]
+        ranks = self._team if self._apart else ALONE
+        made = map_with_partner(ranks, lambda place: seen_from(self._likelihood, *place).kernels(place[0]), places)
+        self._made.update(zip(places, made, strict=True))
+
+    def _add(self, grid: Grid, centre: tuple[float, float]) -> _Place | None:
         """None if the grid is too wide for the PSF of any one direction."""
         if seen_from(self._likelihood, grid, centre).w_phase > WIDE_FIELD_PHASE:
             return None
         roomy = kernel_grid(grid.resized(*(max(int(_ROOM * side), _SMALLEST) for side in grid.shape)))
         self._places.append(place := (roomy, centre))
-        self._made[place] = seen_from(self._shared, *place).kernels(roomy)
         return place
 
     def _serving(self, grid: Grid, centre: tuple[float, float]) -> _Place | None:
