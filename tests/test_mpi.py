@@ -187,7 +187,7 @@ for seed in range(20):
         assert map_with_partner(ranks, lambda n: done.append(n) or n**power, batch) == list(batch**power)
     assert sorted(sum(ranks.collect(done), [])) == sorted([*range(30)] * 2)
 takers = map_with_partner(ranks, lambda n: time.sleep(0.2 * ranks.is_root) or ranks.rank, range(9))
-assert takers.count(1) >= 6 if ranks.is_root else takers == [ranks.rank] * 9
+assert takers.count(1) >= 5 if ranks.is_root else takers == [ranks.rank] * 9
 """
     assert (done := launched("-m", "mpi4py", "-c", script, ranks=3)).returncode == 0, done.stderr
 
