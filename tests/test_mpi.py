@@ -123,7 +123,7 @@ casapurify.tpurify("a.ms", "begun", parallel=True, niter=20, **{FIELD})
 
 
 def test_tiles_give_the_image_of_one_with_spectra_rotation_a_beam_and_a_source_outside(monkeypatch):
-    """Four tiles meet in the middle of the point, and the islands go to another rank in every cycle."""
+    """Four tiles meet in the middle of the point, the islands change lanes in every cycle, and one rank has two."""
     shape = {place: (flux[0],) for place, flux in blob(-25, 30, 4, 1.0).items()}
     sky = [(shape, spectrum(0.5, -1.0, 0.2, 40)), ({(31.6, 31.4): (1,)}, spectrum(0.2, -0.7, 0.1, 100))]
     write_ms("wide.ms", wide(sky, channels=12))
@@ -136,9 +136,10 @@ def test_tiles_give_the_image_of_one_with_spectra_rotation_a_beam_and_a_source_o
 import dataclasses, casapurify, casapurify.imaging.islands as islands, casapurify.run.pipeline as pipeline
 pipeline._is_image_heavy = lambda job, dataset: True
 islands.ISLANDS = dataclasses.replace(islands.ISLANDS, smallest_field=0, largest_share=0.7)
+from casapurify.core.ranks import launched_rank
 casapurify.imaging.island_set.evened_out = lambda batches, cost: batches[1:] + batches[:1]
 for task, vis, options in {calls}:
-    getattr(casapurify, task)(vis, task, parallel=True, **options)
+    getattr(casapurify, task)(vis, task, parallel=True, nthreads=1 + (launched_rank() == 1), **options)
 """
     islands_from(monkeypatch, 0)
     alone = [getattr(casapurify, task)(vis, f"one-{task}", **options) for task, vis, options in calls]
@@ -147,6 +148,26 @@ for task, vis, options in {calls}:
         four = json.loads(Path(f"{task}.summary.json").read_text())
         assert four["converged"] and islands_of(four) and four["points_outside"] == (task == "tpurify")
         assert np.nanmax(np.abs(pixels(four, "image") - pixels(one, "image"))) < one["noise"]["I"]
+
+
+def test_one_thread_two_threads_and_two_ranks_find_the_same_image(monkeypatch):
+    """With several islands in each lane, and a point at the edge, around which the search's filter wraps."""
+    places = np.mgrid[-40:110:72, -40:110:72].reshape(2, -1).T
+    sky = {place: flux for n, (y, x) in enumerate(places) for place, flux in blob(y, x, 2, 0.1 + 0.05 * n).items()}
+    measured({**sky, (-61.4, 0.3): (0.4, 0, 0, 0), (124.5, 2.2): (0.03, 0, 0, 0)})
+    script = f"""
+import dataclasses, casapurify, casapurify.imaging.islands as islands, casapurify.run.pipeline as pipeline
+pipeline._is_image_heavy = lambda job, dataset: True
+islands.ISLANDS = dataclasses.replace(islands.ISLANDS, smallest_field=0, largest_share=0.9)
+casapurify.imaging.scout._LEAST_SHARE = 0
+casapurify.tpurify("a.ms", "two", parallel=True, nthreads=1, **{FIELD})
+"""
+    islands_from(monkeypatch, 0, 0.9)
+    assert (done := launched("-c", script)).returncode == 0, done.stderr
+    for threads in (1, 2):
+        one = casapurify.tpurify("a.ms", f"one-{threads}", nthreads=threads, **FIELD)
+        assert islands_of(one) >= 6 and one["converged"]
+        assert np.abs(fits.getdata("two.image.fits")[0] - pixels(one, "image")).max() < 0.05 * one["noise"]["I"]
 
 
 def test_tiles_fetch_and_paste_any_window_and_partners_do_each_piece_of_work_once():

@@ -1,6 +1,7 @@
 """One island's rounds within one cycle."""
 
-import numpy as np
+from collections.abc import Callable
+from functools import partial
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
@@ -19,12 +20,12 @@ class IslandRun:
         self, window: Window, stokes: str, local: Local, prior: Regulariser, method: Method, start: Progress,
         earlier: tuple[Duals, Window] | None,
     ) -> None:  # fmt: skip
-        self.window, self._stokes, self._earlier = window, stokes, earlier
+        self.window, self._stokes, self._seen, self._elsewhere = window, stokes, local.seen, local.elsewhere
         # The set-up is a large part of a small island's work, so it is left to whoever takes the first round.
-        self._parts: tuple[Local, Regulariser, Method, Progress] | None = local, prior, method, start
-        self._path: Penalised | None = None
-        self._seen, self._elsewhere = local.seen, local.elsewhere
-        self._own: Array | np.float32 = np.float32(0)
+        self._state: Callable[[], Penalised] | Penalised = partial(_begun, local, prior, method, start, earlier)
+        self._own: Array | float = 0.0
+        self.moves: list[tuple[Window, Array]] = []
+        """That of its last round, as it is `Seen`, or none once it has its solution."""
         self.solution: Solution | None = None
         self.duals: Duals | None = None
 
@@ -33,22 +34,23 @@ class IslandRun:
         others = coupling.around(self.window, total) - self._own
         self._elsewhere[:] = self._seen.adjoint(coupling.on_pixels(self.window, others))
 
-    def advance(self, coupling: Coupling) -> Array | np.float32:
-        """The effect of one more round, or zero if it has come to its `solution`."""
-        path = self._path or self._begin()
-        if path.solver.iterations and (solution := path.conclude_round(self._stokes, Unobserved())):
-            self.solution, self.duals, self._path = solution, path.solver.duals(), None
-            return np.float32(0)
+    def advance(self, coupling: Coupling) -> Array | float:
+        """The effect of one more round, or zero if the last one has brought it to its `solution`."""
+        if callable(self._state):
+            path = self._state = self._state()
+        elif solution := (path := self._state).conclude_round(self._stokes, Unobserved()):
+            self.solution, self.duals, self.moves = solution, path.solver.duals(), []
+            del self._state
+            return 0.0
         before = path.progress.pixels
         path.take_round(self._stokes, Unobserved())
-        effect = coupling.effect(self.window, self._seen.forward(path.progress.pixels - before))
-        self._own = self._own + coupling.around(self.window, effect)
+        self.moves = [(self.window, self._seen.forward(path.progress.pixels - before))]
+        self._own = self._own + coupling.around(self.window, effect := coupling.effect(self.moves))
         return effect
 
-    def _begin(self) -> Penalised:
-        assert self._parts
-        local, prior, method, start = self._parts
-        self._path = path = Penalised(local, prior, method, start, local.fit(local.anchor), None)
-        path.begin(self._earlier)
-        self._parts = self._earlier = None
-        return path
+
+def _begun(
+    local: Local, prior: Regulariser, method: Method, start: Progress, earlier: tuple[Duals, Window] | None
+) -> Penalised:
+    (path := Penalised(local, prior, method, start, local.fit(local.anchor), None)).begin(earlier)
+    return path

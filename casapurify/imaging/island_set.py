@@ -1,4 +1,4 @@
-"""A field's islands: which rank has each, and how far each has come."""
+"""A field's islands: which lane and rank has each, and how far each has come."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +15,7 @@ from casapurify.imaging.island import Island, Kept
 from casapurify.imaging.island_run import IslandRun
 from casapurify.imaging.method import Method, Progress, Solution
 from casapurify.imaging.schedule import ISLANDS
-from casapurify.imaging.sweeps import cost, lanes_of_a_rank, sweep, threads_of_each
+from casapurify.imaging.sweeps import cost, ranks_of_lanes, sweep, threads_of_each
 from casapurify.likelihood.coupling import Coupling
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.likelihood.local import Local
@@ -46,8 +46,7 @@ class IslandSet:
         self._ranks, self._stokes, self._method, self._support = likelihood.ranks.team, stokes, method, support
         self._regularise, self._coupling, self._islands = regularise, Coupling(likelihood), list[Island]()
         self._psfs = [LocalPsfs(share) for _, _, share in shares_of(likelihood)]
-        self._rank_of = np.repeat(range(self._ranks.size), lanes_of_a_rank(likelihood)).tolist()
-        """Of each lane."""
+        self._rank_of = ranks_of_lanes(likelihood)
 
     def lay_out(self, windows: list[Window], field: Progress, noise: float) -> None:
         """A grown island is in its parent's lane. New ones go, from the largest down, to the lane with the least."""

@@ -19,7 +19,7 @@ from casapurify.likelihood.likelihood import Likelihood
 _OVERHEAD = 9000
 # A lane's smallest islands, up to this share of its work, do not wait for each other, so that a rank can lend them.
 _LENDABLE = 0.45
-# Two lanes converge as fast as one, so one thread has two as well, and gets the image that two threads or ranks do.
+# Two lanes take about as many passes as one, so one thread has two as well, and gets the image of two threads or ranks.
 _FEWEST_LANES = 2
 
 
@@ -27,8 +27,10 @@ def cost(window: Window) -> int:
     return _OVERHEAD + int(np.prod([own.stop - own.start for own in window]))
 
 
-def lanes_of_a_rank(likelihood: Likelihood) -> int:
-    return max(likelihood.nthreads, _FEWEST_LANES // likelihood.ranks.team.size)
+def ranks_of_lanes(likelihood: Likelihood) -> list[int]:
+    """Each thread has a lane, and ranks need not have as many threads."""
+    ranks = likelihood.ranks.team
+    return np.repeat(range(ranks.size), ranks.collect(max(likelihood.nthreads, _FEWEST_LANES // ranks.size))).tolist()
 
 
 def threads_of_each(windows: Sequence[Window], nthreads: int) -> int:
@@ -45,7 +47,7 @@ def sweep(likelihood: Likelihood, coupling: Coupling, lanes: list[list[IslandRun
     """
     ranks, total = likelihood.ranks.team, np.zeros(coupling.shape, np.float32)
     side_by_side = threads_of_each([run.window for run in chain(*lanes)], likelihood.nthreads) < likelihood.nthreads
-    turns = 1 if ranks.size * len(lanes) == _FEWEST_LANES else 2
+    turns = 1 if sum(ranks.collect(len(lanes))) == _FEWEST_LANES else 2
 
     def advance(turn: int, number: int) -> Array:
         lane = lanes[number]
@@ -73,7 +75,13 @@ def _advanced(runs: list[IslandRun], coupling: Coupling, total: Array, ranks: Ra
         seen += run.advance(coupling)
     for run in runs[fixed:]:
         run.look(coupling, seen)
-    done = map_with_partner(ranks, lambda run: (run, run.advance(coupling)), runs[fixed:])
-    for _, effect in done:
-        seen += effect
-    return [*runs[:fixed], *(run for run, _ in done)], seen - total
+
+    def advanced(run: IslandRun) -> IslandRun:
+        run.advance(coupling)
+        return run
+
+    small = map_with_partner(ranks, advanced, runs[fixed:])
+    # An effect covers the whole field, so theirs are neither kept nor sent.
+    if moves := [move for run in small for move in run.moves]:
+        seen += coupling.effect(moves)
+    return runs[:fixed] + small, seen - total

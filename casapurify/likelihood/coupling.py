@@ -1,6 +1,6 @@
 """What distant parts of a field do to each other through the short baselines, on a coarse grid."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
 
@@ -48,11 +48,12 @@ class Coupling:
         self._normal = Toeplitz(coarse, stacked(kernels))
         self.shape = len(kernels) * len(likelihood.statistics.weights), *coarse.shape
 
-    def effect(self, window: Window, move: Array) -> Array:
-        """What a move of a window's pixels, as it is `Seen`, takes off the residual, on all the nodes."""
-        (rows, down), (columns, along) = map(self._shares, window, self._steps)
+    def effect(self, moves: Iterable[tuple[Window, Array]]) -> Array:
+        """What moves of some windows' pixels, as they are `Seen`, take off the residual, on all the nodes."""
         nodes = np.zeros(self.shape, np.float32)
-        nodes[:, rows, columns] = down @ move @ along.T
+        for window, move in moves:
+            (rows, down), (columns, along) = map(self._shares, window, self._steps)
+            nodes[:, rows, columns] += down @ move @ along.T
         return self._normal.forward(nodes)
 
     def around(self, window: Window, effect: Array) -> Array:
