@@ -84,19 +84,22 @@ def in_turn(jobs, count):
 def ranks(report):
     warm_cache()
     launchers, runs = {"one thread": (), "two ranks of one thread": MPIRUN}, {}
-    report.table("survey", "Seed", "Run", "Off source", "On source", "Seconds", "Gain", "MB", "The solver's MB")
-    # Rounding decides whether a run takes a cycle more or less, so one seed is not enough, and a shared
-    # machine moves the ratio of one pair of runs by a fifth.
+    errors = "Off source", "On source", "Differs by (σ)"
+    report.table("survey", "Seed", "Run", *errors, "Seconds", "Gain", "MB", "The solver's MB")
+    # Skies differ in how evenly their work divides, and a shared machine moves the ratio of one pair by a fifth.
     for seed in range(3):
         vis = scene_file("survey", scene := realistic.draw("survey", seed), seed)
         parameters = {"imsize": scene.size, "cell": f"{scene.cell}arcsec", "nthreads": 1}
         own = in_turn({name: partial(ours, "tpurify", vis, how, **parameters) for name, how in launchers.items()}, 7)
+        images = []
         for name, run in own.items():
             solver = solver_megabytes(vis, launchers[name], parameters)
+            images.append(pixels(OUT / "ours.image.fits"))
             # A score takes four times as long as an image.
             score = {} if seed else realistic.score_outputs(scene, OUT / "ours")
             report.row(
-                seed, name, score.get("off_source_rms", ""), score.get("on_source_rms", ""), run["walls"],
+                seed, name, score.get("off_source_rms", ""), score.get("on_source_rms", ""),
+                f"{np.abs(images[-1] - images[0]).max() / scene.noise:.3f}", run["walls"],
                 f"{own['one thread']['wall'] / run['wall']:.2f}", f"{run['megabytes']:.0f}", solver,
             )  # fmt: skip
             runs[f"{seed}, {name}"] = run
