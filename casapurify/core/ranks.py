@@ -21,7 +21,9 @@ class Line:
         self._communicator, self._other, self._sent = communicator, other, list[Any]()
 
     def send(self, message: object) -> None:
-        self._sent.append(self._communicator.isend(message, self._other, _TAG))
+        # A request holds its message's bytes.
+        unfinished = [request for request in self._sent if not request.test()[0]]
+        self._sent = [*unfinished, self._communicator.isend(message, self._other, _TAG)]
 
     def has_message(self) -> bool:
         # Open MPI's first probe only takes in what has arrived.
