@@ -84,15 +84,15 @@ class IslandSet:
         The last is their fit, if they have changed so little that it can be told without a pass over the data.
         """
         with likelihood.watch.stage("exchange"):
-            restless, taken = self._evened_out(self._restless(likelihood.tile, pixels, fit, noise)), 0
-        few = sum(self._ranks.collect(len(restless))) <= ISLANDS.few * len(self._islands)
+            restless, count = self._evened_out(self._restless(likelihood.tile, pixels, fit, noise))
+        few = count <= ISLANDS.few * len(self._islands)
         steps = int(min((ISLANDS.steps_of_few if few else ISLANDS.steps) * SOLVERS[self._method.solver].pace, allowed))
         found = self._swept(likelihood, restless, fit.chi2, noise, steps)
         solved = [island.kept.take(cutout, own, noise) for (island, cutout), own in zip(restless, found, strict=True)]
         own = {self._islands.index(island): new.progress for (island, _), new in zip(restless, solved, strict=True)}
         with likelihood.watch.stage("exchange"):
             news = self._ranks.merged(own)
-        pixels = pixels.copy()
+        pixels, taken = pixels.copy(), 0
         for number, progress in news.items():
             island, taken = self._islands[number], max(taken, progress.iterations)
             # The tiles hold its pixels, so no rank keeps a copy.
@@ -115,7 +115,7 @@ class IslandSet:
             earlier, kept.duals = kept.duals and (kept.duals[0], within(window, kept.duals[1])), None
             method = replace(self._method, niter=steps)
             lanes[island.lane].append(IslandRun(window, self._stokes, local, prior, method, start, earlier))
-        sweep(likelihood, self._coupling, list(lanes.values()))
+        sweep(likelihood, self._coupling, list(lanes.values()), side_by_side=threads < likelihood.nthreads)
         for (island, _), run in zip(restless, runs := list(chain(*lanes.values())), strict=True):
             island.kept.duals = (run.duals, run.window) if run.duals else None
         return [run.solution for run in runs if run.solution]
@@ -143,8 +143,11 @@ class IslandSet:
         cutouts = map(Cutout, windows, tile.fetch(pixels, windows), tile.fetch(fit.residual, windows))
         return [(island, now) for island, now in zip(own, cutouts, strict=True) if not island.kept.rests(now, noise)]
 
-    def _evened_out(self, restless: _Restless) -> _Restless:
-        """This rank's by lane and from the largest down, once some have gone from the busier lanes to the idler."""
+    def _evened_out(self, restless: _Restless) -> tuple[_Restless, int]:
+        """This rank's, once some have gone from the busier lanes to the idler, and how many all the ranks have.
+
+        They are by lane, and from the largest down.
+        """
         ranks, islands, cutouts = self._ranks, self._islands, {self._islands.index(own): now for own, now in restless}
         numbers = sorted(chain(*ranks.collect(list(cutouts))))
         lanes = [[n for n in numbers if islands[n].lane == lane] for lane in range(len(self._rank_of))]
@@ -158,7 +161,7 @@ class IslandSet:
         for number, (kept, _) in arrived.items():
             islands[number].kept = kept
         order = sorted(arrived, key=lambda n: (islands[n].lane, -cost(islands[n].window), n))
-        return [(islands[number], arrived[number][1]) for number in order]
+        return [(islands[number], arrived[number][1]) for number in order], len(numbers)
 
     def describe_in(self, field: Progress) -> None:
         """The field has come as far as its islands have. A restart goes on with the gentlest of their weights."""

@@ -39,14 +39,14 @@ def threads_of_each(windows: Sequence[Window], nthreads: int) -> int:
     return nthreads if 2 * max(costs, default=0) > 1.2 * sum(costs) else 1
 
 
-def sweep(likelihood: Likelihood, coupling: Coupling, lanes: list[list[IslandRun]]) -> None:
+def sweep(likelihood: Likelihood, coupling: Coupling, lanes: list[list[IslandRun]], side_by_side: bool) -> None:
     """Block Gauss–Seidel within each of this rank's lanes, until every run has its solution.
 
     A lane has its largest first. A run that is lent is replaced by what comes back. Lanes see each other's rounds after
-    each turn, and many lanes take two turns to a round, or they would overshoot together.
+    each turn, and many lanes take two turns to a round, or they would overshoot together. If `side_by_side`, each lane
+    has a thread.
     """
     ranks, total = likelihood.ranks.team, np.zeros(coupling.shape, np.float32)
-    side_by_side = threads_of_each([run.window for run in chain(*lanes)], likelihood.nthreads) < likelihood.nthreads
     turns = 1 if sum(ranks.collect(len(lanes))) == _FEWEST_LANES else 2
 
     def advance(turn: int, number: int) -> Array:

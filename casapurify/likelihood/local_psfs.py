@@ -41,7 +41,7 @@ class LocalPsfs:
         self._make(self._places[known:], wanted)
         self._places = [place for place in self._places if any(place in own for own in wanted)]
         held = self._team.collect(set(self._made))
-        given = self._made.keys() - set().union(*held[: self._team.rank])
+        given = self._first_here(held)
         parcels = [
             {place: self._made[place] for place in given & (own - has)} for own, has in zip(wanted, held, strict=True)
         ]
@@ -63,11 +63,15 @@ class LocalPsfs:
     def _make(self, places: list[_Place], wanted: list[set[_Place]]) -> None:
         """Ranks with the same samples take whole PSFs, and others their own rows of each."""
         if self._apart:
-            rank = self._team.rank
-            places = [own for own in places if own in wanted[rank] - set().union(*wanted[:rank])]
+            own = self._first_here(wanted)
+            places = [place for place in places if place in own]
         ranks = self._team if self._apart else ALONE
         made = map_with_partner(ranks, lambda place: seen_from(self._likelihood, *place).kernels(place[0]), places)
         self._made.update(zip(places, made, strict=True))
+
+    def _first_here(self, by_rank: list[set[_Place]]) -> set[_Place]:
+        """This rank's, less those that an earlier rank has too."""
+        return by_rank[self._team.rank].difference(*by_rank[: self._team.rank])
 
     def _add(self, grid: Grid, centre: tuple[float, float]) -> _Place | None:
         """None if the grid is too wide for the PSF of any one direction."""

@@ -101,9 +101,11 @@ class Finder:
 
     def carry_over(self, likelihood: Likelihood, sky: Sky, rough: Fit, exact: Fit) -> None:
         """If a sweep has found nothing in a `rough` fit, none is due for an `exact` one that hardly differs."""
-        tile, limit = likelihood.tile, thresholds.REFIT_DUE * _noise(likelihood, sky, exact)
-        same = likelihood.ranks.agree(bool(_largest_change(tile, rough, exact) < limit))
-        if same and _checksum(tile, rough.residual) == self._swept:
+        tile = likelihood.tile
+        if _checksum(tile, rough.residual) != self._swept:
+            return
+        limit = thresholds.REFIT_DUE * _noise(likelihood, sky, exact)
+        if likelihood.ranks.agree(bool(_largest_change(tile, rough, exact) < limit)):
             self._swept = _checksum(tile, exact.residual)
 
     def gather(
