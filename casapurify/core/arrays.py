@@ -1,6 +1,5 @@
 """The array type, and what numpy does slowly on a large one."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,3 @@ Array = NDArray[Any]
 def indices_of(mask: Array) -> tuple[Array, ...]:
     """As `np.nonzero`, which is ten times slower on a large image that is mostly False."""
     return np.unravel_index(np.flatnonzero(mask), mask.shape)
-
-
-def deviation(plane: Array) -> float:
-    """The standard deviation of (y, x), in double precision and with no copy."""
-    return math.sqrt(max(np.einsum("yx,yx", plane, plane, dtype=float) / plane.size - plane.mean(dtype=float) ** 2, 0))

@@ -11,7 +11,7 @@ from casapurify.errors import ResourceError
 
 Value = TypeVar("Value")
 # Unlike any that a user's script is likely to have for messages of its own.
-_TAG, _SUM_TAG = 27183, 27184
+_TAG, _ARRAY_TAG = 27183, 27184
 
 
 class Line:
@@ -71,7 +71,7 @@ class Ranks:
         if self.size == 2:
             # One exchange in place of two, as a + b is b + a.
             other = 1 - self.rank
-            self._communicator.Sendrecv(np.ascontiguousarray(array), other, _SUM_TAG, result, other, _SUM_TAG)
+            self._communicator.Sendrecv(np.ascontiguousarray(array), other, _ARRAY_TAG, result, other, _ARRAY_TAG)
             return np.add(result, array, out=result)
         self._communicator.Reduce(np.ascontiguousarray(array), result)
         self._communicator.Bcast(result)
@@ -99,6 +99,13 @@ class Ranks:
         if self.size > 1:
             self._communicator.Bcast(array, rank)
         return array
+
+    def pass_on(self, array: Array, source: int, target: int) -> None:
+        """From one rank's contiguous array into another's. Only those two call this."""
+        if self.rank == source:
+            self._communicator.Send(array, target, _ARRAY_TAG)
+        else:
+            self._communicator.Recv(array, source, _ARRAY_TAG)
 
     def fill_in(self, rows: Array, ends: Sequence[int]) -> None:
         """Each rank has the columns of a contiguous (row, column) up to its entry of `ends`, and gets the others'."""

@@ -1,5 +1,6 @@
 """One rank's rectangle of a field's images."""
 
+import math
 from collections.abc import Iterable, Sequence
 from itertools import pairwise, product
 
@@ -34,7 +35,7 @@ class Tile:
         """From the whole field's."""
         return image[..., *self.window] if self.is_part else image
 
-    def beyond(self, margins: Array | Sequence[int]) -> Window:
+    def beyond(self, margins: Array | Sequence[float]) -> Window:
         """Its window with margins in y and x, as far as the field goes."""
         rows, columns = (
             slice(max(own.start - int(margin), 0), min(own.stop + int(margin), size))
@@ -63,6 +64,20 @@ class Tile:
             for index in np.ndindex(own.shape[:-2]):
                 part = np.ascontiguousarray(own[index] if rank == self.ranks.rank else image[*index, *window])
                 image[*index, *window] = self.ranks.from_rank(part, rank)
+        return image
+
+    def whole_on(self, own: Array, rank: int) -> Array:
+        """On that rank alone. The others get an image of no pixels."""
+        if not self.is_part:
+            return own
+        here = self.ranks.rank
+        image = np.empty((*own.shape[:-2], *(self.field if here == rank else (0, 0))), own.dtype)
+        if here != rank:
+            self.ranks.pass_on(np.ascontiguousarray(own), here, rank)
+        for source, window in enumerate(self._windows if here == rank else ()):
+            if source != here:
+                self.ranks.pass_on(part := np.empty_like(image[..., *window], order="C"), source, rank)
+            image[..., *window] = own if source == here else part
         return image
 
     def fetch(self, own: Array, windows: Sequence[Window]) -> list[Array]:
@@ -123,6 +138,18 @@ class Tile:
 
     def sum(self, values: ArrayLike) -> Array:
         return np.sum(self.ranks.collect(np.asarray(values)), axis=0)
+
+    def extremes(self, plane: Array) -> tuple[float, float]:
+        """The lowest and the highest value of the field, apart from blanks."""
+        own = [-np.fmin.reduce(plane, None, initial=np.inf), np.fmax.reduce(plane, None, initial=-np.inf)]
+        below, above = self.highest(own).tolist()
+        return -below, above
+
+    def deviation(self, plane: Array) -> float:
+        """The field's standard deviation, in double precision and with no copy."""
+        sums = self.sum([np.einsum("yx,yx", plane, plane, dtype=float), plane.sum(dtype=float)])
+        square, mean = sums / math.prod(self.field)
+        return math.sqrt(max(square - mean**2, 0))
 
 
 def _repeats(start: int, stop: int, size: int) -> list[tuple[slice, slice]]:

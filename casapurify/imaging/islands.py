@@ -17,7 +17,7 @@ from casapurify.imaging.reports import PenalisedReport
 from casapurify.imaging.schedule import ISLANDS, PENALISED
 from casapurify.imaging.scout import Findings, Scout
 from casapurify.likelihood.likelihood import FINEST_NOISE, Fit, Likelihood
-from casapurify.likelihood.tiling import divided, whole_fit, whole_sky
+from casapurify.likelihood.tiling import on_field, on_tiles
 from casapurify.priors.detection import robust_deviation
 from casapurify.priors.regulariser import physical_constraint
 from casapurify.proximal.pixelwise import Signed
@@ -41,14 +41,14 @@ class Islands:
         self, likelihood: Likelihood, stokes: str, method: Method, support: Array | None, regularise: Regularise,
         finder: Finder | None, renewal: Renewal | None,
     ) -> None:  # fmt: skip
-        self._whole, self._stokes, self._method, self._support = likelihood, stokes, method, support
-        self._likelihood = replace(likelihood, divided=likelihood.is_divisible)
+        self._stokes, self._method, self._support = stokes, method, support
+        self._likelihood, self._there = on_tiles(likelihood)
         self._tile = self._likelihood.tile
         self._finder, self._renewal, self._tried = finder, renewal, np.zeros((0, 2))
         self._pass_is_due = False
         self._scout = Scout(self._likelihood.first_psf(), self._tile, likelihood.nthreads)
         self._map = IslandMap(likelihood.grid.shape, self._scout.width)
-        self._set = IslandSet(likelihood, stokes, method, support, regularise)
+        self._set = IslandSet(on_field(likelihood)[0], stokes, method, support, regularise)
 
     @staticmethod
     def suit(likelihood: Likelihood, method: Method) -> bool:
@@ -59,12 +59,12 @@ class Islands:
 
     def solve(self, progress: Progress, first_fit: Callable[[], Fit], observer: Observer) -> Solution | None:
         """None if the emission fills the field, or the islands diverge. `progress` and `fit` hold what is done."""
-        self.progress = progress
-        progress.sky, self.fit = divided(self._whole, progress.sky, first_fit(), copy=True)[1:]
+        self.progress, self.fit = progress, self._there.fit(first_fit())
+        progress.sky = self._there.sky(progress.sky)
         stop = self._iterate(observer)
         del self._set
         return_freed_memory()
-        progress.sky, self.fit = whole_sky(self._tile, progress.sky), whole_fit(self._tile, self.fit)
+        progress.sky, self.fit = self._there.back.sky(progress.sky), self._there.back.fit(self.fit)
         if stop is None:
             log.info("Islands do not serve for this field: iterating on all of it")
             return None

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from casapurify.core.tile import Tile
 from casapurify.imaging.method import Progress, Solution
 from casapurify.imaging.path import STALLED
 from casapurify.imaging.solve import Task
@@ -29,6 +30,15 @@ class State:
     @property
     def likelihood(self) -> Likelihood:
         return self._likelihood.under(self.sky.spectra)
+
+    @property
+    def tile(self) -> Tile:
+        """That of the sky's pixels and of the residual."""
+        return self._likelihood.tile
+
+    @property
+    def is_empty(self) -> bool:
+        return self.sky.is_empty_on(self.tile)
 
     @property
     def exhausted(self) -> bool:

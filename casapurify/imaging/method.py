@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
-from casapurify.core.arrays import Array, deviation
+from casapurify.core.arrays import Array
 from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.imaging.reports import Report
@@ -82,11 +82,10 @@ class Solution:
     def sky(self) -> Sky:
         return self.progress.sky
 
-    @property
-    def excess(self) -> tuple[float, float]:
+    def excess(self, tile: Tile) -> tuple[float, float]:
         """The residual's rms and peak, over the noise that the scatter of the visibilities implies."""
         residual, sigma = self.fit.residual[0], self.variance**0.5
-        return deviation(residual) / sigma, float(max(residual.max(), -residual.min())) / sigma
+        return tile.deviation(residual) / sigma, max(map(abs, tile.extremes(residual))) / sigma
 
     @property
     def iterated(self) -> bool:

@@ -21,6 +21,7 @@ from casapurify.imaging.penalised import Penalised
 from casapurify.imaging.reports import Report
 from casapurify.imaging.schedule import PENALISED
 from casapurify.likelihood.likelihood import Fit, Likelihood
+from casapurify.likelihood.tiling import on_field
 from casapurify.priors.regulariser import Regulariser
 from casapurify.sources.finder import Finder
 from casapurify.spectra.renewal import Renewal
@@ -98,17 +99,54 @@ class Task:
             low_rank = choose_normal(likelihood, self.method) == "lowrank"
             # A field of few beams is so finely sampled that neighbours add nothing but blur.
             task = self.with_method(neighbourhood=self.method.neighbourhood or (1 if low_rank else 3))
-            if low_rank:
-                return task._run(task._few_beams(likelihood, progress))
-            if self.method.epsilon is None and not self.method.splits_data:
-                return task._penalised(likelihood, progress, first_fit)
-            return task._run(task._in_blocks(likelihood, progress, first_fit))
+            if not (low_rank or self.method.is_the_papers):
+                log.info("Stokes %s: Toeplitz normal operator, penalised problem", self.stokes)
+                # What is projected out was worked out for the points and the carriers as they stand.
+                task = replace(task, finder=None, renewal=None) if likelihood.nuisance else task
+                if Islands.suit(likelihood, self.method):
+                    return task._on_islands(likelihood, progress, first_fit)
+            return task._on_field(likelihood, progress, first_fit, low_rank)
 
     def with_method(self, **changes: Any) -> "Task":
         return replace(self, method=replace(self.method, **changes))
 
-    def _run(self, path: Path) -> Solution:
-        with path.likelihood.watch.stage("iterations"):
+    def _on_islands(self, likelihood: Likelihood, progress: Progress, first_fit: Callable[[], Fit]) -> Solution:
+        method, before = self.method, progress.iterations
+        with likelihood.watch.stage("iterations"):
+            islands = Islands(
+                likelihood, self.stokes, method, self.support, self._regulariser, self.finder, self.renewal
+            )
+            if solution := islands.solve(progress, first_fit, self.observer):
+                return solution
+        progress, fit = islands.progress.unweighted(), islands.fit
+        del islands
+        if (needed := PENALISED.bytes_per_pixel * len(progress.pixels) * likelihood.grid.size) > available_memory():
+            raise ResourceError(
+                f"The emission fills this field, and solving all of it needs {needed / 1e9:,.1f} GB more memory "
+                "than it has taken so far. Use a smaller imsize, a mask, or fewer Stokes parameters."
+            )
+        task = self.with_method(niter=method.niter and method.niter - (progress.iterations - before))
+        likelihood = likelihood.under(progress.sky.spectra).less(progress.sky.points)
+        return task._on_field(likelihood, progress, lambda: fit, low_rank=False)
+
+    def _on_field(
+        self, likelihood: Likelihood, progress: Progress, first_fit: Callable[[], Fit], low_rank: bool
+    ) -> Solution:
+        """Every rank iterates on all of it."""
+        if likelihood.divided:
+            whole, there = on_field(likelihood)
+            fit, progress = there.fit(first_fit()), replace(progress, sky=there.sky(progress.sky))
+            found = self._on_field(whole, progress, lambda: fit, low_rank)
+            found.progress.sky = there.back.sky(found.sky)
+            return replace(found, fit=there.back.fit(found.fit))
+        if low_rank:
+            path = self._few_beams(likelihood, progress)
+        elif self.method.is_the_papers:
+            path = self._in_blocks(likelihood, progress, first_fit)
+        else:
+            fit, regulariser = first_fit(), self._regulariser(likelihood, self.support)
+            path = Penalised(likelihood, regulariser, self.method, progress, fit, self.finder, self.renewal)
+        with likelihood.watch.stage("iterations"):
             return path.run(self.stokes, self.observer)
 
     def _regulariser(self, likelihood: Likelihood, support: Array | None) -> Regulariser:
@@ -132,32 +170,6 @@ class Task:
         path = FewBeams(likelihood, regulariser, method, progress)
         log.info("Stokes %s: low-rank normal operator of rank %d, constrained problem", self.stokes, path.factor.rank)
         return path
-
-    def _penalised(self, likelihood: Likelihood, progress: Progress, first_fit: Callable[[], Fit]) -> Solution:
-        log.info("Stokes %s: Toeplitz normal operator, penalised problem", self.stokes)
-        # What is projected out was worked out for the points and the carriers as they stand.
-        finder, renewal = (None, None) if likelihood.nuisance else (self.finder, self.renewal)
-        task, before = self, progress.iterations
-        if Islands.suit(likelihood, self.method):
-            with likelihood.watch.stage("iterations"):
-                islands = Islands(
-                    likelihood, self.stokes, self.method, self.support, self._regulariser, finder, renewal
-                )
-                if solution := islands.solve(progress, first_fit, self.observer):
-                    return solution
-            progress, fit = islands.progress.unweighted(), islands.fit
-            task = self.with_method(niter=self.method.niter and self.method.niter - (progress.iterations - before))
-            likelihood = likelihood.under(progress.sky.spectra).less(progress.sky.points)
-            del islands
-            if (needed := PENALISED.bytes_per_pixel * progress.pixels.size) > available_memory():
-                raise ResourceError(
-                    f"The emission fills this field, and solving all of it needs {needed / 1e9:,.1f} GB more memory "
-                    "than it has taken so far. Use a smaller imsize, a mask, or fewer Stokes parameters."
-                )
-        else:
-            fit = first_fit()
-        regulariser = self._regulariser(likelihood, self.support)
-        return task._run(Penalised(likelihood, regulariser, task.method, progress, fit, finder, renewal))
 
     def _in_blocks(self, likelihood: Likelihood, progress: Progress, first_fit: Callable[[], Fit]) -> Path:
         method = self.method

@@ -19,7 +19,7 @@ from casapurify.instrument.aperture import Aperture
 from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import StationTerms
 from casapurify.likelihood.data_statistics import DataStatistics
-from casapurify.likelihood.measurements import measurement
+from casapurify.likelihood.measurements import TiledAperture, measurement
 from casapurify.likelihood.misfit import weighted_misfit
 from casapurify.likelihood.point_sum import FEWEST_KEPT
 from casapurify.likelihood.remainder import Remainder, Subtraction
@@ -113,7 +113,7 @@ class Likelihood:
         """The ranks have the same samples, and no term of the instrument's is a whole image."""
         varies = self.stations or self.nuisance or (self.mueller and self.mueller.matrix.shape[-2:] != (1, 1))
         joined = self.beams and (self.beams.is_mosaic or self.beams.has_single_dish)
-        return self.ranks.copies.size > 1 and not (self.divided or varies or joined)
+        return self.ranks.copies.size > 1 and not (varies or joined)
 
     @property
     def weight(self) -> float:
@@ -312,11 +312,15 @@ class Likelihood:
 
     def predict(self, chunk: Visibilities, sky: Visible, stokes: str) -> Array:
         """The sky's correlations at a chunk's samples, (correlation, row, channel)."""
-        return Brightness(response(chunk.correlations, stokes)).forward(sky.visibilities(self.aperture(chunk)))
+        return Brightness(response(chunk.correlations, stokes)).forward(self._visibilities(chunk, sky))
 
     def expected(self, chunk: Products, sky: Visible) -> Array:
         """What the sky alone would make of a chunk's data."""
-        return Brightness(chunk.response).forward(sky.visibilities(self.aperture(chunk)))
+        return Brightness(chunk.response).forward(self._visibilities(chunk, sky))
+
+    def _visibilities(self, chunk: Products | Visibilities, sky: Visible) -> Array:
+        aperture = self.aperture(chunk)
+        return sky.visibilities(TiledAperture(aperture, self.tile) if self.divided else aperture)
 
     def fit(self, model: Array) -> Fit:
         """One major cycle."""
@@ -367,10 +371,11 @@ class Likelihood:
     def first_psf(self, grid: Grid | None = None) -> Array:
         """That of the first plane, roughly and with no w-terms. It is on the tile, unless another grid is given."""
         own = replace(self, statistics=replace(self.statistics, kernel_of={(0, 0): (0, 0)}), accuracy=1e-2)
-        if grid is None and self.divided:
-            grid, offset = self.grid.placed(self.tile.window)
-            return replace(own, ranks=ALONE).kernels(grid, offset=offset)[0, 0]
-        return (own.by_rows if grid else own).kernels(grid or self.grid)[0, 0]
+        return (own.by_rows.kernels(grid) if grid else own.kernels_on_tile())[0, 0]
+
+    def kernels_on_tile(self, w_terms: bool = False) -> Kernels:
+        grid, offset = self.grid.placed(self.tile.window)
+        return (replace(self, ranks=ALONE) if self.divided else self).kernels(grid, w_terms, offset)
 
     def kernels(self, grid: Grid, w_terms: bool = False, offset: tuple[float, float] = (0.0, 0.0)) -> Kernels:
         """The point-spread functions on `grid`, one for each distinct entry of the weight matrix."""

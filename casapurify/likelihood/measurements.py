@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from casapurify.core.arrays import Array
 from casapurify.core.ranks import ALONE, Ranks
+from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.instrument.aperture import Aperture
 from casapurify.instrument.viewed import ViewedPixels
+from casapurify.operators.jones import Part
 from casapurify.operators.measurement import Brightness, Measurement
+from casapurify.sky.band import Spectra
 
 
 def measurement(aperture: Aperture, response: Array, tile: Tile) -> Measurement:
@@ -24,6 +29,24 @@ def measurement(aperture: Aperture, response: Array, tile: Tile) -> Measurement:
     if viewed := replace(aperture, bare=replace(bare, copies=ALONE)).viewed:
         own = _Viewed(own.fourier, brightness, viewed=replace(viewed, tile=tile.window))
     return _Summed(own.fourier, brightness, own=own, ranks=tile.ranks)
+
+
+@record
+class TiledAperture:
+    """The `Instrument` of a sky whose pixels are on the tile."""
+
+    aperture: Aperture
+    tile: Tile
+
+    def of_pixels(self, image: Array) -> Array:
+        stokes = len(spectra.band.stokes) if (spectra := self.aperture.spectra) else len(image)
+        return measurement(self.aperture, np.eye(stokes), self.tile).forward(image)
+
+    def under(self, spectra: Spectra | None) -> "TiledAperture":
+        return TiledAperture(self.aperture.under(spectra), self.tile)
+
+    def of_points(self, places: Array, spreads: Array, carriers: Array) -> Part:
+        return self.aperture.of_points(places, spreads, carriers)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -2,29 +2,44 @@
 
 from dataclasses import replace
 
-import numpy as np
-
+from casapurify.core.arrays import Array
+from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.sky.model import Sky
 
 
-def divided(likelihood: Likelihood, sky: Sky, fit: Fit, copy: bool = False) -> tuple[Likelihood, Sky, Fit]:
-    """As they are, unless the ranks can take a tile each. The spectra's maps stay whole.
+@record
+class Retiling:
+    """It changes nothing if both are parts or both are whole. The spectra's maps are whole on either."""
 
-    Only a `copy` is sure to let the whole images be freed.
-    """
-    if not likelihood.is_divisible:
-        return likelihood, sky, fit
-    tile = (likelihood := replace(likelihood, divided=True)).tile
-    parts = tile.cut(sky.pixels), tile.cut(fit.residual)
-    pixels, residual = (own.copy() if copy else np.ascontiguousarray(own) for own in parts)
-    return likelihood, replace(sky, pixels=pixels), replace(fit, residual=residual)
+    source: Tile
+    target: Tile
+
+    @property
+    def back(self) -> "Retiling":
+        return Retiling(self.target, self.source)
+
+    def image(self, own: Array) -> Array:
+        if self.source.is_part == self.target.is_part:
+            return own
+        # A copy lets the whole image be freed.
+        return self.source.whole(own) if self.source.is_part else self.target.cut(own).copy()
+
+    def sky(self, own: Sky) -> Sky:
+        return own if (pixels := self.image(own.pixels)) is own.pixels else replace(own, pixels=pixels)
+
+    def fit(self, own: Fit) -> Fit:
+        return own if (residual := self.image(own.residual)) is own.residual else replace(own, residual=residual)
 
 
-def whole_sky(tile: Tile, sky: Sky) -> Sky:
-    return replace(sky, pixels=tile.whole(sky.pixels)) if tile.is_part else sky
+def on_tiles(likelihood: Likelihood) -> tuple[Likelihood, Retiling]:
+    """Divided, if the ranks can take a tile each; and the way there for its images."""
+    divided = replace(likelihood, divided=likelihood.is_divisible)
+    return divided, Retiling(likelihood.tile, divided.tile)
 
 
-def whole_fit(tile: Tile, fit: Fit) -> Fit:
-    return replace(fit, residual=tile.whole(fit.residual)) if tile.is_part else fit
+def on_field(likelihood: Likelihood) -> tuple[Likelihood, Retiling]:
+    """For work that needs whole images on every rank."""
+    whole = replace(likelihood, divided=False)
+    return whole, Retiling(likelihood.tile, whole.tile)

@@ -15,7 +15,10 @@ from casapurify.sky.model import Sky
 
 
 class WeightedImages:
-    """Each Stokes plane is in Jy/beam under its own PSF, and in the frame of the data, after any Mueller term."""
+    """Each Stokes plane is in Jy/beam under its own PSF, and in the frame of the data, after any Mueller term.
+
+    Images are on the likelihood's tile.
+    """
 
     def __init__(self, likelihood: Likelihood, weighting: Weighting) -> None:
         self._natural = likelihood
@@ -46,9 +49,9 @@ class WeightedImages:
         likelihood = self._likelihood
         diagonal = {pair: shared for pair, shared in likelihood.statistics.kernel_of.items() if pair[0] == pair[1]}
         own = replace(likelihood, statistics=replace(likelihood.statistics, kernel_of=diagonal))
-        kernels = own.kernels(likelihood.grid, w_terms)
+        kernels = own.kernels_on_tile(w_terms)
         psf = np.array([kernels[s, s] for s in range(len(diagonal))], np.float32)
-        psf /= psf[:, [[likelihood.grid.ny // 2]], [[likelihood.grid.nx // 2]]]
+        psf /= likelihood.tile.at(psf, *np.reshape(likelihood.grid.shape, (2, 1, 1)) // 2)
         return psf
 
     def residual(self, sky: Sky, plane: int | None) -> Array:

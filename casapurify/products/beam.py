@@ -9,6 +9,7 @@ from ducc0 import fft
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.core.tile import Tile
 from casapurify.core.units import ARCSEC
 
 _FWHM = np.sqrt(8 * np.log(2))
@@ -44,6 +45,10 @@ class Beam:
         axes = np.array([[sine, cosine], [cosine, -sine]]) * [self.major, self.minor] / _FWHM
         return axes @ axes.T
 
+    def reach(self, grid: Grid) -> list[int]:
+        """In pixels, along y and x: where it has fallen to nothing, or the image has ended."""
+        return [min(int(2.5 * self.major / step) + 2, size) for step, size in ((grid.dy, grid.ny), (grid.dx, grid.nx))]
+
     def sample(self, east: Array, north: Array) -> Array:
         """The Gaussian of unit height at these offsets."""
         along = east * np.sin(self.angle) + north * np.cos(self.angle)
@@ -68,14 +73,18 @@ def common_beam(beams: Sequence[Beam]) -> Beam:
     return widest if growth < 1.001 else Beam(float(widest.major * growth), float(widest.minor * growth), widest.angle)
 
 
-def fit_beam(psf: Array, grid: Grid, cutoff: float = 0.35) -> Beam:
-    """The least-squares Gaussian of the main lobe above the cutoff, on a finely interpolated patch."""
+def fit_beam(psf: Array, grid: Grid, cutoff: float = 0.35, tile: Tile | None = None) -> Beam:
+    """The least-squares Gaussian of the main lobe above the cutoff, on a finely interpolated patch.
+
+    The PSF may be on a `tile`.
+    """
     reach = 2.0
     while True:
         steps = np.linspace(-reach, reach, 2 * _PATCH + 1)
         down, along = (_interpolator(steps, size) for size in grid.shape)
         y, x = (np.flatnonzero(own.any(axis=0)) for own in (down, along))
-        patch = down[:, y] @ psf[np.ix_(y, x)] @ along[:, x].T
+        values = (tile or Tile(grid.shape)).at(psf, *np.broadcast_arrays(y[:, None], x))
+        patch = down[:, y] @ values @ along[:, x].T
         lobe = _main_lobe(patch > cutoff)
         if not (lobe[[0, -1]].any() or lobe[:, [0, -1]].any()) or reach >= max(grid.shape) / 2:
             break
@@ -111,7 +120,7 @@ def convolve(images: Array, beam: Beam, grid: Grid, conserve_flux: bool = False)
     """(…, y, x) in Jy/pixel → Jy/beam, or Jy/pixel with `conserve_flux`. Nothing wraps around."""
     if not images.any():
         return np.zeros_like(images)
-    margins = [min(int(2.5 * beam.major / step) + 2, size) for step, size in ((grid.dy, grid.ny), (grid.dx, grid.nx))]
+    margins = beam.reach(grid)
     support = grid.resized(2 * margins[0] + 1, 2 * margins[1] + 1)
     kernel = beam.sample(support.east, support.north)
     if conserve_flux:

@@ -35,7 +35,7 @@ class Planes:
     """A cube's data on disk, a channel at a time. One that is never set is blank."""
 
     def __init__(self, shape: tuple[int, ...], folder: Path | None) -> None:
-        self.shape, self.size, self._spool = shape, math.prod(shape), Spool[Array](shape[0], folder)
+        self.shape, self._spool = shape, Spool[Array](shape[0], folder)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -64,6 +64,11 @@ class Cube:
     beams: Sequence[Beam] = ()
     points: ModelPoints | None = None
     history: Sequence[str] = ()
+
+    @property
+    def size(self) -> int:
+        """In pixels, of which its `data` may be a tile."""
+        return math.prod(self.data.shape[:2]) * self.grid.size
 
     @property
     def rest_frequency(self) -> float:

@@ -46,9 +46,9 @@ class OutsideSources(Step):
 
     def _is_due(self, state: State) -> bool:
         likelihood, fit = state.likelihood, state.fit()
-        noise, chi2 = robust_deviation(fit.residual[0]), fit.chi2 * likelihood.weight / likelihood.freedom
+        noise, chi2 = robust_deviation(fit.residual[0], state.tile), fit.chi2 * likelihood.weight / likelihood.freedom
         # The model has fitted about one value of the noise in each beam that it covers.
-        fitted = np.count_nonzero(state.sky.pixels) / self._finder.beam_pixels / likelihood.freedom
+        fitted = int(state.tile.sum(np.count_nonzero(state.sky.pixels))) / self._finder.beam_pixels / likelihood.freedom
         as_expected = -min(fitted, _MOST_FITTED) - _CHI2_MARGIN < chi2 - 1 < _CHI2_MARGIN
         quiet = as_expected and self._finder.confusion(likelihood, state.sky, fit) < _MOST_CONFUSION
         if likelihood.ranks.agree(quiet or noise > self._noise / _DEEPER or self._looks == _MOST_LOOKS):

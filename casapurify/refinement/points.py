@@ -2,7 +2,7 @@
 
 from casapurify.imaging.major_cycle import State, Step
 from casapurify.imaging.method import Solution
-from casapurify.likelihood.tiling import divided
+from casapurify.likelihood.tiling import on_tiles
 from casapurify.sources.finder import Finder
 from casapurify.sources.verdict import Attitude
 
@@ -20,7 +20,7 @@ class PointRefinement(Step):
         return self._settled
 
     def begin(self, state: State) -> None:
-        if state.sky.pixels.any():
+        if state.tile.any(state.sky.pixels.any()):
             return
         if revision := self._finder.gather(
             state.likelihood, state.sky, state.fit(), state.task.support, Attitude.USUAL
@@ -38,9 +38,10 @@ class PointRefinement(Step):
         return changed
 
     def _revise(self, state: State) -> bool:
-        likelihood, sky, fit = divided(state.likelihood, state.sky, state.fit())
+        likelihood, there = on_tiles(state.likelihood)
+        sky, fit = there.sky(state.sky), there.fit(state.fit())
         unseen = not likelihood.grid.contains(sky.points.places).all()
         if revision := self._finder.revise(likelihood, sky, fit, state.task.support, refit=unseen):
-            revision = revision.whole(likelihood.tile)
+            revision = revision.retiled(there.back)
             state.use_sky(revision.sky, revision.fit)
         return bool(revision and not revision.slight)

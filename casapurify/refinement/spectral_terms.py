@@ -7,6 +7,7 @@ from math import factorial
 
 import numpy as np
 
+from casapurify.core.arrays import Array
 from casapurify.core.record import record
 from casapurify.errors import ParameterError
 from casapurify.imaging.major_cycle import State, Step
@@ -63,7 +64,7 @@ class SpectralTerms(Step):
         self._use(state, max(terms, 2 * rotating), rotating)
 
     def refine(self, state: State, solution: Solution) -> bool:
-        if state.exhausted or not solution.iterated or state.has_changed(solution) or state.sky.is_empty:
+        if state.exhausted or not solution.iterated or state.has_changed(solution) or state.is_empty:
             return False
         band = state.sky.spectra.band if state.sky.spectra else self._band
         with state.likelihood.watch.stage("spectra"):
@@ -76,14 +77,14 @@ class SpectralTerms(Step):
         return True
 
     def _use(self, state: State, terms: int, rotating: bool) -> None:
-        sky, spectra = state.sky, state.sky.spectra
+        spectra = state.sky.spectra
         if terms > 1:
             log.info("Stokes %s: %d spectral terms%s", self._band.stokes, terms, ", with Faraday rotation" * rotating)
         old = spectra.band if spectra else self._band
         # Calibration changes the weights a little from one run to the next.
         if (old.terms, old.rotating) == (terms, rotating) and np.array_equal(old.channels[0], self._band.channels[0]):
             return
-        state.use_sky(_with_terms(sky, replace(self._band, terms=terms, rotating=rotating, lossy=old.lossy)), None)
+        state.use_sky(_with_terms(state, replace(self._band, terms=terms, rotating=rotating, lossy=old.lossy)), None)
         if state.task.renewal:
             state.task.renewal.reopen()
 
@@ -94,12 +95,12 @@ class SpectralTerms(Step):
         shows = 1.0 if band.spread > _WIDE / 2 else band.spread * _SEEN / 2
         if terms >= self._most or _peak(state) * (2 * band.spread) ** terms / factorial(terms) * shows < _SEEN * sigma:
             return False
-        sky = _with_terms(state.sky, replace(band, terms=terms + 1))
+        sky = _with_terms(state, replace(band, terms=terms + 1))
         rest = state.likelihood.less_pixels(state.sky.pixels).under(sky.spectra).less(sky.points)
         residual = replace(rest, rough=True).fit(0 * sky.pixels).residual
         first, last = residual[0], residual[terms * len(band.stokes)]
-        least = max(_SEEN * robust_deviation(last), _SEEN * sigma / shows, 1.5 * np.abs(first).max())
-        return state.likelihood.ranks.agree(bool(np.abs(last).max() > least))
+        least = max(_SEEN * robust_deviation(last, state.tile), _SEEN * sigma / shows, 1.5 * _largest(state, first))
+        return state.likelihood.ranks.agree(bool(_largest(state, last) > least))
 
     def _rotates(self, state: State) -> bool:
         if self._looked or not state.task.renewal:
@@ -118,24 +119,27 @@ class SpectralTerms(Step):
         return state.likelihood.ranks.agree(bool((gains > (_SEEN * sigma) ** 2 + 1e-3 * power[-1]).any()))
 
 
-def _with_terms(sky: Sky, band: Band) -> Sky:
+def _with_terms(state: State, band: Band) -> Sky:
+    sky = state.sky
     if band.terms == 1:
-        return sky.at(band.pivot)
+        return sky.with_maps_on(state.tile.window).at(band.pivot)
     old = sky.spectra or Spectra.flat(band)
-    return sky.under_spectra(Spectra(band, old.alpha, old.rm * band.rotating), sky.points.carriers * [1, band.rotating])
+    spectra = Spectra(band, old.alpha, old.rm * band.rotating)
+    return sky.under_spectra(spectra, sky.points.carriers * [1, band.rotating], state.tile)
 
 
 def _noise(state: State) -> float:
     """Thermal, by the file's weights or by the scatter, whichever is less."""
     likelihood = state.likelihood
     scatter = float(np.sqrt(state.fit().chi2 / likelihood.freedom))
-    return min(scatter, likelihood.weight**-0.5) if state.sky.is_empty else scatter
+    return min(scatter, likelihood.weight**-0.5) if state.is_empty else scatter
 
 
 def _peak(state: State) -> float:
     """Of the dirty image, or near enough."""
-    return max(
-        float(np.abs(state.fit().residual[0]).max()),
-        state.sky.points.peak,
-        10 * float(np.abs(state.sky.pixels[0]).max()),
-    )
+    sky = state.sky
+    return max(_largest(state, state.fit().residual[0]), sky.points.peak, 10 * _largest(state, sky.pixels[0]))
+
+
+def _largest(state: State, plane: Array) -> float:
+    return max(map(abs, state.tile.extremes(plane)))

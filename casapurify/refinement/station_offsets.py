@@ -33,9 +33,9 @@ class StationOffsets(Step):
         if state.exhausted or state.has_changed(solution) or not isinstance(solution.report, PenalisedReport):
             return False
         store, likelihood = self._store, state.likelihood
-        excess = likelihood.ranks.agree(solution.excess)
+        excess = likelihood.ranks.agree(solution.excess(state.tile))
         suspect = self.finding or is_faulty(*excess) or (is_suspect(*excess) and has_tails(state))
-        if self._looks >= (_ROUNDS if self.finding else 1) or state.sky.is_empty or not suspect:
+        if self._looks >= (_ROUNDS if self.finding else 1) or state.is_empty or not suspect:
             return False
         self._looks += 1
         with likelihood.watch.stage("outliers"):

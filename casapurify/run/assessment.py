@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from casapurify.calibration.gain_trials import GainTrials
+from casapurify.core.tile import Tile
 from casapurify.core.units import format_angle
 from casapurify.imaging.method import Solution
 from casapurify.imaging.reports import LowRankReport
@@ -30,18 +31,19 @@ def assess(
     trials: Callable[[], GainTrials],
 ) -> str | None:
     """None if the residual is noise-like; else the evidence and the likely cause."""
-    residual, sigma = solution.fit.residual[0], np.sqrt(solution.variance)
+    tile, sigma = likelihood.tile, np.sqrt(solution.variance)
     if isinstance(solution.report, LowRankReport):
         ratio, peak = np.sqrt(solution.report.misfit_over_noise or 0), 0.0
         evidence = f"the model misfits by {ratio:.1f} times the noise"
     else:
-        ratio, peak = solution.excess
+        ratio, peak = solution.excess(tile)
         evidence = f"its rms is {ratio:.1f} and its peak {peak:.0f} times what the scatter of the visibilities implies"
     ratio, peak = likelihood.ranks.agree((ratio, peak))
     if not is_suspect(ratio, peak):
         return None
-    brightest = max(solution.sky.points.peak, float(solution.sky.pixels[0].max()))
-    if positive and -residual.min() > max(1.5 * residual.max(), WORST_PEAK * sigma, 0.1 * brightest):
+    lowest, highest = tile.extremes(solution.fit.residual[0])
+    brightest = max(solution.sky.points.peak, tile.extremes(solution.sky.pixels[0])[1])
+    if positive and -lowest > max(1.5 * highest, WORST_PEAK * sigma, 0.1 * brightest):
         cause = "It is mostly negative, as absorption in a continuum-subtracted cube is: set positive=False."
     elif place := likelihood.ranks.agree(_source_outside(likelihood, solution.sky)):
         cause = f"There seems to be a source outside the field, {place}: widen imsize to include it."
@@ -49,18 +51,19 @@ def assess(
         return None
     elif not solution.converged:
         cause = "The run has not converged: go on with restart=True."
-    elif masked and residual.max() > -1.5 * residual.min():
+    elif masked and highest > -1.5 * lowest:
         cause = "The likely cause is emission outside the mask: widen it."
     else:
-        cause = _by_gains(solution, trials(), selfcal)
+        cause = _by_gains(solution, tile, trials(), selfcal)
     return f"The residual is not noise-like: {evidence}. {cause}"
 
 
-def _by_gains(solution: Solution, trials: GainTrials, selfcal: bool) -> str:
+def _by_gains(solution: Solution, tile: Tile, trials: GainTrials, selfcal: bool) -> str:
     residual, other = solution.fit.residual, ""
-    if not solution.sky.is_empty:
+    if not solution.sky.is_empty_on(tile):
         trial = trials.best(amplitudes=True)
-        left = float(np.mean(trials.residual_with(trial) ** 2) / np.mean(residual**2))
+        after, before = tile.sum([np.sum(own**2) for own in (trials.residual_with(trial), residual)])
+        left = float(after / before)
         by_chance = trial.parameters / (2 * trial.cells)
         if max(left, 1 - trial.share) < (1 - _LEAST_SHARE) * (1 - by_chance):
             return (

@@ -47,7 +47,7 @@ def _of_channel(channel: ChannelImage, grid: Grid, centre: Direction) -> tuple[C
         errors = np.vstack([errors, found.place_covariances[new]])
         fluxes = np.pad(fluxes, ((0, 0), (0, 0), (0, new.sum())), constant_values=np.nan)
         fluxes[:, stokes.index(group) : stokes.index(group) + len(group), rows] = found.points.fluxes, found.flux_errors
-    gains = gains_at(np.ones(grid.shape, np.float32) if channel.pb is None else channel.pb, grid, places)
+    gains = gains_at(np.broadcast_to(np.float32(1), grid.shape) if channel.pb is None else channel.pb, grid, places)
     fluxes /= np.nan_to_num(gains, nan=1)
     ra, dec = centre.at_cosines(places)
     # Away from the centre, north is turned against m.

@@ -23,6 +23,7 @@ from casapurify.likelihood import bootstrap
 from casapurify.likelihood.data_statistics import DataStatistics
 from casapurify.likelihood.likelihood import Chunks, Likelihood
 from casapurify.likelihood.samples import sample_fit
+from casapurify.likelihood.tiling import Retiling, on_tiles
 from casapurify.likelihood.visibility_store import VisibilityStore
 from casapurify.likelihood.weighted_images import WeightedImages
 from casapurify.priors.detection import robust_deviation
@@ -38,6 +39,7 @@ from casapurify.run.results import ChannelImage, Outcome
 from casapurify.run.spectral_images import spectral_images
 from casapurify.run.start_model import read_start
 from casapurify.run.user_images import UserImages
+from casapurify.sky.canvas import Canvas
 from casapurify.sky.model import Sky, Stack
 from casapurify.spectra.measurements import residual_term
 
@@ -73,6 +75,9 @@ class ChannelImager:
             grid, chunks, statistics, context.watch, context.ranks, job.nthreads, *known, in_memory=store.in_memory,
             beams=beams,
         )  # fmt: skip
+        # Calibration works on whole images.
+        likelihood = likelihood if job.calibration.wanted else on_tiles(likelihood)[0]
+        self._canvas = Canvas(grid, likelihood.tile)
         self._statistics, self._pb, mask = statistics, self._pattern(beams) if job.pb else None, None
         support = grid.east**2 < 1 - grid.north**2
         if self._pb is not None:
@@ -118,7 +123,10 @@ class ChannelImager:
 
     def image(self) -> ChannelImage:
         job, watch = self._job, self._context.watch
-        starts = {group: self._resume(group) for group in job.groups}
+        starts, there = {}, Retiling(Tile(self._context.grid.shape), self._canvas.tile)
+        for group in job.groups:
+            start = starts[group] = self._resume(group)
+            start.sky = there.sky(start.sky)
         solutions, outcomes = {}, {}
         for group, start in starts.items():
             solutions[group], outcomes[group] = self._solver.solve(group, start, self)
@@ -157,7 +165,8 @@ class ChannelImager:
         """The constraint holds for the band as a whole, and so only very nearly at any one frequency."""
         flat = []
         for group, sky in skies.items():
-            own, physical = sky.at(self._frequency), physical_constraint(group, self._job.method.constraint)()
+            own = sky.with_maps_on(self._canvas.tile.window).at(self._frequency)
+            physical = physical_constraint(group, self._job.method.constraint)()
             if sky.spectra:
                 fluxes = physical.prox(np.ascontiguousarray(own.points.fluxes[:, None]), 1.0)[:, 0]
                 own = Sky(physical.prox(own.pixels, 1.0), own.points.with_fluxes(fluxes))
@@ -174,11 +183,15 @@ class ChannelImager:
         return {group: weighted.residual(skies[group], plane) for group, plane in planes.items()}
 
     def _reference_residual(self, skies: dict[str, Sky], residuals: dict[str, Array]) -> Array:
-        terms = [residual_term(sky, residuals[group], self._frequency, 0) for group, sky in skies.items()]
+        window = self._canvas.tile.window
+        terms = [
+            residual_term(sky.with_maps_on(window), residuals[group], self._frequency, 0)
+            for group, sky in skies.items()
+        ]
         return np.concatenate(terms) if len(terms) > 1 else terms[0]
 
     def _restore(self, solutions: dict[str, Solution], outcomes: dict[str, Outcome]) -> ChannelImage:
-        job, likelihood = self._job, self._solver.likelihood
+        job, likelihood, tile = self._job, self._solver.likelihood, self._canvas.tile
         skies, weighted = (
             {group: solution.sky for group, solution in solutions.items()},
             WeightedImages(likelihood, job.weighting),
@@ -191,22 +204,24 @@ class ChannelImager:
         beam = (
             job.restoringbeam
             if isinstance(job.restoringbeam, Beam)
-            else fit_beam(psf[0], likelihood.grid, job.psfcutoff)
+            else fit_beam(psf[0], likelihood.grid, job.psfcutoff, tile)
         )
         scales = [own.sigma_scale * (job.method.niter != 0) for group, own in outcomes.items() for _ in group]
-        noise = np.maximum([robust_deviation(plane) for plane in residual], scales * weighted.noise_per_unit_variance)
+        noise = np.maximum(
+            [robust_deviation(plane, tile) for plane in residual], scales * weighted.noise_per_unit_variance
+        )
         # A beam that the solve has not used is only written out.
         if (pattern := self._pb) is None:
             pattern = self._pattern(self._beams(self._statistics) if self._context.writes_pb else None)
         result = ChannelImage(
-            sky, residual, psf, beam, noise, likelihood.mueller, likelihood.stations, self._pb, self._support, outcomes,
-            pattern, weighted.weights, skies, likelihood.beams,
+            self._canvas, sky, residual, psf, beam, noise, likelihood.mueller, likelihood.stations, self._pb,
+            self._support, outcomes, pattern, weighted.weights, skies, likelihood.beams,
         )  # fmt: skip
         if spectral := self._context.spectral:
             result.spectral = spectral_images(result, residuals, spectral, self._solver, solutions[job.groups[0]])
         result.outliers = outlier_record(self._store, likelihood.ranks)
         result.calibration = self._solver.effects.record()
-        if job.stokes[0] == "I" and not sky.is_empty and all(likelihood.ranks.collect(self._store.is_small)):
+        if job.stokes[0] == "I" and all(likelihood.ranks.collect(self._store.is_small)) and not sky.is_empty_on(tile):
             pairs = ((chunk, likelihood.predict(chunk, stack, job.stokes)) for chunk in self._store.corrected())
             sums = likelihood.ranks.total(closure.chi2_sums(pairs, polarized={"Q", "U"} <= set(job.stokes)))
             result.chi2 = {name: total / n if n else None for name, (total, n) in zip(closure.NAMES, sums, strict=True)}
@@ -215,7 +230,7 @@ class ChannelImager:
         return result
 
     def _bootstrap(self, result: ChannelImage, outcomes: dict[str, Outcome]) -> dict[str, Array]:
-        job, grid = self._job, self._context.grid
+        job, canvas = self._job, self._canvas
         variance = float(np.mean([own.sigma_scale**2 for own in outcomes.values()]))
 
         def draw(seed: int) -> tuple[Array, Array]:
@@ -233,9 +248,9 @@ class ChannelImager:
                 skies, self._residuals(WeightedImages(likelihood, job.weighting), skies, {})
             )
             sky = self._at_reference(skies)
-            return sky.on_pixels(grid), sky.under(result.beam, grid) + residual
+            return canvas.model(sky), canvas.restored(sky, result.beam) + residual
 
-        restored = result.sky.under(result.beam, grid) + result.residual
+        restored = canvas.restored(result.sky, result.beam) + result.residual
         return bootstrap.scatter(draw, job.errormaps, restored, job.stokes)
 
 

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import chain
 from typing import Any
 
@@ -11,17 +11,17 @@ from casapurify.core.timing import Stopwatch
 from casapurify.core.version import FORMAT_VERSION
 from casapurify.imaging.method import Observer
 from casapurify.products.fits_image import write_fits_image
-from casapurify.products.image_files import write_images
 from casapurify.products.output_set import OutputSet
 from casapurify.products.picture import draw_picture, save_picture
 from casapurify.products.source_list import write_source_regions, write_source_table
 from casapurify.run.catalogue import source_list
 from casapurify.run.job import Job
+from casapurify.run.model_data import save_model
 from casapurify.run.pipeline import Pipeline, Result
-from casapurify.run.publish import Images, save_model
-from casapurify.run.second_writer import SecondWriter
+from casapurify.run.publish import Images
 from casapurify.run.start_model import SPECTRA, write_spectra
 from casapurify.run.summary import concerns, plain, summarise
+from casapurify.run.writers import Writers, ranks_at_hand
 
 log = logging.getLogger(__name__)
 
@@ -40,30 +40,22 @@ def run_job(
             "Starting afresh, though %s holds an unfinished run; restart=True goes on from it.", outputs.path("state")
         )
     pipeline = Pipeline(job, ranks, watch)
-    second = SecondWriter(job, ranks, outputs)
-    result = pipeline.run(outputs, observer, second.writes_pb)
-    job = result.job
+    writers = ranks_at_hand(ranks, outputs.scratch)
+    # The channels of a cube end on the root alone.
+    writers = writers[:1] if job.channels else writers
+    result = pipeline.run(outputs, observer, writers[-1])
     if not ranks.is_root:
-        second.take_over(result)
+        if result.ranks.size > 1:
+            _publish(result, parameters, outputs, writers, watch)
         _pool_warnings(ranks, warnings())
         return ranks.agree({})
-    for concern in concerns(job, result):
-        log.warning("%s", concern)
     try:
         with outputs.writing():
             # Another run may have taken the name while this one worked.
             outputs.refuse_existing(job.overwrite or job.restart)
-            with watch.stage("writing"), second.handed_over(result):
-                with watch.stage("products"):
-                    images = Images(job, result, outputs.scratch)
-                    summary = summarise(job, result, images, parameters)
-                written = [*_write(job, result, images, outputs, second.kinds), "summary.json"]
-            if job.savemodel:
-                with watch.stage("savemodel"):
-                    save_model(result, job.stokes, job.nthreads)
+            summary = _publish(result, parameters, outputs, writers, watch)
             _pool_warnings(ranks, warnings())
-            paths = {suffix: str(outputs.path(suffix)) for suffix in written}
-            summary = plain({**summary, "outputs": paths, "warnings": warnings(), "seconds": watch.report()})
+            summary = plain({**summary, "warnings": warnings(), "seconds": watch.report()})
             outputs.staged("summary.json").write_text(json.dumps(summary, indent=1))
     except BaseException:
         result.checkpoint.save()
@@ -79,18 +71,56 @@ def _pool_warnings(ranks: Ranks, own: list[str]) -> None:
             log.warning("%s", message)
 
 
-def _write(job: Job, result: Result, images: Images, outputs: OutputSet, handed_over: Sequence[str]) -> list[str]:
-    kinds = outputs.not_the_users(images.cubes)
-    outputs.check_space(sum(cube.data.size for cube in images.cubes.values()), len(images.cubes))
-    extras, picture = _write_extras(job, result, images, outputs), draw_picture(*images.picture())
-    cubes = {kind: images.cubes[kind] for kind in kinds if kind not in handed_over}
-    write_images(outputs.staged(""), cubes, job.nthreads, lambda: save_picture(picture, outputs.staged("png")))
-    return ["png", *extras, *(kind + ending for kind in kinds for ending in ("", ".fits"))]
+def _publish(
+    result: Result, parameters: dict[str, Any], outputs: OutputSet, writers: list[int], watch: Stopwatch
+) -> dict[str, Any]:
+    """On all the ranks that have the result. It stages the files, and the root's summary lists them."""
+    job = result.job
+    for concern in concerns(job, result):
+        if result.ranks.is_root:
+            log.warning("%s", concern)
+    with watch.stage("products"):
+        images = Images(job, result, outputs.scratch)
+        summary = summarise(job, result, images, parameters)
+    with watch.stage("writing"):
+        written = [*_write(result, images, outputs, writers), "summary.json"]
+    if job.savemodel:
+        with watch.stage("savemodel"):
+            save_model(result)
+    return {**summary, "outputs": {suffix: str(outputs.path(suffix)) for suffix in written}}
+
+
+def _write(result: Result, images: Images, outputs: OutputSet, numbers: list[int]) -> list[str]:
+    ranks, kinds, extras = result.ranks, list[str](), ["png"]
+    if ranks.is_root:
+        kinds = outputs.not_the_users(images.cubes)
+        outputs.check_space(sum(cube.size for cube in images.cubes.values()), len(images.cubes))
+    if any(sky.spectra for sky in images.first.skies.values()):
+        skies, model = images.true_skies_on_root(), images.finished("model", 0)
+        if ranks.is_root:
+            write_spectra(outputs.staged(SPECTRA), skies, model.data)
+        extras.append(SPECTRA)
+        del skies, model
+    folder, kinds = ranks.agree((outputs.staged("").absolute(), kinds))
+    writers, pages = Writers(ranks, numbers, images, folder, result.job.nthreads), []
+    writers.write_tiles([kind for kind in kinds if images.is_in_tiles(kind)])
+    shown = images.picture()
+    if ranks.is_root:
+        writers.attempt(lambda: extras.extend(_write_extras(result.job, result, images, outputs)))
+        pages.append(draw_picture(*shown))
+
+    def save_pages() -> None:
+        for page in pages:
+            save_picture(page, outputs.staged("png"))
+
+    writers.write_whole([kind for kind in kinds if not images.is_in_tiles(kind)], save_pages)
+    writers.finish()
+    return [*extras, *(kind + ending for kind in kinds for ending in ("", ".fits"))]
 
 
 def _write_extras(job: Job, result: Result, images: Images, outputs: OutputSet) -> list[str]:
     written, first = list[str](), images.first
-    if job.method.points and (job.method.niter != 0 or images.cubes["model"].points):
+    if job.method.points and (job.method.niter != 0 or len(images.points)):
         sources = source_list(result.channels, result.grid, result.spectrum, result.dataset.observation)
         write_source_table(outputs.staged("sources.fits"), sources)
         write_source_regions(outputs.staged("sources.crtf"), sources)
@@ -98,10 +128,6 @@ def _write_extras(job: Job, result: Result, images: Images, outputs: OutputSet) 
     for kind, cube in images.depth_cubes():
         write_fits_image(outputs.staged(f"{kind}.fits"), cube)
         written.append(f"{kind}.fits")
-    if any(sky.spectra for sky in first.skies.values()):
-        skies = {group: images.true_sky(first, sky) for group, sky in first.skies.items()}
-        write_spectra(outputs.staged(SPECTRA), skies, images.cubes["model"].data)
-        written.append(SPECTRA)
     if first.samples:
         from casapurify.products.diagnostics import write_diagnostics  # Loads matplotlib.
 

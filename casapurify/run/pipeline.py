@@ -43,7 +43,7 @@ _BLOCK_BYTES = 100
 
 @record
 class Result:
-    """`channels` holds None for a channel with no data. Only the root rank has them all."""
+    """`channels` holds None for a channel with no data. The `ranks` all have them; a cube's are on the root alone."""
 
     job: Job
     dataset: Dataset
@@ -53,6 +53,7 @@ class Result:
     checkpoint: Checkpoint
     streamed: bool
     axis: CubeAxis | None
+    ranks: Ranks
 
 
 class Pipeline:
@@ -71,7 +72,7 @@ class Pipeline:
             self._job = job = _as_mosaic(job, len(self._dataset.views.pointings))
         self._dataset = with_kinds_of_dish(self._dataset, job.pb)
 
-    def run(self, outputs: OutputSet, observer: Observer, writes_pb: bool) -> Result:
+    def run(self, outputs: OutputSet, observer: Observer, pb_writer: int) -> Result:
         job, dataset, ranks = self._job, self._dataset, self._ranks
         axis, spectrum = None, continuum_axis(dataset)
         if job.channels:
@@ -131,7 +132,7 @@ class Pipeline:
             images,
             dataset.views,
             spectral,
-            writes_pb or count > 1,
+            self._ranks.rank == pb_writer or count > 1,
         )
         try:
             if axis and count > 1:
@@ -144,9 +145,10 @@ class Pipeline:
                     checkpoint,
                     False,
                     axis,
+                    ALONE,
                 )
             image = ChannelImager(context, 0, store, chunks, statistics).image()
-            return Result(job, dataset, grid, spectrum, [image], checkpoint, not store.in_memory, axis)
+            return Result(job, dataset, grid, spectrum, [image], checkpoint, not store.in_memory, axis, self._ranks)
         except KeyboardInterrupt:
             checkpoint.save()
             raise

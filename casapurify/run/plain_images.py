@@ -14,7 +14,7 @@ from casapurify.run.results import ChannelImage
 
 
 class PlainImages:
-    """`first` is the result's first channel with data."""
+    """`first` is the result's first channel with data. A cube that is smaller than its grid is the `tile` of one."""
 
     def __init__(self, job: Job, result: Result) -> None:
         self._job, self._result = job, result
@@ -23,24 +23,25 @@ class PlainImages:
         # A blank channel still needs a beam in the header.
         self.beams = [beam if beam and job.restoringbeam != "common" else self._widest for beam in beams]
         self.first = next(channel for channel in result.channels if channel)
+        self.tile = self.first.canvas.tile
 
     def plain(self, channel: ChannelImage) -> Iterator[tuple[str, Cube]]:
         def pattern(values: Array) -> Cube:
-            return self._cube(np.broadcast_to(np.asarray(values, np.float32), (1, *channel.psf.shape)), "", beams=False)
+            return self._cube(np.broadcast_to(values, (1, len(channel.psf), *self.tile.field)), "", beams=False)
 
         residual = channel.residual[None] if channel.pb is None else channel.residual * self._blank(channel)
         yield "residual", self._cube(residual, "Jy/beam")
         yield "psf", self._cube(channel.psf[None], "Jy/beam")
-        yield "pb", pattern(channel.pattern)
-        yield "mask", pattern(np.ones(1) if channel.support is None else channel.support)
+        yield "pb", pattern(np.asarray(channel.pattern, np.float32))
+        yield "mask", pattern(np.ones(1, bool) if channel.support is None else channel.support)
         weights = self._cube(channel.weights[None, :, None, None], "", beams=False)
         yield "sumwt", replace(weights, grid=self._result.grid.resized(1, 1))
         if self._job.mosaic:
-            yield "weight", pattern(channel.pattern**2)
+            yield "weight", pattern(np.square(channel.pattern, dtype=np.float32))
 
     def _blank(self, channel: ChannelImage) -> Array:
         """One, or NaN where the beam is too weak. As in tclean, a negative pblimit blanks nothing."""
-        seen = np.ones((1, 1), bool) if channel.pb is None else np.isfinite(channel.pb)
+        seen = np.ones((1, 1), bool) if channel.pb is None else np.isfinite(self.tile.cut(channel.pb))
         return np.where(seen | (self._job.pblimit < 0), 1, np.nan).astype(np.float32)[None, None]
 
     def _cube(self, data: Array, unit: str, beams: bool = True) -> Cube:

@@ -8,10 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from casapurify.core.arrays import Array, indices_of
-from casapurify.data import model_column
 from casapurify.data.model_points import ModelPoints, checksum
-from casapurify.instrument.aperture import Aperture
-from casapurify.operators.measurement import Fourier
 from casapurify.products.beam import Beam
 from casapurify.products.cube import Cube, Planes, Spectrum
 from casapurify.products.panels import Panel, line_panels, map_panels
@@ -20,7 +17,7 @@ from casapurify.run.job import Job
 from casapurify.run.pipeline import Result
 from casapurify.run.plain_images import PlainImages
 from casapurify.run.results import ChannelImage
-from casapurify.sky.model import Sky, Stack
+from casapurify.sky.model import Sky
 
 _DERIVED = {
     "poli": ("Jy/beam", "Plinear"), "polf": ("", "PFlinear"), "pola": ("deg", "Pangle"), "pola0": ("deg", "Pangle"),
@@ -31,24 +28,39 @@ _FEWEST_RM_CHANNELS, _FEWEST_LINE_CHANNELS = 3, 5
 
 
 class Images(PlainImages):
-    """Every output image of a result, by kind."""
+    """Every output image of a result, by kind. Ranks that hold tiles must all make the same calls."""
 
     def __init__(self, job: Job, result: Result, scratch: Path | None) -> None:
         super().__init__(job, result)
         self._scratch = scratch
         self.noise = np.full((len(self.beams), len(job.stokes)), np.nan, np.float32)
-        self.cubes = self._make()
+        self.cubes, self.points, self._beneath = self._make()
         self.cubes.update(self._spectral())
         self.cubes.update(self._rotation())
 
+    def is_in_tiles(self, kind: str) -> bool:
+        return self.cubes[kind].data.shape[-2:] != self.cubes[kind].grid.shape
+
+    def finished(self, kind: str, rank: int) -> Cube:
+        """As it is written. One that is in tiles is whole on that rank, and has no pixels on the others."""
+        cube = self.cubes[kind]
+        if self.is_in_tiles(kind):
+            cube = replace(cube, data=self.tile.whole_on(cube.data[0], rank)[None])
+        if kind in ("model", "model.tt0") and len(self.points):
+            # The points are drawn on the model's pixels, and also kept exactly.
+            cube = replace(cube, points=ModelPoints(self.points, self._beneath, checksum(cube.data)))
+        return cube
+
     def picture(self) -> tuple[Cube, float, dict[str, Array], list[Panel]]:
-        """The restored image averaged over the channels, its noise, its polarization maps, and more panels."""
+        """For the root: the restored image averaged over the channels, its noise, its polarization, and more panels."""
         image, good = self.cubes["image"], np.flatnonzero(np.isfinite(self.noise[:, 0]))
         mean = reduce(np.add, (image.data[index] for index in good.tolist()))[None]
         mean = mean / np.float32(len(good)) if len(good) > 1 else mean
         noise = np.sqrt(np.sum(self.noise[good] ** 2, axis=0, keepdims=True)) / len(good)
         maps = polarization_maps(mean, self._job.stokes, noise) if "pola" in self.cubes else {}
         found = {kind: cube.data[0][None] for kind, cube in self.cubes.items() if kind in ("alpha", "rm", "pola0")}
+        mean = self.tile.whole_on(mean[:, :1], 0)
+        maps, found = ({kind: self.tile.whole_on(own, 0) for kind, own in part.items()} for part in (maps, found))
         panels, shown = (
             map_panels(found),
             replace(image, data=mean, spectrum=self._whole_band(), beams=[self.beams[good[len(good) // 2]]]),
@@ -71,16 +83,18 @@ class Images(PlainImages):
             }
         return shown, float(noise[0, 0]), maps, panels
 
-    def _make(self) -> dict[str, Cube]:
+    def _make(self) -> tuple[dict[str, Cube], Array, Array]:
+        """With the two tables of `ModelPoints`."""
         channels, cubes, points, beneath = self._result.channels, dict[str, Cube](), [], []
         for index, channel in enumerate(channels):
             if not channel:
                 continue
             self.noise[index], sky = channel.noise, self.true_sky(channel, channel.sky)
-            drawn = sky.points.on_pixels(self._result.grid, channel.support)
+            drawn = channel.canvas.points(sky.points, channel.support)
             y, x = indices_of(np.asarray(drawn.any(axis=0)))
             points.append(np.column_stack([np.full(len(sky.points), index), sky.points.flat_table]))
-            beneath.append(np.column_stack([np.full(len(y), index), y, x, sky.pixels[:, y, x].T]))
+            pixels = np.column_stack([y, x]) + self.tile.corner
+            beneath.append(np.column_stack([np.full(len(y), index), pixels, sky.pixels[:, y, x].T]))
             drawn += sky.pixels
             for kind, cube in self._of_channel(channel, drawn, self.beams[index]):
                 if len(channels) == 1:
@@ -89,18 +103,13 @@ class Images(PlainImages):
                 if kind not in cubes:
                     cubes[kind] = replace(cube, data=Planes((len(channels), *cube.data.shape[1:]), self._scratch))
                 cubes[kind].data[index] = cube.data[0]
-        if len(rows := np.concatenate(points)):
-            # The points are drawn on the model's pixels, and also kept exactly.
-            cubes["model"] = replace(
-                cubes["model"], points=ModelPoints(rows, np.concatenate(beneath), checksum(cubes["model"].data))
-            )
-        return cubes
+        return cubes, np.concatenate(points), self.tile.joined(np.concatenate(beneath))
 
     def _of_channel(self, channel: ChannelImage, model: Array, beam: Beam) -> Iterator[tuple[str, Cube]]:
-        job, grid = self._job, self._result.grid
-        pb = np.ones((1, 1, 1, 1), np.float32) if channel.pb is None else channel.pb[None, None]
+        job = self._job
+        pb = np.ones((1, 1, 1, 1), np.float32) if channel.pb is None else self.tile.cut(channel.pb)[None, None]
         blank = self._blank(channel)
-        restored = channel.sky.under(beam, grid)[None]
+        restored = channel.canvas.restored(channel.sky, beam)[None]
         restored += channel.residual
         restored *= blank
         yield "model", self._cube(model[None], "Jy/pixel", beams=False)
@@ -131,7 +140,7 @@ class Images(PlainImages):
         }
 
     def _spectral(self) -> dict[str, Cube]:
-        job, channel, grid, cubes = self._job, self.first, self._result.grid, self.cubes
+        job, channel, canvas, cubes = self._job, self.first, self.first.canvas, self.cubes
         if not (channel.spectral and (channel.spectral.maps or channel.spectral.terms or job.spectral.terms)):
             return {}
         blank = np.where(np.isfinite(cubes["image"].data[0][None, :1]), 1, np.nan).astype(np.float32)
@@ -143,9 +152,9 @@ class Images(PlainImages):
             if "image.pbcor" in cubes:
                 found["image.tt0.pbcor"] = cubes["image.pbcor"]
         for order, (sky, residual) in enumerate(channel.spectral.terms, start=1):
-            found[f"image.tt{order}"] = self._cube((sky.under(channel.beam, grid) + residual) * blank, "Jy/beam")
+            found[f"image.tt{order}"] = self._cube((canvas.restored(sky, channel.beam) + residual) * blank, "Jy/beam")
             found[f"model.tt{order}"] = self._cube(
-                self.true_sky(channel, sky).on_pixels(grid)[None], "Jy/pixel", beams=False
+                canvas.model(self.true_sky(channel, sky))[None], "Jy/pixel", beams=False
             )
         return found
 
@@ -158,7 +167,11 @@ class Images(PlainImages):
                 yield f"fdf_{kind}", replace(self._derived("poli", part(cube)[:, None]), spectrum=axis)
 
     def true_sky(self, channel: ChannelImage, sky: Sky) -> Sky:
-        return sky if channel.pb is None else sky.times(channel.pb, self._result.grid, -1)
+        return sky if channel.pb is None else sky.times(channel.pb, self._result.grid, -1, self.tile)
+
+    def true_skies_on_root(self) -> dict[str, Sky]:
+        """Of the first channel's groups."""
+        return {group: self.true_sky(self.first, sky).on_root(self.tile) for group, sky in self.first.skies.items()}
 
     def _derived(self, kind: str, data: Array) -> Cube:
         return replace(self._cube(data, _DERIVED[kind][0]), stokes=[_DERIVED[kind][1]])
@@ -166,22 +179,3 @@ class Images(PlainImages):
     def _whole_band(self) -> Spectrum:
         spectrum = self._result.spectrum
         return Spectrum(float(np.mean(spectrum.frequencies)), abs(spectrum.step) * spectrum.count, 1)
-
-
-def save_model(result: Result, stokes: str, nthreads: int) -> None:
-    """Write each channel's model to MODEL_DATA."""
-    model_column.add_model_columns(result.dataset)
-    for index, channel in enumerate(result.channels):
-        if channel:
-
-            def predict(
-                uvw: Array, frequencies: Array, origins: Array, view: int, own: ChannelImage = channel
-            ) -> Array:
-                fourier = Fourier(result.grid, uvw, frequencies, nthreads=nthreads)
-                return Stack(list(own.skies.values())).visibilities(
-                    Aperture(fourier, own.mueller, own.stations, origins, False, own.beams, view)
-                )
-
-            part = result.axis.stored_in(index) if result.axis else result.dataset
-            model_column.write_model(part, stokes, predict)
-    model_column.remove_virtual_models(result.dataset)

@@ -11,6 +11,7 @@ from casapurify.instrument.response import StationTerms
 from casapurify.operators.measurement import Mueller
 from casapurify.products.beam import Beam
 from casapurify.products.fit_samples import FitSamples
+from casapurify.sky.canvas import Canvas
 from casapurify.sky.model import Sky
 from casapurify.sources.uncertainty import Measured
 
@@ -44,13 +45,17 @@ class SpectralImages:
     maps: dict[str, Array] = field(default_factory=dict)
     terms: list[tuple[Sky, Array]] = field(default_factory=list)
     record: dict[str, Any] = field(default_factory=dict)
-    depths: tuple[Array, Array] | None = None  # the Faraday depths, and the complex cube on them
+    depths: tuple[Array, Array] | None = None  # the Faraday depths, and the whole complex cube on them
 
 
 @dataclass(eq=False)
 class ChannelImage:
-    """Images are (Stokes, y, x). They and `sky` are times the primary beam `pb`, which is NaN below its limit."""
+    """Images are (Stokes, y, x). They and `sky` are times the primary beam `pb`, which is NaN below its limit.
 
+    They and the skies' pixels are on the tile of the `canvas`; `pb`, `support` and `pattern` are whole.
+    """
+
+    canvas: Canvas
     sky: Sky
     residual: Array
     psf: Array

@@ -22,18 +22,19 @@ def spectral_images(
 ) -> SpectralImages:
     """`residuals` have each group's planes, and `first` is the first group's solution."""
     (group, sky), frequency, result = next(iter(image.skies.items())), choice.frequency, SpectralImages()
+    tile = image.canvas.tile
+    drawn = {name: own.with_maps_on(tile.window) for name, own in image.skies.items()}
     for order in range(1, choice.terms or 0):
-        model = Sky.stacked([own.at(frequency, order) for own in image.skies.values()])
+        model = Sky.stacked([own.at(frequency, order) for own in drawn.values()])
         parts = [
-            residual_term(own, residuals[name], frequency, order) * bool(own.spectra)
-            for name, own in image.skies.items()
+            residual_term(own, residuals[name], frequency, order) * bool(own.spectra) for name, own in drawn.items()
         ]
         result.terms.append((model, np.concatenate(parts)))
     result.record = {"nterms": max(own.spectra.band.terms if own.spectra else 1 for own in image.skies.values())}
     if not sky.spectra:
         return result
     band, likelihood = sky.spectra.band, solver.part(group, sky)
-    result.maps = spectral_maps(sky, residuals[group], image.noise, image.beam, likelihood.grid, frequency)
+    result.maps = spectral_maps(drawn[group], residuals[group], image.noise, image.beam, image.canvas, frequency)
     if band.rotating:
         limits = Renewal(choice.limits).limits(band)
         result.record["faraday"] = {
@@ -44,7 +45,7 @@ def spectral_images(
             unfitted(likelihood, sky, limits, solver.width, float(np.sqrt(first.variance))) if first.iterated else None
         )
         if marks is not None:
-            result.maps["rm.complex"] = marks
+            result.maps["rm.complex"] = tile.cut(marks)
             result.record["faraday"]["complex_pixels"] = np.isfinite(marks).sum()
         if choice.depth_cube:
             depths = np.linspace(limits[0], limits[1], max(int(3 * np.ptp(limits) / band.resolution), 2) + 1)

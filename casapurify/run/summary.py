@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from casapurify.core.arrays import deviation
 from casapurify.core.units import format_angle
 from casapurify.core.version import FORMAT_VERSION, VERSION
 from casapurify.imaging.path import CONVERGED, ITERATION_LIMIT, STALLED
@@ -88,7 +87,12 @@ def concerns(job: Job, result: Result) -> list[str]:
                 found.append(f"{where} did not converge ({outcome.stop}). {advice}")
             if outcome.complaint:
                 found.append(f"{where}: {outcome.complaint}")
-            if group[0] == "I" and not channel.sky.flux(result.grid) and job.method.niter != 0 and not job.channels:
+            if (
+                group[0] == "I"
+                and not channel.sky.flux(result.grid, channel.canvas.tile)
+                and job.method.niter != 0
+                and not job.channels
+            ):
                 found.append(f"{where}: nothing is detected above the noise, so the model is empty.")
         if channel.spectral and "rm.complex" in channel.spectral.maps:
             found.append(
@@ -110,7 +114,7 @@ def concerns(job: Job, result: Result) -> list[str]:
                 f"The field-angle coverage cannot determine the D-terms of {', '.join(weak)}: they trade against the "
                 "source's polarization. Use a longer track, or leave those stations out of leakage."
             )
-    empty = all(channel.sky.is_empty for channel in result.channels if channel)
+    empty = all(channel.sky.is_empty_on(channel.canvas.tile) for channel in result.channels if channel)
     if job.channels and empty and job.stokes[0] == "I" and job.method.niter != 0:
         found.append("Nothing is detected above the noise in any channel, so the model is empty.")
     return found
@@ -121,13 +125,13 @@ def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> di
         return dict(zip(job.stokes, values, strict=True))
 
     model, image = images.cubes["model"], images.cubes["image"].data[index]
-    leading = channel.outcomes[job.groups[0]].record()
+    leading, tile = channel.outcomes[job.groups[0]].record(), channel.canvas.tile
     return {
         "frequency": model.spectrum.frequencies[index],
         "normal": leading.get("normal"),
-        "flux": by_stokes(model.data[index].sum(axis=(1, 2), dtype=float)),
-        "peak": by_stokes(max(np.nanmax(plane), np.nanmin(plane), key=abs) for plane in image),
-        "residual_rms": by_stokes(map(deviation, channel.residual)),
+        "flux": by_stokes(tile.sum(model.data[index].sum(axis=(1, 2), dtype=float))),
+        "peak": by_stokes(max(reversed(tile.extremes(plane)), key=abs) for plane in image),
+        "residual_rms": by_stokes(map(tile.deviation, channel.residual)),
         "noise": by_stokes(channel.noise),
         "points": len(channel.sky.points),
         "points_outside": np.count_nonzero(~model.grid.contains(channel.sky.points.places)),

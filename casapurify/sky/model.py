@@ -8,7 +8,7 @@ from operator import iadd
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import Grid
+from casapurify.core.grid import Grid, Window
 from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.products.beam import Beam
@@ -55,16 +55,29 @@ class Sky:
     def is_empty(self) -> bool:
         return not (self.pixels.any() or len(self.points))
 
+    def is_empty_on(self, tile: Tile) -> bool:
+        """In the whole field, of which the pixels are this tile."""
+        return not tile.any(not self.is_empty)
+
+    def on_root(self, tile: Tile) -> "Sky":
+        """From a tile's pixels to the whole field's there, and to none on the other ranks."""
+        return replace(self, pixels=tile.whole_on(self.pixels, 0))
+
     def flux(self, grid: Grid, tile: Tile | None = None) -> float:
         """Of the first plane, within the image, of which the pixels may be a tile."""
         inside = self.points.fluxes[0, grid.contains(self.points.places)]
         return float((tile or Tile(grid.shape)).sum(float(self.pixels[0].sum(dtype=float))) + inside.sum())
 
-    def times(self, pattern: Array, grid: Grid, power: int = 1) -> "Sky":
+    def times(self, pattern: Array, grid: Grid, power: int = 1, tile: Tile | None = None) -> "Sky":
         """Times a beam (y, x), or over it if `power` is −1. Where it is NaN, pixels are zeroed and points are kept."""
         gains = np.nan_to_num(gains_at(pattern, grid, self.points.places), nan=1) ** power
-        pixels = np.nan_to_num(self.pixels * pattern if power > 0 else self.pixels / pattern)
+        own = tile.cut(pattern) if tile else pattern
+        pixels = np.nan_to_num(self.pixels * own if power > 0 else self.pixels / own)
         return Sky(pixels.astype(np.float32), self.points.with_fluxes(self.points.fluxes * gains), self.spectra)
+
+    def with_maps_on(self, window: Window) -> "Sky":
+        """Where the pixels are a window of the field, the spectra's maps must be cut to it for any work on both."""
+        return replace(self, spectra=self.spectra and self.spectra.within(window))
 
     def at(self, frequency: float, order: int = 0) -> "Sky":
         """The flat sky that is this one at a frequency ν₀, or its Taylor term of some order in (ν − ν₀)/ν₀."""
@@ -75,9 +88,10 @@ class Sky:
         fluxes = taylor_term(spectra.band, self.points.fluxes, alpha, rm, frequency, order)
         return Sky(pixels.astype(np.float32), replace(self.points, fluxes=fluxes, carriers=0 * self.points.carriers))
 
-    def under_spectra(self, spectra: Spectra, carriers: Array) -> "Sky":
+    def under_spectra(self, spectra: Spectra, carriers: Array, tile: Tile | None = None) -> "Sky":
         """As nearly the same sky as other carriers, or another band, allow."""
-        pixels = spectra.band.fitted(lambda frequency: self.at(frequency).pixels, spectra.alpha, spectra.rm)
+        own, maps = (self.with_maps_on(tile.window), spectra.within(tile.window)) if tile else (self, spectra)
+        pixels = spectra.band.fitted(lambda frequency: own.at(frequency).pixels, maps.alpha, maps.rm)
         bare = replace(self, pixels=self.pixels[:, :1, :1], spectra=self.spectra and Spectra.flat(self.spectra.band))
         fluxes = spectra.band.fitted(lambda frequency: bare.at(frequency).points.fluxes, *carriers.T)
         return Sky(pixels, replace(self.points, fluxes=fluxes, carriers=carriers), spectra)

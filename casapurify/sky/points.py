@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import Grid
+from casapurify.core.grid import Grid, Window
 from casapurify.core.record import record
 from casapurify.products.beam import Beam
 from casapurify.sky.component import Instrument
@@ -80,6 +80,11 @@ class Points:
 
     def with_fluxes(self, fluxes: Array) -> "Points":
         return replace(self, fluxes=fluxes)
+
+    def seen_in(self, grid: Grid, window: Window) -> tuple[Grid, "Points"]:
+        """A window's own grid, and the points about its centre. That serves to draw them, and not to predict them."""
+        own, centre = grid.placed(window)
+        return own, replace(self, places=self.places - np.array(centre))
 
     def visibilities(self, instrument: Instrument) -> Array:
         return instrument.of_points(self.places, self.spreads, self.carriers).forward(self.fluxes[:, None])

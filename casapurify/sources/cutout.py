@@ -1,9 +1,5 @@
 """The part of a field that some neighbouring sites can see and change."""
 
-from dataclasses import replace
-
-import numpy as np
-
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid, Window
 from casapurify.core.record import record
@@ -25,5 +21,5 @@ class Cutout:
         return Cutout(window, self.pixels[:, *inner], self.residual[:, *inner])
 
     def draw(self, points: Points, grid: Grid) -> None:
-        own, centre = grid.placed(self.window)
-        self.pixels[:] += replace(points, places=points.places - np.array(centre)).on_pixels(own)
+        own, points = points.seen_in(grid, self.window)
+        self.pixels[:] += points.on_pixels(own)

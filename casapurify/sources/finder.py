@@ -10,7 +10,7 @@ from casapurify.core.grid import Grid
 from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.likelihood.likelihood import FINEST_NOISE, Fit, Likelihood
-from casapurify.likelihood.tiling import divided, whole_fit, whole_sky
+from casapurify.likelihood.tiling import Retiling, on_tiles
 from casapurify.priors.detection import robust_deviation
 from casapurify.proximal.pixelwise import Pixelwise, Signed
 from casapurify.sky.model import Sky
@@ -39,8 +39,8 @@ class Revision:
     fit: Fit
     slight: bool
 
-    def whole(self, tile: Tile) -> "Revision":
-        return Revision(whole_sky(tile, self.sky), whole_fit(tile, self.fit), self.slight)
+    def retiled(self, way: Retiling) -> "Revision":
+        return Revision(way.sky(self.sky), way.fit(self.fit), self.slight)
 
 
 class Finder:
@@ -112,7 +112,8 @@ class Finder:
         self, likelihood: Likelihood, sky: Sky, fit: Fit, allowed: Array | None, attitude: Attitude
     ) -> Revision | None:
         """Add what stands clear in the residual, for as long as taking out its sidelobes uncovers more."""
-        likelihood, sky, fit = divided(likelihood, sky, fit)
+        likelihood, there = on_tiles(likelihood)
+        sky, fit = there.sky(sky), there.fit(fit)
         revision, sigma = None, _noise(likelihood, sky, fit)
         rules = self._rules(allowed, attitude, revisit=attitude is Attitude.EAGER)
         with likelihood.watch.stage("points"):
@@ -121,13 +122,13 @@ class Finder:
                 revision, before, sigma = Revision(sky, fit, False), sigma, _noise(likelihood, sky, fit)
                 if likelihood.ranks.agree(sigma > before / thresholds.GATHERING_GAIN):
                     break
-        return revision and revision.whole(likelihood.tile)
+        return revision and revision.retiled(there.back)
 
     def confusion(self, likelihood: Likelihood, sky: Sky, fit: Fit) -> float:
         """The residual's scatter on the scale of the beam, over that of thermal noise."""
-        likelihood = replace(likelihood, divided=likelihood.is_divisible)
+        likelihood, there = on_tiles(likelihood)
         sharpener = self._tools_for(likelihood)[1]
-        scatter = sharpener.deviation(sharpener.residual(likelihood.tile.cut(fit.residual[0])))
+        scatter = sharpener.deviation(sharpener.residual(there.image(fit.residual[0])))
         return scatter / sharpener.noise_gain / _thermal_noise(likelihood, sky, fit)
 
     def measure(self, likelihood: Likelihood, sky: Sky, fit: Fit) -> Measured:

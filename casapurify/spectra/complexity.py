@@ -7,6 +7,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
 from casapurify.likelihood.likelihood import Likelihood
+from casapurify.likelihood.tiling import on_field
 from casapurify.operators.measurement import Brightness, Fourier
 from casapurify.products.beam import Beam
 from casapurify.sky.model import Sky
@@ -38,6 +39,8 @@ def unfitted(likelihood: Likelihood, sky: Sky, limits: tuple[float, float], widt
 
 def depth_cube(likelihood: Likelihood, sky: Sky, depths: Array, beam: Beam) -> Array:
     """(depth, y, x), complex, at ⟨λ²⟩: the model under the beam and a Gaussian RMSF, plus the residual's synthesis."""
+    likelihood, there = on_field(likelihood)
+    sky = there.sky(sky)
     assert sky.spectra
     band, grid, stokes = sky.spectra.band, likelihood.grid, len(sky.spectra.band.stokes)
     cube, variance = np.zeros((len(depths), *grid.shape), np.complex64), band.resolution**2 / np.log(256)

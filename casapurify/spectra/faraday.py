@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from casapurify.core.arrays import Array
+from casapurify.core.arrays import Array, indices_of
 from casapurify.core.record import record
+from casapurify.core.tile import within
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.direct_sum import SpectralSum
 from casapurify.operators.measurement import Brightness
@@ -21,6 +22,8 @@ _BRIGHT = 6.0
 # Trial depths to the resolution.
 _OVERSAMPLING = 6
 _DEPTHS_AT_ONCE = 256
+# In its deviations: where a Gaussian has fallen to nothing.
+_REACH = 6
 
 
 @record
@@ -38,22 +41,20 @@ class Sightlines:
     @classmethod
     def of(cls, likelihood: Likelihood, sky: Sky, band: Band, width: float, sigma: float) -> "Sightlines":
         """`width` is the beam's deviation in pixels. A sky without spectra is seen on `band`."""
-        grid, spectra = likelihood.grid, sky.spectra
-        restored = smoothed(sky.pixels, width) * max(2 * np.pi * width**2, 1)
-        bright = restored[0] > _BRIGHT * sigma
-        step = max(round(2 * width), int(np.ceil(np.sqrt(bright.sum() / _MOST_PLACES))), 1)
+        grid, spectra, tile = likelihood.grid, sky.spectra, likelihood.tile
+        window = tile.beyond([_REACH * width + 1] * 2)
+        restored = smoothed(tile.widened(sky.pixels, window), width)[:, *within(window, tile.window)]
+        restored *= max(2 * np.pi * width**2, 1)
+        bright = indices_of(restored[0] > _BRIGHT * sigma)
+        step = max(round(2 * width), int(np.ceil(np.sqrt(tile.sum(len(bright[0])) / _MOST_PLACES))), 1)
         # The brightest pixel of each cell, so that no compact source falls between places.
-        cells = np.pad(restored[0] * bright, [(0, -size % step) for size in grid.shape])
-        cells = cells.reshape(len(cells) // step, step, -1, step).swapaxes(1, 2)
-        down, along = np.nonzero(cells.any(axis=(2, 3)))
-        within = np.divmod(cells[down, along].reshape(len(down), step**2).argmax(axis=1), step)
-        kept = np.argsort(-cells[down, along, *within])[: 2 * _MOST_PLACES]
-        y, x = (down * step + within[0])[kept], (along * step + within[1])[kept]
+        own = _highest_of_cells(np.column_stack([np.transpose(bright) + tile.corner, restored[0][bright]]), step)
+        y, x = _highest_of_cells(tile.joined(own), step)[: 2 * _MOST_PLACES, :2].astype(int).T
         maps = (spectra.alpha, spectra.rm) if spectra else np.zeros((2, 1, 1))
         carriers = np.vstack(
             [sky.points.carriers, np.transpose([np.broadcast_to(own, grid.shape)[y, x] for own in maps])]
         )
-        planes = np.hstack([sky.points.fluxes, restored[:, y, x]])[:, None]
+        planes = np.hstack([sky.points.fluxes, tile.at(restored, y, x)])[:, None]
         if spectra:
             planes = band.carrier(carriers[:, 0], carriers[:, 1], band.channels[0][:, None], observed=True).forward(
                 planes
@@ -113,6 +114,12 @@ def peaks(power: Array, depths: Array) -> tuple[Array, Array]:
     before, at, after = (power[best + shift, columns] for shift in (-1, 0, 1))
     shift = np.clip((after - before) / np.maximum(4 * at - 2 * before - 2 * after, 1e-30), -1, 1)
     return depths[best] + shift * (depths[1] - depths[0]), power.max(axis=0)
+
+
+def _highest_of_cells(table: Array, step: int) -> Array:
+    """Of rows of y, x and a height: the highest in each square of that side, from the highest down."""
+    table = table[np.argsort(-table[:, 2], kind="stable")]
+    return table[np.sort(np.unique(table[:, :2] // step @ [1, 1j], return_index=True)[1])]
 
 
 def _residual_spectra(rest: Likelihood, band: Band, places: Array) -> Array:

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import LIGHT_SPEED, Grid
+from casapurify.core.grid import LIGHT_SPEED
 from casapurify.products.beam import Beam
 from casapurify.sky.band import Band
+from casapurify.sky.canvas import Canvas
 from casapurify.sky.model import Sky, taylor_term
 from casapurify.sources.uncertainty import Measured
 from casapurify.spectra.renewal import DETECTED
@@ -26,12 +27,12 @@ def residual_term(sky: Sky, residual: Array, frequency: float, order: int) -> Ar
 
 
 def spectral_maps(
-    sky: Sky, residual: Array, noise: Array, beam: Beam, grid: Grid, frequency: float
+    sky: Sky, residual: Array, noise: Array, beam: Beam, canvas: Canvas, frequency: float
 ) -> dict[str, Array]:
     """(y, x) each, at the restored resolution, and NaN where they are noise. `noise` is by Stokes parameter."""
     assert sky.spectra
     band = sky.spectra.band
-    models = [sky.at(frequency, order).under(beam, grid) for order in (0, 1)]
+    models = [canvas.restored(sky.at(frequency, order), beam) for order in (0, 1)]
     value, slope = (own + residual_term(sky, residual, frequency, order) for order, own in enumerate(models))
     maps = _index(band, value[0], slope[0], noise[0], noise[0] / band.spread)
     if band.rotating:
@@ -45,7 +46,7 @@ def spectral_maps(
         # Noise reaches the limit somewhere in a large image, but seldom on a source.
         for own in rotation.values():
             own[value[0] <= _INDEX_SIGMAS * noise[0]] = np.nan
-        if np.isfinite(rotation["rm"]).any():
+        if canvas.tile.any(np.isfinite(rotation["rm"]).any()):
             angle = np.arctan2(value[2], value[1]) / 2 - rotation["rm"] * (LIGHT_SPEED / frequency) ** 2
             maps.update(rotation, pola0=(np.degrees(angle) + 90) % 180 - 90)
     return maps

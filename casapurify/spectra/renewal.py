@@ -8,7 +8,6 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid, Window
 from casapurify.core.tile import Tile, within
 from casapurify.likelihood.likelihood import Likelihood
-from casapurify.likelihood.tiling import whole_sky
 from casapurify.sky.band import Band, Spectra
 from casapurify.sky.model import Sky
 from casapurify.sky.points import Points
@@ -51,7 +50,7 @@ class Renewal:
             spectra
             and spectra.band.stokes[0] == "I"
             and (deeper or self._left)
-            and likelihood.tile.any(not sky.is_empty)
+            and not sky.is_empty_on(likelihood.tile)
         ):
             return False
         self._sigma, self._left = (sigma, self._left) if deeper else (self._sigma, self._left - 1)
@@ -68,7 +67,7 @@ class Renewal:
             rm = tile.whole(_rotation_map(pixels, near, sigma, width)[inner])
             # A search costs a direct sum, so it is repeated only while it finds something or could see far deeper.
             if self._moved or sigma < self._searched / _DEEPER**2:
-                lines = Sightlines.of(replace(likelihood, divided=False), whole_sky(tile, sky), band, width, sigma)
+                lines = Sightlines.of(likelihood, sky, band, width, sigma)
                 self._searched = sigma
                 rm = self._search(lines, likelihood.grid, rm, sigma)
             # The beam's own depolarization would pass for a loss, so only points can tell.
@@ -78,10 +77,7 @@ class Renewal:
             rm = np.clip(rm, *self.limits(band)).astype(np.float32)
         renewed = Spectra(band, tile.whole(_index_map(pixels, near, tile, inner, sigma, width)), rm)
         renewed = likelihood.ranks.agree(renewed)
-        own = replace(sky, spectra=spectra.within(tile.window))
-        return replace(
-            sky, pixels=own.under_spectra(renewed.within(tile.window), sky.points.carriers).pixels, spectra=renewed
-        )
+        return replace(sky.under_spectra(renewed, sky.points.carriers, tile), points=sky.points)
 
     def of_points(self, likelihood: Likelihood, points: Points, sigma: float) -> Points:
         """Before they are fitted. `likelihood` has the pixels taken out."""
