@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 from casapurify.__main__ import run
+from casapurify.core.memory import return_freed_memory
 from casapurify.core.ranks import launched_rank
 from casapurify.run.group_solver import GroupSolver
 
@@ -20,6 +21,8 @@ def megabytes(name):
 
 
 def measured(*arguments):
+    # What reading has freed would else be taken again unseen.
+    return_freed_memory()
     before, result = megabytes("VmRSS"), solve(*arguments)
     record.write_text(f"{megabytes('VmHWM') - before:.0f}")
     return result

@@ -19,8 +19,10 @@ def run() -> None:
     # Loading libraries makes many objects and no garbage.
     gc.set_threshold(300_000)
     try:
+        from casapurify.core.memory import keep_freed_memory
         from casapurify.interface.command_line import main
 
+        keep_freed_memory()
         status = main()
     except (KeyboardInterrupt, ImportError) as error:
         # Extension modules report an interrupt while they load as a failure to import.

@@ -8,6 +8,8 @@ from pathlib import Path
 from casapurify.core.ranks import ranks_on_this_machine
 
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# The numbers of two of mallopt's parameters.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 
 def available_memory() -> float:
@@ -30,6 +32,16 @@ def _read(path: str) -> str:
         return Path(path).read_text().strip()
     except OSError:
         return ""
+
+
+def keep_freed_memory() -> None:
+    """For a process that is ours alone. A fresh page costs more than a pass over it.
+
+    glibc keeps what is freed only up to twice the largest array so far. These are the limits that it would end with.
+    """
+    if tune := getattr(ctypes.CDLL(None), "mallopt", None):
+        tune(_MMAP_THRESHOLD, 32 << 20)
+        tune(_TRIM_THRESHOLD, 64 << 20)
 
 
 def return_freed_memory() -> None:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +16,10 @@ _TAG, _ARRAY_TAG = 27183, 27184
 
 
 class Line:
-    """Messages between two ranks, in order. Sending does not wait, so both must `close` it."""
+    """Messages between two ranks, in order. Sending does not wait, so both must `close` it.
+
+    An array must not change once it has been sent.
+    """
 
     def __init__(self, communicator: Any, other: int) -> None:
         self._communicator, self._other, self._sent = communicator, other, list[Any]()
@@ -81,9 +85,13 @@ class Ranks:
         """Every rank's value, on every rank."""
         return self._communicator.allgather(value) if self.size > 1 else [value]
 
+    def pooled(self, value: Value) -> list[Value]:
+        """As `collect`, for one with large arrays. This rank's own is not a copy."""
+        return self.exchange([value] * self.size)
+
     def merged(self, values: dict[int, Value]) -> dict[int, Value]:
         """Every rank's, in the order of their numbers, and so in one that does not depend on who had which."""
-        everyone = {number: value for own in self.collect(values) for number, value in own.items()}
+        everyone = {number: value for own in self.pooled(values) for number, value in own.items()}
         return {number: everyone[number] for number in sorted(everyone)}
 
     def gather(self, value: Value) -> list[Value]:
@@ -117,12 +125,19 @@ class Ranks:
         """From a value for each rank to the value from each."""
         if self.size == 1:
             return values
-        received = self._communicator.alltoall([None if n == self.rank else own for n, own in enumerate(values)])
+        received = self._for_arrays.alltoall([None if n == self.rank else own for n, own in enumerate(values)])
         received[self.rank] = values[self.rank]
         return received
 
     def line_to(self, rank: int) -> Line:
-        return Line(self._communicator, rank)
+        return Line(self._for_arrays, rank)
+
+    @cached_property
+    def _for_arrays(self) -> Any:
+        """It sends a message's large arrays from where they are, with no copy in a pickle."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self._communicator)
 
     def abort(self) -> None:
         """End every rank, so that none waits for one that has failed."""

@@ -39,10 +39,7 @@ class IslandMap:
 
     def cover(self, pixels: Array, reaches: Array | float = 0.0) -> None:
         """Take in all within reach of some pixels (place, 2), and the margin."""
-        half = np.reshape(reaches, (-1, 1)) + self._margin
-        boxes = np.clip(np.hstack([pixels - half, pixels + half]), 0, np.tile(self._shape, 2) - 1) // self._cell
-        limits = self._cells.shape * 2
-        distinct = np.unravel_index(np.unique(np.ravel_multi_index(tuple(boxes.astype(int).T), limits)), limits)
+        distinct = np.unravel_index(np.unique(self._keys(pixels, reaches)), self._cells.shape * 2)
         for top, left, bottom, right in np.transpose(distinct).tolist():
             if not self._cells[top : bottom + 1, left : right + 1].all():
                 self._join(np.array([top, left, bottom + 1, right + 1]))
@@ -51,6 +48,20 @@ class IslandMap:
             (slice(top * cell, min(bottom * cell, ny)), slice(left * cell, min(right * cell, nx)))
             for top, left, bottom, right in sorted(self._boxes.tolist())
         ]
+
+    def thinned(self, pixels: Array) -> Array:
+        """Far fewer, whose `cover` is the same."""
+        return pixels[np.unique(self._keys(pixels, 0), return_index=True)[1]]
+
+    def _keys(self, pixels: Array, reaches: Array | float) -> Array:
+        """The number of the box of cells that each pixel needs."""
+        half = np.asarray(reaches) + self._margin
+        edges = [
+            np.clip(own + side * half, 0, size - 1).astype(int) // self._cell
+            for side in (-1, 1)
+            for own, size in zip(pixels.T, self._shape, strict=True)
+        ]
+        return np.ravel_multi_index(edges, self._cells.shape * 2)
 
     def _join(self, box: Array) -> None:
         """A box takes in all that share a cell or a side with it."""

@@ -131,7 +131,7 @@ class IslandSet:
         if largest > ISLANDS.modest * noise:
             return None
         residual, chi2 = fit.residual.copy(), fit.chi2
-        for window, change, gain in chain(*self._ranks.collect(changes)):
+        for window, change, gain in chain(*self._ranks.pooled(changes)):
             tile.paste(residual, [(window, change)], add=True)
             chi2 += gain
         return Foreseen(replace(fit, residual=residual, chi2=chi2, rough=True), largest <= ISLANDS.slight * noise)

@@ -184,7 +184,7 @@ class Islands:
             tile.seen(marked, window)[:] = own > max(
                 ISLANDS.bright * noise / self._scout.beam_pixels, ISLANDS.haze * peak
             )
-        model = tile.joined(np.column_stack(indices_of(marked)) + tile.corner)
+        model = tile.joined(self._map.thinned(np.column_stack(indices_of(marked)) + tile.corner))
         # A lone peak is left to the search for points until it stands far above the noise, or that has stopped falling.
         due = (heights > ISLANDS.faint * noise) | (steady & ~self._is_faint(found)) | (not self._finder)
         wanted = ((found.reaches > 0) | due) & (heights >= found.heights / 2) & ~found.held

@@ -29,6 +29,9 @@ class PointSum:
         """`setting` is the objects that `predict` depends on, and the `ranks` share its work. Do not write to this."""
         if self._kept and all(own is theirs for own, theirs in zip(setting, self._kept[0], strict=True)):
             _, first_noise, before, values = self._kept
+            # A fit takes out a few for a while, and the next pass wants them all again.
+            if 2 * len(points) < len(before):
+                return predict(points)
             gone, new = before[points.numbers_of(before) < 0], points[before.numbers_of(points) < 0]
             if ranks.agree(first_noise <= _DEEPER * noise and 2 * (len(gone) + len(new)) < len(points)):
                 if change := Points.joined([gone.with_fluxes(-gone.fluxes), new]):

@@ -141,7 +141,7 @@ class VisibilityStore:
         share = self._dataset.share(self._copies.rank, self._copies.size)
         with self._watch.stage("reading"):
             own = list(self._products(self._with_noise(share.read(self.chunk_samples))))
-            everyone = chain(*self._copies.collect(own))
+            everyone = chain(*self._copies.pooled(own))
             batches = _batched(everyone, self.chunk_samples, lambda chunk: chunk.frequencies.tobytes())
             return [Products.of_rows(batch) for batch in batches]
 

@@ -1,8 +1,9 @@
 """An image with its coordinates, ready to be written."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -51,11 +52,24 @@ class Planes:
         return (self[channel] for channel in range(len(self)))
 
 
+class Deferred:
+    """The data of one channel, alike in all its planes, which only their reader works out."""
+
+    def __init__(self, shape: tuple[int, ...], plane: Callable[[], Array]) -> None:
+        self.shape, self._plane = shape, cache(plane)
+
+    def __getitem__(self, channel: int) -> Array:
+        return np.broadcast_to(self._plane(), self.shape)[channel]
+
+    def __iter__(self) -> Iterator[Array]:
+        yield self[0]
+
+
 @record
 class Cube:
     """`data` is (channel, Stokes, y, x), with NaN where it is blank. `beams` has one for each channel."""
 
-    data: Array | Planes
+    data: Array | Planes | Deferred
     unit: str
     stokes: Sequence[str]
     grid: Grid

@@ -1,6 +1,7 @@
 """The beams that a job asks for, and the single dish's data that join them."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.core.record import record
 from casapurify.data.dataset import Dataset
 from casapurify.data.stokes import Products
 from casapurify.data.views import Views
@@ -33,7 +35,7 @@ from casapurify.run.user_images import UserImages
 log = logging.getLogger(__name__)
 
 # The beam is never divided out where it is weaker than this, whatever pblimit says.
-WEAKEST_BEAM = 1e-3
+_WEAKEST_BEAM = 1e-3
 # A band is sampled for its mean beam at steps of this share of the frequency.
 _BAND_STEP = 0.1
 # VLBI's dishes all differ, and its fields are so small that it does not matter.
@@ -53,41 +55,53 @@ def with_kinds_of_dish(dataset: Dataset, choice: str) -> Dataset:
     return replace(dataset, views=Views(dataset.views.pointings, numbers))
 
 
-def make_beams(
-    choice: str,
-    limit: float,
-    views: Views,
-    statistics: DataStatistics,
-    grid: Grid,
-    observation: Observation,
-    images: UserImages,
-) -> Beams | None:
-    """With no `choice`, the telescope's own if the data tell it."""
-    if not (choice or dish_diameter(observation)):
-        return None
-    dishes = station_dishes(choice or OWN, observation) if is_model(choice or OWN) else []
+@record
+class BeamChoice:
+    """`name` and `pblimit` are the user's."""
 
-    def pattern_of(view: int) -> Pattern:
-        pointing, *ends = views.describe(view)
-        if not dishes:
-            return sampled(images.image(Path(choice).expanduser()), grid, observation.centre)
-        first, second = (_usual(dishes) if views.kinds is None else dishes[end] for end in ends)
-        return aimed(first, second, pointing, observation.centre)
+    name: str
+    pblimit: float
+    views: Views
+    statistics: DataStatistics
+    grid: Grid
+    observation: Observation
 
-    frequencies, shares = statistics.channels
-    count = int(np.log(frequencies[-1] / frequencies[0]) / _BAND_STEP) + 1 if choice else 1
-    parts = np.minimum((np.cumsum(shares) - shares / 2) * count, count - 1).astype(int)
-    means = np.array(
-        [np.average(frequencies[parts == part], weights=shares[parts == part]) for part in np.unique(parts)]
-    )
-    return Beams(
-        grid,
-        {view: pattern_of(view) for view in statistics.views},
-        statistics.views,
-        means,
-        len(views.pointings) > 1,
-        limit,
-    )
+    def beams(self, images: UserImages) -> Beams:
+        if is_model(self.name):
+            return self._of_model(self.name)
+        return self._of(lambda _: sampled(images.image(Path(self.name).expanduser()), self.grid, images.centre))
+
+    def pattern(self, beams: Beams) -> Array:
+        """(y, x), with NaN below the limit."""
+        return np.where(beams.pb >= self._limit, beams.pb, np.nan)
+
+    def own_pattern(self) -> Array:
+        """For a job that names none: the telescope's own if the data tell it, or else one."""
+        return self.pattern(self._of_model(OWN)) if dish_diameter(self.observation) else np.ones((1, 1), np.float32)
+
+    @property
+    def _limit(self) -> float:
+        return max(abs(self.pblimit), _WEAKEST_BEAM)
+
+    def _of_model(self, name: str) -> Beams:
+        dishes, views = station_dishes(name, self.observation), self.views
+
+        def pattern_of(view: int) -> Pattern:
+            pointing, *ends = views.describe(view)
+            first, second = (_usual(dishes) if views.kinds is None else dishes[end] for end in ends)
+            return aimed(first, second, pointing, self.observation.centre)
+
+        return self._of(pattern_of)
+
+    def _of(self, pattern_of: Callable[[int], Pattern]) -> Beams:
+        (frequencies, shares), weights = self.statistics.channels, self.statistics.views
+        count = int(np.log(frequencies[-1] / frequencies[0]) / _BAND_STEP) + 1 if self.name else 1
+        parts = np.minimum((np.cumsum(shares) - shares / 2) * count, count - 1).astype(int)
+        means = np.array(
+            [np.average(frequencies[parts == part], weights=shares[parts == part]) for part in np.unique(parts)]
+        )
+        patterns = {view: pattern_of(view) for view in weights}
+        return Beams(self.grid, patterns, weights, means, len(self.views.pointings) > 1, self._limit)
 
 
 def single_dish_data(

@@ -17,7 +17,6 @@ from casapurify.core.timing import Stopwatch
 from casapurify.data.views import Views
 from casapurify.errors import ParameterError
 from casapurify.imaging.method import Observer, Progress, Solution
-from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import known_response
 from casapurify.likelihood import bootstrap
 from casapurify.likelihood.data_statistics import DataStatistics
@@ -31,7 +30,7 @@ from casapurify.priors.regulariser import physical_constraint
 from casapurify.products.beam import Beam, fit_beam
 from casapurify.refinement.outlier_weights import outlier_record
 from casapurify.refinement.spectral_terms import SpectralChoice
-from casapurify.run.beam_choice import WEAKEST_BEAM, make_beams, single_dish_data
+from casapurify.run.beam_choice import BeamChoice, single_dish_data
 from casapurify.run.checkpoint import Checkpoint
 from casapurify.run.group_solver import GroupSolver
 from casapurify.run.job import Job
@@ -60,7 +59,6 @@ class Context:
     images: UserImages
     views: Views
     spectral: SpectralChoice | None  # None for a cube
-    writes_pb: bool  # whether this rank's primary beam is the one that is written out
 
 
 class ChannelImager:
@@ -70,7 +68,8 @@ class ChannelImager:
         self._context, self._job, self._index, self._store = context, context.job, index, store
         job, grid, observation = context.job, context.grid, store.observation
         known = known_response(job.mueller, job.stokes, grid, context.correlations, observation.station_names)
-        beams = self._beams(statistics) if job.pb else None
+        choice = BeamChoice(job.pb, job.pblimit, context.views, statistics, grid, observation)
+        beams, self._own_beam = choice.beams(context.images) if job.pb else None, choice.own_pattern
         likelihood = Likelihood(
             grid, chunks, statistics, context.watch, context.ranks, job.nthreads, *known, in_memory=store.in_memory,
             beams=beams,
@@ -78,7 +77,7 @@ class ChannelImager:
         # Calibration works on whole images.
         likelihood = likelihood if job.calibration.wanted else on_tiles(likelihood)[0]
         self._canvas = Canvas(grid, likelihood.tile)
-        self._statistics, self._pb, mask = statistics, self._pattern(beams) if job.pb else None, None
+        self._pb, mask = choice.pattern(beams) if beams else None, None
         support = grid.east**2 < 1 - grid.north**2
         if self._pb is not None:
             support &= np.isfinite(self._pb)
@@ -98,19 +97,6 @@ class ChannelImager:
             store, likelihood, job.method, mask, self._support, job.calibration, job.downweight, context.spectral, extra
         )
         self._frequency = context.spectral.frequency if context.spectral else statistics.frequency
-
-    @property
-    def _beam_limit(self) -> float:
-        return max(abs(self._job.pblimit), WEAKEST_BEAM)
-
-    def _beams(self, statistics: DataStatistics) -> Beams | None:
-        context, observation = self._context, self._store.observation
-        return make_beams(
-            self._job.pb, self._beam_limit, context.views, statistics, context.grid, observation, context.images
-        )
-
-    def _pattern(self, beams: Beams | None) -> Array:
-        return np.where(beams.pb >= self._beam_limit, beams.pb, np.nan) if beams else np.ones((1, 1), np.float32)
 
     def stepped(self, iterations: int) -> None:
         self._context.observer.stepped(iterations)
@@ -210,12 +196,9 @@ class ChannelImager:
         noise = np.maximum(
             [robust_deviation(plane, tile) for plane in residual], scales * weighted.noise_per_unit_variance
         )
-        # A beam that the solve has not used is only written out.
-        if (pattern := self._pb) is None:
-            pattern = self._pattern(self._beams(self._statistics) if self._context.writes_pb else None)
         result = ChannelImage(
             self._canvas, sky, residual, psf, beam, noise, likelihood.mueller, likelihood.stations, self._pb,
-            self._support, outcomes, pattern, weighted.weights, skies, likelihood.beams,
+            self._support, outcomes, self._own_beam, weighted.weights, skies, likelihood.beams,
         )  # fmt: skip
         if spectral := self._context.spectral:
             result.spectral = spectral_images(result, residuals, spectral, self._solver, solutions[job.groups[0]])

@@ -21,7 +21,7 @@ from casapurify.run.pipeline import Pipeline, Result
 from casapurify.run.publish import Images
 from casapurify.run.start_model import SPECTRA, write_spectra
 from casapurify.run.summary import concerns, plain, summarise
-from casapurify.run.writers import Writers, ranks_at_hand
+from casapurify.run.writers import Writers
 
 log = logging.getLogger(__name__)
 
@@ -39,21 +39,17 @@ def run_job(
         log.warning(
             "Starting afresh, though %s holds an unfinished run; restart=True goes on from it.", outputs.path("state")
         )
-    pipeline = Pipeline(job, ranks, watch)
-    writers = ranks_at_hand(ranks, outputs.scratch)
-    # The channels of a cube end on the root alone.
-    writers = writers[:1] if job.channels else writers
-    result = pipeline.run(outputs, observer, writers[-1])
+    result = Pipeline(job, ranks, watch).run(outputs, observer)
     if not ranks.is_root:
         if result.ranks.size > 1:
-            _publish(result, parameters, outputs, writers, watch)
+            _publish(result, parameters, outputs, watch)
         _pool_warnings(ranks, warnings())
         return ranks.agree({})
     try:
         with outputs.writing():
             # Another run may have taken the name while this one worked.
             outputs.refuse_existing(job.overwrite or job.restart)
-            summary = _publish(result, parameters, outputs, writers, watch)
+            summary = _publish(result, parameters, outputs, watch)
             _pool_warnings(ranks, warnings())
             summary = plain({**summary, "warnings": warnings(), "seconds": watch.report()})
             outputs.staged("summary.json").write_text(json.dumps(summary, indent=1))
@@ -71,9 +67,7 @@ def _pool_warnings(ranks: Ranks, own: list[str]) -> None:
             log.warning("%s", message)
 
 
-def _publish(
-    result: Result, parameters: dict[str, Any], outputs: OutputSet, writers: list[int], watch: Stopwatch
-) -> dict[str, Any]:
+def _publish(result: Result, parameters: dict[str, Any], outputs: OutputSet, watch: Stopwatch) -> dict[str, Any]:
     """On all the ranks that have the result. It stages the files, and the root's summary lists them."""
     job = result.job
     for concern in concerns(job, result):
@@ -83,14 +77,14 @@ def _publish(
         images = Images(job, result, outputs.scratch)
         summary = summarise(job, result, images, parameters)
     with watch.stage("writing"):
-        written = [*_write(result, images, outputs, writers), "summary.json"]
+        written = [*_write(result, images, outputs), "summary.json"]
     if job.savemodel:
         with watch.stage("savemodel"):
             save_model(result)
     return {**summary, "outputs": {suffix: str(outputs.path(suffix)) for suffix in written}}
 
 
-def _write(result: Result, images: Images, outputs: OutputSet, numbers: list[int]) -> list[str]:
+def _write(result: Result, images: Images, outputs: OutputSet) -> list[str]:
     ranks, kinds, extras = result.ranks, list[str](), ["png"]
     if ranks.is_root:
         kinds = outputs.not_the_users(images.cubes)
@@ -102,7 +96,7 @@ def _write(result: Result, images: Images, outputs: OutputSet, numbers: list[int
         extras.append(SPECTRA)
         del skies, model
     folder, kinds = ranks.agree((outputs.staged("").absolute(), kinds))
-    writers, pages = Writers(ranks, numbers, images, folder, result.job.nthreads), []
+    writers, pages = Writers(ranks, images, folder, result.job.nthreads), []
     writers.write_tiles([kind for kind in kinds if images.is_in_tiles(kind)])
     shown = images.picture()
     if ranks.is_root:

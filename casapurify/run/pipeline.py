@@ -72,7 +72,7 @@ class Pipeline:
             self._job = job = _as_mosaic(job, len(self._dataset.views.pointings))
         self._dataset = with_kinds_of_dish(self._dataset, job.pb)
 
-    def run(self, outputs: OutputSet, observer: Observer, pb_writer: int) -> Result:
+    def run(self, outputs: OutputSet, observer: Observer) -> Result:
         job, dataset, ranks = self._job, self._dataset, self._ranks
         axis, spectrum = None, continuum_axis(dataset)
         if job.channels:
@@ -132,7 +132,6 @@ class Pipeline:
             images,
             dataset.views,
             spectral,
-            self._ranks.rank == pb_writer or count > 1,
         )
         try:
             if axis and count > 1:

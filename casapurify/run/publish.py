@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -102,7 +103,7 @@ class Images(PlainImages):
                     continue
                 if kind not in cubes:
                     cubes[kind] = replace(cube, data=Planes((len(channels), *cube.data.shape[1:]), self._scratch))
-                cubes[kind].data[index] = cube.data[0]
+                cast(Planes, cubes[kind].data)[index] = cube.data[0]
         return cubes, np.concatenate(points), self.tile.joined(np.concatenate(beneath))
 
     def _of_channel(self, channel: ChannelImage, model: Array, beam: Beam) -> Iterator[tuple[str, Cube]]:

@@ -1,5 +1,6 @@
 """What imaging one channel gives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,7 +53,7 @@ class SpectralImages:
 class ChannelImage:
     """Images are (Stokes, y, x). They and `sky` are times the primary beam `pb`, which is NaN below its limit.
 
-    They and the skies' pixels are on the tile of the `canvas`; `pb`, `support` and `pattern` are whole.
+    They and the skies' pixels are on the tile of the `canvas`; `pb`, `support` and `own_beam` are whole.
     """
 
     canvas: Canvas
@@ -66,7 +67,7 @@ class ChannelImage:
     pb: Array | None
     support: Array | None  # the pixels where the model may be non-zero, if not all
     outcomes: dict[str, Outcome]  # for each group of Stokes parameters
-    pattern: Array  # (y, x): `pb` or, where the solve had none, the telescope's own
+    own_beam: Callable[[], Array]  # (y, x): the telescope's, which is only written out, and only if there is no `pb`
     weights: Array  # the sum of the imaging weights, for each Stokes plane
     skies: dict[str, Sky]  # for each group, with any spectra; `sky` is all of them at the reference frequency
     beams: Beams | None

@@ -14,24 +14,19 @@ from casapurify.run.publish import Images
 _MOST_WRITERS = 4
 
 
-def ranks_at_hand(ranks: Ranks, folder: Path | None) -> list[int]:
-    """The root, and some on its machine that see its `folder`. A network may be slow to show new files."""
-    folder = ranks.agree(folder and folder.absolute())
-    status = folder.stat() if folder and folder.is_dir() else None
-    seen = ranks.collect(status and (os.uname().nodename, status.st_dev, status.st_ino))
-    return [rank for rank, own in enumerate(seen) if not rank or (own and own == seen[0])][:_MOST_WRITERS]
-
-
 class Writers:
-    """All the `ranks` make the same calls, and those with these `numbers` write. Only the last need have the `pb`.
+    """All the `ranks` make the same calls. The root writes, with some on its machine that see its `folder`.
 
     A writer that fails goes on handing over its tiles, so that the root can clear up once all have stopped.
     """
 
-    def __init__(self, ranks: Ranks, numbers: Sequence[int], images: Images, folder: Path, nthreads: int) -> None:
-        self._ranks, self._numbers, self._images = ranks, numbers, images
-        self._folder, self._nthreads = folder, nthreads
+    def __init__(self, ranks: Ranks, images: Images, folder: Path, nthreads: int) -> None:
+        self._ranks, self._images, self._folder, self._nthreads = ranks, images, folder, nthreads
         self._fault: Exception | None = None
+        # A network may be slow to show new files.
+        status = folder.stat() if os.path.isdir(folder) else None  # noqa: PTH112 (it hides every error)
+        seen = ranks.collect(status and (os.uname().nodename, status.st_dev, status.st_ino))
+        self._numbers = [rank for rank, own in enumerate(seen) if own == seen[0]][:_MOST_WRITERS]
 
     def attempt(self, work: Callable[[], None]) -> None:
         try:
@@ -53,12 +48,9 @@ class Writers:
         """Of images that every rank has. The root is left room for about one more image's work."""
         if (rank := self._ranks.rank) not in self._numbers:
             return
-        cubes, loads = self._images.cubes, [0] * len(self._numbers)
-        beams = [kind for kind in kinds if kind.partition(".")[0] == "pb"]
-        loads[0] += cubes["pb"].size
-        loads[-1] += cubes["pb"].size * len(beams)
-        batches = shared_out([kind for kind in kinds if kind not in beams], lambda kind: cubes[kind].size, loads)
-        batches[-1] += beams
+        cubes = self._images.cubes
+        loads = [cubes["pb"].size * (number == 0) for number in self._numbers]
+        batches = shared_out(kinds, lambda kind: cubes[kind].size, loads)
         own = {kind: self._images.finished(kind, rank) for kind in batches[self._numbers.index(rank)]}
         self.attempt(partial(write_images, self._folder, own, self._nthreads, meanwhile))
 

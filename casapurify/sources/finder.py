@@ -187,25 +187,30 @@ class Finder:
 
     def _refit(self, likelihood: Likelihood, sky: Sky, sigma: float, resting: Array | None = None) -> tuple[Sky, Fit]:
         """One major cycle, with the joint fit of the points that are not `resting` between its two halves."""
-        points, rest = sky.points, likelihood.less_pixels(sky.pixels)
-        if resting is not None:
-            points, rest = points[~resting], rest.without(points[resting])
+        rest = likelihood.less_pixels(sky.pixels)
+        if resting is None:
+            points = self._fitted_to(rest, sky.points, sigma)
+        else:
+            still = sky.points[resting]
+            points = Points.joined([still, self._fitted_to(rest.without(still), sky.points[~resting], sigma)])
+            points = likelihood.ranks.agree(points[np.argsort(-_strengths(likelihood, points), kind="stable")])
+        fit = rest.less(points).fit(np.zeros_like(sky.pixels))
+        fitted_now = LastFit.of(likelihood, points, fit.residual)
+        self._fitted = fitted_now if resting is None else fitted_now.after(self._fitted)
+        return replace(sky, points=points), fit
+
+    def _fitted_to(self, likelihood: Likelihood, points: Points, sigma: float) -> Points:
+        """`likelihood` has all else taken out."""
         for _ in range(thresholds.MOST_TUNINGS):
             if not len(points):
                 break
-            fitted = fit_points(rest, self._coverage, self._tune(rest, points, sigma), sigma)
+            fitted = fit_points(likelihood, self._coverage, self._tune(likelihood, points, sigma), sigma)
             points = likelihood.ranks.agree(self._sound(likelihood, fitted, sigma))
             # A carrier that is out leaves a slope, and about the square of its share unfitted.
             first, *later = np.abs(np.split(points.fluxes, likelihood.terms))
             if not (later and (later[0] ** 2 > sigma * first.max(axis=0) + (4 * sigma) ** 2).any()):
                 break
-        fit = rest.less(points).fit(np.zeros_like(sky.pixels))
-        if resting is not None:
-            points = Points.joined([sky.points[resting], points])
-            points = likelihood.ranks.agree(points[np.argsort(-_strengths(likelihood, points), kind="stable")])
-        fitted_now = LastFit.of(likelihood, points, fit.residual)
-        self._fitted = fitted_now if resting is None else fitted_now.after(self._fitted)
-        return replace(sky, points=points), fit
+        return points
 
     def _sound(self, likelihood: Likelihood, points: Points, sigma: float) -> Points:
         """Those that obey the constraints and are still detected, from the brightest down."""
