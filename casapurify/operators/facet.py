@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache, lru_cache
-from itertools import groupby
+from itertools import chain, groupby
 
 import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import LIGHT_SPEED, Grid
+from casapurify.core.grid import LIGHT_SPEED, Grid, Window
 from casapurify.core.record import record
 from casapurify.core.scratch import scratch
 from casapurify.core.threads import map_threads
@@ -27,7 +27,8 @@ _SORTED_TOGETHER = 200_000
 # The rows that are transformed together have about this many cells, and stay in the cache.
 _STRIP = 1 << 17
 
-_Work = Callable[[int, list[int], int, Array], None]
+_Run = tuple[int, int, list[int]]
+"""A thread, a plane, and the orders of the terms of that plane that it takes."""
 
 
 @record
@@ -58,7 +59,7 @@ class Facet:
     With z = 2πwΔ the rest is exp(izt) = Σ_k ε_k·iᵏ·J_k(z)·T_k(t), so each term is the transform of a real image, read
     through a Kaiser–Bessel kernel (Beatty et al. 2005) by the samples whose z is large enough to need it.
 
-    It lives in its thread's scratch, and so lasts only until that thread makes another.
+    It lives in its thread's scratch, and so lasts only until that thread makes another. Use it once.
     """
 
     def __init__(
@@ -70,16 +71,18 @@ class Facet:
         w_terms: bool,
         nthreads: int,
     ) -> None:
-        self._padding, self._nthreads = padding_for(accuracy), nthreads
+        self._padding = padding_for(accuracy)
+        self._useful_threads = nthreads if len(baselines) + grid.size > _THREADED else 1
         self._height, self._width = (
             max(2 * fft.good_size(int(np.ceil(self._padding * size / 2)), True), _SMALLEST_GRID) for size in grid.shape
         )
-        self._gains = _gains(grid.ny, self._height, self._padding), _gains(grid.nx, self._width, self._padding)
+        self._across = _axis(grid.east[0], centre[0], self._width, self._padding)
+        self._down = _axis(grid.north[:, 0], centre[1], self._height, self._padding).T.copy()
         plane = tangent_plane(grid, centre) if w_terms else np.zeros(4)
         self._terms = series(2 * np.pi * baselines.longest[2] * plane[3], accuracy)
-        self._bulges = scratch("bulges", grid.shape if len(self._terms) > 1 else (1, 1), np.float32)
+        self._centre = np.zeros(2, np.float32)
         if len(self._terms) > 1:
-            loops.bulge(grid.east[0] + centre[0], grid.north[:, 0] + centre[1], plane, self._bulges)
+            self._centre[:] = (depth := np.sqrt(1 - centre[0] ** 2 - centre[1] ** 2)), 0.5 / depth / plane[3]
         mapping = np.array([
             [grid.dx, 0, plane[1] * grid.dx], [0, -grid.dy, -plane[2] * grid.dy],
             [0, 0, 2 * np.pi * plane[3] * _STEPS], [*centre, plane[0] + plane[1:3] @ centre],
@@ -88,12 +91,12 @@ class Facet:
         self._pitch = int(min(np.abs(mapping[0]) @ baselines.longest, 0.5) * self._width + 1e-6) + WIDTH + 1
         self._samples = scratch("samples", (len(baselines),), loops.SAMPLE)
         self._turns = scratch("turns", (len(baselines),), np.complex64)
-        tiles, angles = scratch("values", (len(baselines),), np.complex64).view(np.float32).reshape(2, -1)
         self._shape, parts = grid.shape, max(min(nthreads, len(baselines) // _SORTED_TOGETHER), 1)
 
         def place(part: int) -> None:
             rows = slice(*(len(baselines.uvw) * own // parts for own in (part, part + 1)))
             own = slice(rows.start * len(baselines.per_metre), rows.stop * len(baselines.per_metre))
+            tiles, angles = self._turns[own].view(np.float32).reshape(2, -1)
             sizes = self._height, self._width, self._pitch
             loops.place(
                 baselines.uvw[rows],
@@ -103,8 +106,8 @@ class Facet:
                 own.start,
                 self._samples[own],
                 self._turns[own],
-                tiles[own].view(np.uint32),
-                angles[own],
+                tiles.view(np.uint32),
+                angles,
             )
 
         map_threads(place, range(parts))
@@ -113,25 +116,32 @@ class Facet:
         """(plane, y, x) in Jy/pixel, added to (plane, sample) in Jy."""
         image, middle = np.ascontiguousarray(image, np.float32), self._shape[0] // 2
 
-        def predict(plane: int, orders: list[int], inner: int, total: Array) -> None:
-            cells = self._cells()
+        def predict(number: int, inner: int) -> Array:
+            (_, plane, orders), cells, total = runs[number], self._cells(), np.zeros(len(self._samples), np.complex64)
             for order in orders:
                 for strip, rows, spectra in self._strips(inner):
-                    loops.spread(image[plane, strip], *self._screen(strip, order, 1), rows)
+                    loops.spread(image[plane, strip], self._across, self._down[strip], self._centre, order, rows)
                     fft.r2c(rows, axes=(1,), out=spectra, nthreads=inner)
                     loops.unfold(spectra, strip.start - middle, cells)
                 cells[self._shape[0] - middle : self._height - middle] = 0
                 fft.c2c(cells[:-WIDTH], axes=(0,), out=cells[:-WIDTH], nthreads=inner)
                 cells[-WIDTH:] = cells[:WIDTH]
                 loops.degrid(self._samples, *self._terms[order], _taps(self._padding), cells, total)
+            return total
 
-        for plane, total in self._shared(predict, image, "values", self._samples.shape, np.complex64):
+        for plane, total in self._summed(predict, runs := self._runs(image)).items():
             loops.add_values(self._samples, self._turns, total, values[plane])
 
-    def add_adjoint(self, values: Array, image: Array) -> None:
-        def correlate(plane: int, orders: list[int], inner: int, total: Array) -> None:
-            cells, own = self._cells(), scratch("values", self._samples.shape, np.complex64)
+    def add_adjoint(self, values: Array, image: Array, window: Window) -> None:
+        """To the facet's `window` of a contiguous image."""
+
+        def correlate(number: int, inner: int) -> Array | None:
+            (_, plane, orders), cells = runs[number], self._cells()
+            own = self._turns if len(runs) == 1 else scratch("values", self._samples.shape, np.complex64)
             loops.take_values(self._samples, self._turns, values[plane], own)
+            # Only one thread may add to a plane.
+            total = None if orders[0] == 0 else np.zeros(self._shape, np.float32)
+            target, left = (image[plane, window[0]], int(window[1].start)) if total is None else (total, 0)
             for order in orders:
                 cells[:] = 0
                 loops.grid(self._samples, *self._terms[order], _taps(self._padding), cells, own)
@@ -143,35 +153,33 @@ class Facet:
                         spectra, axes=(1,), lastsize=self._width, forward=False, out=rows, nthreads=inner,
                         allow_overwriting_input=True,
                     )  # fmt: skip
-                    loops.collect(total[strip], *self._screen(strip, order, 0.5), rows)
+                    loops.collect(target[strip], left, self._across, self._down[strip], self._centre, order, rows)
+            return total
 
-        for plane, total in self._shared(correlate, values, "pixels", self._shape, np.float32):
-            image[plane] += total
+        for plane, total in self._summed(correlate, runs := self._runs(values)).items():
+            image[plane, *window] += total
 
-    def _shared(
-        self, work: _Work, planes: Array, name: str, shape: tuple[int, ...], kind: type
-    ) -> list[tuple[int, Array]]:
-        """The sum of the terms of each plane that is not zero, in the scratch of that name. Threads share the terms."""
+    def _runs(self, planes: Array) -> list[_Run]:
+        """Threads share the terms of the planes that are not zero."""
         jobs = [(n, order) for n, plane in enumerate(planes) if plane.any() for order in range(len(self._terms))]
-        nthreads = self._nthreads if len(self._samples) + self._shape[0] * self._shape[1] > _THREADED else 1
-        threads = max(min(nthreads, len(jobs)), 1)
-        runs = [
+        threads = min(self._useful_threads, len(jobs))
+        return [
             (thread, plane, [order for _, order in own])
             for thread in range(threads)
             for plane, own in groupby(jobs[thread::threads], key=lambda job: job[0])
         ]
-        totals, sums = scratch(name, (len(runs), *shape), kind), dict[int, Array]()
 
-        def run(thread: int) -> None:
-            for (own, plane, orders), total in zip(runs, totals, strict=True):
-                if own == thread:
-                    total[:] = 0
-                    work(plane, orders, nthreads // threads, total)
+    def _summed(self, work: Callable[[int, int], Array | None], runs: list[_Run]) -> dict[int, Array]:
+        """By plane. `work` takes the number of a run, and the threads that it may use."""
+        threads, sums = runs[-1][0] + 1 if runs else 1, dict[int, Array]()
 
-        map_threads(run, range(threads))
-        for (_, plane, _), total in zip(runs, totals, strict=True):
-            sums[plane] = np.add(total, sums[plane], out=total) if plane in sums else total
-        return list(sums.items())
+        def run(thread: int) -> list[Array | None]:
+            return [work(n, self._useful_threads // threads) for n, own in enumerate(runs) if own[0] == thread]
+
+        for (_, plane, _), total in zip(runs, chain(*map_threads(run, range(threads))), strict=True):
+            if total is not None:
+                sums[plane] = np.add(total, sums[plane], out=total) if plane in sums else total
+        return sums
 
     def _cells(self) -> Array:
         return scratch("columns", (self._height + WIDTH, self._pitch), np.complex64)
@@ -186,9 +194,6 @@ class Facet:
                 scratch("rows", (height, self._width), np.float32),
                 scratch("spectra", (height, self._width // 2 + 1), np.complex64),
             )
-
-    def _screen(self, strip: slice, order: int, scale: float) -> tuple[Array, int, Array, Array]:
-        return self._bulges[strip] if order else self._bulges, order, self._gains[0][strip] * scale, self._gains[1]
 
 
 def padding_for(accuracy: float) -> float:
@@ -237,6 +242,11 @@ def _taps(padding: float) -> Array:
     distances = (np.arange(WIDTH) - (WIDTH - 1) / 2 - places[:, None] / 2) * 2 / WIDTH
     values = np.i0(shape * np.sqrt(1 - distances**2)) / np.i0(shape)
     return np.array(np.polyfit(places, values, DEGREE), np.float32, order="C")
+
+
+def _axis(offsets: Array, centre: float, padded: int, padding: float) -> Array:
+    """(3, pixel): what a term's screen is made from."""
+    return np.array([_gains(len(offsets), padded, padding), offsets**2, offsets * (2 * centre + offsets)], np.float32)
 
 
 @lru_cache(64)

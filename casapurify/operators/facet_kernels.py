@@ -15,6 +15,7 @@ SAMPLE = np.dtype([("first", "i4"), ("index", "i4"), ("along", "f4"), ("down", "
 MARGIN = WIDTH // 2
 # Samples are sorted into tiles of 2⁵ × 2⁵ cells, which stay in the first-level cache.
 _TILE = 5
+_BLOCK = 1024
 
 
 @kernel
@@ -43,7 +44,8 @@ def place(
 ) -> None:  # fmt: skip
     """`mapping` (4, 3) takes uvw in wavelengths to cycles per pixel along and down, to z and to turns of phase.
 
-    The samples are numbered from `first`. `tiles` and `angles` are room for a number each.
+    The samples are numbered from `first`. `tiles` and `angles` are room for a number each; they may be the two
+    halves of the `turns`, in that order.
     """
     across, channels = (pitch >> _TILE) + 1, len(per_metre)
     starts = np.zeros(((height >> _TILE) + 1) * across + 1, np.uint32)
@@ -67,13 +69,19 @@ def place(
                 own.depth, angles[at] = sign * mapping[2, 2] * w * scale, sign * (turn - np.rint(turn))
         for tile in range(1, len(starts) * (not filling)):
             starts[tile] += starts[tile - 1]
-    for n in range(len(samples)):
-        turns[n] = complex(*half_turn(np.float32(np.pi) * angles[n]))
+    # A turn overwrites only angles that have been copied.
+    copied = np.empty(_BLOCK, np.float32)
+    for start in range(0, len(turns), _BLOCK):
+        block, later = turns[start : start + _BLOCK], angles[start:]
+        for n in range(len(block)):
+            copied[n] = later[n]
+        for n in range(len(block)):
+            block[n] = complex(*half_turn(np.float32(np.pi) * copied[n]))
 
 
 @kernel
 def take_values(samples: Array, turns: Array, values: Array, out: Array) -> None:
-    """In the samples' order, as the facet's centre sees them."""
+    """In the samples' order, as the facet's centre sees them. `out` may be the `turns`."""
     for n in range(len(samples)):
         index = samples[n].index
         value = values[uintp(index ^ (index >> 31))]
@@ -122,22 +130,21 @@ def grid(samples: Array, table: Array, odd: bool, least: float, taps: Array, cel
 
 
 @kernel
-def bulge(east: Array, north: Array, plane: Array, out: Array) -> None:
-    """(n − 1 − the `plane`'s constant and its slopes times l and m) / its last entry."""
-    for y in range(len(north)):
-        level = plane[0] + plane[2] * north[y]
-        for x in range(len(east)):
-            squared = east[x] ** 2 + north[y] ** 2
-            out[y, x] = (-squared / (1 + np.sqrt(1 - squared)) - level - plane[1] * east[x]) / plane[3]
+def _screen(across: Array, down: Array, centre: Array, order: int, lines: Array) -> None:
+    """lines[0] = gains·T_order(t) along one row, with t as in `Facet`. The other two lines are room to work in.
 
-
-@kernel
-def _screen(bulges: Array, y: int, order: int, scale: float, gains: Array, now: Array, before: Array) -> None:
-    """now = scale·gains·T_order(bulges[y])."""
+    `across` (3, x) and `down` (3) hold a pixel's gain, δ² and 2cδ + δ², for its offset δ from the centre's cosine c.
+    `centre` holds n₀ there and 1/(2n₀Δ). The sphere lies |δ|²/2n₀ below its tangent, which loses no precision.
+    """
+    now, before, own = lines[0], lines[1], lines[2]
+    gains, squares, rises, gain, square, rise = across[0], across[1], across[2], down[0], down[1], down[2]
+    depth, scale = centre[0], centre[1]
     for x in range(len(now)):
-        now[x] = scale * gains[x]
+        now[x] = gain * gains[x]
     if order:
-        own = bulges[y]
+        for x in range(len(now)):
+            fall = (rises[x] + rise) / (depth + np.sqrt(depth * depth - rises[x] - rise))
+            own[x] = np.float32(1) - scale * (squares[x] + square + fall * fall)
         for x in range(len(now)):
             before[x], now[x] = now[x], now[x] * own[x]
         for _ in range(order - 1):
@@ -146,13 +153,13 @@ def _screen(bulges: Array, y: int, order: int, scale: float, gains: Array, now: 
 
 
 @kernel
-def spread(image: Array, bulges: Array, order: int, down: Array, along: Array, rows: Array) -> None:
+def spread(image: Array, across: Array, down: Array, centre: Array, order: int, rows: Array) -> None:
     """The image under a term's screen, padded, with its middle column first."""
     (ny, nx), width = image.shape, rows.shape[1]
-    now, before, half = np.empty(nx, np.float32), np.empty(nx, np.float32), nx // 2
+    lines, half = np.empty((3, nx), np.float32), nx // 2
     for y in range(ny):
-        _screen(bulges, y, order, down[y], along, now, before)
-        line, row = image[y], rows[y]
+        _screen(across, down[y], centre, order, lines)
+        line, row, now = image[y], rows[y], lines[0]
         for x in range(uintp(nx - half)):
             row[x] = line[uintp(half) + x] * now[uintp(half) + x]
         row[nx - half : width - half] = 0
@@ -161,17 +168,17 @@ def spread(image: Array, bulges: Array, order: int, down: Array, along: Array, r
 
 
 @kernel
-def collect(image: Array, bulges: Array, order: int, down: Array, along: Array, rows: Array) -> None:
-    """The adjoint of `spread`, added to the image."""
-    (ny, nx), width = image.shape, rows.shape[1]
-    now, before, half = np.empty(nx, np.float32), np.empty(nx, np.float32), nx // 2
-    for y in range(ny):
-        _screen(bulges, y, order, down[y], along, now, before)
-        line, row = image[y], rows[y]
+def collect(image: Array, left: int, across: Array, down: Array, centre: Array, order: int, rows: Array) -> None:
+    """Half the adjoint of `spread`, added to the image's columns from `left` on."""
+    nx, width = across.shape[1], rows.shape[1]
+    lines, half = np.empty((3, nx), np.float32), nx // 2
+    for y in range(len(image)):
+        _screen(across, down[y], centre, order, lines)
+        line, row, now = image[y, left:], rows[y], lines[0]
         for x in range(uintp(nx - half)):
-            line[uintp(half) + x] += row[x] * now[uintp(half) + x]
+            line[uintp(half) + x] += np.float32(0.5) * row[x] * now[uintp(half) + x]
         for x in range(uintp(half)):
-            line[x] += row[uintp(width - half) + x] * now[x]
+            line[x] += np.float32(0.5) * row[uintp(width - half) + x] * now[x]
 
 
 @kernel

@@ -116,7 +116,7 @@ class Facets:
         def correlate(own: list[Window], nthreads: int) -> None:
             for window in own:
                 facet = Facet(*self._placed(window), self.baselines, self.accuracy, self.w_terms, nthreads)
-                facet.add_adjoint(values, image[:, *window])
+                facet.add_adjoint(values, image, window)
 
         map_threads(
             lambda batch: correlate(*batch), self._batches(list(self.windows[self.copies.rank :: self.copies.size]))
