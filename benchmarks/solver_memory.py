@@ -1,7 +1,8 @@
 """The command line, which also writes down the solver's memory: python solver_memory.py FOLDER task …
 
 That is how far the process's resident memory rises, from when the data are read until the model is found: images,
-islands, points and passes over the data. Each rank writes its figure in MB to FOLDER/<rank>.txt. It needs Linux.
+islands, points and passes over the data. Each rank writes that in MB to FOLDER/<rank>.txt, and then the part of it that
+is the libraries' code, of which a machine has one copy for all its ranks. It needs Linux.
 """
 
 import re
@@ -23,8 +24,8 @@ def megabytes(name):
 def measured(*arguments):
     # What reading has freed would else be taken again unseen.
     return_freed_memory()
-    before, result = megabytes("VmRSS"), solve(*arguments)
-    record.write_text(f"{megabytes('VmHWM') - before:.0f}")
+    before, code, result = megabytes("VmRSS"), megabytes("RssFile"), solve(*arguments)
+    record.write_text(f"{megabytes('VmHWM') - before:.0f} {megabytes('RssFile') - code:.0f}")
     return result
 
 

@@ -65,10 +65,11 @@ def scale(report):
 
 
 def solver_megabytes(vis, launcher, parameters):
-    """Of the rank that holds the most. It leaves its images as `ours` does."""
+    """Of the rank that holds the most, without and with the libraries' code. It leaves its images as `ours` does."""
     with tempfile.TemporaryDirectory() as folder:
         ours("tpurify", vis, launcher, (Path(__file__).with_name("solver_memory.py"), folder), **parameters)
-        return max(int(path.read_text()) for path in Path(folder).glob("*.txt"))
+        rise, code = max(tuple(map(int, path.read_text().split())) for path in Path(folder).glob("*.txt"))
+        return rise - code, rise
 
 
 def in_turn(jobs, count):
@@ -85,7 +86,7 @@ def ranks(report):
     warm_cache()
     launchers, runs = {"one thread": (), "two ranks of one thread": MPIRUN}, {}
     errors = "Off source", "On source", "Differs by (σ)"
-    report.table("survey", "Seed", "Run", *errors, "Seconds", "Gain", "MB", "The solver's MB")
+    report.table("survey", "Seed", "Run", *errors, "Seconds", "Gain", "MB", "The solver's MB", "With code")
     # Skies differ in how evenly their work divides, and a shared machine moves the ratio of one pair by a fifth.
     for seed in range(3):
         vis = scene_file("survey", scene := realistic.draw("survey", seed), seed)
@@ -93,14 +94,16 @@ def ranks(report):
         own = in_turn({name: partial(ours, "tpurify", vis, how, **parameters) for name, how in launchers.items()}, 7)
         images = []
         for name, run in own.items():
-            solver = solver_megabytes(vis, launchers[name], parameters)
+            # The gaps in a rank's heap depend on what it was lent.
+            solver = np.transpose([solver_megabytes(vis, launchers[name], parameters) for _ in range(3)])
             images.append(pixels(OUT / "ours.image.fits"))
             # A score takes four times as long as an image.
             score = {} if seed else realistic.score_outputs(scene, OUT / "ours")
             report.row(
                 seed, name, score.get("off_source_rms", ""), score.get("on_source_rms", ""),
                 f"{np.abs(images[-1] - images[0]).max() / scene.noise:.3f}", run["walls"],
-                f"{own['one thread']['wall'] / run['wall']:.2f}", f"{run['megabytes']:.0f}", solver,
+                f"{own['one thread']['wall'] / run['wall']:.2f}", f"{run['megabytes']:.0f}",
+                *(", ".join(map(str, sizes)) for sizes in solver),
             )  # fmt: skip
             runs[f"{seed}, {name}"] = run
     stages(report, runs)
@@ -139,6 +142,19 @@ def larger_survey(report):
     stages(report, runs)
 
 
+def more_ranks(report):
+    """Their memory can be measured on few cores, though their time cannot."""
+    warm_cache()
+    vis, first = scene_file("four-surveys", scene := four_surveys()), None
+    report.table("survey's density over 4096²", "Ranks", "Converged", "Differs by (σ, rms)", "MB of the largest rank")
+    for count in (1, 2, 4, 8):
+        crowded = f"--oversubscribe --bind-to none --mca mpi_yield_when_idle 1 -n {count}".split()
+        run = ours("tpurify", vis, (*MPIRUN[:2], *crowded), imsize=scene.size, cell=f"{scene.cell}arcsec", nthreads=1)
+        image = pixels(OUT / "ours.image.fits")
+        first = image if first is None else first
+        report.row(count, run["converged"], f"{np.std(image - first) / scene.noise:.3f}", f"{run['megabytes']:.0f}")
+
+
 def largest(report):
     # Without reweighting there are no islands, and every array is in use from the first round.
     data = reference("cyga")
@@ -169,4 +185,4 @@ def wide_field(report):
 
 
 if __name__ == "__main__":
-    run_sections("speed", scale, ranks, larger_survey, wide_field, largest)
+    run_sections("speed", scale, ranks, larger_survey, more_ranks, wide_field, largest)

@@ -13,7 +13,7 @@ from casacore import images, tables
 from test_calibration import leaky
 from test_islands import BLOBS, FIELD, blob, islands_from, islands_of, measured
 from test_spectra import spectrum, wide
-from truth import GRID, assert_sources_found, observe, pixels, snapshot, write_ms
+from truth import GRID, assert_sources_found, listed, observe, pixels, snapshot, write_ms
 
 import casapurify
 from casapurify.data.image_reader import read_image
@@ -148,6 +148,41 @@ for task, vis, options in {calls}:
         four = json.loads(Path(f"{task}.summary.json").read_text())
         assert four["converged"] and islands_of(four) and four["points_outside"] == (task == "tpurify")
         assert np.nanmax(np.abs(pixels(four, "image") - pixels(one, "image"))) < one["noise"]["I"]
+        for kind in ("alpha", "rm") if task == "tpolsara" else ():
+            errors = np.abs(pixels(four, kind) - pixels(one, kind)) / pixels(one, f"{kind}.error")
+            assert np.isfinite(errors).sum() > 0.9 * np.isfinite(pixels(one, kind)).sum() and np.nanmax(errors) < 1
+
+
+def test_no_rank_has_a_whole_model_or_residual_and_every_output_is_one_processs(monkeypatch):
+    """Three tiles, whose edges cut a blob and a point, under weights, a beam that blanks one of them, and a mask."""
+    sky = {**BLOBS, **blob(0, 40, 2, 0.2, (0.2, 0.1, 0)), (63.6, 20.2): (0.1, 0, 0.03, 0)}
+    shutil.copytree(measured(sky), "b.ms")
+    options = {**FIELD, "weighting": "briggs", "pbcor": True, "pb": "airy:40m", "savemodel": "modelcolumn", "niter": 36}
+    options.update(mask="box[[5pix, 5pix], [180pix, 185pix]]", errormaps=2, nthreads=1)
+    script = f"""
+import dataclasses, casapurify, casapurify.imaging.islands as islands, casapurify.run.pipeline as pipeline
+pipeline._is_image_heavy = lambda job, dataset: True
+islands.ISLANDS = dataclasses.replace(islands.ISLANDS, smallest_field=0, largest_share=0.7)
+casapurify.imaging.sweeps._FEWEST_LANES = 3
+del casapurify.core.tile.Tile.whole
+casapurify.tpolsara("b.ms", "three", parallel=True, **{options})
+"""
+    assert (done := launched("-c", script, ranks=3)).returncode == 0, done.stderr
+    islands_from(monkeypatch, 0)
+    monkeypatch.setattr("casapurify.imaging.sweeps._FEWEST_LANES", 3)
+    one, three = casapurify.tpolsara("a.ms", "one", **options), json.loads(Path("three.summary.json").read_text())
+    assert list(three["outputs"]) == list(one["outputs"]) and islands_of(three) >= 2
+    tolerance = 0.05 * one["noise"]["I"]
+    for kind in ("image", "model", "residual", "psf", "pb", "mask", "image.pbcor", "image.error", "poli"):
+        np.testing.assert_allclose(pixels(three, kind), pixels(one, kind), atol=tolerance, rtol=1e-4, err_msg=kind)
+    for name in ("flux", "peak", "residual_rms", "noise"):
+        assert three[name] == pytest.approx(one[name], rel=1e-3, abs=tolerance)
+    assert three["beam"]["major"] == pytest.approx(one["beam"]["major"])
+    np.testing.assert_allclose(listed(three)["E_I"], listed(one)["E_I"], rtol=0.01)
+    ours, theirs = (read_image(Path(f"{name}.model")) for name in ("three", "one"))
+    np.testing.assert_allclose(*(own.points.split(own.data[0], 0)[0] for own in (ours, theirs)), atol=tolerance)
+    with tables.table("a.ms", ack=False) as a, tables.table("b.ms", ack=False) as b:
+        np.testing.assert_allclose(b.getcol("MODEL_DATA"), a.getcol("MODEL_DATA"), atol=1e-3)
 
 
 def test_one_thread_two_threads_and_two_ranks_find_the_same_image(monkeypatch):
@@ -177,7 +212,9 @@ from casapurify.core.packed_image import PackedImage
 from casapurify.core.lending import map_with_partner
 from casapurify.core.ranks import world
 from casapurify.core.tile import Tile
+from casapurify.core.grid import Grid
 from casapurify.operators.low_waves import LowWaves
+from casapurify.sky.canvas import Beam, Canvas, Points, Sky
 ranks = world()
 for seed in range(20):
     random = np.random.default_rng(seed)
@@ -192,6 +229,16 @@ for seed in range(20):
         image[:, *window] += (piece := random.random(image[:, *window].shape))
         tile.paste(own, [(window, piece)], add=True)
     assert np.array_equal(tile.whole(own), image)
+    assert np.array_equal(tile.whole_on(own, seed % 3), image if ranks.rank == seed % 3 else image[:, :0, :0])
+    assert tile.extremes(own[0]) == (image[0].min(), image[0].max())
+    assert np.isclose(tile.deviation(own[0]), image[0].std())
+    grid, beam = Grid(*tile.field, 1e-5, 2e-5), Beam(*random.uniform(1e-5, 2e-4, 2).cumsum()[::-1], seed)
+    places, sizes = grid.places_of(random.uniform(-0.1, 1.1, (30, 2)) * tile.field), random.uniform(-1, 1, (30, 1))
+    points = Points(random.random((2, 30)), places, sizes.clip(0) * [4e-9, 1e-9, 1e-9], np.zeros((30, 2)))
+    canvas, support = Canvas(grid, tile), image[0] > 0.2
+    drawn = canvas.restored(Sky(own, points), beam), canvas.points(points, support)
+    wholes = Sky(image, points).under(beam, grid), points.on_pixels(grid, support)
+    assert all(np.allclose(part, tile.cut(whole), atol=1e-5) for part, whole in zip(drawn, wholes))
     packed = np.vstack(list(PackedImage.gathered(own * (own > 0.5), tile).strips())).reshape(image.shape)
     assert np.array_equal(packed, image * (image > 0.5) * ranks.is_root)
     margins = random.integers(0, 300, 2)

@@ -44,23 +44,23 @@ class Weigher:
         for _, chunk, factor in likelihood.plain.pieces():
             weights = factor * chunk.weights.mean(axis=0, dtype=float).ravel()
             for sign in (1, -1):
-                density += np.bincount(self._cells(chunk, sign).ravel(), weights, len(density))
-        density = likelihood.ranks.total(density)
-        filled = density > 0
+                np.add.at(density, self._cells(chunk, sign).ravel(), weights)
+        # Most of a finely sampled image's cells are empty, and take no memory while nothing is written to them.
+        filled = np.flatnonzero(density := likelihood.ranks.total(density))
         if reach := weighting.npixels or 3 * (weighting.scheme == "superuniform"):
             from scipy.ndimage import uniform_filter
 
             side = 2 * reach + 1
-            density = (
-                uniform_filter(density.reshape(likelihood.grid.shape), side, mode="wrap").ravel() * side**2 * filled
-            )
+            density = uniform_filter(density.reshape(likelihood.grid.shape), side, mode="wrap").ravel() * side**2
+        density = density[filled]
         if weighting.scheme in ("uniform", "superuniform"):
-            factors = 1 / np.where(filled, density, np.inf)
+            factors = 1 / density
         elif weighting.scheme == "briggsabs":
             factors = 1 / (density * likelihood.statistics.weight * weighting.robust**2 + 2 * weighting.noise**2)
         else:
             factors = 1 / (1 + density * (5 * 10**-weighting.robust) ** 2 * density.sum() / (density @ density))
-        self._factors = (factors / factors[filled].max()).astype(np.float32)
+        self._factors = np.zeros(likelihood.grid.size, np.float32)
+        self._factors[filled] = factors / factors.max()
 
     def chunks(self, power: int = 1) -> Iterator[Products]:
         """The data with each natural weight multiplied by its imaging factor to this power."""
