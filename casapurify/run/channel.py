@@ -74,9 +74,6 @@ class ChannelImager:
             grid, chunks, statistics, context.watch, context.ranks, job.nthreads, *known, in_memory=store.in_memory,
             beams=beams,
         )  # fmt: skip
-        # Calibration works on whole images.
-        likelihood = likelihood if job.calibration.wanted else on_tiles(likelihood)[0]
-        self._canvas = Canvas(grid, likelihood.tile)
         self._pb, mask = choice.pattern(beams) if beams else None, None
         support = grid.east**2 < 1 - grid.north**2
         if self._pb is not None:
@@ -93,6 +90,9 @@ class ChannelImager:
         if not support.any() and not (job.channels and mask is not None and not mask.any()):
             raise ParameterError("The mask and pblimit leave no pixel to image. Check the mask's coordinates.")
         self._support = None if support.all() else support
+        # Calibration works on whole images.
+        likelihood = likelihood if job.calibration.wanted else on_tiles(likelihood)[0]
+        self._canvas = Canvas(grid, likelihood.tile)
         self._solver = GroupSolver(
             store, likelihood, job.method, mask, self._support, job.calibration, job.downweight, context.spectral, extra
         )

@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Callable
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -96,18 +97,13 @@ def _write(result: Result, images: Images, outputs: OutputSet) -> list[str]:
         extras.append(SPECTRA)
         del skies, model
     folder, kinds = ranks.agree((outputs.staged("").absolute(), kinds))
-    writers, pages = Writers(ranks, images, folder, result.job.nthreads), []
+    writers = Writers(ranks, images, folder, result.job.nthreads)
     writers.write_tiles([kind for kind in kinds if images.is_in_tiles(kind)])
-    shown = images.picture()
+    shown, meanwhile = images.picture(), lambda: None
     if ranks.is_root:
         writers.attempt(lambda: extras.extend(_write_extras(result.job, result, images, outputs)))
-        pages.append(draw_picture(*shown))
-
-    def save_pages() -> None:
-        for page in pages:
-            save_picture(page, outputs.staged("png"))
-
-    writers.write_whole([kind for kind in kinds if not images.is_in_tiles(kind)], save_pages)
+        meanwhile = partial(save_picture, draw_picture(*shown), outputs.staged("png"))
+    writers.write_whole([kind for kind in kinds if not images.is_in_tiles(kind)], meanwhile)
     writers.finish()
     return [*extras, *(kind + ending for kind in kinds for ending in ("", ".fits"))]
 

@@ -12,6 +12,8 @@ from casapurify.run.publish import Images
 
 # More would wait for the same disk, and each holds a whole image.
 _MOST_WRITERS = 4
+# Whole models may differ from rank to rank by rounding, and the other files must match the root's.
+_ALIKE = ("residual", "psf", "pb", "mask")
 
 
 class Writers:
@@ -48,9 +50,11 @@ class Writers:
         """Of images that every rank has. The root is left room for about one more image's work."""
         if (rank := self._ranks.rank) not in self._numbers:
             return
-        cubes = self._images.cubes
-        loads = [cubes["pb"].size * (number == 0) for number in self._numbers]
-        batches = shared_out(kinds, lambda kind: cubes[kind].size, loads)
+        cubes, roots = self._images.cubes, [kind for kind in kinds if kind not in _ALIKE]
+        load = sum(cubes[kind].size for kind in ("pb", *roots))
+        loads = [load * (number == 0) for number in self._numbers]
+        batches = shared_out([kind for kind in kinds if kind in _ALIKE], lambda kind: cubes[kind].size, loads)
+        batches[0] += roots
         own = {kind: self._images.finished(kind, rank) for kind in batches[self._numbers.index(rank)]}
         self.attempt(partial(write_images, self._folder, own, self._nthreads, meanwhile))
 
