@@ -47,11 +47,11 @@ class Writers:
             del cubes, own
 
     def write_whole(self, kinds: Sequence[str], meanwhile: Callable[[], None]) -> None:
-        """Of images that every rank has. The root is left room for about one more image's work."""
+        """Of images that every rank has. The root is left room for the picture and the tables."""
         if (rank := self._ranks.rank) not in self._numbers:
             return
         cubes, roots = self._images.cubes, [kind for kind in kinds if kind not in _ALIKE]
-        load = sum(cubes[kind].size for kind in ("pb", *roots))
+        load = sum(cubes[kind].size for kind in roots) + cubes["pb"].size / 2
         loads = [load * (number == 0) for number in self._numbers]
         batches = shared_out([kind for kind in kinds if kind in _ALIKE], lambda kind: cubes[kind].size, loads)
         batches[0] += roots
