@@ -145,6 +145,10 @@ class Tile:
         below, above = self.highest(own).tolist()
         return -below, above
 
+    def largest(self, plane: Array) -> float:
+        """The field's greatest absolute value."""
+        return max(map(abs, self.extremes(plane)))
+
     def deviation(self, plane: Array) -> float:
         """The field's standard deviation, in double precision and with no copy."""
         sums = self.sum([np.einsum("yx,yx", plane, plane, dtype=float), plane.sum(dtype=float)])

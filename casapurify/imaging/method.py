@@ -85,7 +85,7 @@ class Solution:
     def excess(self, tile: Tile) -> tuple[float, float]:
         """The residual's rms and peak, over the noise that the scatter of the visibilities implies."""
         residual, sigma = self.fit.residual[0], self.variance**0.5
-        return tile.deviation(residual) / sigma, max(map(abs, tile.extremes(residual))) / sigma
+        return tile.deviation(residual) / sigma, tile.largest(residual) / sigma
 
     @property
     def iterated(self) -> bool:

@@ -7,7 +7,6 @@ from math import factorial
 
 import numpy as np
 
-from casapurify.core.arrays import Array
 from casapurify.core.record import record
 from casapurify.errors import ParameterError
 from casapurify.imaging.major_cycle import State, Step
@@ -99,8 +98,8 @@ class SpectralTerms(Step):
         rest = state.likelihood.less_pixels(state.sky.pixels).under(sky.spectra).less(sky.points)
         residual = replace(rest, rough=True).fit(0 * sky.pixels).residual
         first, last = residual[0], residual[terms * len(band.stokes)]
-        least = max(_SEEN * robust_deviation(last, state.tile), _SEEN * sigma / shows, 1.5 * _largest(state, first))
-        return state.likelihood.ranks.agree(bool(_largest(state, last) > least))
+        least = max(_SEEN * robust_deviation(last, state.tile), _SEEN * sigma / shows, 1.5 * state.tile.largest(first))
+        return state.likelihood.ranks.agree(bool(state.tile.largest(last) > least))
 
     def _rotates(self, state: State) -> bool:
         if self._looked or not state.task.renewal:
@@ -137,9 +136,5 @@ def _noise(state: State) -> float:
 
 def _peak(state: State) -> float:
     """Of the dirty image, or near enough."""
-    sky = state.sky
-    return max(_largest(state, state.fit().residual[0]), sky.points.peak, 10 * _largest(state, sky.pixels[0]))
-
-
-def _largest(state: State, plane: Array) -> float:
-    return max(map(abs, state.tile.extremes(plane)))
+    sky, tile = state.sky, state.tile
+    return max(tile.largest(state.fit().residual[0]), sky.points.peak, 10 * tile.largest(sky.pixels[0]))

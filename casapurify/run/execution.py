@@ -91,7 +91,7 @@ def _write(result: Result, images: Images, outputs: OutputSet) -> list[str]:
         kinds = outputs.not_the_users(images.cubes)
         outputs.check_space(sum(cube.size for cube in images.cubes.values()), len(images.cubes))
     if any(sky.spectra for sky in images.first.skies.values()):
-        skies, model = images.true_skies_on_root(), images.finished("model", 0)
+        skies, model = images.true_skies_on_root(), images.whole_on("model", 0)
         if ranks.is_root:
             write_spectra(outputs.staged(SPECTRA), skies, model.data)
         extras.append(SPECTRA)

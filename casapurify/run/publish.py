@@ -42,11 +42,14 @@ class Images(PlainImages):
     def is_in_tiles(self, kind: str) -> bool:
         return self.cubes[kind].data.shape[-2:] != self.cubes[kind].grid.shape
 
-    def finished(self, kind: str, rank: int) -> Cube:
-        """As it is written. One that is in tiles is whole on that rank, and has no pixels on the others."""
+    def whole_on(self, kind: str, rank: int) -> Cube:
+        """One that is in tiles is then whole on that rank, and has no pixels on the others."""
         cube = self.cubes[kind]
-        if self.is_in_tiles(kind):
-            cube = replace(cube, data=self.tile.whole_on(cube.data[0], rank)[None])
+        return replace(cube, data=self.tile.whole_on(cube.data[0], rank)[None]) if self.is_in_tiles(kind) else cube
+
+    def finished(self, kind: str, rank: int) -> Cube:
+        """As that rank writes it."""
+        cube = self.whole_on(kind, rank)
         if kind in ("model", "model.tt0") and len(self.points):
             # The points are drawn on the model's pixels, and also kept exactly.
             cube = replace(cube, points=ModelPoints(self.points, self._beneath, checksum(cube.data)))
