@@ -8,6 +8,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
+from casapurify.core.ranks import Ranks
 from casapurify.core.record import record
 from casapurify.data.visibilities import Visibilities
 
@@ -102,6 +103,9 @@ class Products:
             self, uvw=self.uvw[rows], data=self.data[:, rows], weights=self.weights[:, rows], layout=(),
             origins=None if self.origins is None else self.origins[rows],
         )  # fmt: skip
+
+    def share_of(self, ranks: Ranks) -> "Products":
+        return self.between(ranks.rank / ranks.size, (ranks.rank + 1) / ranks.size)
 
     @classmethod
     def of_rows(cls, parts: Sequence["Products"]) -> "Products":

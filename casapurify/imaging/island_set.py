@@ -9,6 +9,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
 from casapurify.core.record import record
+from casapurify.core.scratch import release_scratch
 from casapurify.core.threads import evened_out, shared_out
 from casapurify.core.tile import Tile, within
 from casapurify.imaging.island import Island, Kept
@@ -70,6 +71,8 @@ class IslandSet:
             if island.window in fresh:
                 island.kept.psfs = [own.at(island.window, self._rank_of[island.lane]) for own in self._psfs]
         self._islands = islands
+        # The PSFs' gridder has arrays for all the samples on every rank, and the islands can use that memory.
+        release_scratch()
 
     def is_at_rest(self, windows: list[Window], tile: Tile, pixels: Array, fit: Fit, noise: float) -> bool:
         """Whether these are its windows, and each island has converged on what is still its problem."""

@@ -144,10 +144,7 @@ class Likelihood:
         copies = self.ranks.copies
 
         def chunks() -> Iterator[Products]:
-            shares = (
-                chunk.between(copies.rank / copies.size, (copies.rank + 1) / copies.size) for chunk in self.chunks()
-            )
-            return (own for own in shares if len(own.uvw))
+            return (own for chunk in self.chunks() if len((own := chunk.share_of(copies)).uvw))
 
         return replace(self, ranks=copies, chunks=chunks, divided=False) if copies.size > 1 else self
 
@@ -270,12 +267,14 @@ class Likelihood:
         if not self.points:
             return chunk.data
         with self.watch.stage("points"):
-            whole = self.whole_field
-            if len(self.points) < FEWEST_KEPT or not self.in_memory or self.spectra:
+            whole, copies = self.whole_field, self.ranks.copies
+            if len(self.points) < FEWEST_KEPT or not self.in_memory or self.spectra or len(chunk.uvw) < copies.size:
                 return chunk.data - whole.expected(chunk, self.points)
             setting = chunk.uvw, chunk.frequencies, chunk.response, whole.mueller, whole.stations, whole.beams
-            predict = partial(whole.expected, chunk)
-            return chunk.data - self.remainder.points.of(self.points, setting, whole.noise, self.ranks.copies, predict)
+            # Each rank keeps the sum for its own share of the rows.
+            predict = partial(replace(whole, ranks=ALONE, divided=False).expected, share := chunk.share_of(copies))
+            rest = share.data - self.remainder.points.of(self.points, setting, whole.noise, copies, predict)
+            return np.concatenate(copies.pooled(rest), axis=1) if copies.size > 1 else rest
 
     def plane(self, s: int) -> "Likelihood":
         """The data term of one Stokes parameter alone."""
@@ -357,11 +356,11 @@ class Likelihood:
                     self.data_less_points(chunk) if against_data else np.zeros_like(chunk.data),
                     None if model is None else operator.forward(model),
                     chunk.weights,
+                    factor,
                 )
                 if chunk.view != SINGLE_DISH:
-                    sums += terms[:2] * [factor, factor**2]
-                    worst = max(worst, factor * float(terms[2]))
-                misfit *= factor
+                    sums += terms[:2]
+                    worst = max(worst, float(terms[2]))
                 operator.add_adjoint(misfit, image)
             del operator, chunk, misfit
         with self.watch.stage("exchange"):

@@ -6,10 +6,14 @@ from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
 
 
-def weighted_misfit(data: Array, model: Array | None, weights: Array) -> tuple[Array, Array]:
-    """weights·(data − model), and of the terms weights·|data − model|²: their sum, that of squares, and the largest."""
-    misfit, sums = np.array(data, order="C") if model is None else np.subtract(data, model, order="C"), np.empty(3)
-    _weigh(misfit.reshape(-1), np.ascontiguousarray(weights).reshape(-1), sums)
+def weighted_misfit(data: Array, model: Array | None, weights: Array, factor: float = 1.0) -> tuple[Array, Array]:
+    """W·(data − model), and of the terms W·|data − model|²: their sum, that of their squares, and the largest.
+
+    W is `factor`·`weights`.
+    """
+    difference = np.ascontiguousarray(data) if model is None else np.subtract(data, model, order="C")
+    misfit, sums = np.empty_like(difference) if model is None else difference, np.empty(3)
+    _weigh(difference.reshape(-1), np.ravel(weights), float(factor), misfit.reshape(-1), sums)
     return misfit, sums
 
 
@@ -27,10 +31,10 @@ def _power(values: Array, weights: Array) -> float:
 
 
 @kernel
-def _weigh(misfit: Array, weights: Array, sums: Array) -> None:
+def _weigh(difference: Array, weights: Array, factor: float, misfit: Array, sums: Array) -> None:
     total = squares = largest = 0.0
     for n in range(len(misfit)):
-        real, imag, weight = misfit[n].real, misfit[n].imag, weights[n]
+        real, imag, weight = difference[n].real, difference[n].imag, factor * weights[n]
         term = weight * (np.float64(real) ** 2 + np.float64(imag) ** 2)
         total, squares, largest = total + term, squares + term * term, max(largest, term)
         misfit[n] = complex(real * weight, imag * weight)
