@@ -3,6 +3,7 @@
 Run it on an idle machine.
 """
 
+import sys
 import tempfile
 from dataclasses import replace
 from functools import partial
@@ -20,6 +21,7 @@ from harness import (
     reference,
     run_sections,
     scene_file,
+    timed,
     wsclean,
 )
 from scipy.ndimage import maximum_filter
@@ -72,6 +74,10 @@ def solver_megabytes(vis, launcher, parameters):
         return rise - code, rise
 
 
+def even_job(launcher):
+    return {"wall": timed([*launcher, sys.executable, Path(__file__).with_name("even_job.py")])[0]}
+
+
 def in_turn(jobs, count):
     """Each one's median run, with all its `walls`. A machine whose speed drifts is then as kind to each."""
     trials, medians = [{name: job() for name, job in jobs.items()} for _ in range(count)], {}
@@ -86,14 +92,16 @@ def ranks(report):
     warm_cache()
     launchers, runs = {"one thread": (), "two ranks of one thread": MPIRUN}, {}
     errors = "Off source", "On source", "Differs by (σ)"
-    report.table("survey", "Seed", "Run", *errors, "Seconds", "Gain", "MB", "The solver's MB", "With code")
+    times = "Seconds", "Gain", "An even job's gain"
+    report.table("survey", "Seed", "Run", *errors, *times, "MB", "The solver's MB", "With code")
     # Skies differ in how evenly their work divides, and a shared machine moves the ratio of one pair by a fifth.
     for seed in range(3):
         vis = scene_file("survey", scene := realistic.draw("survey", seed), seed)
         parameters = {"imsize": scene.size, "cell": f"{scene.cell}arcsec", "nthreads": 1}
-        own = in_turn({name: partial(ours, "tpurify", vis, how, **parameters) for name, how in launchers.items()}, 7)
-        images = []
-        for name, run in own.items():
+        jobs = {name: partial(ours, "tpurify", vis, how, **parameters) for name, how in launchers.items()}
+        own, images = in_turn(jobs | {("even", name): partial(even_job, how) for name, how in launchers.items()}, 7), []
+        for name in launchers:
+            run, even = own[name], own["even", name]
             # The gaps in a rank's heap depend on what it was lent.
             solver = np.transpose([solver_megabytes(vis, launchers[name], parameters) for _ in range(3)])
             images.append(pixels(OUT / "ours.image.fits"))
@@ -102,7 +110,8 @@ def ranks(report):
             report.row(
                 seed, name, score.get("off_source_rms", ""), score.get("on_source_rms", ""),
                 f"{np.abs(images[-1] - images[0]).max() / scene.noise:.3f}", run["walls"],
-                f"{own['one thread']['wall'] / run['wall']:.2f}", f"{run['megabytes']:.0f}",
+                f"{own['one thread']['wall'] / run['wall']:.2f}",
+                f"{own['even', 'one thread']['wall'] / even['wall']:.2f}", f"{run['megabytes']:.0f}",
                 *(", ".join(map(str, sizes)) for sizes in solver),
             )  # fmt: skip
             runs[f"{seed}, {name}"] = run

@@ -281,3 +281,30 @@ for kind, fluxes in ((DirectSum, np.ones((1, 1, 1))), (SpectralSum, np.ones((1, 
     assert np.isclose(direct.adjoint(waves).reshape(6, -1)[0].sum(), waves.size, rtol=1e-5)
 """
     assert (done := launched("-c", script)).returncode == 0, done.stderr
+
+
+def test_each_rank_sums_the_points_on_its_own_rows_and_all_get_the_whole_remainder():
+    script = f"""
+import sys; sys.path.append({str(Path(__file__).parent)!r})
+from dataclasses import replace
+import numpy as np, truth
+from casapurify.core.grid import Grid
+from casapurify.core.ranks import ALONE, world
+from casapurify.core.timing import Stopwatch
+from casapurify.data.stokes import Products
+from casapurify.likelihood.data_statistics import gather_statistics
+from casapurify.likelihood.likelihood import Likelihood
+from casapurify.sky.points import Points
+random, frequencies = np.random.default_rng(0), np.array([1e9, 1.2e9])
+points = Points(random.random((2, 70)), random.uniform(-1e-3, 1e-3, (70, 2)), np.zeros((70, 3)), np.zeros((70, 2)))
+for rows in (2, 3, 50):
+    uvw, shape = random.normal(0, 300, (rows, 3)), (2, rows, 2)
+    chunks = [Products(uvw, frequencies, np.eye(2), np.ones(shape, "c8"), np.ones(shape, "f4"), 1.0)]
+    statistics, ranks = gather_statistics(chunks, 2, ALONE), world().as_copies()
+    shared = Likelihood(Grid(64, 64, 4e-5, 4e-5), lambda: chunks, statistics, Stopwatch(), ranks)
+    # The later ones start from the sum that is kept.
+    for likelihood, own in ((shared, points[:60]), (shared, points[5:]), (replace(shared, ranks=ALONE), points)):
+        expected = np.einsum("rck,sk->src", truth.fringes(uvw, frequencies, *own.places.T), own.fluxes)
+        np.testing.assert_allclose(likelihood.less(own).data_less_points(chunks[0]), 1 - expected, atol=1e-4)
+"""
+    assert (done := launched("-m", "mpi4py", "-c", script, ranks=3)).returncode == 0, done.stderr

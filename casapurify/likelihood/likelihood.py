@@ -270,7 +270,7 @@ class Likelihood:
             whole, copies = self.whole_field, self.ranks.copies
             if len(self.points) < FEWEST_KEPT or not self.in_memory or self.spectra or len(chunk.uvw) < copies.size:
                 return chunk.data - whole.expected(chunk, self.points)
-            setting = chunk.uvw, chunk.frequencies, chunk.response, whole.mueller, whole.stations, whole.beams
+            setting = chunk.uvw, chunk.frequencies, chunk.response, whole.mueller, whole.stations, whole.beams, copies
             # Each rank keeps the sum for its own share of the rows.
             predict = partial(replace(whole, ranks=ALONE, divided=False).expected, share := chunk.share_of(copies))
             rest = share.data - self.remainder.points.of(self.points, setting, whole.noise, copies, predict)
