@@ -302,7 +302,7 @@ for rows in (2, 3, 50):
     chunks = [Products(uvw, frequencies, np.eye(2), np.ones(shape, "c8"), np.ones(shape, "f4"), 1.0)]
     statistics, ranks = gather_statistics(chunks, 2, ALONE), world().as_copies()
     shared = Likelihood(Grid(64, 64, 4e-5, 4e-5), lambda: chunks, statistics, Stopwatch(), ranks)
-    # The later ones start from the sum that is kept.
+    # The second starts from the sum that is kept. The third has other rows, and must not.
     for likelihood, own in ((shared, points[:60]), (shared, points[5:]), (replace(shared, ranks=ALONE), points)):
         expected = np.einsum("rck,sk->src", truth.fringes(uvw, frequencies, *own.places.T), own.fluxes)
         np.testing.assert_allclose(likelihood.less(own).data_less_points(chunks[0]), 1 - expected, atol=1e-4)

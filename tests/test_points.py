@@ -21,7 +21,6 @@ from truth import (
 )  # fmt: skip
 
 from casapurify import tpolsara, tpurify
-from casapurify.core.ranks import ALONE
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.point_sum import PointSum
 from casapurify.operators.direct_sum import DirectSum
@@ -89,13 +88,13 @@ def test_a_kept_sum_follows_the_points_and_sums_only_what_has_changed(seed):
     table = random.normal(size=(40, 8))
     for _ in range(6):
         points = Points.from_table(table)
-        found = kept.of(points, setting, 1.0, ALONE, predict)
+        found = kept.of(points, setting, 1.0, predict)
         np.testing.assert_allclose(found, points.fluxes[0] @ np.exp(1j * points.places))
         # Two go, one is new, and one is there twice.
         table = np.vstack([random.permutation(table)[2:], random.normal(size=(1, 8)), table[:1]])
     assert counts[0] == 40 and max(counts[1:]) < 8
     for other, noise in ((setting, 0.4), ((object(),), 0.4)):
-        kept.of(points, other, noise, ALONE, predict)
+        kept.of(points, other, noise, predict)
         assert counts.pop() == 40
 
 

@@ -273,7 +273,7 @@ class Likelihood:
             setting = chunk.uvw, chunk.frequencies, chunk.response, whole.mueller, whole.stations, whole.beams, copies
             # Each rank keeps the sum for its own share of the rows.
             predict = partial(replace(whole, ranks=ALONE, divided=False).expected, share := chunk.share_of(copies))
-            rest = share.data - self.remainder.points.of(self.points, setting, whole.noise, copies, predict)
+            rest = share.data - self.remainder.points.of(self.points, setting, whole.noise, predict)
             return np.concatenate(copies.pooled(rest), axis=1) if copies.size > 1 else rest
 
     def plane(self, s: int) -> "Likelihood":

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from casapurify.core.arrays import Array
-from casapurify.core.ranks import Ranks
 from casapurify.sky.points import Points
 
 # Fewer points than this cost less to sum than the rest of a pass.
@@ -19,21 +18,16 @@ class PointSum:
         self._kept: tuple[tuple[object, ...], float, Points, Array] | None = None
 
     def of(
-        self,
-        points: Points,
-        setting: tuple[object, ...],
-        noise: float,
-        ranks: Ranks,
-        predict: Callable[[Points], Array],
+        self, points: Points, setting: tuple[object, ...], noise: float, predict: Callable[[Points], Array]
     ) -> Array:
-        """`setting` is the objects that `predict` depends on, and the `ranks` share its work. Do not write to this."""
+        """`predict` depends on the objects in `setting`, and must not wait for other ranks. Do not write to this."""
         if self._kept and all(own is theirs for own, theirs in zip(setting, self._kept[0], strict=True)):
             _, first_noise, before, values = self._kept
             # A fit takes out a few for a while, and the next pass wants them all again.
             if 2 * len(points) < len(before):
                 return predict(points)
             gone, new = before[points.numbers_of(before) < 0], points[before.numbers_of(points) < 0]
-            if ranks.agree(first_noise <= _DEEPER * noise and 2 * (len(gone) + len(new)) < len(points)):
+            if first_noise <= _DEEPER * noise and 2 * (len(gone) + len(new)) < len(points):
                 if change := Points.joined([gone.with_fluxes(-gone.fluxes), new]):
                     values = values + predict(change)
                 self._kept = setting, first_noise, Points.from_table(points.table), values
