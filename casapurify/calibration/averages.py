@@ -1,7 +1,7 @@
 """Stokes I of each baseline, averaged for as long as it stays coherent: what unknown gains are found from."""
 
 from collections.abc import Iterable
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from casapurify.calibration.interval import Interval, candidates
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
 from casapurify.core.ranks import Ranks
-from casapurify.core.record import record
 from casapurify.data.stokes import to_products
 from casapurify.data.visibilities import Visibilities
 
@@ -17,7 +16,7 @@ from casapurify.data.visibilities import Visibilities
 _MOST_LOSS, SYSTEMATIC = 0.02, 0.02
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Averages:
     """One entry for each baseline in each `bin`, a window and an interval within which gains are constant."""
 

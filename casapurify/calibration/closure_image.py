@@ -7,6 +7,8 @@ The objective follows Chael et al. (2018), with the amplitudes' gains integrated
 Lengths are in fringes of the longest baseline, and q is the share of the flux in a square fringe.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.ndimage import gaussian_filter, shift
 from scipy.optimize import minimize
@@ -15,7 +17,6 @@ from casapurify.calibration.averages import Averages
 from casapurify.calibration.closure_fit import ClosureFit, triangles_of
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
-from casapurify.core.record import record
 
 # Factors of ∫q·ln(q/start), of ∫|∇q|² and of ∫ln(1 + q/faint).
 _ENTROPY, _SMOOTHNESS, _SPARSITY, _FAINT = 30.0, 2.0, 9.4, 0.03
@@ -30,7 +31,7 @@ _SIGMA = 1 / np.sqrt(8 * np.log(2))
 _LUMPINESS = 2.0
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Candidate:
     image: Array  # (y, x), Jy/pixel
     spreads: Array

@@ -1,5 +1,7 @@
 """A few points that fit the closure quantities. A smooth image would swell them, and the gains would follow."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.ndimage import maximum_filter
 from scipy.optimize import minimize
@@ -8,14 +10,13 @@ from casapurify.calibration.averages import Averages
 from casapurify.calibration.closure_fit import ClosureFit, triangles_of
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
-from casapurify.core.record import record
 
 _MOST_POINTS, _FAINTEST, _ROUNDS = 8, 0.02, 4
 # What a point must take off χ², in its units.
 _POINT_COST = 20.0
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class PointModel:
     fluxes: Array
     places: Array  # (point, 2): east and north

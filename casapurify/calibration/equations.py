@@ -1,7 +1,7 @@
 """The effects' parameters as one vector, and the normal equations of their next step."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -10,7 +10,6 @@ from scipy import sparse
 
 from casapurify.calibration.effect import Effect
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.data.stokes import Products
 from casapurify.data.visibilities import in_wavelengths
 from casapurify.likelihood.likelihood import Likelihood
@@ -18,7 +17,7 @@ from casapurify.likelihood.visibility_store import VisibilityStore
 from casapurify.sky.component import Visible
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class _Linearised:
     """One chunk about a model: data ≈ model + Σ templates · step[indices]."""
 
@@ -32,7 +31,7 @@ class _Linearised:
         return np.einsum("prc,prc->r", self.weights * first.conj(), second).real
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Freedom:
     """Parameters of the sky that follow the effects': a shift of all of it if `shift`, and the scale of each part.
 

@@ -1,7 +1,7 @@
 """Gains for data whose phases mean nothing yet, from the best of several closure images."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.signal import fftconvolve
@@ -12,7 +12,6 @@ from casapurify.calibration.closure_points import PointModel, fitted_points
 from casapurify.calibration.station_fit import FIRST_SPREAD, LEAST_SPREAD, LogAmplitudes, station_phases
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
-from casapurify.core.record import record
 
 # The image's pixels to a fringe and on a side: fewer of the first as the field grows, and then only its middle.
 _SAMPLING, _LEAST_SAMPLING, _USUAL_PIXELS, _MOST_PIXELS = 6.0, 3.0, 48, 96
@@ -30,7 +29,7 @@ _IMAGE_COST = 60.0
 _LEAST_SNR = 3.0
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class FirstGains:
     table: Averages
     log_gains: Array  # (bin, station): ln|g| + i·phase

@@ -1,14 +1,13 @@
 """Quick solutions for station gains against a fixed sky: which interval the data call for, and what it gains."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from casapurify.calibration.averages import sum_by
 from casapurify.calibration.interval import Interval, candidates, session_starts
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.data.stokes import Products
 from casapurify.data.visibilities import Visibilities
 from casapurify.likelihood.likelihood import Likelihood
@@ -25,7 +24,7 @@ _PRECISE = 0.03
 _SPREADS = _SPREAD / 2.0 ** np.arange(9)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Trial:
     interval: Interval
     products: Array  # g_a·conj(g_b) of every rank's rows
@@ -38,7 +37,7 @@ class Trial:
     share: float  # of what a free factor on each cell would take off χ², both less what they take off noise
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Offsets:
     """What each baseline is out by throughout a session, as a factor on the model less one, and the stations' share.
 

@@ -13,14 +13,13 @@ from casapurify.calibration.hand_ratio import HandRatio
 from casapurify.calibration.interval import Interval
 from casapurify.calibration.leakage import Leakage
 from casapurify.core.ranks import Ranks
-from casapurify.core.record import record
 from casapurify.data.stokes import hands_of
 from casapurify.data.syntax import match_names
 from casapurify.errors import DataError, ParameterError
 from casapurify.likelihood.visibility_store import VisibilityStore
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Calibration:
     leakage: str  # stations in CASA's syntax, or '' for none
     mounts: Mapping[str, str]

@@ -1,18 +1,18 @@
 """An image that is mostly zero, in few bytes."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
-from casapurify.core.record import record
 from casapurify.core.tile import Tile, overlap, shape_of, within
 
 _STRIP_ROWS = 64
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class PackedImage:
     """Of the shape (plane, y, x). Each part is a strip's piece of a tile: its window, a mask in bits, and values."""
 

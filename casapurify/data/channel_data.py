@@ -7,7 +7,6 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.doppler import doppler_factors
-from casapurify.core.record import record
 from casapurify.data.conditioning import joined
 from casapurify.data.dataset import Dataset, Piece
 from casapurify.data.visibilities import Observation, Visibilities
@@ -19,7 +18,7 @@ _SAMPLE_BYTES = 48
 _CHUNK = 1 << 18
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Drift:
     """What each piece's frequencies are multiplied by to be in the cube's frame, at each of its times."""
 
@@ -85,7 +84,7 @@ def channels_per_block(dataset: Dataset, count: int, budget: float) -> int:
     return int(np.clip(budget / _SAMPLE_BYTES / max(dataset.samples / count, 1), 1, count))
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class ChannelData:
     """It reads as a `Dataset` does. A data channel counts by its overlap or, if not `linear`, by its centre."""
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from pathlib import Path
 from typing import cast
@@ -13,7 +13,6 @@ from casapurify.core.arrays import Array
 from casapurify.core.direction import EQUATORIAL_FRAMES, Direction
 from casapurify.core.grid import LIGHT_SPEED
 from casapurify.core.ranks import ALONE, Ranks
-from casapurify.core.record import record
 from casapurify.data import syntax
 from casapurify.data.file_kind import is_fits
 from casapurify.data.measurement_set import MeasurementSet
@@ -37,7 +36,7 @@ _Selected = tuple[Source, dict[tuple[int, int], Array]]
 _turn = lru_cache(4096)(Direction.turn_to)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Piece:
     """The selected rows and channels of one window and one field of one file."""
 
@@ -81,7 +80,7 @@ class Piece:
         return turned, np.exp(1j * phase).astype(np.complex64)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Dataset:
     observation: Observation
     pieces: tuple[Piece, ...]

@@ -2,17 +2,17 @@
 
 import zlib
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 
 # The names of the FITS extensions, and of the CASA image's keywords.
 POINTS, BENEATH, CHECKSUM = "POINTS", "BENEATH", "PIXELCRC"
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class ModelPoints:
     """Rows start with the channel. They hold only while the image's pixels have the `checksum`."""
 

@@ -1,5 +1,6 @@
 """Where the pixels of a user's image lie on the sky, in any projection."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,13 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.direction import FITS_FRAMES, FRAMES, Direction, converted, unit_vectors
 from casapurify.core.grid import Grid
-from casapurify.core.record import record
 from casapurify.core.units import ANGLE, quantity
 
 # Direction cosines that are on no image.
 _NOWHERE = 2.0
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Placement:
     """`wcs` is astropy's, of the image's x and y. Pixels count from 0."""
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
-from casapurify.core.record import record
 from casapurify.data.model_points import ModelPoints
 from casapurify.data.placement import Placement
 from casapurify.errors import DataError
@@ -22,7 +21,7 @@ _ALIGNED = 0.02
 _BOLTZMANN = 1.380649e3  # Jy·m²/K
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class SkyImage:
     """`data` is (channel, Stokes, y, x), zero where blank. `placement` is None if the file gives no position."""
 

@@ -9,7 +9,6 @@ from pathlib import Path
 from casapurify.core.arrays import Array
 from casapurify.core.direction import FRAMES, Direction
 from casapurify.core.ranks import Ranks
-from casapurify.core.record import record
 from casapurify.data.visibilities import Station
 from casapurify.errors import DataError
 
@@ -18,7 +17,7 @@ Rows = range | Array
 SLAB_ROWS = 1 << 14
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Window:
     """A spectral window with its correlations; `spw` is the number that users select it by."""
 

@@ -1,7 +1,7 @@
 """From correlations to the products that constrain the chosen Stokes parameters."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
 from casapurify.core.ranks import Ranks
-from casapurify.core.record import record
 from casapurify.data.visibilities import Visibilities
 
 STOKES = "IQUV"
@@ -65,7 +64,7 @@ def is_measured(name: str, correlations: tuple[str, ...], stokes: str, joint: bo
     return name in correlations
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Products:
     """Independent measurements: data[p] = Σ_s response[p, s] · V_s + noise.
 

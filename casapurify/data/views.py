@@ -1,12 +1,12 @@
 """Which pointing, and which pair of kinds of dish, each row was seen with."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
-from casapurify.core.record import record
 from casapurify.core.units import ARCSEC
 
 # Fields that point closer than this are one pointing.
@@ -14,7 +14,7 @@ _SAME_POINTING = ARCSEC
 SINGLE_DISH = -1
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Views:
     """`kinds` numbers each station's kind of dish; None where they need not be told apart."""
 

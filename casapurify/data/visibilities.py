@@ -7,7 +7,6 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.grid import LIGHT_SPEED
-from casapurify.core.record import record
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Observation:
         return pads if numbered else [station.name for station in self.stations]
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Visibilities:
     """Some rows of one spectral window.
 

@@ -1,14 +1,13 @@
 """A field's islands: which lane and rank has each, and how far each has come."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
-from casapurify.core.record import record
 from casapurify.core.scratch import release_scratch
 from casapurify.core.threads import evened_out, shared_out
 from casapurify.core.tile import Tile, within
@@ -32,7 +31,7 @@ Regularise = Callable[[Likelihood, Array | None], Regulariser]
 _Restless = list[tuple[Island, Cutout]]
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Foreseen:
     """A fit that lacks the sidelobes of the islands' last moves. Unless those were `slight`, a pass is still due."""
 

@@ -4,14 +4,13 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.imaging.reports import Report
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.sky.model import Sky
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Method:
     """None stands for 'auto'. `epsilon` is a multiple of the χ² bound."""
 
@@ -67,7 +66,7 @@ class Progress:
         return replace(self, rounds=0, reweightings=0, delta=None)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Solution:
     """`variance` is that of one real component in the likelihood's units, and also that of the dirty image."""
 

@@ -1,12 +1,10 @@
 """What each path says of the problem that it solved. The fields are keys of the summary."""
 
-from dataclasses import asdict, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from casapurify.core.record import record
 
-
-@record
+@dataclass(frozen=True, eq=False)
 class Report:
     """With nothing solved there is nothing to say.
 
@@ -24,27 +22,27 @@ class Report:
         }
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class PenalisedReport(Report):
     penalty: float  # λ, in Jy/beam
     normal: str = "toeplitz"
     problem: str = "penalised"
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class BoundedReport(Report):
     bound: float  # ε, in the units of the file's weights
     residual_over_bound: float
     problem: str = field(default="constrained", kw_only=True)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class BlocksReport(BoundedReport):
     blocks: int
     normal: str = "toeplitz"
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class LowRankReport(BoundedReport):
     rank: int
     misfit_over_noise: float | None

@@ -1,8 +1,7 @@
 """The tuned constants of each path's rounds, with the reason for each, and the stage that a solve is in."""
 
+from dataclasses import dataclass
 from enum import Enum, auto
-
-from casapurify.core.record import record
 
 
 class Stage(Enum):
@@ -13,7 +12,7 @@ class Stage(Enum):
     """The problem no longer changes, so it may converge."""
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class PenalisedSchedule:
     # λ in units of the residual image's noise. Less fits the noise, and more leaves faint emission out.
     penalty: float = 0.6
@@ -55,7 +54,7 @@ class PenalisedSchedule:
     bytes_per_pixel: int = 170
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class BoundedSchedule:
     # SDMM iterations in a round: as many as bring the model back to the bound after a reweighting.
     steps: int
@@ -71,7 +70,7 @@ class BoundedSchedule:
     patience: int = 4
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class FewBeamsSchedule(BoundedSchedule):
     # The least λ, the reciprocal of the multiplier, in units of the misfit's rms. Well-calibrated data meet
     # the noise bound at about twice this.
@@ -83,7 +82,7 @@ class FewBeamsSchedule(BoundedSchedule):
     delta_floor: float = 1e-2
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class IslandSchedule:
     # Islands cost extra passes over the data. They pay in a field of this many pixels, up to this share of them.
     smallest_field: int = 1 << 19

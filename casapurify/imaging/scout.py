@@ -1,11 +1,12 @@
 """Where the residual of a large field shows emission that no island has taken up."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array
 from casapurify.core.ranks import ALONE
-from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.imaging.island_map import IslandMap
 from casapurify.operators.low_waves import LowWaves
@@ -21,7 +22,7 @@ _REACH, _RIVAL = 2.5, 1.5
 _LEAST_SHARE = 1 << 14
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Findings:
     pixels: Array  # (source, 2): y and x
     heights: Array  # the residual's size there
@@ -29,7 +30,7 @@ class Findings:
     held: Array  # whether it is in an island already, as only those that look like points can be
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class _Level:
     """A matched filter: its width in pixels, its gains, and this rank's tile of what it gives."""
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
 from casapurify.core.memory import available_memory
-from casapurify.core.record import record
 from casapurify.errors import ParameterError, ResourceError
 from casapurify.imaging.blocks import InBlocks
 from casapurify.imaging.few_beams import NEGLIGIBLE_W_PHASE, FewBeams, band_limits
@@ -78,7 +77,7 @@ def _occupied_cells(likelihood: Likelihood) -> int:
     return len(set().union(*likelihood.ranks.collect(cells)))
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Task:
     """One problem: the Stokes parameters that are solved together, and where they may be non-zero."""
 

@@ -1,13 +1,12 @@
 """Some rows of an observation, with all that is known to stand between them and the sky."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
-from casapurify.core.record import record
 from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import StationTerms
 from casapurify.instrument.viewed import ViewedPixels, ViewedPoints
@@ -17,7 +16,7 @@ from casapurify.operators.measurement import Fourier, Mueller
 from casapurify.sky.band import Carrier, Spectra
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Aperture:
     """The sky's `Instrument`. `origins` and `strict` are as in `StationTerms.behind`, `noise` as in `DirectSum`."""
 
@@ -107,7 +106,7 @@ def mueller_at(mueller: Mueller, grid: Grid, places: Array) -> Mueller:
     return Mueller(matrix[..., None, :])
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class _After:
     transform: Part
     mueller: Mueller

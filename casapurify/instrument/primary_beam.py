@@ -10,7 +10,6 @@ from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
-from casapurify.core.record import record
 from casapurify.core.units import LENGTH, quantity
 from casapurify.data.sky_image import SkyImage
 from casapurify.data.visibilities import Observation
@@ -75,7 +74,7 @@ def _look_up(table: Array, values: Array, scale: float, out: Array) -> None:
         out[n] = table[below] + (table[below + np.uintp(1)] - table[below]) * (values[n] * scale - below)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Sampled:
     """A user's image of the beam. One of several channels is interpolated; a single one serves all frequencies."""
 

@@ -2,14 +2,13 @@
 
 import zipfile
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
-from casapurify.core.record import record
 from casapurify.data.stokes import STOKES, response
 from casapurify.errors import DataError, ParameterError
 from casapurify.operators.jones import JonesFourier
@@ -20,7 +19,7 @@ Given = Path | Array | Mapping[str, Array]
 _TIME, _OTHERS = "time", "*"
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class StationTerms:
     """`term_of` (time, station) indexes `matrices` (term, 2, 2, y, x), and is −1 for a station without one."""
 

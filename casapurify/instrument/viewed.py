@@ -1,14 +1,13 @@
 """The measurement of a sky that has spectra, or that is seen through a view's own beam."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED, Window
-from casapurify.core.record import record
 from casapurify.core.threads import map_threads
 from casapurify.core.tile import shape_of
 from casapurify.instrument.beams import Beams
@@ -35,7 +34,7 @@ def carrier_of(
     return carrier.times(beams.gain(view, frequency if spectra else beams.frequency, window)) if beams else carrier
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class ViewedPixels:
     """(plane, y, x) → (Stokes, row, channel): V(ν) = Φ_ν[beam(ν)·sky(ν)], with the sky interpolated in sub-bands.
 
@@ -145,7 +144,7 @@ class ViewedPixels:
         return carrier.forward(values) if sense > 0 else carrier.adjoint(values)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class ViewedPoints:
     """A `DirectSum` of the `seen` points, behind a carrier (channel, point) of theirs."""
 

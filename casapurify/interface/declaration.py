@@ -5,10 +5,9 @@ import inspect
 import logging
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Any
 
-from casapurify.core.record import record
 from casapurify.errors import ParameterError
 
 log = logging.getLogger(__name__)
@@ -17,7 +16,7 @@ REQUIRED: Any = inspect.Parameter.empty
 Values = dict[str, Any]
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Condition:
     """When a parameter has an effect, in words and as a test of the parsed values."""
 
@@ -25,7 +24,7 @@ class Condition:
     holds: Callable[[Values], object]
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Parameter:
     """`parse` takes what a user may give, text from a command line included. `dtype` is Stimela's type."""
 
@@ -48,7 +47,7 @@ class Parameter:
         return self.doc + (f" Needs {self.needs.text}." if self.needs else "")
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Declaration:
     """`run` takes the parsed values and the values as given. The first `positional` parameters may go unnamed."""
 

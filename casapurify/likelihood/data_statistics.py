@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
 from casapurify.core.ranks import Ranks
-from casapurify.core.record import record
 from casapurify.data.stokes import Products
 from casapurify.data.views import SINGLE_DISH
 
@@ -18,7 +17,7 @@ from casapurify.data.views import SINGLE_DISH
 LENGTH_EDGES = np.logspace(-2, 13, 301)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class DataStatistics:
     weights: Array  # Σ of the weights on each Stokes plane
     counts: Array  # real measurements of each plane: twice the samples

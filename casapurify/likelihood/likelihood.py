@@ -1,7 +1,7 @@
 """The data term: every pass over the visibilities, on this rank's chunks, summed over the ranks."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.core.ranks import ALONE, Ranks
-from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.core.timing import Stopwatch
 from casapurify.data.stokes import Products, response
@@ -40,7 +39,7 @@ _LARGE_IMAGE = 1 << 19
 Chunks = Callable[[], Iterable[Products]]
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Fit:
     """How a model fits: the residual image Φ†W(y − Φx) and χ² = ‖y − Φx‖²_W."""
 
@@ -56,7 +55,7 @@ class Fit:
         return Fit(residual, max(self.chi2 - float(np.sum(move * (residual + self.residual), dtype=float)), 0.0))
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Nuisance:
     """Linear parameters θ of the data, y = Φx + Tθ, set to their best values for every x.
 
@@ -73,7 +72,7 @@ class Nuisance:
         return Fit(fit.residual - np.tensordot(best, self.modes, 1), fit.chi2 + self.offset - float(best @ best))
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Likelihood:
     """χ²(x) = ‖y − points − Φx‖²_W, with the weights divided by `weight` so that the PSF peaks at one."""
 

@@ -1,14 +1,13 @@
 """The data term of one part of a field, with all the rest held still. It needs no pass over the data."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
-from casapurify.core.record import record
 from casapurify.core.timing import Stopwatch
 from casapurify.instrument.viewed import carrier_of
 from casapurify.likelihood.convolution import projected
@@ -21,7 +20,7 @@ from casapurify.operators.toeplitz import Kernels, Toeplitz, stacked
 from casapurify.sky.band import Carrier
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Seen(Operator):
     """B: a window's planes → the Stokes parameters that each of `shares_of` the data sees, one set after another."""
 
@@ -46,7 +45,7 @@ class Seen(Operator):
         return reduce(np.add, map(Carrier.adjoint, self.carriers, parts)) if self.carriers else parts[0]
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Local(Likelihood):
     """χ²(x) = χ²(a) − 2rᵀΔ + ΔᵀNΔ with Δ = x − a, for the `known` fit at the `anchor` a.
 

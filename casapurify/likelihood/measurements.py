@@ -6,7 +6,6 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.ranks import ALONE, Ranks
-from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.instrument.aperture import Aperture
 from casapurify.instrument.viewed import ViewedPixels
@@ -31,7 +30,7 @@ def measurement(aperture: Aperture, response: Array, tile: Tile) -> Measurement:
     return _Summed(own.fourier, brightness, own=own, ranks=tile.ranks)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class TiledAperture:
     """The `Instrument` of a sky whose pixels are on the tile."""
 

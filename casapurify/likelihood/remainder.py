@@ -1,12 +1,11 @@
 """The data less the pixels, kept from pass to pass so that only what has changed is predicted."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.data.stokes import Products
 from casapurify.likelihood.misfit import weighted_power
@@ -17,7 +16,7 @@ from casapurify.sky.band import Spectra
 _TOLERANCE = 5.0
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Subtraction:
     """`setting` is the objects that a prediction depends on besides the sky."""
 

@@ -1,15 +1,14 @@
 """From a whole field's sky and fit to those of a rank's tile, and back."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.sky.model import Sky
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Retiling:
     """It changes nothing if both are parts or both are whole. The spectra's maps are whole on either."""
 

@@ -1,14 +1,13 @@
 """The fast normal operator of data that see the sky through several views."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
-from casapurify.core.record import record
 from casapurify.core.threads import map_threads
 from casapurify.data.stokes import Products
 from casapurify.data.views import SINGLE_DISH
@@ -23,7 +22,7 @@ from casapurify.sky.band import Band, Spectra
 _NODE_STEP, _ROTATING_NODE_STEP = 0.15, 0.09
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class _Term:
     view: int
     frequency: float

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, count
 from typing import Protocol
@@ -11,7 +11,6 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.ranks import ALONE, Ranks
-from casapurify.core.record import record
 from casapurify.core.timing import Stopwatch
 from casapurify.data.channel_data import ChannelData
 from casapurify.data.conditioning import averaged, joined, with_systematic_noise
@@ -33,7 +32,7 @@ class Correction(Protocol):
     def correct(self, chunk: Visibilities) -> Visibilities: ...
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Downweights:
     """Factors on the weights of every correlation of some of a chunk's samples."""
 
@@ -49,7 +48,7 @@ class Downweights:
         return factors
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Preparation:
     """How correlations become `Products`, and what is known of their later use."""
 

@@ -1,6 +1,6 @@
 """The visibilities of points and small Gaussians, by a direct Fourier sum."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -9,7 +9,6 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
 from casapurify.core.ranks import ALONE, Ranks
-from casapurify.core.record import record
 from casapurify.core.threads import map_threads
 from casapurify.operators import fringes
 
@@ -19,7 +18,7 @@ _THREADED_TERMS = 200_000
 _QUICK_ERROR, _QUICK_ERROR_A_TURN, _UNSEEN = 5e-5, 3e-8, 0.03
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class DirectSum:
     """V = Σ_k S_k · exp(+2πi(u·l_k + v·m_k + w(n_k − 1)) − 2π²·bᵀC_k·b), with b = (u − wl/n, v − wm/n).
 
@@ -80,7 +79,7 @@ class DirectSum:
         return [len(self.uvw) * len(self.frequencies) * part // count for part in range(count + 1)]
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class SpectralSum(DirectSum):
     """With a flux for each channel: (plane, channel, source). The adjoint is (plane, 6·channel, source)."""
 

@@ -1,6 +1,7 @@
 """The Fourier sum of one facet of an image, with its w-terms as a short series."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cache, lru_cache
 from itertools import chain, groupby
 
@@ -9,7 +10,6 @@ from ducc0 import fft
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED, Grid, Window
-from casapurify.core.record import record
 from casapurify.core.scratch import scratch
 from casapurify.core.threads import map_threads
 from casapurify.operators import facet_kernels as loops
@@ -31,7 +31,7 @@ _Run = tuple[int, int, list[int]]
 """A thread, a plane, and the orders of the terms of that plane that it takes."""
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Baselines:
     """`uvw` is (row, 3) in metres, and `longest` is the largest |u|, |v| and |w| in wavelengths."""
 

@@ -1,6 +1,6 @@
 """The Fourier sum of a whole image, cut into the facets that make it cheapest."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,7 +8,6 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid, Window
 from casapurify.core.ranks import ALONE, Ranks
-from casapurify.core.record import record
 from casapurify.core.threads import Item, map_threads
 from casapurify.operators.facet import Baselines, Facet, padding_for, series, tangent_plane
 from casapurify.operators.levelling import Prediction, levelled
@@ -23,7 +22,7 @@ _DEEPEST, _SMALLEST_SIDE, _WIDEST = 12.0, 64, 0.7
 _CACHED, _UNCACHED = 1 << 20, 0.3
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Facets:
     """`offset` is the l and m of the grid's middle pixel. The `copies` have the same samples, and share the facets."""
 

@@ -1,12 +1,12 @@
 """Convolving an image by transforms that are fused with the product, and so stay in the cache."""
 
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.core.scratch import scratch
 from casapurify.core.threads import map_threads
 from casapurify.operators import filter_kernels as loops
@@ -16,7 +16,7 @@ from casapurify.operators.vector_sizes import LANES, SLOT
 _DOWN, _ALONG = 0.25, 0.5
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class FourierFilter:
     """x → F⁻¹(gains · Fx) on a plane (y, x), in single precision: three times as quick as with a library's FFTs.
 
@@ -71,7 +71,7 @@ def _length(size: int) -> int:
     return LANES * int(fft.good_size(-(-size // LANES), True))
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class _Axis:
     radices: Array
     roots: Array

@@ -1,16 +1,16 @@
 """Bands of channels within which a sky is a polynomial in frequency, so that few images predict many channels."""
 
+from dataclasses import dataclass
 from math import factorial
 
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 
 _ORDERS = (2, 3, 4, 5, 6)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class SubBand:
     """sky(channels[c]) = Σ_j shares[c, j] · sky(nodes[j])."""
 

@@ -7,7 +7,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.operators.measurement import Fourier
 
 
@@ -19,7 +18,7 @@ class Part(Protocol):
     def adjoint(self, values: Array, /) -> Array: ...
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class JonesPairs:
     """V_ab = F[J_a B J_b†], the measurement model of Birdi et al. (2018, eq. 1), with B the brightness matrix.
 

@@ -1,19 +1,18 @@
 """Evening out a prediction among ranks whose tiles hold more and less emission."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.core.ranks import Ranks
-from casapurify.core.record import record
 
 # Fewer of a facet's rows than this are not worth sending it for.
 _LEAST_SHARE = 0.1
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Prediction:
     """Of a facet's `image` (plane, y, x), on the rows between two shares of them all.
 

@@ -1,16 +1,17 @@
 """The lowest frequencies of a field whose images are divided among ranks."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.core.tile import Tile
 
 _ROWS_AT_ONCE = 128
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class LowWaves:
     """The part of a field's real FFT, Σ x · exp(−2πi(ky/ny + lx/nx)), that an image of a smaller `shape` has.
 

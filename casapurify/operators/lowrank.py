@@ -1,12 +1,12 @@
 """Φ†WΦ as UΛUᵀ, for a field that is few beams across."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
-from casapurify.core.record import record
 from casapurify.operators.operator import Operator
 from casapurify.operators.toeplitz import Kernels
 
@@ -61,7 +61,7 @@ def _correlations(basis: Array, padded: int) -> Array:
     return np.fft.fftshift(np.fft.irfft(spectra[:, None] * spectra.conj(), padded), axes=-1)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class LowRank(Operator):
     """N = UΛUᵀ with U = L†V: `band` is L, the columns of `vectors` are V, and Λ is `eigenvalues`."""
 
@@ -120,7 +120,7 @@ class LowRank(Operator):
         return self.forward(values)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class _Flatten(Operator):
     shape: tuple[int, ...]
 

@@ -1,9 +1,10 @@
 """From values to colours."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 
 # Even steps along matplotlib's maps of these names: by van der Walt, Smith and Firing, by Brewer, and by Moreland.
 _MAPS = {
@@ -17,7 +18,7 @@ _MAPS = {
 _LEVELS, _BLANK = 255, (255, 255, 255)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Scale:
     """Linear from `low` to `high` or, with a `knee`, linear below that and logarithmic far above it."""
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
-from casapurify.core.record import record
 from casapurify.core.spool import Spool
 from casapurify.data.model_points import ModelPoints
 from casapurify.data.visibilities import Observation
@@ -65,7 +64,7 @@ class Deferred:
         yield self[0]
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Cube:
     """`data` is (channel, Stokes, y, x), with NaN where it is blank. `beams` has one for each channel."""
 

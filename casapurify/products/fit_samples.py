@@ -1,10 +1,11 @@
 """Visibilities beside their model."""
 
+from dataclasses import dataclass
+
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class FitSamples:
     """One entry for each sample: u and v in wavelengths, the rest in Jy. `leading` marks the first Stokes plane."""
 

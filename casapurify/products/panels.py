@@ -1,17 +1,18 @@
 """What the picture shows beside the image: the index and the RM, or a line's velocities and spectrum."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.doppler import velocity_at
-from casapurify.core.record import record
 from casapurify.products.cube import Cube
 
 # In σ: a channel's pixel counts towards the velocity field from here.
 _LINE_SIGMAS = 5.0
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Panel:
     """A map (y, x) or, with an `axis` and its label, a curve."""
 
@@ -21,7 +22,7 @@ class Panel:
     axis: tuple[str, Array] | None = None
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Integrated:
     image: Array
     unit: str

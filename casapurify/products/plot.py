@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,7 +12,6 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.products.colours import Scale, levels, round_values
 
 # In pixels: the height of text, the length of an axis's tick, and the gap to its label.
@@ -27,7 +27,7 @@ def write(page: Image.Image, x: float, y: float, text: str, size: int = TEXT, an
     ImageDraw.Draw(page).text((x, y), text, "black", _font(size), anchor)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Plot:
     """`extent` is the x at the left and at the right of the `box`, and then the y at its bottom and its top."""
 

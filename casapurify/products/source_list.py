@@ -1,9 +1,9 @@
 """The list of compact sources, as a FITS table and as regions."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.data.visibilities import Observation
 from casapurify.products.fits_header import Header, encoded
 from casapurify.products.fits_image import describe_observation
@@ -25,7 +25,7 @@ _COLUMNS = {
 }
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class SourceList:
     """`columns` has the names of the table's, with E_ before one for its error."""
 

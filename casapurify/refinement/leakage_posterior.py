@@ -5,7 +5,7 @@ baselines. A sparse prior settles that by calling it all leakage. Here the fract
 Gaussian random field instead, which favours neither.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -13,7 +13,6 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.special import softmax
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.imaging.few_beams import factorise
 from casapurify.likelihood.convolution import convolution
 from casapurify.likelihood.likelihood import Likelihood
@@ -28,7 +27,7 @@ _FRACTIONS, _LENGTHS, _SLOPES = (0.02, 0.05, 0.1, 0.2, 0.4), (0.02, 0.05, 0.1, 0
 _TEMPERATURE = 16.0
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class LeakageSystem:
     """For the templates T of the D-terms' next step, about the model's Stokes I with no polarization."""
 

@@ -2,12 +2,11 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import factorial
 
 import numpy as np
 
-from casapurify.core.record import record
 from casapurify.errors import ParameterError
 from casapurify.imaging.major_cycle import State, Step
 from casapurify.imaging.method import Solution
@@ -25,7 +24,7 @@ _WIDE, _WIDE_SQUARES, _SEEN = 0.05, 0.02, 8.0
 _FEWEST_CHANNELS, _COARSEST = 4, 2000.0
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class SpectralChoice:
     """None is 'from the data'. `frequency` is the reference, in Hz."""
 

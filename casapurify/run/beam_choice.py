@@ -2,14 +2,13 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
-from casapurify.core.record import record
 from casapurify.data.dataset import Dataset
 from casapurify.data.stokes import Products
 from casapurify.data.views import Views
@@ -55,7 +54,7 @@ def with_kinds_of_dish(dataset: Dataset, choice: str) -> Dataset:
     return replace(dataset, views=Views(dataset.views.pointings, numbers))
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class BeamChoice:
     """`name` and `pblimit` are the user's."""
 

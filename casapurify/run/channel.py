@@ -1,7 +1,7 @@
 """Imaging one channel: from its visibilities to its model, residual, PSF and beam."""
 
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.core.packed_image import PackedImage
 from casapurify.core.ranks import Ranks
-from casapurify.core.record import record
 from casapurify.core.scratch import release_scratch
 from casapurify.core.tile import Tile
 from casapurify.core.timing import Stopwatch
@@ -45,7 +44,7 @@ from casapurify.spectra.measurements import residual_term
 log = logging.getLogger(__name__)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Context:
     """What the channels of a job share. `ranks` are those that share one channel's data."""
 

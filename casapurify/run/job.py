@@ -1,12 +1,12 @@
 """Everything that the user asked for, parsed."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 from casapurify.calibration.request import Calibration
 from casapurify.core.direction import Direction
 from casapurify.core.doppler import Velocity
-from casapurify.core.record import record
 from casapurify.data.selection import Selection
 from casapurify.imaging.method import Method
 from casapurify.instrument.response import Given, is_by_station
@@ -16,7 +16,7 @@ from casapurify.products.beam import Beam
 from casapurify.refinement.spectral_terms import SpectralChoice
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Channels:
     """A cube's axis. `start` and `width` are in channels if int and in Hz if float. No `frame` is the data's own."""
 
@@ -29,7 +29,7 @@ class Channels:
     linear: bool
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Job:
     """Angles are in radians, and pairs are (x, y). None stands for 'auto' or for 'not wanted'."""
 

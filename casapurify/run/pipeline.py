@@ -1,7 +1,7 @@
 """A job from its files to its images."""
 
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from casapurify.core.grid import Grid
 from casapurify.core.memory import available_memory
 from casapurify.core.ranks import ALONE, Ranks
-from casapurify.core.record import record
 from casapurify.core.spool import Spool
 from casapurify.core.timing import Stopwatch
 from casapurify.data import model_column
@@ -41,7 +40,7 @@ log = logging.getLogger(__name__)
 _BLOCK_BYTES = 100
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Result:
     """`channels` holds None for a channel with no data. The `ranks` all have them; a cube's are on the root alone."""
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.imaging.reports import Report
 from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import StationTerms
@@ -17,7 +16,7 @@ from casapurify.sky.model import Sky
 from casapurify.sources.uncertainty import Measured
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Outcome:
     """How the problem of one group of Stokes parameters went."""
 

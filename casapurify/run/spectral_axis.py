@@ -2,13 +2,12 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
 
 from casapurify.core.doppler import Velocity, frequency_at, velocity_at
-from casapurify.core.record import record
 from casapurify.data.channel_data import Block, ChannelData, Drift, channels_per_block
 from casapurify.data.dataset import Dataset
 from casapurify.errors import DataError, ParameterError
@@ -31,7 +30,7 @@ def continuum_axis(dataset: Dataset) -> Spectrum:
     return Spectrum(float(low + high) / 2, float(high - low) or 1.0, 1)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class CubeAxis:
     """`dataset` carries the cube's frame and rest frequency."""
 

@@ -1,7 +1,7 @@
 """Where a simulated observation samples the uv plane."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
-from casapurify.core.record import record
 from casapurify.data.dataset import open_dataset
 from casapurify.data.selection import Selection
 from casapurify.data.text import read_text
@@ -29,7 +28,7 @@ _EPOCH, _SIDEREAL_AT_EPOCH, _SIDEREAL_RATE = 58849 * 86400.0, np.radians(100.121
 _LOWEST_ELEVATION = np.radians(8)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Coverage:
     """Chunks whose data are zero and whose weights are one wherever a sample is to be made."""
 

@@ -1,19 +1,18 @@
 """Noisy visibilities of a sky."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED, Grid
-from casapurify.core.record import record
 from casapurify.data.sky_image import SkyImage
 from casapurify.data.stokes import STOKES, response
 from casapurify.data.visibilities import Visibilities
 from casapurify.operators.measurement import Brightness, Fourier
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Screen:
     """A spectral index and a rotation measure, each one number or (y, x). `width` is that of a lone channel, in Hz."""
 

@@ -1,20 +1,19 @@
 """How a sky may change across the observed band."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
-from casapurify.core.record import record
 
 MOST_TERMS = 5
 _NODES = 12
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Band:
     """S(ν) = (ν/pivot)^α · Σ_k p_k(ν)·x_k, and Q + iU is also times exp(2i·RM·(λ² − ⟨λ²⟩))·sinc(RM·δλ²).
 
@@ -125,7 +124,7 @@ class Band:
         return [np.linalg.inv(np.linalg.cholesky(own.T * self.channels[1] @ own)).T for own in powers]
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Carrier:
     """The map from a band's planes to the Stokes parameters at one frequency. A band that rotates has I, Q, U first."""
 
@@ -164,7 +163,7 @@ class Carrier:
         return stokes
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Spectra:
     """A band, with the carrier of each pixel: (y, x), or (1, 1) for all alike."""
 

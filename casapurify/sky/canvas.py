@@ -1,10 +1,11 @@
 """Drawing a flat sky on one rank's tile."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid, Window
-from casapurify.core.record import record
 from casapurify.core.tile import Tile, within
 from casapurify.products.beam import Beam
 from casapurify.sky.model import Sky
@@ -14,7 +15,7 @@ from casapurify.sky.points import Points
 _NODES = 6.0
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Canvas:
     """A sky's pixels and its images are (Stokes, y, x) on the tile. Its points are those of the whole grid."""
 

@@ -1,7 +1,7 @@
 """The sky as a sum of components."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import iadd
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid, Window
-from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.products.beam import Beam
 from casapurify.sky.band import Band, Spectra
@@ -18,7 +17,7 @@ from casapurify.sky.pixels import Pixels
 from casapurify.sky.points import Points
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Sky:
     """It is itself a `Component`. `pixels` is (Stokes, y, x) in Jy/pixel: the unknown of the convex problem.
 
@@ -110,7 +109,7 @@ class Sky:
         return reduce(iadd, (component.under(beam, grid) for component in self.components))
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Stack:
     """The skies of groups of Stokes parameters that were solved apart, each with spectra of its own."""
 

@@ -1,13 +1,14 @@
 """Emission on the image's own grid."""
 
+from dataclasses import dataclass
+
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
-from casapurify.core.record import record
 from casapurify.products.beam import Beam, convolve
 from casapurify.sky.component import Instrument
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Pixels:
     """`image` is (Stokes, y, x) in Jy/pixel."""
 

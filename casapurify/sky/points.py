@@ -2,13 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid, Window
-from casapurify.core.record import record
 from casapurify.products.beam import Beam
 from casapurify.sky.component import Instrument
 
@@ -17,7 +16,7 @@ _REACH = 6.5
 _GEOMETRY = 7
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Points:
     """Each is a true point or, where the data resolve it slightly, a small Gaussian."""
 

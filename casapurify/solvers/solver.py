@@ -2,17 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
-from casapurify.core.record import record
 from casapurify.operators.operator import Transform
 from casapurify.solvers.problem import Problem
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Duals:
     """What a solver has found besides its image, apart from its problem, so that it is small and can be sent."""
 

@@ -1,13 +1,13 @@
 """The uv coverage reduced to a few hundred nodes, on which sources within a few beams of each other are compared."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
-from casapurify.core.record import record
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.sky.points import Points
 from casapurify.sources import blob_kernels
@@ -17,7 +17,7 @@ _CELL, _HALF = 0.2, 40
 _PAIRS = ([0, 0, 1], [0, 1, 1])
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Coverage:
     """An offset (l, m) is q = offset·`metric` in radii, and the PSF there is Σ roots²·cos(nodes·q) ≈ 1 − q²/2.
 

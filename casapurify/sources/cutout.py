@@ -1,13 +1,14 @@
 """The part of a field that some neighbouring sites can see and change."""
 
+from dataclasses import dataclass
+
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid, Window
-from casapurify.core.record import record
 from casapurify.core.tile import within
 from casapurify.sky.points import Points
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Cutout:
     """The `pixels` and the `residual` on a `window` of the field."""
 

@@ -1,11 +1,11 @@
 """The fewest points and small Gaussians that explain a site."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.sources import thresholds
 from casapurify.sources.blob_kernels import descend
 from casapurify.sources.coverage import covariances, free_parameters, sizes_squared, with_real_shapes
@@ -18,7 +18,7 @@ _FIRST_SPREAD = 0.02
 _QUIET = 2.5
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Description:
     """`leftover` is the dirty image of what the blobs do not explain, at the site's `near_q`."""
 

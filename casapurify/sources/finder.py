@@ -1,13 +1,12 @@
 """Keeping a sky's points up to date with its residual."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from casapurify.core.arrays import Array, indices_of
 from casapurify.core.grid import Grid
-from casapurify.core.record import record
 from casapurify.core.tile import Tile
 from casapurify.likelihood.likelihood import FINEST_NOISE, Fit, Likelihood
 from casapurify.likelihood.tiling import Retiling, on_tiles
@@ -31,7 +30,7 @@ Tune = Callable[[Likelihood, Points, float], Points]
 """Renews the points' carriers, given their data term and its noise."""
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Revision:
     """A sky with new points, and its exact fit. A `slight` one does not call for more iterations."""
 

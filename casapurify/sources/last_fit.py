@@ -1,17 +1,18 @@
 """Which points are due to be fitted again."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
-from casapurify.core.record import record
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.sky.model import Sky
 from casapurify.sky.points import Points
 from casapurify.sources import thresholds
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class LastFit:
     """`around` (plane, 4, point) is the residual beside each point, as the last fit of that point left it."""
 

@@ -1,10 +1,11 @@
 """Where an image has sharp peaks that are not sidelobes."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.core.tile import Tile, corner_of, within
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.maxima import local_maxima
@@ -18,7 +19,7 @@ _BRIGHTEST = 200
 _REACH = 5.0
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Sidelobes:
     """`heights[r]` is the highest that the sharpened PSF gets from r radii outwards."""
 

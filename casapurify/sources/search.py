@@ -6,7 +6,6 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
-from casapurify.core.record import record
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.sky.model import Sky
 from casapurify.sky.points import Points
@@ -56,7 +55,7 @@ class History:
         return bool(near.sum() >= thresholds.MOST_EDITS)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Rules:
     """`allowed` (y, x) is where points may be found; None is anywhere. Known ones change only if `revisit`."""
 

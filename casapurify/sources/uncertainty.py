@@ -1,9 +1,10 @@
 """The errors of the points' fluxes and places."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.record import record
 from casapurify.core.tile import Tile, corner_of
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.sky.model import Sky
@@ -13,7 +14,7 @@ from casapurify.sources.hessian import hessians, sensitivities
 from casapurify.sources.site import Patch, Site
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Measured:
     points: Points
     flux_errors: Array  # (Stokes, point), Jy

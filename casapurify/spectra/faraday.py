@@ -1,11 +1,10 @@
 """Rotation-measure synthesis at the points, and at a lattice of places on the extended emission."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from casapurify.core.arrays import Array, indices_of
-from casapurify.core.record import record
 from casapurify.core.tile import within
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.operators.direct_sum import SpectralSum
@@ -26,7 +25,7 @@ _DEPTHS_AT_ONCE = 256
 _REACH = 6
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Sightlines:
     """Q + iU (channel, place) in Jy/beam, with the points first. `step` is the lattice's, in pixels."""
 
