@@ -10,7 +10,7 @@ import casapurify.interface.tasks  # noqa: F401 (a task's start-up)
 from casapurify.core.grid import Grid
 from casapurify.core.memory import keep_freed_memory
 from casapurify.core.ranks import ALONE, launched_size, world
-from casapurify.operators.measurement import Fourier
+from casapurify.model.measurement import Fourier
 
 ROWS, CHANNELS, PASSES, FACETS = 160_000, 4, 150, 2
 

@@ -6,29 +6,29 @@ from pathlib import Path
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.core.ranks import ALONE
-from casapurify.core.threads import available_cores
 from casapurify.core.timing import Stopwatch
-from casapurify.data.dataset import open_dataset
-from casapurify.data.selection import Selection
 from casapurify.data.stokes import to_products
 from casapurify.errors import DataError
 from casapurify.imaging.blocks import Stacked
 from casapurify.imaging.path import chi2_bound
+from casapurify.io.observations.dataset import open_dataset
+from casapurify.io.observations.selection import Selection
 from casapurify.likelihood.convolution import convolution
 from casapurify.likelihood.data_statistics import gather_statistics
 from casapurify.likelihood.likelihood import Likelihood
-from casapurify.operators.gradient import Gradient
-from casapurify.operators.measurement import Fourier
-from casapurify.operators.operator import Identity, Operator, Transform
-from casapurify.operators.starlet import Starlet
-from casapurify.operators.wavelets import Wavelet
-from casapurify.proximal.cone import Cone
-from casapurify.proximal.function import Function
-from casapurify.proximal.l1 import L1, L21
-from casapurify.proximal.pixelwise import Positive
-from casapurify.solvers.problem import Blocks, Problem, Term
-from casapurify.solvers.registry import SOLVERS
-from casapurify.solvers.solver import Solver, iterate
+from casapurify.model.measurement import Fourier
+from casapurify.optim.operators.gradient import Gradient
+from casapurify.optim.operators.operator import Identity, Operator, Transform
+from casapurify.optim.operators.starlet import Starlet
+from casapurify.optim.operators.wavelets import Wavelet
+from casapurify.optim.proximal.cone import Cone
+from casapurify.optim.proximal.function import Function
+from casapurify.optim.proximal.l1 import L1, L21
+from casapurify.optim.proximal.pixelwise import Positive
+from casapurify.optim.solvers.problem import Blocks, Problem, Term
+from casapurify.optim.solvers.registry import SOLVERS
+from casapurify.optim.solvers.solver import Solver, iterate
+from casapurify.parallel.threads import available_cores
 
 __all__ = [
     "L1", "L21", "SOLVERS", "Cone", "Fourier", "Function", "Gradient", "Grid", "Identity", "Measurements", "Positive",

@@ -23,7 +23,7 @@ def _blank_pictures(request, monkeypatch):
     """These modules make hundreds of small runs whose pictures are alike."""
     if request.path.stem.removeprefix("test_") in _UNDRAWN:
         monkeypatch.setattr("casapurify.run.execution.draw_picture", lambda *arguments: Image.new("L", (1, 1)))
-        monkeypatch.setattr("casapurify.products.diagnostics.write_diagnostics", lambda path, *arguments: path.touch())
+        monkeypatch.setattr("casapurify.io.plots.diagnostics.write_diagnostics", lambda path, *arguments: path.touch())
 
 
 def _shared_module(name):

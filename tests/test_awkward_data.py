@@ -74,7 +74,7 @@ def test_weights_that_are_the_same_in_all_rows_but_the_last_are_read():
 
 
 def test_weights_are_surveyed_to_the_last_slab_and_a_first_zero_is_no_variation(monkeypatch):
-    monkeypatch.setattr("casapurify.data.measurement_set.SLAB_ROWS", 100)
+    monkeypatch.setattr("casapurify.io.observations.measurement_set.SLAB_ROWS", 100)
     rows = np.arange(len(CLEAN.uvw))[:, None]
     wild = rows > len(rows) - 50
     columns = {"SIGMA": np.where(rows, 1.0, 0.0) + np.zeros(4), "WEIGHT": np.where(wild, 1e-9, 1.0) + np.zeros(4)}

@@ -5,7 +5,7 @@ import pytest
 from truth import LIGHT, fringes
 
 from casapurify.core.grid import Grid
-from casapurify.operators.measurement import Fourier
+from casapurify.model.measurement import Fourier
 
 FREQUENCIES = np.array([1.1e9, 0.9e9, 1.0e9])
 
@@ -48,7 +48,7 @@ def test_a_wide_field_off_the_phase_centre_is_cut_into_facets(seed, accuracy, nt
 
 
 def test_threads_place_their_own_samples(monkeypatch):
-    monkeypatch.setattr("casapurify.operators.facet._SORTED_TOGETHER", 1)
+    monkeypatch.setattr("casapurify.backends.facets.facet._SORTED_TOGETHER", 1)
     assert_is_the_sum(*drawn(0, (40, 51), 6e-4, nthreads=3), 2e-5)
 
 

@@ -5,11 +5,11 @@ import pytest
 from scipy.ndimage import maximum_filter
 from scipy.signal import fftconvolve
 
+from casapurify.backends.convolution.fourier_filter import FourierFilter
+from casapurify.core.beam import Beam, convolve
 from casapurify.core.grid import Grid
-from casapurify.operators.fourier_filter import FourierFilter
-from casapurify.operators.maxima import highest_in, local_maxima
-from casapurify.operators.toeplitz import Toeplitz, kernel_grid
-from casapurify.products.beam import Beam, convolve
+from casapurify.core.maxima import highest_in, local_maxima
+from casapurify.optim.operators.toeplitz import Toeplitz, kernel_grid
 
 SHAPES = [(1, 1), (5, 3), (16, 32), (37, 115), (72, 200), (128, 41)]
 
@@ -49,7 +49,7 @@ def test_the_preconditioner_is_symmetric_and_near_the_inverse(shape):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_restoring_by_bands_of_rows_leaves_no_seam(shape, monkeypatch):
-    monkeypatch.setattr("casapurify.products.beam._BAND_PIXELS", 1)
+    monkeypatch.setattr("casapurify.core.beam._BAND_PIXELS", 1)
     grid, beam, image = Grid(*shape, 1e-5, 1e-5), Beam(2.1e-5, 1.3e-5, 0.7), drawn(shape)[1]
     around = grid.resized(31, 31)
     truth = fftconvolve(image, beam.sample(around.east, around.north), "same")

@@ -26,8 +26,8 @@ from truth import (
 )  # fmt: skip
 
 from casapurify import CasapurifyError, tpolsara, tpurify
+from casapurify.optim.solvers.registry import SOLVERS
 from casapurify.priors.catalogue import PRIORS
-from casapurify.solvers.registry import SOLVERS
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,7 @@ from truth import ARCSEC, CIRCULAR, GRID, RESPONSE, fringes, observe, python, st
 from casapurify import CasapurifyError, tpolsara, tpurify, tsimulate
 from casapurify.interface.command_line import main
 from casapurify.interface.derived import FILES
-from casapurify.products.output_set import OutputSet
+from casapurify.io.output_set import OutputSet
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,6 @@ from test_spectra import spectrum, wide
 from truth import observe, pixels, write_ms
 
 from casapurify import tpolsara, tpurify
-from casapurify.core.threads import evened_out
 from casapurify.core.tile import Tile
 from casapurify.imaging import island_set, islands, sweeps
 from casapurify.imaging.island import Kept
@@ -19,8 +18,9 @@ from casapurify.imaging.island_map import IslandMap
 from casapurify.imaging.method import Progress, Solution
 from casapurify.imaging.scout import Scout
 from casapurify.likelihood.likelihood import Fit
+from casapurify.parallel.threads import evened_out
+from casapurify.points.cutout import Cutout
 from casapurify.sky.model import Sky
-from casapurify.sources.cutout import Cutout
 
 FIELD = {"imsize": 192, "cell": "6arcsec", "normal": "toeplitz"}
 # The truth's pixels count from the corner of a 64² image with the same centre.

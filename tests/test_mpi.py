@@ -16,7 +16,7 @@ from test_spectra import spectrum, wide
 from truth import GRID, assert_sources_found, listed, observe, pixels, snapshot, write_ms
 
 import casapurify
-from casapurify.data.image_reader import read_image
+from casapurify.io.images.image_reader import read_image
 
 pytestmark = pytest.mark.skipif(
     not (shutil.which("mpirun") and importlib.util.find_spec("mpi4py")), reason="needs Open MPI and the 'mpi' extra"
@@ -213,7 +213,7 @@ from casapurify.core.lending import map_with_partner
 from casapurify.core.ranks import world
 from casapurify.core.tile import Tile
 from casapurify.core.grid import Grid
-from casapurify.operators.low_waves import LowWaves
+from casapurify.model.low_waves import LowWaves
 from casapurify.sky.canvas import Beam, Canvas, Points, Sky
 ranks = world()
 for seed in range(20):
@@ -265,7 +265,7 @@ def test_ranks_with_the_same_samples_share_facets_and_points():
 import sys; sys.path.append({str(Path(__file__).parent)!r})
 import numpy as np, test_facets, truth
 from casapurify.core.ranks import world
-from casapurify.operators.direct_sum import DirectSum, SpectralSum
+from casapurify.backends.direct_sum import DirectSum, SpectralSum
 fourier, matrix = test_facets.drawn(0, (190, 261), 6e-4, copies=world())
 test_facets.assert_is_the_sum(fourier, matrix, 2e-5)
 assert fourier._facets.copies.size == 2

@@ -14,13 +14,13 @@ from casapurify.imaging.few_beams import factorise
 from casapurify.likelihood.convolution import completed, convolution
 from casapurify.likelihood.data_statistics import gather_statistics
 from casapurify.likelihood.likelihood import Likelihood
-from casapurify.operators.gradient import Gradient
-from casapurify.operators.jones import JonesFourier
-from casapurify.operators.lowrank import Band
-from casapurify.operators.measurement import Brightness, Fourier, Measurement, Mueller, Whitened
-from casapurify.operators.operator import Identity, largest_eigenvalue
-from casapurify.operators.starlet import Starlet, StarletSynthesis
-from casapurify.operators.wavelets import Wavelet
+from casapurify.model.jones import JonesFourier
+from casapurify.model.measurement import Brightness, Fourier, Measurement, Mueller, Whitened
+from casapurify.optim.operators.gradient import Gradient
+from casapurify.optim.operators.lowrank import Band
+from casapurify.optim.operators.operator import Identity, largest_eigenvalue
+from casapurify.optim.operators.starlet import Starlet, StarletSynthesis
+from casapurify.optim.operators.wavelets import Wavelet
 
 RANDOM = np.random.default_rng(0)
 FREQUENCIES = np.array([1.0e9, 1.1e9])

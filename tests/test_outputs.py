@@ -16,15 +16,15 @@ from matplotlib.image import imread
 from truth import ARCSEC, DEC, GRID, RA, assert_sources_found, cosines, observe, pixels, python, snapshot, write_ms
 
 from casapurify import CasapurifyError, tmeasure, tpolsara, tpurify
+from casapurify.core.beam import Beam, fit_beam
 from casapurify.core.direction import Direction
 from casapurify.core.grid import Grid
-from casapurify.data.regions import region_mask
 from casapurify.data.visibilities import Observation
-from casapurify.products import image_files
-from casapurify.products.beam import Beam, fit_beam
-from casapurify.products.cube import Cube, Spectrum
-from casapurify.products.fits_header import encoded
-from casapurify.products.picture import draw_picture
+from casapurify.io.images import image_files
+from casapurify.io.images.cube import Cube, Spectrum
+from casapurify.io.images.fits_header import encoded
+from casapurify.io.images.regions import region_mask
+from casapurify.io.plots.picture import draw_picture
 
 NAME = "Sgr A* $x^{ 'ü' \\frac " + "long " * 20 + "end"
 

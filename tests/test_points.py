@@ -21,14 +21,14 @@ from truth import (
 )  # fmt: skip
 
 from casapurify import tpolsara, tpurify
+from casapurify.backends.direct_sum import DirectSum
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.point_sum import PointSum
-from casapurify.operators.direct_sum import DirectSum
+from casapurify.points import thresholds
+from casapurify.points.coverage import Coverage
+from casapurify.points.hessian import clusters
+from casapurify.points.verdict import is_overdrawn
 from casapurify.sky.points import Points
-from casapurify.sources import thresholds
-from casapurify.sources.coverage import Coverage
-from casapurify.sources.hessian import clusters
-from casapurify.sources.verdict import is_overdrawn
 
 BETWEEN = {(40.37, 20.52): (1.0, 0.3, -0.2, 0), (18.81, 37.25): (0.1, -0.06, 0.08, 0)}
 QUIET = {"sigma": 0.005, "antennas": 16}

@@ -2,12 +2,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from casapurify.proximal.balls import Balls, Origin
-from casapurify.proximal.cone import Cone, Epigraphs, HalfSpace
-from casapurify.proximal.ellipsoid import Ellipsoid
-from casapurify.proximal.function import Function
-from casapurify.proximal.l1 import L1, L21
-from casapurify.proximal.pixelwise import Positive, Signed
+from casapurify.optim.proximal.balls import Balls, Origin
+from casapurify.optim.proximal.cone import Cone, Epigraphs, HalfSpace
+from casapurify.optim.proximal.ellipsoid import Ellipsoid
+from casapurify.optim.proximal.function import Function
+from casapurify.optim.proximal.l1 import L1, L21
+from casapurify.optim.proximal.pixelwise import Positive, Signed
 
 RANDOM = np.random.default_rng(0)
 PIXELS, STEP = 30, 0.7

@@ -6,7 +6,7 @@ from test_points import BETWEEN, NOISE, QUIET
 from truth import GRID, observe, pixels, restored_truth, scans, write_ms
 
 from casapurify import tpurify
-from casapurify.data.syntax import format_time
+from casapurify.io.observations.syntax import format_time
 
 
 def error_of(summary):

@@ -6,9 +6,9 @@ import pytest
 from truth import LIGHT, observe, scans, stations, write_ms
 
 from casapurify import CasapurifyError
-from casapurify.data.dataset import open_dataset
-from casapurify.data.selection import Selection
-from casapurify.data.syntax import format_time
+from casapurify.io.observations.dataset import open_dataset
+from casapurify.io.observations.selection import Selection
+from casapurify.io.observations.syntax import format_time
 
 WINDOW = observe(channels=6)
 FIRST, SECOND, TIME = WINDOW.first[:, None], WINDOW.second[:, None], WINDOW.time[:, None]

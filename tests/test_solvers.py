@@ -15,12 +15,12 @@ from casapurify.imaging.few_beams import factorise
 from casapurify.likelihood.convolution import convolution
 from casapurify.likelihood.data_statistics import gather_statistics
 from casapurify.likelihood.likelihood import Likelihood
+from casapurify.optim.proximal.ellipsoid import Ellipsoid
+from casapurify.optim.solvers.problem import Blocks
+from casapurify.optim.solvers.quadratic import Quadratic, conjugate_gradients
+from casapurify.optim.solvers.registry import SOLVERS
+from casapurify.optim.solvers.solver import iterate
 from casapurify.priors.regulariser import Regulariser
-from casapurify.proximal.ellipsoid import Ellipsoid
-from casapurify.solvers.problem import Blocks
-from casapurify.solvers.quadratic import Quadratic, conjugate_gradients
-from casapurify.solvers.registry import SOLVERS
-from casapurify.solvers.solver import iterate
 
 N, ROWS, SIGMA = 16, 300, 0.1
 GRID = Grid(N, N, ARCSEC, ARCSEC)

@@ -12,7 +12,7 @@ from test_points import blob
 from truth import ARCSEC, CIRCULAR, LIGHT, RESPONSE, cosines, fringes, listed, observe, pixels, python, write_ms
 
 from casapurify import CasapurifyError, tpolsara, tpurify
-from casapurify.operators.interpolation import sub_bands
+from casapurify.model.interpolation import sub_bands
 
 CELL, MIDDLE = 8.0, 1.5e9
 GRID = {"imsize": 64, "cell": CELL}

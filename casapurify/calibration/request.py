@@ -14,8 +14,8 @@ from casapurify.calibration.interval import Interval
 from casapurify.calibration.leakage import Leakage
 from casapurify.core.ranks import Ranks
 from casapurify.data.stokes import hands_of
-from casapurify.data.syntax import match_names
 from casapurify.errors import DataError, ParameterError
+from casapurify.io.observations.syntax import match_names
 from casapurify.likelihood.visibility_store import VisibilityStore
 
 

@@ -1,4 +1,4 @@
-"""What every layer shares: array types, the pixel grid, units, threads and ranks.
+"""What every layer shares: array types, the pixel grid, the restoring beam, directions and units.
 
 Private: the public names are those of `casapurify` and `casapurify.parts`.
 """

@@ -1,4 +1,4 @@
-"""Measurement Set and UVFITS readers, selection and weights.
+"""Visibilities in memory, whatever file they came from.
 
 Private: the public names are those of `casapurify` and `casapurify.parts`.
 """

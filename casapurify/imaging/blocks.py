@@ -15,11 +15,11 @@ from casapurify.imaging.reports import BlocksReport
 from casapurify.imaging.schedule import IN_BLOCKS, PENALISED
 from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, completed, convolution
 from casapurify.likelihood.likelihood import Fit, Likelihood
-from casapurify.operators.measurement import Whitened
-from casapurify.operators.normal import Applied
+from casapurify.model.measurement import Whitened
+from casapurify.optim.operators.normal import Applied
+from casapurify.optim.proximal.balls import Balls
+from casapurify.optim.solvers.problem import Blocks
 from casapurify.priors.regulariser import Regulariser
-from casapurify.proximal.balls import Balls
-from casapurify.solvers.problem import Blocks
 
 # The residual counts as on the bound within this share of it (Birdi et al. 2018, section 5.5).
 _SLACK = 5e-3

@@ -9,9 +9,9 @@ from casapurify.imaging.method import Method, Progress
 from casapurify.imaging.path import Path
 from casapurify.imaging.schedule import BoundedSchedule, Stage
 from casapurify.likelihood.likelihood import Fit, Likelihood
+from casapurify.optim.solvers.solver import Solver
 from casapurify.priors.regulariser import Regulariser
 from casapurify.priors.reweighting import Reweighting
-from casapurify.solvers.solver import Solver
 
 
 class Bounded(Path):

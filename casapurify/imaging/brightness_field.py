@@ -10,9 +10,9 @@ import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array
-from casapurify.operators.lowrank import LowRank
-from casapurify.proximal.ellipsoid import Ellipsoid
-from casapurify.proximal.function import Function
+from casapurify.optim.operators.lowrank import LowRank
+from casapurify.optim.proximal.ellipsoid import Ellipsoid
+from casapurify.optim.proximal.function import Function
 
 # The slope of the fields' power spectrum, and their correlation lengths in fringes of the longest baseline. The
 # polarization's is short, or it would grow on the large scales that few baselines see.

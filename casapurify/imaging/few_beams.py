@@ -13,12 +13,12 @@ from casapurify.imaging.path import chi2_bound
 from casapurify.imaging.reports import LowRankReport
 from casapurify.imaging.schedule import FEW_BEAMS
 from casapurify.likelihood.likelihood import Fit, Likelihood
-from casapurify.operators.lowrank import KERNEL_ACCURACY, Band, LowRank
-from casapurify.operators.toeplitz import kernel_grid
+from casapurify.optim.operators.lowrank import KERNEL_ACCURACY, Band, LowRank
+from casapurify.optim.operators.toeplitz import kernel_grid
+from casapurify.optim.proximal.ellipsoid import Ellipsoid
+from casapurify.optim.proximal.pixelwise import Signed
+from casapurify.optim.solvers.solver import Solver
 from casapurify.priors.regulariser import Regulariser
-from casapurify.proximal.ellipsoid import Ellipsoid
-from casapurify.proximal.pixelwise import Signed
-from casapurify.solvers.solver import Solver
 
 # A w-phase in radians below which the convolution is exact enough to factor.
 NEGLIGIBLE_W_PHASE = 1e-6

@@ -9,10 +9,10 @@ from casapurify.core.grid import Window
 from casapurify.imaging.method import Progress, Solution
 from casapurify.imaging.penalised import error_size
 from casapurify.imaging.schedule import ISLANDS, PENALISED
-from casapurify.operators.toeplitz import Kernels
-from casapurify.solvers.quadratic import dot
-from casapurify.solvers.solver import Duals
-from casapurify.sources.cutout import Cutout
+from casapurify.optim.operators.toeplitz import Kernels
+from casapurify.optim.solvers.quadratic import dot
+from casapurify.optim.solvers.solver import Duals
+from casapurify.points.cutout import Cutout
 
 
 @dataclass(eq=False)

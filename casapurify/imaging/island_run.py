@@ -9,8 +9,8 @@ from casapurify.imaging.method import Method, Progress, Solution, Unobserved
 from casapurify.imaging.penalised import Penalised
 from casapurify.likelihood.coupling import Coupling
 from casapurify.likelihood.local import Local
+from casapurify.optim.solvers.solver import Duals
 from casapurify.priors.regulariser import Regulariser
-from casapurify.solvers.solver import Duals
 
 
 class IslandRun:

@@ -9,7 +9,6 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
 from casapurify.core.scratch import release_scratch
-from casapurify.core.threads import evened_out, shared_out
 from casapurify.core.tile import Tile, within
 from casapurify.imaging.island import Island, Kept
 from casapurify.imaging.island_run import IslandRun
@@ -21,10 +20,11 @@ from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.likelihood.local import Local
 from casapurify.likelihood.local_psfs import LocalPsfs
 from casapurify.likelihood.view_sum import shares_of
+from casapurify.optim.solvers.registry import SOLVERS
+from casapurify.parallel.threads import evened_out, shared_out
+from casapurify.points.cutout import Cutout
 from casapurify.priors.regulariser import Regulariser
 from casapurify.sky.model import Sky
-from casapurify.solvers.registry import SOLVERS
-from casapurify.sources.cutout import Cutout
 
 Regularise = Callable[[Likelihood, Array | None], Regulariser]
 """The prior and the constraint for a data term's pixels, given where they may be non-zero."""

@@ -18,12 +18,12 @@ from casapurify.imaging.schedule import ISLANDS, PENALISED
 from casapurify.imaging.scout import Findings, Scout
 from casapurify.likelihood.likelihood import FINEST_NOISE, Fit, Likelihood
 from casapurify.likelihood.tiling import on_field, on_tiles
+from casapurify.optim.proximal.pixelwise import Signed
+from casapurify.optim.solvers.quadratic import dot
+from casapurify.points.finder import Finder
 from casapurify.priors.detection import robust_deviation
 from casapurify.priors.regulariser import physical_constraint
-from casapurify.proximal.pixelwise import Signed
 from casapurify.sky.model import Sky
-from casapurify.solvers.quadratic import dot
-from casapurify.sources.finder import Finder
 from casapurify.spectra.renewal import Renewal
 
 log = logging.getLogger(__name__)

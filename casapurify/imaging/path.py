@@ -11,11 +11,11 @@ from casapurify.errors import SolverError
 from casapurify.imaging.method import Method, Observer, Progress, Solution
 from casapurify.imaging.reports import Report
 from casapurify.likelihood.likelihood import Fit, Likelihood
+from casapurify.optim.solvers.problem import Problem
+from casapurify.optim.solvers.quadratic import dot
+from casapurify.optim.solvers.registry import SOLVERS
+from casapurify.optim.solvers.solver import Duals, Solver, iterate
 from casapurify.priors.regulariser import Regulariser
-from casapurify.solvers.problem import Problem
-from casapurify.solvers.quadratic import dot
-from casapurify.solvers.registry import SOLVERS
-from casapurify.solvers.solver import Duals, Solver, iterate
 
 CONVERGED, ITERATION_LIMIT, STALLED = "converged", "iteration limit", "no further convergence"
 

@@ -11,15 +11,15 @@ from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, completed, convo
 from casapurify.likelihood.likelihood import FINEST_NOISE, Fit, Likelihood
 from casapurify.likelihood.local import Local
 from casapurify.likelihood.view_sum import ViewSum
-from casapurify.operators.normal import Normal, scaled
+from casapurify.optim.operators.normal import Normal, scaled
+from casapurify.optim.solvers.quadratic import Quadratic, dot
+from casapurify.optim.solvers.solver import Solver
+from casapurify.points.finder import Finder
 from casapurify.priors.charge import flux_charge
 from casapurify.priors.detection import Detector, robust_deviation
 from casapurify.priors.regulariser import Regulariser
 from casapurify.priors.reweighting import Reweighting
 from casapurify.sky.model import Sky
-from casapurify.solvers.quadratic import Quadratic, dot
-from casapurify.solvers.solver import Solver
-from casapurify.sources.finder import Finder
 from casapurify.spectra.renewal import Renewal
 
 # What counts as emission when judging how far out it lies: a share of the dirty peak, then a multiple of σ.

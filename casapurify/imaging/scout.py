@@ -6,11 +6,11 @@ import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array
+from casapurify.core.maxima import highest_in, local_maxima
 from casapurify.core.ranks import ALONE
 from casapurify.core.tile import Tile
 from casapurify.imaging.island_map import IslandMap
-from casapurify.operators.low_waves import LowWaves
-from casapurify.operators.maxima import highest_in, local_maxima
+from casapurify.model.low_waves import LowWaves
 from casapurify.priors.detection import EDGE_WIDTHS, detection_limit, filter_widths, half_plane_shares, robust_deviation
 
 # Sidelobes seldom pass the first share of the highest peak at any scale. Above the second, it is enough to stand

@@ -21,8 +21,8 @@ from casapurify.imaging.reports import Report
 from casapurify.imaging.schedule import PENALISED
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.likelihood.tiling import on_field
+from casapurify.points.finder import Finder
 from casapurify.priors.regulariser import Regulariser
-from casapurify.sources.finder import Finder
 from casapurify.spectra.renewal import Renewal
 
 log = logging.getLogger(__name__)

@@ -10,10 +10,10 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
 from casapurify.core.lending import map_with_partner
 from casapurify.core.ranks import ALONE, Ranks
-from casapurify.core.threads import map_threads
 from casapurify.imaging.island_run import IslandRun
 from casapurify.likelihood.coupling import Coupling
 from casapurify.likelihood.likelihood import Likelihood
+from casapurify.parallel.threads import map_threads
 
 # What an island costs however small it is, in pixels.
 _OVERHEAD = 9000

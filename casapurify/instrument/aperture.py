@@ -5,14 +5,14 @@ from typing import cast
 
 import numpy as np
 
+from casapurify.backends.direct_sum import DirectSum, SpectralSum
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import StationTerms
 from casapurify.instrument.viewed import ViewedPixels, ViewedPoints
-from casapurify.operators.direct_sum import DirectSum, SpectralSum
-from casapurify.operators.jones import JonesPairs, Part
-from casapurify.operators.measurement import Fourier, Mueller
+from casapurify.model.jones import JonesPairs, Part
+from casapurify.model.measurement import Fourier, Mueller
 from casapurify.sky.band import Carrier, Spectra
 
 

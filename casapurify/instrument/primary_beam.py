@@ -11,10 +11,10 @@ from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.core.units import LENGTH, quantity
-from casapurify.data.sky_image import SkyImage
 from casapurify.data.visibilities import Observation
 from casapurify.errors import DataError, ParameterError
 from casapurify.instrument.dishes import Airy, Dish, Gaussian, dish_of
+from casapurify.io.images.sky_image import SkyImage
 
 # In wavelengths over the diameter: the power is below 2% from here on.
 _MAIN_LOBE = 1.1

@@ -11,8 +11,8 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.data.stokes import STOKES, response
 from casapurify.errors import DataError, ParameterError
-from casapurify.operators.jones import JonesFourier
-from casapurify.operators.measurement import Fourier, Mueller
+from casapurify.model.jones import JonesFourier
+from casapurify.model.measurement import Fourier, Mueller
 
 Given = Path | Array | Mapping[str, Array]
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED, Window
-from casapurify.core.threads import map_threads
 from casapurify.core.tile import shape_of
 from casapurify.instrument.beams import Beams
-from casapurify.operators.interpolation import SubBand, sub_bands
-from casapurify.operators.jones import Part
-from casapurify.operators.measurement import Fourier
+from casapurify.model.interpolation import SubBand, sub_bands
+from casapurify.model.jones import Part
+from casapurify.model.measurement import Fourier
+from casapurify.parallel.threads import map_threads
 from casapurify.sky.band import Carrier, Spectra
 
 # Bounds on |d ln(sky)/d ln ν| from the terms and from a beam's flank, besides α and RM.

@@ -29,8 +29,8 @@ def _registered(kind: str, value: Any) -> str:
     # The registries load the numerics, which can wait until the other parameters are checked.
     if str(value) == {"prior": "sara", "solver": "auto"}[kind]:
         return value
+    from casapurify.optim.solvers.registry import SOLVERS
     from casapurify.priors.catalogue import PRIORS
-    from casapurify.solvers.registry import SOLVERS
 
     return to.choice(*PRIORS)(value) if kind == "prior" else to.choice("auto", *SOLVERS)(value)
 

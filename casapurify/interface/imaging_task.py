@@ -13,11 +13,10 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from casapurify.calibration.request import Calibration
+from casapurify.core.beam import Beam
 from casapurify.core.doppler import Velocity
 from casapurify.core.ranks import ALONE, Ranks, launched_size, ranks_on_this_machine, world
-from casapurify.core.threads import available_cores, machine_cores
 from casapurify.core.version import VERSION
-from casapurify.data.selection import Selection
 from casapurify.errors import CasapurifyError, ParameterError
 from casapurify.imaging.method import Method
 from casapurify.instrument.primary_beam import OWN
@@ -26,13 +25,14 @@ from casapurify.interface import tclean
 from casapurify.interface.declaration import Values
 from casapurify.interface.messages import logged_warnings
 from casapurify.interface.progress import progress_display
+from casapurify.io.observations.selection import Selection
+from casapurify.io.output_set import OutputSet
 from casapurify.likelihood.weighting import Weighting
-from casapurify.products.beam import Beam
-from casapurify.products.output_set import OutputSet
-from casapurify.refinement.spectral_terms import SpectralChoice
+from casapurify.parallel.threads import available_cores, machine_cores
 from casapurify.run.execution import run_job
 from casapurify.run.job import Channels, Job
 from casapurify.run.summary import plain
+from casapurify.steps.spectral_terms import SpectralChoice
 
 log = logging.getLogger(__name__)
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from casapurify.analysis.ring import blurred, measure_polarization, measure_ring
 from casapurify.core import units
-from casapurify.data.image_reader import read_image
-from casapurify.data.sky_image import SkyImage
 from casapurify.errors import ParameterError
 from casapurify.interface import parsers as to
 from casapurify.interface.declaration import REQUIRED, Parameter, Values
-from casapurify.products.ring import blurred, measure_polarization, measure_ring
+from casapurify.io.images.image_reader import read_image
+from casapurify.io.images.sky_image import SkyImage
 
 _BLUR = to.measure(units.ANGLE, zero=True)
 

@@ -13,13 +13,13 @@ from casapurify.core import units
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction, parse_direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
-from casapurify.core.threads import available_cores
-from casapurify.data.file_kind import is_fits
-from casapurify.data.image_reader import read_image
-from casapurify.data.sky_image import SkyImage
 from casapurify.errors import DataError, OutputError, ParameterError
 from casapurify.interface import parsers as to
 from casapurify.interface.declaration import REQUIRED, Condition, Parameter, Values
+from casapurify.io.file_kind import is_fits
+from casapurify.io.images.image_reader import read_image
+from casapurify.io.images.sky_image import SkyImage
+from casapurify.parallel.threads import available_cores
 from casapurify.simulate import coverage as coverages
 
 log = logging.getLogger(__name__)

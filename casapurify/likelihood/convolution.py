@@ -9,8 +9,8 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.data.stokes import Products
 from casapurify.likelihood.likelihood import Likelihood
-from casapurify.operators.normal import Normal, deflated, sandwiched
-from casapurify.operators.toeplitz import Toeplitz, kernel_grid, stacked
+from casapurify.optim.operators.normal import Normal, deflated, sandwiched
+from casapurify.optim.operators.toeplitz import Toeplitz, kernel_grid, stacked
 
 # Above this w-phase in radians, the PSF at the centre is no model of the one elsewhere.
 WIDE_FIELD_PHASE = 2.0

@@ -12,7 +12,7 @@ from casapurify.data.stokes import Products
 from casapurify.data.visibilities import in_wavelengths
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.view_sum import shares_of
-from casapurify.operators.toeplitz import Toeplitz, kernel_grid, stacked
+from casapurify.optim.operators.toeplitz import Toeplitz, kernel_grid, stacked
 
 # The grid has no more nodes than this on a side, and its baselines have about this w-phase in radians at most.
 _MOST_NODES, _W_PHASE = 300, 1.0

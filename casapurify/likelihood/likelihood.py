@@ -22,9 +22,9 @@ from casapurify.likelihood.measurements import TiledAperture, measurement
 from casapurify.likelihood.misfit import weighted_misfit
 from casapurify.likelihood.point_sum import FEWEST_KEPT
 from casapurify.likelihood.remainder import Remainder, Subtraction
-from casapurify.operators.measurement import FINEST_SINGLE_ACCURACY, Brightness, Fourier, Measurement, Mueller
-from casapurify.operators.normal import Normal
-from casapurify.operators.toeplitz import Kernels
+from casapurify.model.measurement import FINEST_SINGLE_ACCURACY, Brightness, Fourier, Measurement, Mueller
+from casapurify.optim.operators.normal import Normal
+from casapurify.optim.operators.toeplitz import Kernels
 from casapurify.sky.band import Spectra
 from casapurify.sky.component import Visible
 from casapurify.sky.points import Points

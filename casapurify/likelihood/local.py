@@ -13,10 +13,10 @@ from casapurify.instrument.viewed import carrier_of
 from casapurify.likelihood.convolution import projected
 from casapurify.likelihood.likelihood import Fit, Likelihood
 from casapurify.likelihood.view_sum import shares_of
-from casapurify.operators.measurement import Mueller
-from casapurify.operators.normal import Normal, sandwiched
-from casapurify.operators.operator import Operator
-from casapurify.operators.toeplitz import Kernels, Toeplitz, stacked
+from casapurify.model.measurement import Mueller
+from casapurify.optim.operators.normal import Normal, sandwiched
+from casapurify.optim.operators.operator import Operator
+from casapurify.optim.operators.toeplitz import Kernels, Toeplitz, stacked
 from casapurify.sky.band import Carrier
 
 

@@ -10,7 +10,7 @@ from casapurify.core.lending import map_with_partner
 from casapurify.core.ranks import ALONE
 from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, averaged_over_field, seen_from
 from casapurify.likelihood.likelihood import Likelihood
-from casapurify.operators.toeplitz import Kernels, kernel_grid
+from casapurify.optim.operators.toeplitz import Kernels, kernel_grid
 
 # PSFs are made this much wider than is asked for, and serve while their phases are right to this many radians.
 _ROOM, _SMALLEST, _PHASE_ERROR = 1.5, 96, 0.1

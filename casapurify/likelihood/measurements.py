@@ -9,8 +9,8 @@ from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.tile import Tile
 from casapurify.instrument.aperture import Aperture
 from casapurify.instrument.viewed import ViewedPixels
-from casapurify.operators.jones import Part
-from casapurify.operators.measurement import Brightness, Measurement
+from casapurify.model.jones import Part
+from casapurify.model.measurement import Brightness, Measurement
 from casapurify.sky.band import Spectra
 
 

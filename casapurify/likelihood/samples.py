@@ -3,8 +3,8 @@
 import numpy as np
 
 from casapurify.data.visibilities import in_wavelengths
+from casapurify.io.plots.fit_samples import FitSamples
 from casapurify.likelihood.likelihood import Likelihood
-from casapurify.products.fit_samples import FitSamples
 from casapurify.sky.component import Visible
 
 _MOST_SAMPLES = 20_000

@@ -12,7 +12,7 @@ from casapurify.core.ranks import ALONE
 from casapurify.data.stokes import Products
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.misfit import weighted_misfit
-from casapurify.operators.measurement import Brightness
+from casapurify.model.measurement import Brightness
 from casapurify.sky.points import Points
 
 # A rank's rows are cut at these shares, so that a quicker one can take the last of them. That pays for so many terms.

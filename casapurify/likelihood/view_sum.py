@@ -8,14 +8,14 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
-from casapurify.core.threads import map_threads
 from casapurify.data.stokes import Products
 from casapurify.data.views import SINGLE_DISH
 from casapurify.instrument.viewed import carrier_of
 from casapurify.likelihood.convolution import WIDE_FIELD_PHASE, averaged_over_field, seen_from
 from casapurify.likelihood.likelihood import Likelihood
-from casapurify.operators.normal import Normal, sandwiched
-from casapurify.operators.toeplitz import Toeplitz, kernel_grid
+from casapurify.optim.operators.normal import Normal, sandwiched
+from casapurify.optim.operators.toeplitz import Toeplitz, kernel_grid
+from casapurify.parallel.threads import map_threads
 from casapurify.sky.band import Band, Spectra
 
 # In ln ν, between the nodes of a band without and with rotation. The operator is then right to a few percent.

@@ -12,11 +12,11 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.timing import Stopwatch
-from casapurify.data.channel_data import ChannelData
 from casapurify.data.conditioning import averaged, joined, with_systematic_noise
-from casapurify.data.dataset import Dataset
 from casapurify.data.stokes import Products, to_products
 from casapurify.data.visibilities import Visibilities
+from casapurify.io.observations.channel_data import ChannelData
+from casapurify.io.observations.dataset import Dataset
 from casapurify.likelihood.likelihood import Chunks
 
 # Bytes for each row × channel: of a chunk while it is read or gridded, and of kept correlations.

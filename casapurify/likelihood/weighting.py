@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.beam import Beam
 from casapurify.data.stokes import Products
 from casapurify.data.visibilities import in_wavelengths
 from casapurify.likelihood.likelihood import Likelihood
-from casapurify.products.beam import Beam
 
 
 @dataclass(frozen=True)

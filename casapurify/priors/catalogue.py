@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from casapurify.operators.gradient import Gradient
-from casapurify.operators.operator import Identity, Transform
-from casapurify.operators.starlet import Starlet, StarletSynthesis
-from casapurify.operators.wavelets import Wavelet
-from casapurify.proximal.balls import Origin
-from casapurify.proximal.l1 import L1, L21
-from casapurify.solvers.problem import Term
+from casapurify.optim.operators.gradient import Gradient
+from casapurify.optim.operators.operator import Identity, Transform
+from casapurify.optim.operators.starlet import Starlet, StarletSynthesis
+from casapurify.optim.operators.wavelets import Wavelet
+from casapurify.optim.proximal.balls import Origin
+from casapurify.optim.proximal.l1 import L1, L21
+from casapurify.optim.solvers.problem import Term
 
 
 @dataclass

@@ -5,7 +5,7 @@ from ducc0 import fft
 
 from casapurify.core.arrays import Array
 from casapurify.core.tile import Tile
-from casapurify.operators.toeplitz import Toeplitz
+from casapurify.optim.operators.toeplitz import Toeplitz
 
 _COMPACT_SIGMAS = 3.0
 _EXTENDED_SIGMAS = 3.5

@@ -4,12 +4,12 @@ import numpy as np
 
 from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
+from casapurify.optim.proximal.cone import Cone, Epigraphs, HalfSpace
+from casapurify.optim.proximal.function import Function
+from casapurify.optim.proximal.l1 import L21, WeightedNorm
+from casapurify.optim.proximal.pixelwise import Pixelwise, Positive, Signed
+from casapurify.optim.solvers.problem import Blocks, Problem, Term, for_each
 from casapurify.priors.catalogue import PRIORS, Layout
-from casapurify.proximal.cone import Cone, Epigraphs, HalfSpace
-from casapurify.proximal.function import Function
-from casapurify.proximal.l1 import L21, WeightedNorm
-from casapurify.proximal.pixelwise import Pixelwise, Positive, Signed
-from casapurify.solvers.problem import Blocks, Problem, Term, for_each
 
 
 def physical_constraint(stokes: str, constraint: str) -> type[Pixelwise]:

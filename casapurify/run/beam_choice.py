@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.beam import Beam, convolve
 from casapurify.core.grid import Grid
-from casapurify.data.dataset import Dataset
 from casapurify.data.stokes import Products
 from casapurify.data.views import Views
 from casapurify.data.visibilities import Observation
@@ -26,9 +26,9 @@ from casapurify.instrument.primary_beam import (
     sampled,
     station_dishes,
 )
+from casapurify.io.observations.dataset import Dataset
 from casapurify.likelihood.data_statistics import DataStatistics
 from casapurify.likelihood.single_dish import short_spacings
-from casapurify.products.beam import Beam, convolve
 from casapurify.run.user_images import UserImages
 
 log = logging.getLogger(__name__)

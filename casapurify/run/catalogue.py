@@ -5,15 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.beam import Beam
 from casapurify.core.direction import Direction
 from casapurify.core.grid import Grid
 from casapurify.data.visibilities import Observation
-from casapurify.products.beam import Beam
-from casapurify.products.cube import Spectrum
-from casapurify.products.source_list import SourceList
+from casapurify.io.images.cube import Spectrum
+from casapurify.io.images.source_list import SourceList
+from casapurify.points.uncertainty import Measured
 from casapurify.run.results import ChannelImage
 from casapurify.sky.model import gains_at
-from casapurify.sources.uncertainty import Measured
 
 _FWHM = np.sqrt(8 * np.log(2))
 Columns = dict[str, Array]

@@ -7,6 +7,7 @@ import numpy as np
 
 from casapurify.calibration import closure
 from casapurify.core.arrays import Array
+from casapurify.core.beam import Beam, fit_beam
 from casapurify.core.grid import Grid
 from casapurify.core.packed_image import PackedImage
 from casapurify.core.ranks import Ranks
@@ -26,9 +27,6 @@ from casapurify.likelihood.visibility_store import VisibilityStore
 from casapurify.likelihood.weighted_images import WeightedImages
 from casapurify.priors.detection import robust_deviation
 from casapurify.priors.regulariser import physical_constraint
-from casapurify.products.beam import Beam, fit_beam
-from casapurify.refinement.outlier_weights import outlier_record
-from casapurify.refinement.spectral_terms import SpectralChoice
 from casapurify.run.beam_choice import BeamChoice, single_dish_data
 from casapurify.run.checkpoint import Checkpoint
 from casapurify.run.group_solver import GroupSolver
@@ -40,6 +38,8 @@ from casapurify.run.user_images import UserImages
 from casapurify.sky.canvas import Canvas
 from casapurify.sky.model import Sky, Stack
 from casapurify.spectra.measurements import residual_term
+from casapurify.steps.outlier_weights import outlier_record
+from casapurify.steps.spectral_terms import SpectralChoice
 
 log = logging.getLogger(__name__)
 

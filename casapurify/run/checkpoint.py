@@ -17,11 +17,11 @@ from numpy.lib import format as npy
 from casapurify.core.arrays import Array
 from casapurify.core.packed_image import PackedImage
 from casapurify.core.version import FORMAT_VERSION
-from casapurify.data.image_reader import read_image
-from casapurify.data.sky_image import SkyImage
 from casapurify.errors import OutputError
 from casapurify.imaging.method import Progress
-from casapurify.products.output_set import OutputSet
+from casapurify.io.images.image_reader import read_image
+from casapurify.io.images.sky_image import SkyImage
+from casapurify.io.output_set import OutputSet
 from casapurify.run.start_model import stored_spectra
 from casapurify.sky.model import Sky
 from casapurify.sky.points import Points

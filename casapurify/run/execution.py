@@ -11,10 +11,10 @@ from casapurify.core.ranks import Ranks
 from casapurify.core.timing import Stopwatch
 from casapurify.core.version import FORMAT_VERSION
 from casapurify.imaging.method import Observer
-from casapurify.products.fits_image import write_fits_image
-from casapurify.products.output_set import OutputSet
-from casapurify.products.picture import draw_picture, save_picture
-from casapurify.products.source_list import write_source_regions, write_source_table
+from casapurify.io.images.fits_image import write_fits_image
+from casapurify.io.images.source_list import write_source_regions, write_source_table
+from casapurify.io.output_set import OutputSet
+from casapurify.io.plots.picture import draw_picture, save_picture
 from casapurify.run.catalogue import source_list
 from casapurify.run.job import Job
 from casapurify.run.model_data import save_model
@@ -119,7 +119,7 @@ def _write_extras(job: Job, result: Result, images: Images, outputs: OutputSet) 
         write_fits_image(outputs.staged(f"{kind}.fits"), cube)
         written.append(f"{kind}.fits")
     if first.samples:
-        from casapurify.products.diagnostics import write_diagnostics  # Loads matplotlib.
+        from casapurify.io.plots.diagnostics import write_diagnostics  # Loads matplotlib.
 
         history = first.outcomes[job.groups[0]].state["history"]
         write_diagnostics(outputs.staged("diagnostics.png"), first.samples, job.stokes, history, first.calibration)

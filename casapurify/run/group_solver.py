@@ -12,6 +12,7 @@ import numpy as np
 from casapurify.calibration.gain_trials import GainTrials
 from casapurify.calibration.request import Calibration, Effects, make_effects
 from casapurify.core.arrays import Array
+from casapurify.core.beam import fit_beam
 from casapurify.data.stokes import Products
 from casapurify.imaging.emptiness import empty_solution
 from casapurify.imaging.major_cycle import Step, run_major_cycle
@@ -20,22 +21,21 @@ from casapurify.imaging.solve import Task, choose_normal
 from casapurify.likelihood.data_statistics import gather_statistics
 from casapurify.likelihood.likelihood import Chunks, Likelihood
 from casapurify.likelihood.visibility_store import VisibilityStore
+from casapurify.points.finder import Finder
+from casapurify.points.uncertainty import Measured
 from casapurify.priors.regulariser import physical_constraint
-from casapurify.products.beam import fit_beam
-from casapurify.refinement.outlier_weights import OutlierWeights
-from casapurify.refinement.outside import OutsideSources
-from casapurify.refinement.points import PointRefinement
-from casapurify.refinement.spectral_terms import SpectralChoice, SpectralTerms
-from casapurify.refinement.station_offsets import StationOffsets
 from casapurify.run.assessment import TRY_SELFCAL, assess
 from casapurify.run.checkpoint import progress_record
 from casapurify.run.results import Outcome
 from casapurify.sky.band import Band
 from casapurify.sky.model import Sky
-from casapurify.sources.finder import Finder
-from casapurify.sources.uncertainty import Measured
 from casapurify.spectra.measurements import measured_at
 from casapurify.spectra.renewal import Renewal
+from casapurify.steps.outlier_weights import OutlierWeights
+from casapurify.steps.outside import OutsideSources
+from casapurify.steps.points import PointRefinement
+from casapurify.steps.spectral_terms import SpectralChoice, SpectralTerms
+from casapurify.steps.station_offsets import StationOffsets
 
 log = logging.getLogger(__name__)
 
@@ -159,7 +159,7 @@ class GroupSolver:
         if task.finder and self._mask is None:
             steps.append(OutsideSources(task.finder))
         if task.stokes[0] == "I" and self._calibration.wanted:
-            from casapurify.refinement.self_calibration import SelfCalibration  # SciPy is slow to load.
+            from casapurify.steps.self_calibration import SelfCalibration  # SciPy is slow to load.
 
             self.effects = make_effects(self._store, self._calibration, self.likelihood.ranks)
             self._store.corrections += self.effects.corrections

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from casapurify.calibration.request import Calibration
+from casapurify.core.beam import Beam
 from casapurify.core.direction import Direction
 from casapurify.core.doppler import Velocity
-from casapurify.data.selection import Selection
 from casapurify.imaging.method import Method
 from casapurify.instrument.response import Given, is_by_station
+from casapurify.io.observations.selection import Selection
 from casapurify.likelihood.visibility_store import Preparation
 from casapurify.likelihood.weighting import Weighting
-from casapurify.products.beam import Beam
-from casapurify.refinement.spectral_terms import SpectralChoice
+from casapurify.steps.spectral_terms import SpectralChoice
 
 
 @dataclass(frozen=True, eq=False)

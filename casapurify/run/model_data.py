@@ -3,9 +3,9 @@
 from functools import partial
 
 from casapurify.core.arrays import Array
-from casapurify.data import model_column
 from casapurify.instrument.aperture import Aperture
-from casapurify.operators.measurement import Fourier
+from casapurify.io.observations import model_column
+from casapurify.model.measurement import Fourier
 from casapurify.run.pipeline import Result
 from casapurify.run.results import ChannelImage
 from casapurify.sky.model import Stack

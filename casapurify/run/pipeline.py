@@ -11,19 +11,19 @@ from casapurify.core.memory import available_memory
 from casapurify.core.ranks import ALONE, Ranks
 from casapurify.core.spool import Spool
 from casapurify.core.timing import Stopwatch
-from casapurify.data import model_column
-from casapurify.data.channel_data import ChannelData
-from casapurify.data.dataset import Dataset, open_dataset
 from casapurify.data.stokes import hands_of, is_measured
 from casapurify.errors import DataError, ParameterError
 from casapurify.imaging.method import Observer
 from casapurify.imaging.schedule import ISLANDS
 from casapurify.instrument.primary_beam import OWN, is_model
+from casapurify.io.images.cube import Spectrum
+from casapurify.io.observations import model_column
+from casapurify.io.observations.channel_data import ChannelData
+from casapurify.io.observations.dataset import Dataset, open_dataset
+from casapurify.io.output_set import OutputSet
 from casapurify.likelihood.data_statistics import DataStatistics, gather_statistics
 from casapurify.likelihood.likelihood import Chunks
 from casapurify.likelihood.visibility_store import WORKING_BYTES, VisibilityStore
-from casapurify.products.cube import Spectrum
-from casapurify.products.output_set import OutputSet
 from casapurify.run.beam_choice import with_kinds_of_dish
 from casapurify.run.channel import ChannelImager, Context
 from casapurify.run.checkpoint import Checkpoint, stored_geometry

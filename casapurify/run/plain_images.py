@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.products.beam import common_beam
-from casapurify.products.cube import Cube, Deferred
+from casapurify.core.beam import common_beam
+from casapurify.io.images.cube import Cube, Deferred
 from casapurify.run.job import Job
 from casapurify.run.pipeline import Result
 from casapurify.run.results import ChannelImage

@@ -8,12 +8,12 @@ from typing import cast
 
 import numpy as np
 
+from casapurify.analysis.polarization import polarization_maps, rotation_measure
 from casapurify.core.arrays import Array, indices_of
-from casapurify.data.model_points import ModelPoints, checksum
-from casapurify.products.beam import Beam
-from casapurify.products.cube import Cube, Planes, Spectrum
-from casapurify.products.panels import Panel, line_panels, map_panels
-from casapurify.products.polarization import polarization_maps, rotation_measure
+from casapurify.core.beam import Beam
+from casapurify.io.images.cube import Cube, Planes, Spectrum
+from casapurify.io.images.model_points import ModelPoints, checksum
+from casapurify.io.plots.panels import Panel, line_panels, map_panels
 from casapurify.run.job import Job
 from casapurify.run.pipeline import Result
 from casapurify.run.plain_images import PlainImages

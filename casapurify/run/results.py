@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from casapurify.core.arrays import Array
+from casapurify.core.beam import Beam
 from casapurify.imaging.reports import Report
 from casapurify.instrument.beams import Beams
 from casapurify.instrument.response import StationTerms
-from casapurify.operators.measurement import Mueller
-from casapurify.products.beam import Beam
-from casapurify.products.fit_samples import FitSamples
+from casapurify.io.plots.fit_samples import FitSamples
+from casapurify.model.measurement import Mueller
+from casapurify.points.uncertainty import Measured
 from casapurify.sky.canvas import Canvas
 from casapurify.sky.model import Sky
-from casapurify.sources.uncertainty import Measured
 
 
 @dataclass(frozen=True, eq=False)

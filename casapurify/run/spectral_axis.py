@@ -8,10 +8,10 @@ from itertools import groupby
 import numpy as np
 
 from casapurify.core.doppler import Velocity, frequency_at, velocity_at
-from casapurify.data.channel_data import Block, ChannelData, Drift, channels_per_block
-from casapurify.data.dataset import Dataset
 from casapurify.errors import DataError, ParameterError
-from casapurify.products.cube import Spectrum
+from casapurify.io.images.cube import Spectrum
+from casapurify.io.observations.channel_data import Block, ChannelData, Drift, channels_per_block
+from casapurify.io.observations.dataset import Dataset
 from casapurify.run.job import Channels
 
 log = logging.getLogger(__name__)

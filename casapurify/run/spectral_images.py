@@ -6,13 +6,13 @@ from casapurify.core.arrays import Array
 from casapurify.core.memory import available_memory
 from casapurify.errors import ResourceError
 from casapurify.imaging.method import Solution
-from casapurify.refinement.spectral_terms import SpectralChoice
 from casapurify.run.group_solver import GroupSolver
 from casapurify.run.results import ChannelImage, SpectralImages
 from casapurify.sky.model import Sky
 from casapurify.spectra.complexity import depth_cube, unfitted
 from casapurify.spectra.measurements import residual_term, spectral_maps
 from casapurify.spectra.renewal import Renewal
+from casapurify.steps.spectral_terms import SpectralChoice
 
 _CUBE_BYTES = 40
 

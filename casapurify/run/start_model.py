@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.data.model_points import checksum
-from casapurify.data.sky_image import SkyImage
 from casapurify.errors import DataError
+from casapurify.io.images.model_points import checksum
+from casapurify.io.images.sky_image import SkyImage
 from casapurify.run.user_images import UserImages
 from casapurify.sky.band import Band, Spectra
 from casapurify.sky.model import Sky

@@ -9,12 +9,12 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.doppler import FREQUENCY_FRAMES, doppler_factors
 from casapurify.core.grid import Grid
-from casapurify.data.file_kind import is_fits
-from casapurify.data.image_reader import read_image
-from casapurify.data.regions import ds9_mask, is_ds9, is_region_text, region_mask
-from casapurify.data.sky_image import SkyImage
-from casapurify.data.text import read_text
 from casapurify.data.visibilities import Observation
+from casapurify.io.file_kind import is_fits
+from casapurify.io.images.image_reader import read_image
+from casapurify.io.images.regions import ds9_mask, is_ds9, is_region_text, region_mask
+from casapurify.io.images.sky_image import SkyImage
+from casapurify.io.text import read_text
 
 
 class UserImages:

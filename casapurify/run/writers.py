@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 
 from casapurify.core.ranks import Ranks
-from casapurify.core.threads import shared_out
-from casapurify.products.image_files import write_images
+from casapurify.io.images.image_files import write_images
+from casapurify.parallel.threads import shared_out
 from casapurify.run.publish import Images
 
 # More would wait for the same disk, and each holds a whole image.

@@ -9,11 +9,11 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
-from casapurify.data.dataset import open_dataset
-from casapurify.data.selection import Selection
-from casapurify.data.text import read_text
 from casapurify.data.visibilities import Observation, Station, Visibilities
 from casapurify.errors import DataError
+from casapurify.io.observations.dataset import open_dataset
+from casapurify.io.observations.selection import Selection
+from casapurify.io.text import read_text
 
 FEEDS = {"circular": ("RR", "RL", "LR", "LL"), "linear": ("XX", "XY", "YX", "YY")}
 # CASA's tasks refuse a telescope that they do not know, so a simulated array takes the name of the nearest of these.

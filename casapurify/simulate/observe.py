@@ -6,10 +6,10 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED, Grid
-from casapurify.data.sky_image import SkyImage
 from casapurify.data.stokes import STOKES, response
 from casapurify.data.visibilities import Visibilities
-from casapurify.operators.measurement import Brightness, Fourier
+from casapurify.io.images.sky_image import SkyImage
+from casapurify.model.measurement import Brightness, Fourier
 
 
 @dataclass(frozen=True, eq=False)

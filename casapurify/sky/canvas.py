@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.beam import Beam
 from casapurify.core.grid import Grid, Window
 from casapurify.core.tile import Tile, within
-from casapurify.products.beam import Beam
 from casapurify.sky.model import Sky
 from casapurify.sky.points import Points
 

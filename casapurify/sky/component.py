@@ -3,9 +3,9 @@
 from typing import Protocol
 
 from casapurify.core.arrays import Array
+from casapurify.core.beam import Beam
 from casapurify.core.grid import Grid
-from casapurify.operators.jones import Part
-from casapurify.products.beam import Beam
+from casapurify.model.jones import Part
 from casapurify.sky.band import Spectra
 
 

@@ -8,9 +8,9 @@ from operator import iadd
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.beam import Beam
 from casapurify.core.grid import Grid, Window
 from casapurify.core.tile import Tile
-from casapurify.products.beam import Beam
 from casapurify.sky.band import Band, Spectra
 from casapurify.sky.component import Component, Instrument
 from casapurify.sky.pixels import Pixels

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from casapurify.core.arrays import Array
+from casapurify.core.beam import Beam, convolve
 from casapurify.core.grid import Grid
-from casapurify.products.beam import Beam, convolve
 from casapurify.sky.component import Instrument
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.beam import Beam
 from casapurify.core.grid import Grid, Window
-from casapurify.products.beam import Beam
 from casapurify.sky.component import Instrument
 
 # A Gaussian has fallen to 10⁻⁹ at this many of its deviations.

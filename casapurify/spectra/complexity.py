@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.beam import Beam
 from casapurify.core.grid import LIGHT_SPEED
 from casapurify.likelihood.likelihood import Likelihood
 from casapurify.likelihood.tiling import on_field
-from casapurify.operators.measurement import Brightness, Fourier
-from casapurify.products.beam import Beam
+from casapurify.model.measurement import Brightness, Fourier
 from casapurify.sky.model import Sky
 from casapurify.spectra.faraday import Sightlines
 

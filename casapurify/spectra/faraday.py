@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from casapurify.backends.direct_sum import SpectralSum
 from casapurify.core.arrays import Array, indices_of
 from casapurify.core.tile import within
 from casapurify.likelihood.likelihood import Likelihood
-from casapurify.operators.direct_sum import SpectralSum
-from casapurify.operators.measurement import Brightness
+from casapurify.model.measurement import Brightness
 from casapurify.sky.band import Band
 from casapurify.sky.model import Sky
 from casapurify.sky.points import Points

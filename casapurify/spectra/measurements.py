@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.beam import Beam
 from casapurify.core.grid import LIGHT_SPEED
-from casapurify.products.beam import Beam
+from casapurify.points.uncertainty import Measured
 from casapurify.sky.band import Band
 from casapurify.sky.canvas import Canvas
 from casapurify.sky.model import Sky, taylor_term
-from casapurify.sources.uncertainty import Measured
 from casapurify.spectra.renewal import DETECTED
 
 # An index is blank below this many σ in I, and where its error is above the second figure.

@@ -1,0 +1,4 @@
+"""Measurements on finished images.
+
+Private: the public names are those of `casapurify` and `casapurify.parts`.
+"""

@@ -1,0 +1,4 @@
+"""Reading and writing files.
+
+Private: the public names are those of `casapurify` and `casapurify.parts`.
+"""

@@ -1,0 +1,110 @@
+"""The polarization constraint I ≥ |P|: in closed form, and split into epigraphs."""
+
+import numpy as np
+
+from casapurify.compiler.kernel import kernel
+from casapurify.core.arrays import Array
+from casapurify.optim.proximal.function import Function
+from casapurify.optim.proximal.pixelwise import Pixelwise
+
+
+class Cone(Pixelwise):
+    """x[0] ≥ ‖x[1:]‖₂ in each pixel: the second-order cone. The flux is x[0]."""
+
+    def _shrink(self, point: Array, cost: Array | float) -> Array:
+        result = point.copy()
+        result[0] -= cost
+        flat = result.reshape(len(result), -1)
+        _project_onto_cone(flat[0], flat[1:])
+        return result
+
+    def reflect(self, state: Array, mapped: Array, relaxation: float, step: float) -> Array:
+        pull, real = np.empty_like(state), state.dtype.type
+        cost = np.multiply(np.broadcast_to(self.charge, state.shape[1:]), step, dtype=real, order="C")
+        # No flux is worth the cost beyond the support.
+        cost = cost if self.support is None else np.where(self.support, cost, real(1e30))
+        (_reflect if len(state) > 1 else _reflect_positive)(
+            state, np.ascontiguousarray(mapped), cost, real(relaxation), pull
+        )
+        return pull
+
+
+class Epigraphs(Pixelwise):
+    """−I ≤ Z₁ and ‖P‖₂ ≤ Z₂ in each pixel, on the planes (I, P…, Z₁, Z₂). The flux is I.
+
+    With `HalfSpace` on (Z₁, Z₂) this is the cone (Birdi et al. 2018, eqs. 19, 38 and 40). The
+    cone implies I ≥ 0, which is imposed here as well: a charge on flux then empties a pixel at once,
+    where it would otherwise have to pass through Z and set the iteration ringing.
+    """
+
+    def _shrink(self, point: Array, cost: Array | float) -> Array:
+        result = point.copy()
+        result[0] -= cost
+        shortfall = np.minimum(result[0] + result[-2], 0) / 2
+        result[0] -= shortfall
+        result[-2] = np.where(result[0] > 0, result[-2] - shortfall, np.maximum(result[-2], 0))
+        np.maximum(result[0], 0, out=result[0])
+        flat = result.reshape(len(result), -1)
+        _project_onto_cone(flat[-1], flat[1:-2])
+        return result
+
+
+class HalfSpace(Function):
+    """Z₁ + Z₂ ≤ 0 in each pixel, on the planes (Z₁, Z₂) (Birdi et al. 2018, eq. 32)."""
+
+    def prox(self, point: Array, step: float) -> Array:
+        return point - np.maximum(point[0] + point[1], 0) / 2
+
+
+@kernel
+def _project_onto_cone(height: Array, vector: Array) -> None:
+    """In place: (t, p) → (h, h·p/‖p‖) with h = max(t + ‖p‖, 0)/2, unless ‖p‖ ≤ t already."""
+    scale = np.zeros_like(height)
+    for component in vector:
+        for i in range(height.size):
+            scale[i] += component[i] * component[i]
+    for i in range(height.size):
+        length = np.sqrt(scale[i])
+        rim = max(height[i] + length, np.float32(0)) * np.float32(0.5)
+        outside = length > height[i]
+        scale[i] = rim / max(length, np.float32(1e-37)) if outside else np.float32(1)
+        height[i] = rim if outside else height[i]
+    for component in vector:
+        for i in range(height.size):
+            component[i] *= scale[i]
+
+
+@kernel
+def _reflect(state: Array, mapped: Array, cost: Array, relaxation: float, pull: Array) -> None:
+    """A row at a time, which stays in the cache."""
+    planes, ny, nx = state.shape
+    nearest = np.empty((planes, nx), state.dtype)
+    for y in range(ny):
+        for second in range(2):
+            for plane in range(planes):
+                for x in range(nx):
+                    nearest[plane, x] = state[plane, y, x]
+            for x in range(nx):
+                nearest[0, x] -= cost[y, x]
+            _project_onto_cone(nearest[0], nearest[1:])
+            for plane in range(planes):
+                if second:
+                    for x in range(nx):
+                        pull[plane, y, x] = (
+                            nearest[plane, x] + nearest[plane, x] - state[plane, y, x] - mapped[plane, y, x]
+                        )
+                else:
+                    for x in range(nx):
+                        state[plane, y, x] += relaxation * (mapped[plane, y, x] - nearest[plane, x])
+
+
+@kernel
+def _reflect_positive(state: Array, mapped: Array, cost: Array, relaxation: float, pull: Array) -> None:
+    """The cone of a single plane is a half-line."""
+    _, ny, nx = state.shape
+    for y in range(ny):
+        for x in range(nx):
+            own = state[0, y, x]
+            own += relaxation * (mapped[0, y, x] - max(own - cost[y, x], np.float32(0)))
+            nearest = max(own - cost[y, x], np.float32(0))
+            state[0, y, x], pull[0, y, x] = own, nearest + nearest - own - mapped[0, y, x]

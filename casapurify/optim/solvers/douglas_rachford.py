@@ -1,0 +1,58 @@
+"""Douglas–Rachford splitting."""
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.optim.operators.operator import largest_eigenvalue
+from casapurify.optim.solvers.dual_forward_backward import RegulariserProx
+from casapurify.optim.solvers.problem import Blocks
+from casapurify.optim.solvers.solver import Solver
+
+_PROJECTION_STEPS = 6
+
+
+class DouglasRachford(Solver):
+    """The solver of Carrillo et al. (2012), after Combettes & Pesquet (2007). With threshold γ:
+
+        x = prox_{γ·regulariser}(t),   t += prox_{γ·data}(2x − t) − x.
+
+    The projection onto `Blocks` has no closed form; it takes warm-started dual forward-backward steps.
+    """
+
+    pace = 2
+
+    def _prepare(self) -> None:
+        data = self.problem.data
+        self._regulariser = RegulariserProx(self.problem)
+        self._governor = self.x.copy()
+        if isinstance(data, Blocks):
+            self._pull = np.zeros_like(self.x[: self.problem.planes])
+            self._duals = np.zeros_like(data.balls.centre)
+            self._norm = largest_eigenvalue(data.normal.forward, self._pull.shape)
+
+    def move(self, change: Array) -> None:
+        super().move(change)
+        self._governor[: len(change)] += change
+
+    def step(self) -> None:
+        planes = self.problem.planes
+        reflected = 2 * self.x - self._governor
+        reflected[:planes] = self._fit(reflected[:planes])
+        self._governor += reflected - self.x
+        self.x = self._regulariser(self._governor, self.problem.threshold)
+
+    def _fit(self, image: Array) -> Array:
+        data = self.problem.data
+        if not isinstance(data, Blocks):
+            return data.prox(image, self.problem.threshold)
+        for _ in range(_PROJECTION_STEPS):
+            data.balls.ascend(self._duals, data.operator.forward(image - self._pull), 1.0)
+            self._pull = data.operator.adjoint(self._duals) / self._norm
+        return image - self._pull
+
+    def _rescale_duals(self, factor: float) -> None:
+        self._governor = self.x + np.float32(factor) * (self._governor - self.x)
+        self._regulariser.rescale(factor)
+        if isinstance(self.problem.data, Blocks):
+            self._duals *= factor
+            self._pull *= factor
