@@ -2,105 +2,167 @@
 
 from datetime import timedelta
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
+from casapurify.core.arrays import Array
 from casapurify.core.direction import FITS_FRAMES
 from casapurify.core.doppler import FITS_SYSTEMS
 from casapurify.core.units import ARCSEC
 from casapurify.core.version import VERSION
 from casapurify.data.visibilities import Observation
 from casapurify.io.images.cube import Cube
-from casapurify.io.images.fits_header import BLOCK, Header, encoded
-from casapurify.io.images.fits_table import write_table
 from casapurify.io.images.model_points import BENEATH, CHECKSUM, POINTS, ModelPoints
 from casapurify.io.observations.syntax import MJD_EPOCH
 
 # FITS has no codes for the derived maps; the last three are the ones that CASA uses.
 _STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "Plinear": 129, "PFlinear": 6, "Pangle": 7}
-_ROWS_AT_ONCE = 128
+# FITS is big-endian, so pixels are copied as they are written. Strips keep that copy small.
+_ROWS_AT_ONCE = 256
+# The characters of text that fit on one HISTORY card.
+_HISTORY_WIDTH = 72
+
+Cards = list[tuple[Any, ...]]
+"""Each is a keyword, a value and perhaps a comment."""
 
 
 def write_fits_image(path: Path, cube: Cube) -> None:
-    header = _header(cube)
-    if len(set(cube.beams)) == 1:
-        beam = cube.beams[0]
-        header.update(BMAJ=np.degrees(beam.major), BMIN=np.degrees(beam.minor), BPA=np.degrees(beam.angle))
-    elif cube.beams:
-        header["CASAMBM"] = True, "a beam for each plane is in the table BEAMS"
-    sizes = {f"NAXIS{number}": size for number, size in enumerate(cube.data.shape[::-1], start=1)}
-    with path.open("wb") as file:
-        file.write(
-            encoded({"SIMPLE": True, "BITPIX": -32, "NAXIS": 4, **sizes, "EXTEND": True, **header}, cube.history)
-        )
-        # A channel at a time, as a cube may not fit in memory.
+    """The pixels go out a channel at a time, since a cube may not fit in memory. Tables follow them."""
+    # astropy appends to a file that exists, and takes a Path for its last part alone.
+    path.unlink(missing_ok=True)
+    with fits.StreamingHDU(str(path), _image_header(cube)) as stream:
         for planes in cube.data:
             for plane in planes:
                 for start in range(0, len(plane), _ROWS_AT_ONCE):
-                    file.write(np.ascontiguousarray(plane[start : start + _ROWS_AT_ONCE], ">f4").data)
-        file.write(bytes(-file.tell() % BLOCK))
-        if "CASAMBM" in header:
-            _write_beams(file, cube)
-        if cube.points:
-            _write_points(file, cube.points, list(cube.stokes))
+                    stream.write(np.ascontiguousarray(plane[start : start + _ROWS_AT_ONCE], ">f4"))
+    tables = []
+    if _has_several_beams(cube):
+        tables.append(_beam_table(cube))
+    if cube.points:
+        tables += _point_tables(cube.points, list(cube.stokes))
+    if tables:
+        with fits.open(path, mode="append") as hdus:
+            for table in tables:
+                hdus.append(table)
 
 
-def _header(cube: Cube) -> Header:
-    observation, grid, centre = cube.observation, cube.grid, cube.observation.centre
+def observation_cards(observation: Observation) -> Cards:
+    """The frame, the date, the target and the telescope."""
+    system, equinox = FITS_FRAMES[observation.centre.frame]
+    start = round(observation.start, 3)
+    cards: Cards = [("RADESYS", system)]
+    if np.isfinite(equinox):
+        cards.append(("EQUINOX", equinox))
+    return [
+        *cards,
+        ("TIMESYS", "UTC"),
+        ("DATE-OBS", (MJD_EPOCH + timedelta(seconds=start)).isoformat(timespec="milliseconds")),
+        ("MJD-OBS", start / 86400),
+        ("OBJECT", _printable(observation.target)),
+        ("TELESCOP", _printable(observation.telescope)),
+        ("ORIGIN", f"casapurify {VERSION}"),
+    ]
+
+
+def _image_header(cube: Cube) -> fits.Header:
+    sizes = [(f"NAXIS{number}", size) for number, size in enumerate(reversed(cube.data.shape), start=1)]
+    return fits.Header(
+        [
+            ("SIMPLE", True),
+            ("BITPIX", -32),
+            ("NAXIS", 4),
+            *sizes,
+            ("EXTEND", True),
+            ("BUNIT", cube.unit),
+            *_coordinate_cards(cube),
+            *observation_cards(cube.observation),
+            *_beam_cards(cube),
+            *_history_cards(cube),
+        ]
+    )
+
+
+def _coordinate_cards(cube: Cube) -> Cards:
+    grid = cube.grid
+    spectrum = cube.spectrum
+    centre = cube.observation.centre
+    pointing = cube.observation.pointing
     codes = [_STOKES_CODES[name] for name in cube.stokes]
+    stokes_step = codes[1] - codes[0] if len(codes) > 1 else 1
+    is_frequency = spectrum.kind == "FREQ"
     axes = (
         ("RA---SIN", np.degrees(centre.ra) % 360, -np.degrees(grid.dx), grid.nx // 2 + 1, "deg"),
         ("DEC--SIN", np.degrees(centre.dec), np.degrees(grid.dy), grid.ny // 2 + 1, "deg"),
-        ("STOKES", codes[0], codes[1] - codes[0] if codes[1:] else 1, 1, ""),
-        (
-            cube.spectrum.kind,
-            cube.spectrum.first,
-            cube.spectrum.step,
-            1,
-            "Hz" if cube.spectrum.kind == "FREQ" else "rad/m^2",
-        ),
+        ("STOKES", codes[0], stokes_step, 1, ""),
+        (spectrum.kind, spectrum.first, spectrum.step, 1, "Hz" if is_frequency else "rad/m^2"),
     )
-    header: Header = {"BUNIT": cube.unit}
+    cards: Cards = []
     for number, (kind, value, step, pixel, unit) in enumerate(axes, start=1):
-        header[f"CTYPE{number}"] = kind
-        header.update({f"CRVAL{number}": float(value), f"CDELT{number}": float(step), f"CRPIX{number}": float(pixel)})
-        header[f"CUNIT{number}"] = unit
-    if cube.spectrum.kind == "FREQ":
-        header["SPECSYS"], header["RESTFRQ"] = FITS_SYSTEMS[observation.frequency_frame], cube.rest_frequency
+        cards += [
+            (f"CTYPE{number}", kind),
+            (f"CRVAL{number}", float(value)),
+            (f"CDELT{number}", float(step)),
+            (f"CRPIX{number}", float(pixel)),
+            (f"CUNIT{number}", unit),
+        ]
+    if is_frequency:
+        cards += [("SPECSYS", FITS_SYSTEMS[cube.observation.frequency_frame]), ("RESTFRQ", cube.rest_frequency)]
     # At a pole the default is 0, which turns the sky about.
-    header["LONPOLE"] = 180.0
-    header["OBSRA"], header["OBSDEC"] = np.degrees(observation.pointing.ra) % 360, np.degrees(observation.pointing.dec)
-    describe_observation(header, observation)
-    return header
+    cards.append(("LONPOLE", 180.0))
+    return [*cards, ("OBSRA", np.degrees(pointing.ra) % 360), ("OBSDEC", np.degrees(pointing.dec))]
 
 
-def describe_observation(header: Header, observation: Observation) -> None:
-    header["RADESYS"], equinox = FITS_FRAMES[observation.centre.frame]
-    if np.isfinite(equinox):
-        header["EQUINOX"] = equinox
-    header["TIMESYS"] = "UTC"
-    start = round(observation.start, 3)
-    header["DATE-OBS"] = (MJD_EPOCH + timedelta(seconds=start)).isoformat(timespec="milliseconds")
-    header["MJD-OBS"] = start / 86400
-    header["OBJECT"] = observation.target
-    header["TELESCOP"] = observation.telescope
-    header["ORIGIN"] = f"casapurify {VERSION}"
+def _has_several_beams(cube: Cube) -> bool:
+    return len(set(cube.beams)) > 1
 
 
-def _write_points(file: BinaryIO, points: ModelPoints, stokes: list[str]) -> None:
-    drawn_in: Header = {CHECKSUM: (points.checksum, "of the image that these points are drawn in")}
-    for name, columns, rows, more in (
-        (POINTS, ["CHAN", "L", "M", "SPREAD_LL", "SPREAD_LM", "SPREAD_MM"], points.points, drawn_in),
-        (BENEATH, ["CHAN", "Y", "X"], points.beneath, {}),
-    ):
-        write_table(file, name, dict(zip(columns + stokes, rows.T.astype(float), strict=True)), more)
+def _beam_cards(cube: Cube) -> Cards:
+    if not cube.beams:
+        return []
+    if _has_several_beams(cube):
+        return [("CASAMBM", True, "a beam for each plane is in the table BEAMS")]
+    beam = cube.beams[0]
+    return [("BMAJ", np.degrees(beam.major)), ("BMIN", np.degrees(beam.minor)), ("BPA", np.degrees(beam.angle))]
 
 
-def _write_beams(file: BinaryIO, cube: Cube) -> None:
-    sizes = [(beam.major / ARCSEC, beam.minor / ARCSEC, np.degrees(beam.angle)) for beam in cube.beams]
-    planes, channels = np.indices((len(cube.stokes), len(sizes))).reshape(2, -1)
-    columns = dict(zip(("BMAJ", "BMIN", "BPA"), np.array(sizes, np.float32)[channels].T, strict=True))
-    more: Header = {"TUNIT1": "arcsec", "TUNIT2": "arcsec", "TUNIT3": "deg"}
-    more.update(EXTVER=1, NCHAN=len(sizes), NPOL=len(cube.stokes))
-    write_table(file, "BEAMS", {**columns, "CHAN": channels, "POL": planes}, more)
+def _history_cards(cube: Cube) -> Cards:
+    cards: Cards = []
+    for line in map(_printable, cube.history):
+        cards += [("HISTORY", line[start : start + _HISTORY_WIDTH]) for start in range(0, len(line), _HISTORY_WIDTH)]
+    return cards
+
+
+def _printable(text: str) -> str:
+    """A header holds printable ASCII only; anything else is kept as a Python escape."""
+    return "".join(letter if " " <= letter <= "~" else ascii(letter)[1:-1] for letter in text)
+
+
+def _point_tables(points: ModelPoints, stokes: list[str]) -> list[fits.BinTableHDU]:
+    def table(name: str, columns: list[str], rows: Array) -> fits.BinTableHDU:
+        return fits.BinTableHDU.from_columns(
+            [fits.Column(column, "D", array=values) for column, values in zip(columns, rows.T, strict=True)], name=name
+        )
+
+    point_table = table(POINTS, ["CHAN", "L", "M", "SPREAD_LL", "SPREAD_LM", "SPREAD_MM", *stokes], points.points)
+    point_table.header[CHECKSUM] = (points.checksum, "of the image that these points are drawn in")
+    return [point_table, table(BENEATH, ["CHAN", "Y", "X", *stokes], points.beneath)]
+
+
+def _beam_table(cube: Cube) -> fits.BinTableHDU:
+    """As CASA writes it, with one row for each Stokes plane of each channel."""
+    planes, channels = np.indices((len(cube.stokes), len(cube.beams))).reshape(2, -1)
+    beams = [cube.beams[channel] for channel in channels]
+    table = fits.BinTableHDU.from_columns(
+        [
+            fits.Column("BMAJ", "E", unit="arcsec", array=[beam.major / ARCSEC for beam in beams]),
+            fits.Column("BMIN", "E", unit="arcsec", array=[beam.minor / ARCSEC for beam in beams]),
+            fits.Column("BPA", "E", unit="deg", array=[np.degrees(beam.angle) for beam in beams]),
+            fits.Column("CHAN", "J", array=channels),
+            fits.Column("POL", "J", array=planes),
+        ],
+        name="BEAMS",
+    )
+    table.header.update(EXTVER=1, NCHAN=len(cube.beams), NPOL=len(cube.stokes))
+    return table

@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from astropy.io import fits
+
 from casapurify.core.arrays import Array
 from casapurify.data.visibilities import Observation
-from casapurify.io.images.fits_header import Header, encoded
-from casapurify.io.images.fits_image import describe_observation
-from casapurify.io.images.fits_table import write_table
+from casapurify.io.images.fits_image import observation_cards
 
+# The FITS format for each kind of numpy array: 64-bit reals, 32-bit integers and logicals.
+_FORMATS = {"f": "D", "i": "J", "b": "L"}
+# Each column's unit, its description, and its IVOA Unified Content Descriptor (UCD).
 _COLUMNS = {
     "RA": ("deg", "right ascension", "pos.eq.ra;meta.main"),
     "DEC": ("deg", "declination", "pos.eq.dec;meta.main"),
@@ -34,30 +37,35 @@ class SourceList:
 
 
 def write_source_table(path: Path, sources: SourceList) -> None:
-    header: Header = {}
-    for number, (unit, comment, content) in enumerate(map(_meaning, sources.columns), start=1):
-        header.update({f"TUNIT{number}": unit} if unit else {})
-        header.update({f"TCOMM{number}": comment, f"TUCD{number}": content})
-    describe_observation(header, sources.observation)
-    columns = {name: own.astype(float) if own.dtype.kind == "f" else own for name, own in sources.columns.items()}
+    """A FITS file whose extension SOURCES is the table."""
+    columns = []
+    descriptions = []
+    for number, (name, values) in enumerate(sources.columns.items(), start=1):
+        unit, description, ucd = _describe_column(name)
+        columns.append(fits.Column(name, _FORMATS[values.dtype.kind], unit=unit, array=values))
+        descriptions += [(f"TCOMM{number}", description), (f"TUCD{number}", ucd)]
+    table = fits.BinTableHDU.from_columns(columns, name="SOURCES")
+    table.header.extend([*descriptions, *observation_cards(sources.observation)], strip=False)
     with path.open("wb") as file:
-        file.write(encoded({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}))
-        write_table(file, "SOURCES", columns, header)
+        fits.HDUList([fits.PrimaryHDU(), table]).writeto(file)
 
 
 def write_source_regions(path: Path, sources: SourceList) -> None:
-    """A CRTF symbol for each, labelled with its row in the table, from 1."""
-    frame, places = sources.observation.centre.frame, zip(sources.columns["RA"], sources.columns["DEC"], strict=True)
+    """A CRTF symbol for each source, labelled with its row in the table, from 1."""
+    frame = sources.observation.centre.frame
+    positions = zip(sources.columns["RA"], sources.columns["DEC"], strict=True)
     lines = [
         f'symbol [[{ra:.13f}deg, {dec:.13f}deg], .] coord={frame}, label="{row}"'
-        for row, (ra, dec) in enumerate(places, start=1)
+        for row, (ra, dec) in enumerate(positions, start=1)
     ]
     path.write_text("\n".join(["#CRTFv0 CASA Region Text Format version 0", *lines, ""]))
 
 
-def _meaning(name: str) -> tuple[str, str, str]:
-    unit, comment, content = _COLUMNS[name.removeprefix("E_")]
+def _describe_column(name: str) -> tuple[str, str, str]:
+    """The unit, description and UCD of a column or of its error."""
+    unit, description, ucd = _COLUMNS[name.removeprefix("E_")]
     if not name.startswith("E_"):
-        return unit, comment, content
-    on_sky = ", as an angle on the sky" * (name == "E_RA")
-    return unit, f"1 sigma error of {comment}{on_sky}", f"stat.error;{content.removesuffix(';meta.main')}"
+        return unit, description, ucd
+    if name == "E_RA":
+        description += ", as an angle on the sky"
+    return unit, f"1 sigma error of {description}", f"stat.error;{ucd.removesuffix(';meta.main')}"
