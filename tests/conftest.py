@@ -3,9 +3,11 @@ import logging
 import sys
 import tarfile
 from pathlib import Path
+from unittest import mock
 
 import pytest
-from PIL import Image
+
+from casapurify.io.plots.page import new_page
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
@@ -13,7 +15,7 @@ _UNDRAWN = {"files", "imaging", "islands", "points", "refinement", "selection", 
 
 
 @pytest.fixture(autouse=True)
-def _in_own_folder(tmp_path, monkeypatch):
+def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     logging.getLogger("casapurify").setLevel(logging.NOTSET)
 
@@ -22,7 +24,7 @@ def _in_own_folder(tmp_path, monkeypatch):
 def _blank_pictures(request, monkeypatch):
     """These modules make hundreds of small runs whose pictures are alike."""
     if request.path.stem.removeprefix("test_") in _UNDRAWN:
-        monkeypatch.setattr("casapurify.run.execution.draw_picture", lambda *arguments: Image.new("L", (1, 1)))
+        monkeypatch.setattr("casapurify.run.execution.draw_picture", lambda *arguments: new_page(width=8, height=8))
         monkeypatch.setattr("casapurify.io.plots.diagnostics.write_diagnostics", lambda path, *arguments: path.touch())
 
 
@@ -30,10 +32,11 @@ def _shared_module(name):
     if not (SHARED / f"{name}.py").exists():
         pytest.skip("the reference cases in ../shared are absent")
     spec = importlib.util.spec_from_file_location(name, SHARED / f"{name}.py")
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    sys.dont_write_bytecode, before = True, sys.dont_write_bytecode
-    spec.loader.exec_module(module)
-    sys.dont_write_bytecode = before
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[name] = module
+    # That folder is not ours to write in.
+    with mock.patch.object(sys, "dont_write_bytecode", True):
+        spec.loader.exec_module(module)
     return module
 
 
@@ -70,8 +73,9 @@ def casa_config(tmp_path_factory):
     """Points CASA, in the processes that tests start, at its packaged data, with updates off."""
     if not all(map(importlib.util.find_spec, ("casatasks", "casashell", "casadata"))):
         pytest.skip("CASA is not installed; it comes with the 'casa' extra")
+    home = tmp_path_factory.mktemp("home")
+    (home / ".casa").mkdir()
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CASASITECONFIG", str(ROOT / "tasks" / "casa_config.py"))
-        patch.setenv("HOME", str(home := tmp_path_factory.mktemp("home")))
-        (home / ".casa").mkdir()
+        patch.setenv("HOME", str(home))
         yield

@@ -2,156 +2,173 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
-from PIL import Image
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
-from casapurify.core.units import ANGLE, angle_unit
 from casapurify.io.images.cube import Cube
-from casapurify.io.plots.colours import Scale, levels
-from casapurify.io.plots.panels import Panel
-from casapurify.io.plots.plot import Box, Plot, write
+from casapurify.io.plots.evpa_ticks import draw_ticks, has_ticks, tick_spacing
+from casapurify.io.plots.page import LITERAL, Box, add_axes, drawable, new_page, save_page
+from casapurify.io.plots.panels import MapPanel, Panel, SpectrumPanel
+from casapurify.io.plots.sky_map import Offsets, draw_beam, reduced, show_map
 
-# In pixels: the page, what panels and the ticks' colour bar add to it, the image's box, and a panel's.
-_PAGE, _FOR_PANELS, _FOR_TICKS = (962, 832), 546, 104
-_BOX, _PANEL_BOX = (106, 83, 674, 674), (1050, 83, 330, 290)
-_SMALL_TEXT, _TICK_WIDTH = 15, 3.0
-_MOST_TICKS, _FEWEST_TICKS = 56, 22  # across the image
-# In a field of few beams the faint levels are set by the gaps in the coverage and not by the noise. Such
-# a field is drawn on a linear scale, with no ticks below a share of the peak.
-_FEW_BEAMS, _FAINTEST_TICKED = 200, 0.1
+# The layout, in pixels. Panels widen the page, and the ticks' colour bar lengthens it.
+_PAGE_WIDTH = 962
+_PAGE_HEIGHT = 832
+_PANELS_WIDTH = 546
+_TICK_BAR_HEIGHT = 104
+_IMAGE_BOX = Box(left=106, top=83, width=674, height=674)
+_IMAGE_BAR_BOX = Box(left=798, top=83, width=29, height=674)
+_TICK_BAR_BOX = Box(left=106, top=844, width=674, height=20)
+_TOP_PANEL_BOX = Box(left=1050, top=83, width=330, height=290)
+_PANEL_PITCH = 384
+# In points.
+_PANEL_TEXT = 8.5
+# The pixels of a smaller image would show as squares, so it is interpolated.
+_SMOOTH_BELOW = 200
+# In a field of fewer beams the faint levels are set by the gaps in the coverage and not by the noise. Such a field is
+# drawn on a linear scale.
+_FEW_BEAMS = 200
+# It has no ticks below this share of the peak.
+_FAINTEST_TICKED = 0.1
 
 
-def save_picture(page: Image.Image, path: Path) -> None:
-    # Told the format and not shown it by a name, Pillow would load its other formats too.
-    page.save(named := path.with_suffix(".png"), compress_level=1)
-    named.replace(path)
+def save_picture(figure: Figure, path: Path) -> None:
+    save_page(figure, path)
 
 
-def draw_picture(image: Cube, noise: float, maps: dict[str, Array], panels: Sequence[Panel] = ()) -> Image.Image:
-    """The first Stokes plane of a restored image of one channel, under the ticks of its polarization `maps`."""
-    grid, plane, observation = image.grid, image.data[0][0], image.observation
-    unit = angle_unit(max(grid.nx * grid.dx, grid.ny * grid.dy) / 4)
-    scale, label = ANGLE[unit], unit.replace("uas", "µas")
-    east, north = grid.east[0] / scale, grid.north[:, 0] / scale
-    half_x, half_y = grid.dx / scale / 2, grid.dy / scale / 2
-    extent = (east[0] + half_x, east[-1] - half_x, north[0] - half_y, north[-1] + half_y)
-    box = _fitted(_BOX, extent)
-    beam, shown = image.beams[0], np.nan_to_num(_reduced(plane, box))
+def draw_picture(image: Cube, noise: float, maps: dict[str, Array], panels: Sequence[Panel] = ()) -> Figure:
+    """The first Stokes plane of a restored image of one channel, with up to two `panels` beside it.
+
+    `noise` is in the image's unit. `maps` has `pola`, `poli` and perhaps `polf`, each (1, 1, y, x), if there are ticks
+    to draw. It also has `pola0` if `pola` is the angle at zero wavelength.
+    """
+    grid = image.grid
+    beam = image.beams[0]
+    plane = image.data[0][0]
+    shown = np.nan_to_num(reduced(plane, _IMAGE_BOX.width))
     peak = float(np.abs(shown).max()) or 1.0
     if grid.size * grid.dx * grid.dy < _FEW_BEAMS * beam.area:
         noise = max(noise, peak)
         if "polf" in maps:
             maps = {**maps, "polf": np.where(plane > _FAINTEST_TICKED * peak, maps["polf"], np.nan)}
-    ticked = "pola" in maps and bool(np.isfinite(maps.get("polf", maps["pola"])).any())
-    page = Image.new("RGB", (_PAGE[0] + _FOR_PANELS * bool(panels), _PAGE[1] + _FOR_TICKS * ticked), "white")
-    plot, (left, top, width, height) = Plot(page, box, extent), _BOX
-    factor, prefix = (1.0, "") if peak >= 0.1 else (1e3, "m") if peak >= 1e-4 else (1e6, "µ")
-    stretch = _stretch(image.stokes[0], peak * factor, noise * factor, "gray_r" if ticked else "inferno")
-    plot.show(shown * factor, stretch, smooth=max(grid.shape) < 200)
-    plot.colour_bar(stretch, (left + width + 18, top, 29, height), f"Stokes {image.stokes[0]} ({prefix}{image.unit})")
-    title = f"{observation.target}   {image.spectrum.first / 1e9:.4g} GHz".strip()
-    write(page, left + width / 2, 22, " ".join(title.split("\n")), 22)
-    write(page, left + width / 2, 50, _sexagesimal(observation.centre), 16)
-    inset, around = 0.03 * (extent[0] - extent[1]) + beam.major / scale / 2, np.linspace(0, 2 * np.pi, 48)
-    # North and east as one number, which a position angle turns.
-    rim = (beam.major * np.cos(around) + 1j * beam.minor * np.sin(around)) * np.exp(1j * beam.angle) / scale / 2
-    plot.polygon(np.column_stack([extent[0] - inset + rim.imag, extent[2] + inset + rim.real]))
-    if ticked:
-        field = max(grid.shape) * grid.dx
-        spacing = min(max(beam.minor / 2, field / _MOST_TICKS), field / _FEWEST_TICKS)
-        _draw_ticks(plot, east, north, maps, spacing / scale)
-    plot.axes(f"Right ascension offset ({label})", f"Declination offset ({label})")
-    for number, panel in enumerate(panels):
-        down = 384 * number if len(panels) > 1 else 192
-        _draw_panel(page, (_PANEL_BOX[0], _PANEL_BOX[1] + down, *_PANEL_BOX[2:]), panel, extent)
-    return page
+    ticked = has_ticks(maps)
 
-
-def _fitted(box: Box, extent: tuple[float, ...]) -> Box:
-    """The largest part of a box, about its middle, in which the sky keeps its shape."""
-    sides = np.abs(np.subtract(extent[::2], extent[1::2]))
-    width, height = np.ceil(sides * np.min(box[2:] / sides) - 1e-6).astype(int).tolist()
-    return box[0] + (box[2] - width) // 2, box[1] + (box[3] - height) // 2, width, height
-
-
-def _draw_panel(page: Image.Image, box: Box, panel: Panel, extent: tuple[float, ...]) -> None:
-    write(page, box[0] + box[2] / 2, box[1] - 18, panel.label)
-    if panel.axis:
-        x, y = panel.axis[1], np.nan_to_num(panel.values)
-        edges, margin = np.interp(np.arange(len(x) + 1) - 0.5, range(len(x)), x), 0.05 * float(np.ptp(y)) or 1.0
-        plot = Plot(page, box, (x.min(), x.max(), y.min() - margin, y.max() + margin), _SMALL_TEXT)
-        plot.lines(np.column_stack([np.repeat(edges, 2)[1:-1], np.repeat(y, 2)])[None], [(0, 0, 0)], 1.5)
-        plot.axes(panel.axis[0])
-        return
-    plot = Plot(page, _fitted(box, extent), extent, _SMALL_TEXT)
-    scale = Scale(panel.colours, *np.nanpercentile(panel.values, [2, 98]))
-    plot.show(panel.values, scale)
-    plot.axes()
-    plot.colour_bar(scale, (box[0] + box[2] + 10, box[1], 16, box[3]))
-
-
-def _reduced(plane: Array, box: Box) -> Array:
-    """No larger than the box, keeping the brightest pixel of each block so that points survive."""
-    block = -(-max(plane.shape) // max(box[2:]))
-    if block == 1:
-        return plane
-    high = low = plane
-    for _ in range(2):
-        high, low = _of_rows(np.fmax, high, block).T, _of_rows(np.fmin, low, block).T
-    return np.where(high >= -low, high, low)
-
-
-def _of_rows(choose: np.ufunc, plane: Array, block: int) -> Array:
-    """One row for each block of them. `reduceat` is several times slower."""
-    chosen = plane[::block].copy(order="K")
-    for rows in (plane[first::block] for first in range(1, block)):
-        choose(chosen[: len(rows)], rows, out=chosen[: len(rows)])
-    return chosen
-
-
-def _stretch(stokes: str, peak: float, noise: float, colours: str) -> Scale:
-    """Linear near the noise and logarithmic far above it."""
-    if stokes != "I":
-        return Scale("RdBu_r", -peak, peak)
-    return Scale(colours, 0, peak, max(20 * noise, peak / 300) if peak > 100 * noise else 0)
-
-
-def _draw_ticks(plot: Plot, east: Array, north: Array, maps: dict[str, Array], spacing: float) -> None:
-    """Ticks along the electric vector; their length follows |P| and their colour the fraction."""
-    angle, strength = maps["pola"][0, 0], maps["poli"][0, 0]
-    fraction = maps["polf"][0, 0] if "polf" in maps else None
-    usable = np.isfinite(angle if fraction is None else fraction)
-    # The lattice passes through the brightest tick, so that a compact source always has one.
-    anchor = np.unravel_index(np.argmax(np.where(usable, strength, -1)), usable.shape)
-    strides = [max(1, round(spacing / abs(axis[1] - axis[0]))) for axis in (north, east)]
-    lattice = np.zeros_like(usable)
-    lattice[anchor[0] % strides[0] :: strides[0], anchor[1] % strides[1] :: strides[1]] = True
-    rows, columns = np.nonzero(usable & lattice)
-    turn = np.radians(angle[rows, columns])
-    length = (
-        1.1 * strides[1] * abs(east[1] - east[0]) * (0.3 + 0.7 * np.sqrt(strength[rows, columns] / strength[anchor]))
+    figure = new_page(
+        width=_PAGE_WIDTH + (_PANELS_WIDTH if panels else 0),
+        height=_PAGE_HEIGHT + (_TICK_BAR_HEIGHT if ticked else 0),
     )
-    middles = np.column_stack([east[columns], north[rows]])
-    halves = np.column_stack([np.sin(turn), np.cos(turn)]) * length[:, None] / 2
-    ticks = np.stack([middles - halves, middles + halves], axis=1)
-    if fraction is None:
-        plot.lines(ticks, [(0, 0, 0)] * len(ticks), _TICK_WIDTH)
-        return
-    percent = 100 * fraction[rows, columns]
-    scale = Scale("plasma", 0, min(np.percentile(percent, 95), 100))
-    plot.lines(ticks, scale.palette[levels(scale.shares(percent))].tolist(), _TICK_WIDTH)
-    label = "Linear polarization (%); ticks show the EVPA" + " at zero wavelength" * ("pola0" in maps)
-    plot.colour_bar(scale, (_BOX[0], _PAGE[1] + 12, _BOX[2], 20), label)
+    _write_titles(figure, image)
+    offsets = Offsets.of(grid)
+    axes = add_axes(figure, _IMAGE_BOX)
+    factor, prefix = _unit_prefix(peak)
+    colours = _image_colours(image.stokes[0], peak * factor, noise * factor, under_ticks=ticked)
+    show_map(axes, shown * factor, offsets, colours, smooth=max(grid.shape) < _SMOOTH_BELOW)
+    axes.set_xlabel(f"Right ascension offset ({offsets.unit_label})")
+    axes.set_ylabel(f"Declination offset ({offsets.unit_label})")
+    _add_colour_bar(figure, _IMAGE_BAR_BOX, colours, f"Stokes {image.stokes[0]} ({prefix}{image.unit})")
+    draw_beam(axes, beam, offsets)
+
+    if ticked:
+        tick_colours = draw_ticks(axes, maps, offsets, tick_spacing(grid, beam))
+        if tick_colours is not None:
+            angle = "the EVPA at zero wavelength" if "pola0" in maps else "the EVPA"
+            _add_colour_bar(figure, _TICK_BAR_BOX, tick_colours, f"Linear polarization (%); ticks show {angle}")
+
+    for number, panel in enumerate(panels):
+        # A lone panel is level with the middle of the image.
+        row = number if len(panels) > 1 else 0.5
+        _draw_panel(figure, _TOP_PANEL_BOX._replace(top=_TOP_PANEL_BOX.top + row * _PANEL_PITCH), panel, offsets)
+    return figure
 
 
-def _sexagesimal(centre: Direction) -> str:
-    def split(value: float, decimals: int) -> tuple[int, int, float]:
-        minutes, seconds = divmod(round(abs(value) * 3600, decimals), 60)
-        return int(minutes // 60), int(minutes % 60), seconds
+def _write_titles(figure: Figure, image: Cube) -> None:
+    page_width, page_height = figure.bbox.size
+    x = (_IMAGE_BOX.left + _IMAGE_BOX.width / 2) / page_width
+    title = f"{drawable(image.observation.target)}   {image.spectrum.first / 1e9:.4g} GHz".strip()
+    figure.text(x, 1 - 30 / page_height, title, fontsize=12, ha="center", **LITERAL)
+    figure.text(x, 1 - 58 / page_height, _describe_centre(image.observation.centre), fontsize=9, ha="center", **LITERAL)
 
-    ra = "{:02d}h{:02d}m{:07.4f}s".format(*split(np.degrees(centre.ra) % 360 / 15, 4))
-    dec = "{:02d}°{:02d}′{:06.3f}″".format(*split(np.degrees(centre.dec), 3))
-    return f"centre {ra}  {'−' if centre.dec < 0 else '+'}{dec} ({centre.frame})"
+
+def _unit_prefix(peak: float) -> tuple[float, str]:
+    """The factor that turns Jy into a unit that suits the peak, and that unit's prefix."""
+    if peak >= 0.1:
+        return 1.0, ""
+    if peak >= 1e-4:
+        return 1e3, "m"
+    return 1e6, "µ"
+
+
+def _image_colours(stokes: str, peak: float, noise: float, under_ticks: bool) -> ScalarMappable:
+    """Q, U and V are linear about zero. Stokes I is linear near the noise and logarithmic far above it."""
+    if stokes != "I":
+        return ScalarMappable(Normalize(-peak, peak), "RdBu_r")
+    colour_map = "gray_r" if under_ticks else "inferno"
+    if peak <= 100 * noise:
+        return ScalarMappable(Normalize(0, peak), colour_map)
+    return ScalarMappable(AsinhNorm(linear_width=max(20 * noise, peak / 300), vmin=0, vmax=peak), colour_map)
+
+
+def _add_colour_bar(figure: Figure, box: Box, colours: ScalarMappable, label: str = "") -> Axes:
+    orientation: Literal["horizontal", "vertical"] = "horizontal" if box.width > box.height else "vertical"
+    axes = add_axes(figure, box)
+    norm = colours.norm
+    ticks = _stretched_ticks(norm) if isinstance(norm, AsinhNorm) else MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
+    bar = Colorbar(axes, colours, orientation=orientation, label=label, ticks=ticks, format="{x:.9g}")
+    bar.minorticks_off()
+    return axes
+
+
+def _stretched_ticks(norm: Normalize) -> list[float]:
+    """Numbers of one digit, about evenly spaced along the colour bar."""
+    even = np.asarray(norm.inverse(np.linspace(0, 0.95, 6)))
+    return sorted({float(f"{value:.1g}") for value in even})
+
+
+def _draw_panel(figure: Figure, box: Box, panel: Panel, offsets: Offsets) -> None:
+    axes = add_axes(figure, box)
+    axes.set_title(panel.label, fontsize=10, y=1)
+    axes.tick_params(labelsize=_PANEL_TEXT)
+    if isinstance(panel, SpectrumPanel):
+        _draw_spectrum(axes, panel)
+    else:
+        colours = _panel_colours(panel)
+        show_map(axes, reduced(panel.values, box.width), offsets, colours)
+        bar = _add_colour_bar(figure, box._replace(left=box.left + box.width + 10, width=16), colours)
+        bar.tick_params(labelsize=_PANEL_TEXT)
+
+
+def _panel_colours(panel: MapPanel) -> ScalarMappable:
+    """The scale leaves out the wildest values, which lie on faint edges. A uniform map takes the middle colour."""
+    low, high = np.nanpercentile(panel.values, [2, 98])
+    margin = 0.0 if high > low else 1.0
+    return ScalarMappable(Normalize(low - margin, high + margin), panel.colour_map)
+
+
+def _draw_spectrum(axes: Axes, panel: SpectrumPanel) -> None:
+    axes.plot(panel.axis, np.nan_to_num(panel.values), drawstyle="steps-mid", color="black", linewidth=0.9)
+    axes.set_xlim(panel.axis.min(), panel.axis.max())
+    axes.set_xlabel(panel.axis_label, fontsize=_PANEL_TEXT)
+    axes.locator_params(nbins=4)
+    axes.ticklabel_format(style="plain", useOffset=False)
+
+
+def _describe_centre(centre: Direction) -> str:
+    ra = "{:02d}h{:02d}m{:07.4f}s".format(*_sexagesimal(np.degrees(centre.ra) % 360 / 15, decimals=4))
+    dec = "{:02d}°{:02d}′{:06.3f}″".format(*_sexagesimal(np.degrees(centre.dec), decimals=3))
+    sign = "−" if centre.dec < 0 else "+"
+    return f"centre {ra}  {sign}{dec} ({centre.frame})"
+
+
+def _sexagesimal(value: float, decimals: int) -> tuple[int, int, float]:
+    """The whole hours or degrees of |value|, its minutes, and its seconds to so many decimals."""
+    minutes, seconds = divmod(round(abs(value) * 3600, decimals), 60)
+    return int(minutes // 60), int(minutes % 60), seconds
