@@ -46,4 +46,4 @@ def test_an_installed_copy_images_with_no_write_access_to_itself(source, tmp_pat
         "prior=dirac" if source == "wheel" else "niter=0",
         env=environment,
     )
-    assert Path("a.png").exists() and list(Path("cache").rglob("*.kernel")) and not list(packages.rglob("*.kernel"))
+    assert Path("a.png").exists() and list(Path("cache").rglob("*.nbi")) and not list(packages.rglob("*.nbi"))

@@ -1,47 +1,60 @@
-"""The peaks of an image, and its highest values in some boxes."""
+"""The peaks of an image, and its highest values in boxes."""
 
 import numpy as np
 
-from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
+from casapurify.core.kernels import kernel, read_only
 
 
 def local_maxima(image: Array, least: float) -> Array:
-    """(peak, 2): y and x of the pixels above `least` that no neighbour exceeds, from the highest down."""
-    found = np.empty(image.size, np.intp)  # Only what is written to takes memory.
-    image = np.asarray(image, np.float32)
-    y, x = np.divmod(found[: int(_find_peaks(image, np.float32(least), found))], image.shape[1])
-    return np.column_stack([y, x])[np.argsort(-image[y, x], kind="stable")]
+    """Find the pixels above `least` that no neighbour exceeds. Returns their y and x, (peak, 2), highest first."""
+    image = read_only(image, np.float32)
+    flat_indices = np.empty(image.size, np.intp)  # Only the part that is written to takes memory.
+    count = _find_peaks(image, np.float32(least), flat_indices)
+    y, x = np.divmod(flat_indices[:count], image.shape[1])
+    highest_first = np.argsort(-image[y, x], kind="stable")
+    return np.column_stack([y, x])[highest_first]
 
 
 def highest_in(image: Array, low: Array, high: Array) -> Array:
-    """For each box from the corner `low` (box, 2) to just before `high`; −∞ for one that misses the image."""
-    boxes, heights = np.hstack([np.clip(own, 0, image.shape) for own in (low, high)]), np.full(len(low), -np.inf)
-    _search_boxes(np.ascontiguousarray(image, np.float32), np.ascontiguousarray(boxes, np.intp), heights)
+    """Return the highest value in each box, or −∞ for a box that misses the image.
+
+    A box runs from its corner in `low` to just before its corner in `high`. Both are (box, 2), with y and x.
+    """
+    boxes = np.hstack([np.clip(low, 0, image.shape), np.clip(high, 0, image.shape)])
+    heights = np.full(len(low), -np.inf)
+    _search_boxes(read_only(image, np.float32), np.ascontiguousarray(boxes, np.intp), heights)
     return heights
 
 
 @kernel
-def _find_peaks(image: Array, least: float, found: Array) -> float:
-    (ny, nx), count = image.shape, 0
+def _find_peaks(image: Array, least: float, flat_indices: Array) -> int:
+    """Write the peaks' flat indices, and return their number."""
+    ny, nx = image.shape
+    count = 0
     for y in range(ny):
-        row, above = image[y], 0
+        row = image[y]
+        # Most rows have nothing above the limit, which this vectorised loop finds quickly.
+        candidates = 0
         for x in range(nx):
-            above += row[x] > least
-        for x in range(nx if above else 0):
+            candidates += row[x] > least
+        if candidates == 0:
+            continue
+        for x in range(nx):
             if row[x] > least:
                 is_peak = True
-                for down in range(max(y - 1, 0), min(y + 2, ny)):
-                    for along in range(max(x - 1, 0), min(x + 2, nx)):
-                        is_peak &= row[x] >= image[down, along]
-                found[count] = y * nx + x
-                count += is_peak
-    return float(count)
+                for near_y in range(max(y - 1, 0), min(y + 2, ny)):
+                    for near_x in range(max(x - 1, 0), min(x + 2, nx)):
+                        is_peak &= row[x] >= image[near_y, near_x]
+                if is_peak:
+                    flat_indices[count] = y * nx + x
+                    count += 1
+    return count
 
 
 @kernel
 def _search_boxes(image: Array, boxes: Array, heights: Array) -> None:
-    for n in range(len(boxes)):
-        for y in range(boxes[n, 0], boxes[n, 2]):
-            for x in range(boxes[n, 1], boxes[n, 3]):
-                heights[n] = max(heights[n], image[y, x])
+    for box in range(len(boxes)):
+        for y in range(boxes[box, 0], boxes[box, 2]):
+            for x in range(boxes[box, 1], boxes[box, 3]):
+                heights[box] = max(heights[box], image[y, x])
