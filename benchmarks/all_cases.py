@@ -11,61 +11,50 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import peers
-from harness import OUT, Report, cases, ours, realistic, reference, scene_file
+from harness import OUT, SCENES, Report, cases, described, job, realistic
 
 RESULTS = OUT / "all-cases.json"
-ASKED = {"gain-errors": {"selfcal": "ap"}, "mosaic": {"pb": "airy", "pbcor": True, "phasecenter": 0}}
 # A job that is shorter than this many seconds is timed three times, and beside such a peer all is done five times.
 SHORT = 15.0
 
 
-def median_run(task, vis, **parameters):
-    runs = [ours(task, vis, **parameters)]
-    runs += [ours(task, vis, **parameters) for _ in range(2 * (runs[0]["wall"] < SHORT))]
+def median_run(case):
+    runs = [case.run()]
+    runs += [case.run() for _ in range(2 * (runs[0]["wall"] < SHORT))]
     return sorted(runs, key=lambda run: run["wall"])[len(runs) // 2]
 
 
 def measured(name):
     trials = [trial(name)]
     if (peer := trials[0]["peer"]) and peer[2] < SHORT:
-        trials = sorted([*trials, *(trial(name) for _ in range(4))], key=lambda own: own["seconds"] / own["peer"][2])
+        trials = sorted([*trials, *(trial(name) for _ in range(4))], key=lambda one: one["seconds"] / one["peer"][2])
     return trials[len(trials) // 2]
 
 
 def trial(name):
-    if name in cases.CASES:
-        data = reference(name)
-        run = median_run("tpolsara" if len(data.sky) > 1 else "tpurify", data.vis, **data.grid)
-        error, peer = data.score(run)["nrmse_i"], peers.on_case(name)
-    else:
-        vis = scene_file(name, scene := realistic.draw(name))
-        grid = {"imsize": scene.size, "cell": f"{scene.cell}arcsec"}
-        run = median_run("tpolsara" if name == "faraday" else "tpurify", vis, **grid, **ASKED.get(name, {}))
-        error, peer = realistic.score_outputs(scene, OUT / "ours"), peers.on_scene(name, scene, vis)
+    run = median_run(case := job(name))
+    error = case.score(run)
+    peer = peers.on_case(name) if name in cases.CASES else peers.on_scene(name, realistic.draw(name), case.vis)
     print(name, error, run["wall"], run["seconds"], run["warnings"], peer, flush=True)
     return {"error": error, "seconds": run["wall"], "megabytes": run["megabytes"], "peer": peer}
 
 
-def described(error):
-    if not isinstance(error, dict):
-        return f"{error:.3g}"
-    return " / ".join(f"{error[key]:.3g}" for key in ("off_source_rms", "on_source_rms", "worst"))
-
-
 def tabulate(report, title, results):
     report.table(title, "Case", "Ours", "Seconds", "MB", "Peer", "Its error", "Seconds", "Ratio of times")
-    for name, own in results.items():
-        theirs = [""] * 4
-        if own["peer"]:
-            peer, error, seconds = own["peer"]
-            theirs = peer, described(error), f"{seconds:.1f}", f"{own['seconds'] / seconds:.2f}"
-        report.row(name, described(own["error"]), f"{own['seconds']:.1f}", f"{own['megabytes']:.0f}", *theirs)
+    for name, result in results.items():
+        peer_cells = [""] * 4
+        if result["peer"]:
+            peer, error, seconds = result["peer"]
+            peer_cells = peer, described(error), f"{seconds:.1f}", f"{result['seconds'] / seconds:.2f}"
+        report.row(
+            name, described(result["error"]), f"{result['seconds']:.1f}", f"{result['megabytes']:.0f}", *peer_cells
+        )
 
 
 def plot(axes, label, results):
     colours = {"casapurify": "C0", "WSClean": "C1", "tclean": "C2", "eht-imaging": "C4"}
-    for number, (name, own) in enumerate(sorted(results.items(), key=lambda item: item[1]["seconds"])):
-        entries = [("casapurify", own["error"], own["seconds"]), *([own["peer"]] if own["peer"] else [])]
+    for number, (name, result) in enumerate(sorted(results.items(), key=lambda item: item[1]["seconds"])):
+        entries = [("casapurify", result["error"], result["seconds"]), *([result["peer"]] if result["peer"] else [])]
         places = [(time, error["on_source_rms"] if isinstance(error, dict) else error) for _, error, time in entries]
         axes.loglog(*np.transpose(places), color="0.8", zorder=0)
         for (imager, _, _), place in zip(entries, places, strict=True):
@@ -81,17 +70,17 @@ def plot(axes, label, results):
 
 
 def main(names):
-    known = [*cases.CASES, *realistic.SCENES]
+    known = [*cases.CASES, *SCENES]
     if not set(names) <= set(known):
         sys.exit(f"The cases are: {', '.join(known)}")
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
     # The first run compiles the kernels.
-    ours("tpolsara", reference("points-linear").vis, **reference("points-linear").grid)
+    job("points-linear").run()
     for name in names or known:
         results[name] = measured(name)
         RESULTS.write_text(json.dumps(results))
     report, (figure, panels) = Report("all-cases"), plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
-    kinds = (realistic.SCENES, "Error on source, in σ"), (cases.CASES, "NRMSE of the model's Stokes I")
+    kinds = (SCENES, "Error on source, in σ"), (cases.CASES, "NRMSE of the model's Stokes I")
     for axes, (group, label) in zip(panels, kinds, strict=True):
         if chosen := {name: results[name] for name in group if name in results}:
             tabulate(report, label, chosen)

@@ -29,11 +29,18 @@ prior = image = prior.add_gauss(1e-3 * flux, (width, width, 0, width, width))
 for closure_weight in (1, 10, 10):
     for _ in range(6):
         imager = ehtim.imager.Imager(
-            observation, image, prior_im=prior, flux=flux, maxit=100, norm_reg=True, ttype="direct", stop=1e-4,
+            observation,
+            image,
+            prior_im=prior,
+            flux=flux,
+            maxit=100,
+            norm_reg=True,
+            ttype="direct",
+            stop=1e-4,
             data_term={"amp": 0.2 * closure_weight, "cphase": closure_weight, "logcamp": closure_weight},
             reg_term={"simple": 100, "tv": 1, "tv2": 1, "flux": 1e4},
             systematic_noise=dict.fromkeys(stations["site"], 0.2),
-        )  # fmt: skip
+        )
         imager.make_image_I(show_updates=False)
         image = imager.out_last().blur_circ(observation.res())
 np.save(sys.argv[2], imager.out_last().imarr()[::-1])

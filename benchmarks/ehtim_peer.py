@@ -24,9 +24,15 @@ image = ehtim.image.make_square(observation, size, size * cell).add_gauss(flux, 
 start = image
 for _ in range(3):
     imager = ehtim.imager.Imager(
-        observation, start, prior_im=image, flux=flux, data_term={"vis": 100}, reg_term={"tv2": 100, "l1": 1},
-        ttype="fast", maxit=300,
-    )  # fmt: skip
+        observation,
+        start,
+        prior_im=image,
+        flux=flux,
+        data_term={"vis": 100},
+        reg_term={"tv2": 100, "l1": 1},
+        ttype="fast",
+        maxit=300,
+    )
     imager.make_image_I(show_updates=False)
     start = imager.out_last().blur_circ(observation.res() / 2)
 np.save(sys.argv[2], imager.out_last().imarr()[::-1])

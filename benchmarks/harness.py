@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -21,6 +22,8 @@ SHARED = Path(os.environ.get("CASAPURIFY_SHARED", ROOT.parent / "shared"))
 OBSERVED = SHARED / "data" / "observed"
 OUT = ROOT / "out" / "benchmarks"
 M87 = {"imsize": 64, "cell": "2uas", "uvrange": ">0.1Glambda"}
+SCENES = ("deep-field", "gain-errors", "survey", "wide-band", "faraday", "mosaic")
+ASKED = {"gain-errors": {"selfcal": "ap"}, "mosaic": {"pb": "airy", "pbcor": True, "phasecenter": 0}}
 WSCLEAN = "-j 2 -use-wgridder -multiscale -mgain 0.8 -auto-mask 3 -auto-threshold 0.5 -niter 1000000"
 
 if not (SHARED / "cases.py").exists():
@@ -79,9 +82,11 @@ def timed(command, **environment):
     """Wall seconds, and the peak memory in MB of the largest process. GNU time keeps this process's own out of it."""
     start = time.perf_counter()
     done = subprocess.run(
-        ["/usr/bin/time", "-f", "%M", *map(str, command)], capture_output=True, text=True,
+        ["/usr/bin/time", "-f", "%M", *map(str, command)],
+        capture_output=True,
+        text=True,
         env={**os.environ, **environment},
-    )  # fmt: skip
+    )
     seconds = time.perf_counter() - start
     if done.returncode:
         raise RuntimeError(f"{command} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
@@ -94,13 +99,56 @@ def _remove(pattern):
         shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
-def ours(task, vis, launcher=(), program=("-m", "casapurify"), **parameters):
-    """The summary of one whole process, with its `wall` seconds and `megabytes`."""
+def ours(task, vis, launcher=(), program=("-m", "casapurify"), tree=ROOT, **parameters):
+    """The summary of one whole process of the code in a `tree`, with its `wall` seconds and `megabytes`."""
     words = [f"{name}={value}" for name, value in parameters.items()]
-    command = [*launcher, sys.executable, *program, task, vis, OUT / "ours", *words]
+    command = [*launcher, sys.executable, "-P", *program, task, vis, OUT / "ours", *words]
     _remove("ours.*")
-    wall, megabytes = timed(command)
+    wall, megabytes = timed(command, PYTHONPATH=str(tree))
     return {**json.loads((OUT / "ours.summary.json").read_text()), "wall": wall, "megabytes": megabytes}
+
+
+@dataclass(frozen=True)
+class Job:
+    """A case or a scene as we image it. `score` gives the error of the run that has just been made."""
+
+    task: str
+    vis: Path
+    parameters: dict
+    score: Callable
+
+    def run(self, **parameters):
+        return ours(self.task, self.vis, **{**self.parameters, **parameters})
+
+
+def job(name, seed=0):
+    if name in cases.CASES:
+        data = reference(name, seed)
+        task = "tpolsara" if len(data.sky) > 1 else "tpurify"
+        return Job(task, data.vis, data.grid, lambda run: data.score(run)["nrmse_i"])
+    scene = realistic.draw(name, seed)
+    parameters = {"imsize": scene.size, "cell": f"{scene.cell}arcsec", **ASKED.get(name, {})}
+    task = "tpolsara" if name == "faraday" else "tpurify"
+    return Job(
+        task, scene_file(name, scene, seed), parameters, lambda run: realistic.score_outputs(scene, OUT / "ours")
+    )
+
+
+def described(error):
+    if not isinstance(error, dict):
+        return f"{error:.3g}"
+    return " / ".join(f"{error[key]:.3g}" for key in ("off_source_rms", "on_source_rms", "worst"))
+
+
+def in_turn(jobs, count):
+    """Each one's median run, with all its `walls`. A machine whose speed drifts is then as kind to each."""
+    trials = [{name: run() for name, run in jobs.items()} for _ in range(count)]
+    medians = {}
+    for name in jobs:
+        runs = [trial[name] for trial in trials]
+        walls = ", ".join(f"{run['wall']:.1f}" for run in runs)
+        medians[name] = {**sorted(runs, key=lambda run: run["wall"])[count // 2], "walls": walls}
+    return medians
 
 
 def wsclean(vis, imsize, cell, options="-weight briggs 0"):

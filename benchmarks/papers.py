@@ -16,9 +16,15 @@ from casapurify import parts, tpolsara, tpurify, tsimulate
 
 # Carrillo et al. (2014), section 6: each prior plain and reweighted, and the SNRs that it gives.
 METHODS = {
-    "BP": ("dirac", 0), "BPDb8": ("db8", 0), "BPSA": ("sara", 0), "TV": ("tv", 0),
-    "RWBP": ("dirac", "auto"), "RWBPDb8": ("db8", "auto"), "SARA": ("sara", "auto"), "RWTV": ("tv", "auto"),
-}  # fmt: skip
+    "BP": ("dirac", 0),
+    "BPDb8": ("db8", 0),
+    "BPSA": ("sara", 0),
+    "TV": ("tv", 0),
+    "RWBP": ("dirac", "auto"),
+    "RWBPDb8": ("db8", "auto"),
+    "SARA": ("sara", "auto"),
+    "RWTV": ("tv", "auto"),
+}
 PUBLISHED = {
     "m31": {"SARA": 32.4, "RWBPDb8": 30.6, "RWTV": 28.6, "RWBP": 23.4},
     "30dor": {"SARA": 25.3, "RWBPDb8": 22.6, "RWTV": 24.1, "RWBP": 18.8},
@@ -69,9 +75,12 @@ def purify(report):
 def sara(report):
     report.table("m31: the methods of the SARA paper", "Prior", "Reweights", "Solver", "Neighbourhood", "SNR (dB)")
     for prior, reweights, solver, neighbourhood in (
-        ("sara", "auto", "sdmm", 1), ("sara", "auto", "dr", 1), ("iuwt", 0, "sdmm", "auto"),
-        ("iuwt", "auto", "sdmm", 1), ("iuwt-synthesis", 0, "sdmm", "auto"),
-    ):  # fmt: skip
+        ("sara", "auto", "sdmm", 1),
+        ("sara", "auto", "dr", 1),
+        ("iuwt", 0, "sdmm", "auto"),
+        ("iuwt", "auto", "sdmm", 1),
+        ("iuwt-synthesis", 0, "sdmm", "auto"),
+    ):
         value, _ = snr(reference("m31"), prior=prior, reweights=reweights, solver=solver, neighbourhood=neighbourhood)
         report.row(prior, reweights, solver, neighbourhood, f"{value:.1f}")
     report.table("Spread spectrum: 30dor at 64², M = 0.2 N", "chirp", "BPDb8 (dB)", "SARA (dB)")
@@ -87,12 +96,18 @@ def polarized(report):
     figure, widths = Figure(figsize=(10, 7), layout="constrained"), np.linspace(0, 1, 11)
     panels = dict(zip(("forward-jet", "counter-jet"), figure.subplots(2, 2).T, strict=True))
     report.table(
-        "Polarized SARA, mean of five seeds (the paper's in brackets)", "Sky", "Prior", "I, without", "P, without",
-        "I, with", "P, with", "N_p without (%)",
-    )  # fmt: skip
+        "Polarized SARA, mean of five seeds (the paper's in brackets)",
+        "Sky",
+        "Prior",
+        "I, without",
+        "P, without",
+        "I, with",
+        "P, with",
+        "N_p without (%)",
+    )
     for (name, prior), published in BIRDI.items():
         runs = [[_jet(reference(name, seed), prior, kind) for seed in range(5)] for kind in ("none", "epigraph")]
-        free, held = (np.mean([scores for scores, _ in own], axis=0) for own in runs)
+        free, held = (np.mean([scores for scores, _ in trials], axis=0) for trials in runs)
         ours = (*free[:2], *held[:2], free[2])
         report.row(name, prior, *(f"{a:.4g} ({b})" for a, b in zip(ours, published, strict=True)))
         if prior != "sara":
@@ -145,13 +160,20 @@ def _trace(data, solver, blocks):
     grid, image, positive = parts.Grid(256, 256, cases.ARCSEC, cases.ARCSEC), slice(1), parts.Positive()
     bases = [parts.Identity(), *(parts.Wavelet(grid.shape, order) for order in range(1, 9))]
     problem = parts.Problem(
-        (1, 256, 256), 1, parts.load(data.vis, grid).constraint(blocks=blocks),
-        [parts.Term(parts.L1(1 / 3), image, basis, 1 / 9) for basis in bases], [parts.Term(positive, image)],
-        lambda x: positive.prox(x, 1), threshold=1e-3, nthreads=2,
-    )  # fmt: skip
+        (1, 256, 256),
+        1,
+        parts.load(data.vis, grid).constraint(blocks=blocks),
+        [parts.Term(parts.L1(1 / 3), image, basis, 1 / 9) for basis in bases],
+        [parts.Term(positive, image)],
+        lambda x: positive.prox(x, 1),
+        threshold=1e-3,
+        nthreads=2,
+    )
     chosen, trace, start = parts.SOLVERS[solver](problem), [], time.perf_counter()
     parts.iterate(
-        chosen, 300, callback=lambda own: trace.append((time.perf_counter() - start, nrmse(own.image, data.sky)))
+        chosen,
+        300,
+        callback=lambda iterate: trace.append((time.perf_counter() - start, nrmse(iterate.image, data.sky))),
     )
     seconds, errors = np.transpose(trace)
     return seconds, -20 * np.log10(errors)
@@ -178,8 +200,10 @@ def direction_dependent(report):
     mueller = np.eye(4)[..., None, None] + leakage
     leaked = {(y, x): mueller[:, :, y, x] @ stokes for (y, x), stokes in direct.SOURCES.items()}
     for name, sources, options in (
-        ("none", direct.SOURCES, {}), ("ignored", leaked, {}), ("given as mueller", leaked, {"mueller": mueller}),
-    ):  # fmt: skip
+        ("none", direct.SOURCES, {}),
+        ("ignored", leaked, {}),
+        ("given as mueller", leaked, {"mueller": mueller}),
+    ):
         errors = imaged(tpolsara, sources, stokes="IQUV", **options) - list(direct.SOURCES.values())
         report.row(name, f"{1e3 * np.abs(errors).max():.1f}")
 

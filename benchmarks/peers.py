@@ -34,10 +34,15 @@ def on_case(name):
 def eht_imaging(case):
     correlations, sigma = cases.observe(case, 0)
     np.savez(
-        OUT / "peer.npz", uv=case.uvw[:, :2] * case.freqs[0] / cases.LIGHT, baselines=case.baselines,
-        vis=correlations[:, 0, [0, 3]].mean(axis=1), sigma=sigma / 2**0.5, cell=case.cell * cases.ARCSEC,
-        size=case.sky.shape[-1], flux=case.sky[0].sum(),
-    )  # fmt: skip
+        OUT / "peer.npz",
+        uv=case.uvw[:, :2] * case.freqs[0] / cases.LIGHT,
+        baselines=case.baselines,
+        vis=correlations[:, 0, [0, 3]].mean(axis=1),
+        sigma=sigma / 2**0.5,
+        cell=case.cell * cases.ARCSEC,
+        size=case.sky.shape[-1],
+        flux=case.sky[0].sum(),
+    )
     script = Path(__file__).with_name("ehtim_peer.py")
     seconds, _ = timed([os.environ["EHTIM_PYTHON"], script, OUT / "peer.npz", OUT / "peer.npy"], MPLBACKEND="agg")
     return "eht-imaging", nrmse(np.load(OUT / "peer.npy"), case.sky[0]), seconds
@@ -57,10 +62,22 @@ def tclean_mosaic(scene, vis):
     beam = "vp = casatools.vpmanager(); vp.setpbairy(telescope='VLA', dishdiam='25m', blockagediam='0m', "
     beam += "maxrad='1.8deg', reffreq='1GHz'); vp.saveastable('vp')"
     seconds = tclean(
-        vis, ["image.pbcor"], beam, imsize=800, cell=f"{scene.cell}arcsec", phasecenter=0, gridder="mosaic",
-        vptable="vp", deconvolver="multiscale", scales=[0, 8, 24], nsigma=2, usemask="pb", pbmask=0.2, niter=1000000,
+        vis,
+        ["image.pbcor"],
+        beam,
+        imsize=800,
+        cell=f"{scene.cell}arcsec",
+        phasecenter=0,
+        gridder="mosaic",
+        vptable="vp",
+        deconvolver="multiscale",
+        scales=[0, 8, 24],
+        nsigma=2,
+        usemask="pb",
+        pbmask=0.2,
+        niter=1000000,
         pbcor=True,
-    )  # fmt: skip
+    )
     return realistic.score(scene, cropped(OUT / "tclean" / "a.image.pbcor.fits", scene.size)), seconds
 
 

@@ -39,8 +39,8 @@ def listed_against_truth(scene):
     wanted = (scene.points.flux > 30 * scene.noise) & ~galaxy
     ra, dec = wcs.wcs_pix2world(*scene.places[wanted].T[::-1], 0)
     east, north = (found["RA"][:, None] - ra) * np.cos(np.radians(dec)), found["DEC"][:, None] - dec
-    rows, own = np.hypot(east, north).argmin(axis=0), np.arange(len(ra))
-    offsets = found["I"][rows] - scene.points.flux[wanted], east[rows, own], north[rows, own]
+    rows, true = np.hypot(east, north).argmin(axis=0), np.arange(len(ra))
+    offsets = found["I"][rows] - scene.points.flux[wanted], east[rows, true], north[rows, true]
     missing = np.hypot(*offsets[1:]) * 3600 > scene.cell
     return missing, np.array(
         [offset / found[f"E_{name}"][rows] for offset, name in zip(offsets, ("I", "RA", "DEC"), strict=True)]

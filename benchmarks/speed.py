@@ -3,16 +3,16 @@
 Run it on an idle machine.
 """
 
-import sys
-import tempfile
+import time
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from harness import (
     OUT,
     cases,
+    in_turn,
+    job,
     nrmse,
     observed,
     ours,
@@ -21,10 +21,11 @@ from harness import (
     reference,
     run_sections,
     scene_file,
-    timed,
     wsclean,
 )
 from scipy.ndimage import maximum_filter
+
+from casapurify import tpurify
 
 STAGES = ("reading", "set-up", "gridding", "points", "iterations", "exchange", "products", "writing")
 MPIRUN = ("mpirun", "--allow-run-as-root", "-n", "2")
@@ -66,56 +67,90 @@ def scale(report):
     stages(report, runs)
 
 
-def solver_megabytes(vis, launcher, parameters):
-    """Of the rank that holds the most, without and with the libraries' code. It leaves its images as `ours` does."""
-    with tempfile.TemporaryDirectory() as folder:
-        ours("tpurify", vis, launcher, (Path(__file__).with_name("solver_memory.py"), folder), **parameters)
-        rise, code = max(tuple(map(int, path.read_text().split())) for path in Path(folder).glob("*.txt"))
-        return rise - code, rise
-
-
-def even_job(launcher):
-    return {"wall": timed([*launcher, sys.executable, Path(__file__).with_name("even_job.py")])[0]}
-
-
-def in_turn(jobs, count):
-    """Each one's median run, with all its `walls`. A machine whose speed drifts is then as kind to each."""
-    trials, medians = [{name: job() for name, job in jobs.items()} for _ in range(count)], {}
-    for name in jobs:
-        runs = [own[name] for own in trials]
-        walls = ", ".join(f"{run['wall']:.1f}" for run in runs)
-        medians[name] = {**sorted(runs, key=lambda run: run["wall"])[count // 2], "walls": walls}
-    return medians
-
-
 def ranks(report):
     warm_cache()
-    launchers, runs = {"one thread": (), "two ranks of one thread": MPIRUN}, {}
-    errors = "Off source", "On source", "Differs by (σ)"
-    times = "Seconds", "Gain", "An even job's gain"
-    report.table("survey", "Seed", "Run", *errors, *times, "MB", "The solver's MB", "With code")
-    # Skies differ in how evenly their work divides, and a shared machine moves the ratio of one pair by a fifth.
-    for seed in range(3):
-        vis = scene_file("survey", scene := realistic.draw("survey", seed), seed)
-        parameters = {"imsize": scene.size, "cell": f"{scene.cell}arcsec", "nthreads": 1}
-        jobs = {name: partial(ours, "tpurify", vis, how, **parameters) for name, how in launchers.items()}
-        own, images = in_turn(jobs | {("even", name): partial(even_job, how) for name, how in launchers.items()}, 7), []
-        for name in launchers:
-            run, even = own[name], own["even", name]
-            # The gaps in a rank's heap depend on what it was lent.
-            solver = np.transpose([solver_megabytes(vis, launchers[name], parameters) for _ in range(3)])
-            images.append(pixels(OUT / "ours.image.fits"))
-            # A score takes four times as long as an image.
-            score = {} if seed else realistic.score_outputs(scene, OUT / "ours")
-            report.row(
-                seed, name, score.get("off_source_rms", ""), score.get("on_source_rms", ""),
-                f"{np.abs(images[-1] - images[0]).max() / scene.noise:.3f}", run["walls"],
-                f"{own['one thread']['wall'] / run['wall']:.2f}",
-                f"{own['even', 'one thread']['wall'] / even['wall']:.2f}", f"{run['megabytes']:.0f}",
-                *(", ".join(map(str, sizes)) for sizes in solver),
-            )  # fmt: skip
-            runs[f"{seed}, {name}"] = run
+    report.table("Two ranks against one thread", "Sky", "One thread (s)", "Two ranks (s)", "Gain", "MB", "MB of a rank")
+    runs = {}
+    for name in ("survey", "cyga-10x"):
+        one, two = (job(name).run(launcher=launcher, nthreads=1) for launcher in ((), MPIRUN))
+        seconds = f"{one['wall']:.1f}", f"{two['wall']:.1f}", f"{one['wall'] / two['wall']:.2f}"
+        report.row(name, *seconds, f"{one['megabytes']:.0f}", f"{two['megabytes']:.0f}")
+        runs |= {f"{name}, one thread": one, f"{name}, two ranks": two}
     stages(report, runs)
+
+
+def difference(run, image):
+    """The rms of a run's Stokes I less another's image, in σ."""
+    return np.sqrt(np.nanmean((intensity(run) - image) ** 2)) / run["noise"]["I"]
+
+
+def intensity(run):
+    image = pixels(run["outputs"]["image.fits"])
+    return image.reshape(-1, *image.shape[-2:])[0]
+
+
+def workers(report):
+    """At 768², the field with gain errors has islands too."""
+    crowded = (*MPIRUN[:2], "--oversubscribe", "--bind-to", "none", "--mca", "mpi_yield_when_idle", "1", "-n", "3")
+    others = {"Two threads": ((), 2), "Two ranks": (MPIRUN, 1), "Three ranks": (crowded, 1)}
+    report.table("The rms difference from one thread's image, in σ", "Sky", "Islands", *others)
+    for name, parameters in (("survey", {}), ("gain-errors", {}), ("gain-errors", {"imsize": 768})):
+        image = intensity(first := job(name).run(nthreads=1, **parameters))
+        differences = [
+            difference(job(name).run(launcher=launcher, nthreads=nthreads, **parameters), image)
+            for launcher, nthreads in others.values()
+        ]
+        report.row(
+            f"{name} {parameters or ''}", first["solutions"]["I"].get("islands", 0), *(f"{d:.3f}" for d in differences)
+        )
+
+
+def engines(report):
+    warm_cache()
+    report.table(
+        "engine='ducc0' against the default", "Sky", "Default (s)", "ducc0 (s)", "Ratio", "Difference (σ, rms)"
+    )
+    for name in ("m31", "cyga", "cyga-pol", "deep-field", "mosaic", "wide-band", "faraday", "survey"):
+        image = intensity(default := job(name).run())
+        ducc0 = job(name).run(engine="ducc0")
+        seconds = f"{default['wall']:.1f}", f"{ducc0['wall']:.1f}", f"{ducc0['wall'] / default['wall']:.2f}"
+        report.row(name, *seconds, f"{difference(ducc0, image):.3f}")
+
+
+WITH_LIBRARY_FILTER = """
+import os
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+from casapurify.__main__ import run
+from casapurify.backends.convolution.library_filter import LibraryFilter
+from casapurify.optim.operators import toeplitz
+toeplitz.FILTER = LibraryFilter
+run()
+"""
+
+
+def convolution(report):
+    warm_cache()
+    report.table("The fused convolution against its twin on ducc0's FFTs", "Sky", "Fused (s)", "Twin (s)", "Ratio")
+    for name in ("cyga", "cyga-pol", "deep-field", "mosaic", "wide-band", "faraday", "survey"):
+        twin = partial(job(name).run, program=("-c", WITH_LIBRARY_FILTER))
+        fused, twin = (run["wall"] for run in in_turn({"fused": job(name).run, "twin": twin}, 3).values())
+        report.row(name, f"{fused:.1f}", f"{twin:.1f}", f"{twin / fused:.2f}")
+
+
+def second_call(report):
+    """As in a reduction script or the CASA shell, where the libraries and the kernels are loaded already."""
+    data = reference("m31")
+
+    def call():
+        start = time.perf_counter()
+        tpurify(data.vis, OUT / "ours", overwrite=True, **data.grid)
+        return {"wall": time.perf_counter() - start}
+
+    call()
+    runs = in_turn({"ours": call, "peer": lambda: {"wall": wsclean(data.vis, data.grid["imsize"], data.cell)}}, 7)
+    ours_seconds, peer_seconds = (run["wall"] for run in runs.values())
+    report.table("m31 as a second call in one process", "Seconds", "WSClean's", "Ratio")
+    report.row(f"{ours_seconds:.2f}", f"{peer_seconds:.2f}", f"{ours_seconds / peer_seconds:.2f}")
 
 
 def four_surveys():
@@ -124,9 +159,9 @@ def four_surveys():
     corners = parts[0].size * np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
     return replace(
         parts[0],
-        diffuse=realistic.Emission(np.block([[own.diffuse.flux for own in row] for row in (parts[:2], parts[2:])])),
-        points=realistic.Emission(np.concatenate([own.points.flux for own in parts])),
-        places=np.concatenate([own.places + corner for own, corner in zip(parts, corners, strict=True)]),
+        diffuse=realistic.Emission(np.block([[part.diffuse.flux for part in row] for row in (parts[:2], parts[2:])])),
+        points=realistic.Emission(np.concatenate([part.points.flux for part in parts])),
+        places=np.concatenate([part.places + corner for part, corner in zip(parts, corners, strict=True)]),
     )
 
 
@@ -135,8 +170,8 @@ def larger_survey(report):
     report.table("survey's density of sources", "imsize", "Converged", "Residual rms (σ)", "Flux", "Seconds", "MB")
     scenes = {"survey": realistic.draw("survey"), "four-surveys": four_surveys()}
     jobs = {
-        name: partial(ours, "tpurify", scene_file(name, own), imsize=own.size, cell=f"{own.cell}arcsec")
-        for name, own in scenes.items()
+        name: partial(ours, "tpurify", scene_file(name, scene), imsize=scene.size, cell=f"{scene.cell}arcsec")
+        for name, scene in scenes.items()
     }
     runs = in_turn(jobs, 3)
     for scene, run in zip(scenes.values(), runs.values(), strict=True):
@@ -149,19 +184,6 @@ def larger_survey(report):
         )
         report.row(scene.size, run["converged"], *figures)
     stages(report, runs)
-
-
-def more_ranks(report):
-    """Their memory can be measured on few cores, though their time cannot."""
-    warm_cache()
-    vis, first = scene_file("four-surveys", scene := four_surveys()), None
-    report.table("survey's density over 4096²", "Ranks", "Converged", "Differs by (σ, rms)", "MB of the largest rank")
-    for count in (1, 2, 4, 8):
-        crowded = f"--oversubscribe --bind-to none --mca mpi_yield_when_idle 1 -n {count}".split()
-        run = ours("tpurify", vis, (*MPIRUN[:2], *crowded), imsize=scene.size, cell=f"{scene.cell}arcsec", nthreads=1)
-        image = pixels(OUT / "ours.image.fits")
-        first = image if first is None else first
-        report.row(count, run["converged"], f"{np.std(image - first) / scene.noise:.3f}", f"{run['megabytes']:.0f}")
 
 
 def largest(report):
@@ -194,4 +216,4 @@ def wide_field(report):
 
 
 if __name__ == "__main__":
-    run_sections("speed", scale, ranks, larger_survey, more_ranks, wide_field, largest)
+    run_sections("speed", scale, ranks, workers, engines, convolution, second_call, larger_survey, wide_field, largest)

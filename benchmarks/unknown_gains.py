@@ -25,7 +25,7 @@ NORTH, WEST = 2.0 * np.mgrid[-32:32, -32:32]
 
 def correlation(first, second):
     """Pearson's, after a blur of 15 µas, at the best shift."""
-    first, second = (gaussian_filter(own, 7.5 / 2.3548, mode="constant") for own in (first, second))
+    first, second = (gaussian_filter(image, 7.5 / 2.3548, mode="constant") for image in (first, second))
     overlap = fftconvolve(first, second[::-1, ::-1]).max() / first.size
     return (overlap - first.mean() * second.mean()) / (first.std() * second.std())
 
@@ -36,9 +36,19 @@ def intensity(run):
 
 def m87(report):
     report.table(
-        "M87 with selfcal='ap'", "File", "Converged", "Diameter (µas)", "Orientation (°)", "Correlation", "mean m (%)",
-        "net m (%)", "β₂ amplitude", "β₂ phase (°)", "Closure χ²", "Seconds",
-    )  # fmt: skip
+        "M87 with selfcal='ap'",
+        "File",
+        "Converged",
+        "Diameter (µas)",
+        "Orientation (°)",
+        "Correlation",
+        "mean m (%)",
+        "net m (%)",
+        "β₂ amplitude",
+        "β₂ phase (°)",
+        "Closure χ²",
+        "Seconds",
+    )
     calibrated = OBSERVED / "eht-m87-apr11-lo.uvfits"
     known = intensity(ours("tpurify", calibrated, **M87))
     leaky = ours("tpolsara", calibrated, leakage="LM,AZ,PV", **M87)
@@ -51,14 +61,18 @@ def m87(report):
         ring, fit = tmeasure(run["outputs"]["model"], blur="20uas", ringblur="5uas"), run["chi2_reduced"]
         kinds = ("m_avg", 100, 1), ("m_net", 100, 1), ("beta2_amplitude", 1, 3), ("beta2_phase", 1, 0)
         report.row(
-            name, run["converged"], f"{ring['diameter']:.1f}", f"{ring['orientation']:.0f}",
+            name,
+            run["converged"],
+            f"{ring['diameter']:.1f}",
+            f"{ring['orientation']:.0f}",
             f"{correlation(intensity(run), known):.3f}",
             *(f"{scale * ring[key]:.{digits}f}" if key in ring else "" for key, scale, digits in kinds),
-            f"{fit['closure_phase']:.2f}, {fit['log_closure_amplitude']:.2f}", f"{run['wall']:.0f}",
-        )  # fmt: skip
+            f"{fit['closure_phase']:.2f}, {fit['log_closure_amplitude']:.2f}",
+            f"{run['wall']:.0f}",
+        )
     report.table("D-terms (%)", "Feed", "From the raw file", "From the self-calibrated file", "Difference")
     for station, hand in ((station, hand) for station in ("LM", "AZ", "PV") for hand in "RL"):
-        raw, other = (100 * complex(*own["dterms"][station][hand]) for own in (run, leaky))
+        raw, other = (100 * complex(*summary["dterms"][station][hand]) for summary in (run, leaky))
         report.row(f"{station} {hand}", f"{raw:.1f}", f"{other:.1f}", f"{abs(raw - other):.1f}")
 
 
@@ -80,7 +94,7 @@ def observed(sky, seed):
     (chunk,), observation = coverage.chunks, coverage.observation
     uv = chunk.uvw[:, :2] * chunk.frequencies[0] / 299792458.0
     along_x, along_y = (
-        np.exp(2j * np.pi * MICROARCSEC * np.outer(*own)) for own in ((uv[:, 0], -WEST[0]), (uv[:, 1], NORTH[:, 0]))
+        np.exp(2j * np.pi * MICROARCSEC * np.outer(*pair)) for pair in ((uv[:, 0], -WEST[0]), (uv[:, 1], NORTH[:, 0]))
     )
     shape = chunk.scan.max() + 1, len(observation.stations)
     gains = np.exp(0.2 * random.standard_normal(shape) + 2j * np.pi * random.random(shape))
@@ -93,19 +107,30 @@ def observed(sky, seed):
     write_measurement_set(OUT / "shape.ms", observation, [chunk], 2e9)
     long = np.hypot(*uv.T) > 1e8
     np.savez(
-        OUT / "peer.npz", uv=uv[long], baselines=np.column_stack([chunk.antenna1, chunk.antenna2])[long],
-        vis=data.mean(axis=0)[long, 0], sigma=weights.sum(axis=0)[long, 0] ** -0.5, cell=2 * MICROARCSEC, size=64,
+        OUT / "peer.npz",
+        uv=uv[long],
+        baselines=np.column_stack([chunk.antenna1, chunk.antenna2])[long],
+        vis=data.mean(axis=0)[long, 0],
+        sigma=weights.sum(axis=0)[long, 0] ** -0.5,
+        cell=2 * MICROARCSEC,
+        size=64,
         flux=0.6,
-        hours=(chunk.time[long] - chunk.time.min()) / 3600, positions=[own.position for own in observation.stations],
-    )  # fmt: skip
+        hours=(chunk.time[long] - chunk.time.min()) / 3600,
+        positions=[station.position for station in observation.stations],
+    )
     return OUT / "shape.ms"
 
 
 def shapes(report):
     report.table(
-        "Random phases and 20% amplitude errors", "Sky", "Correlation, three seeds", "Centre over peak", "Seconds",
-        "eht-imaging, the last seed", "Seconds",
-    )  # fmt: skip
+        "Random phases and 20% amplitude errors",
+        "Sky",
+        "Correlation, three seeds",
+        "Centre over peak",
+        "Seconds",
+        "eht-imaging, the last seed",
+        "Seconds",
+    )
     for name, sky in skies().items():
         scores, peer = [], ["", ""]
         for seed in range(3):
@@ -116,7 +141,9 @@ def shapes(report):
             seconds, _ = timed([python, script, OUT / "peer.npz", OUT / "peer.npy"], MPLBACKEND="agg")
             peer = [f"{correlation(np.load(OUT / 'peer.npy'), sky):.3f}", f"{seconds:.1f}"]
         blurred = gaussian_filter(intensity(run), 7.5 / 2.3548)
-        centre = blurred[tuple(round(np.sum(own * blurred**2) / np.sum(blurred**2)) for own in np.indices(sky.shape))]
+        centre = blurred[
+            tuple(round(np.sum(index * blurred**2) / np.sum(blurred**2)) for index in np.indices(sky.shape))
+        ]
         report.row(name, ", ".join(scores), f"{centre / blurred.max():.2f}", f"{run['wall']:.1f}", *peer)
 
 

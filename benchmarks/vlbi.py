@@ -10,7 +10,7 @@ from scipy.ndimage import fourier_shift
 from scipy.optimize import minimize
 
 from casapurify import tmeasure, tpolsara
-from casapurify.calibration.field_angle import field_angles, mount_name
+from casapurify.jones.station.field_angle import field_angles, mount_name
 from casapurify.simulate.coverage import borrowed
 from casapurify.simulate.ms_writer import write_measurement_set
 
@@ -19,18 +19,30 @@ BANDS = {band: OBSERVED / f"eht-m87-apr11-{band}.uvfits" for band in ("lo", "hi"
 
 def m87(report):
     report.table(
-        "M87 with leakage='LM,AZ,PV'", "Band", "Diameter (µas)", "Orientation (°)", "mean m (%)", "net m (%)",
-        "β₂ amplitude", "β₂ phase (°)", "Seconds",
-    )  # fmt: skip
+        "M87 with leakage='LM,AZ,PV'",
+        "Band",
+        "Diameter (µas)",
+        "Orientation (°)",
+        "mean m (%)",
+        "net m (%)",
+        "β₂ amplitude",
+        "β₂ phase (°)",
+        "Seconds",
+    )
     found = {}
     for name, vis in {**BANDS, "both": list(BANDS.values())}.items():
         summary = found[name] = tpolsara(vis, OUT / f"m87-{name}", overwrite=True, leakage="LM,AZ,PV", **M87)
         ring = tmeasure(summary["outputs"]["model"], blur="20uas", ringblur="5uas")
         report.row(
-            name, f"{ring['diameter']:.1f}", f"{ring['orientation']:.0f}", f"{100 * ring['m_avg']:.1f}",
-            f"{100 * ring['m_net']:.1f}", f"{ring['beta2_amplitude']:.3f}", f"{ring['beta2_phase']:.0f}",
+            name,
+            f"{ring['diameter']:.1f}",
+            f"{ring['orientation']:.0f}",
+            f"{100 * ring['m_avg']:.1f}",
+            f"{100 * ring['m_net']:.1f}",
+            f"{ring['beta2_amplitude']:.3f}",
+            f"{ring['beta2_phase']:.0f}",
             f"{summary['seconds']['total']:.0f}",
-        )  # fmt: skip
+        )
     report.table("D-terms (%)", "Feed", "lo", "hi", "Difference", "Error of lo")
     for station, hand in ((station, hand) for station in ("LM", "AZ", "PV") for hand in "RL"):
         low, high = (100 * complex(*found[band]["dterms"][station][hand]) for band in BANDS)
@@ -47,7 +59,10 @@ def corrupted(seed, leaky=False, drifting=False, sigma=None):
     dterms = leaky * random.uniform(0.02, 0.15, (count, 2)) * np.exp(2j * np.pi * random.random((count, 2)))
     amplitude, phase = drifting * random.standard_normal((2, chunk.scan.max() + 1, count))
     gains = (1 + 0.1 * amplitude) * np.exp(1j * np.radians(20) * phase)
-    angles = [field_angles(own, mount_name(own.mount), observation.centre, chunk.time) for own in observation.stations]
+    angles = [
+        field_angles(station, mount_name(station.mount), observation.centre, chunk.time)
+        for station in observation.stations
+    ]
 
     def jones(antennas):
         turn, one = np.exp(2j * np.array(angles)[antennas, rows]), np.ones(len(rows))
@@ -82,25 +97,34 @@ def image(data, **parameters):
 
 def jones(report):
     report.table(
-        "The forward jet with D-terms of 2–15%, or gain errors of 10% and 20°", "Noise", "Seed", "Worst D-term error",
-        "Worst but for PV and SM", "NRMSE P: clean, solved", "NRMSE I: clean, self-calibrated",
-    )  # fmt: skip
+        "The forward jet with D-terms of 2–15%, or gain errors of 10% and 20°",
+        "Noise",
+        "Seed",
+        "Worst D-term error",
+        "Worst but for PV and SM",
+        "NRMSE P: clean, solved",
+        "NRMSE I: clean, self-calibrated",
+    )
     for sigma, seed in ((5e-3 / 2**0.5, 0), (5e-3 / 2**0.5, 1), (None, 0)):
         clean = image(corrupted(seed, sigma=sigma)[0])
         data, truth = corrupted(seed, leaky=True, sigma=sigma)
         solved = image(data, leakage="all")
         errors = {
             name: max(
-                abs(complex(*solved["dterms"][name][hand]) - value) for hand, value in zip("RL", own, strict=True)
+                abs(complex(*solved["dterms"][name][hand]) - value)
+                for hand, value in zip("RL", true_terms, strict=True)
             )
-            for name, own in truth.items()
+            for name, true_terms in truth.items()
         }
         gained = image(corrupted(seed, drifting=True, sigma=sigma)[0], selfcal="ap")
         report.row(
-            "the jet case's" if sigma else "the file's", seed, f"{max(errors.values()):.4f}",
+            "the jet case's" if sigma else "the file's",
+            seed,
+            f"{max(errors.values()):.4f}",
             f"{max(error for name, error in errors.items() if name not in ('PV', 'SM')):.4f}",
-            f"{clean['nrmse_p']:.3f}, {solved['nrmse_p']:.3f}", f"{clean['aligned']:.3f}, {gained['aligned']:.3f}",
-        )  # fmt: skip
+            f"{clean['nrmse_p']:.3f}, {solved['nrmse_p']:.3f}",
+            f"{clean['aligned']:.3f}, {gained['aligned']:.3f}",
+        )
 
 
 def dterm_errors(report, seeds=10):
@@ -108,11 +132,11 @@ def dterm_errors(report, seeds=10):
     for seed in range(seeds):
         data, truth = corrupted(seed, leaky=True)
         solved = image(data, leakage="all")
-        for name, own in truth.items():
+        for name, true_terms in truth.items():
             found, stated = (np.array(list(solved[key][name].values())) for key in ("dterms", "dterm_errors"))
-            scores.setdefault(name, []).append((found - own.view(float).reshape(2, 2)) / stated)
+            scores.setdefault(name, []).append((found - true_terms.view(float).reshape(2, 2)) / stated)
     report.table(f"D-terms at the file's noise: rms of the error over the stated error, {seeds} seeds", *scores)
-    report.row(*(f"{np.sqrt(np.mean(np.square(own))):.2f}" for own in scores.values()))
+    report.row(*(f"{np.sqrt(np.mean(np.square(errors))):.2f}" for errors in scores.values()))
 
 
 def error_maps(report):

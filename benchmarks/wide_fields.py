@@ -36,7 +36,7 @@ def errors_over_stated(scene):
     """The median |error| of the index and of the RM over what their error maps imply."""
     header = fits.getheader(OUT / "ours.image.fits")
     here, above = (realistic.restored(scene, header, header["CRVAL4"] * step) for step in (1, 1.0001))
-    p, turned = (own[1] + 1j * own[2] for own in (here, above))
+    p, turned = (planes[1] + 1j * planes[2] for planes in (here, above))
     with np.errstate(all="ignore"):
         truths = {
             "alpha": np.log(above[0] / here[0]) * 1e4,
@@ -58,9 +58,17 @@ def mtmfs(report):
     report.table("wide-band, seed 2", "Run", *COLUMNS, *SPECTRAL.values())
     scene = realistic.draw("wide-band", 2)
     seconds = tclean(
-        scene_file("wide-band", scene, 2), ["image.tt0", "alpha"], imsize=320, cell=f"{scene.cell}arcsec", nterms=3,
-        deconvolver="mtmfs", scales=[0, 6, 18], niter=20000, nsigma=3, pblimit=-1e-4,
-    )  # fmt: skip
+        scene_file("wide-band", scene, 2),
+        ["image.tt0", "alpha"],
+        imsize=320,
+        cell=f"{scene.cell}arcsec",
+        nterms=3,
+        deconvolver="mtmfs",
+        scales=[0, 6, 18],
+        niter=20000,
+        nsigma=3,
+        pblimit=-1e-4,
+    )
     names = [cropped(OUT / "tclean" / f"a.{kind}.fits", scene.size) for kind in ("image.tt0", "alpha")]
     row(report, "tclean, mtmfs", realistic.score(scene, *names), seconds)
 
@@ -74,8 +82,8 @@ def faraday(report):
         model = pixels(OUT / "ours.model.fits")
         checks.append([seed, *errors_over_stated(scene), np.sum(np.hypot(*model[1:]) > model[0] * (1 + 1e-5))])
     report.table("Its errors over the stated ones", "Seed", "Index", "RM", "Pixels with I < |P|")
-    for own in checks:
-        report.row(*own)
+    for check in checks:
+        report.row(*check)
 
 
 def hard_faraday(report):
@@ -87,7 +95,7 @@ def hard_faraday(report):
         flags[:, np.random.default_rng(0).permutation(32)[:11]] = True
         table.putcol("FLAG", flags)
     solved(report, "A third of the channels flagged", scene, flagged, "tpolsara")
-    behind = {name: replace(own := getattr(scene, name), rm=own.rm + 1000) for name in ("diffuse", "points")}
+    behind = {name: replace(emission := getattr(scene, name), rm=emission.rm + 1000) for name in ("diffuse", "points")}
     scene = replace(scene, freqs=1e9 + (np.arange(128) + 0.5) * 1e9 / 128, ntimes=15, **behind)
     solved(report, "Behind 1000 rad/m², 128 channels", scene, scene_file("deep-screen", scene), "tpolsara")
 
@@ -135,9 +143,19 @@ def antennae(report):
 
     describe("casapurify", OUT / "ours", ours("tpurify", antennae_file())["wall"])
     seconds = tclean(
-        antennae_file(), ["image", "pb"], imsize=512, cell="0.2arcsec", phasecenter=12, gridder="mosaic",
-        deconvolver="multiscale", scales=[0, 6, 15], nsigma=2, usemask="pb", pbmask=0.2, niter=1000000,
-    )  # fmt: skip
+        antennae_file(),
+        ["image", "pb"],
+        imsize=512,
+        cell="0.2arcsec",
+        phasecenter=12,
+        gridder="mosaic",
+        deconvolver="multiscale",
+        scales=[0, 6, 15],
+        nsigma=2,
+        usemask="pb",
+        pbmask=0.2,
+        niter=1000000,
+    )
     describe("tclean", OUT / "tclean" / "a", seconds)
 
 
@@ -150,11 +168,16 @@ def pointings(report):
         sky = np.zeros((400, 400))
         sky[tuple((places + 7).astype(int).T)] = 0.02
         scene = replace(
-            scene, diffuse=realistic.Emission(realistic.ndimage.gaussian_filter(sky, 2)), cell=30.0,
+            scene,
+            diffuse=realistic.Emission(realistic.ndimage.gaussian_filter(sky, 2)),
+            cell=30.0,
             ntimes=10 * len(places),
-            points=realistic.Emission(np.full(len(places), 0.005)), places=places + 0.3, freqs=scene.freqs,
-            pointings=[(30.0 * (200 - x), 30.0 * (y - 200)) for y, x in places], noise=1e-4 / np.sqrt(len(places)),
-        )  # fmt: skip
+            points=realistic.Emission(np.full(len(places), 0.005)),
+            places=places + 0.3,
+            freqs=scene.freqs,
+            pointings=[(30.0 * (200 - x), 30.0 * (y - 200)) for y, x in places],
+            noise=1e-4 / np.sqrt(len(places)),
+        )
         summary = ours("tpurify", scene_file(f"pointings-{len(places)}", scene), pb="airy", uvrange="<500m")
         report.row(
             len(places), summary["parameters"]["imsize"], f"{summary['wall']:.1f}", f"{summary['megabytes']:.0f}"
@@ -181,8 +204,8 @@ def short_spacings(report):
     header = fits.getheader(OUT / "ours.image.fits")
     header.update(BMAJ=5 / 60, BMIN=5 / 60, BPA=0.0)
     seen, noise = (
-        realistic.ndimage.gaussian_filter(own, width, mode="constant")
-        for own in (sky, np.random.default_rng(0).standard_normal(sky.shape))
+        realistic.ndimage.gaussian_filter(image, width, mode="constant")
+        for image in (sky, np.random.default_rng(0).standard_normal(sky.shape))
     )
     fits.writeto(
         OUT / "dish.fits",

@@ -11,7 +11,7 @@ from casapurify.core.version import VERSION as __version__
 from casapurify.errors import CasapurifyError
 
 if TYPE_CHECKING:
-    from casapurify.interface.hosts import install_casa_tasks
+    from casapurify.interface.casa.shell import install_casa_tasks
     from casapurify.interface.tasks import tmeasure, tpolsara, tpurify, tsimulate
 
 __all__ = ["CasapurifyError", "__version__", "install_casa_tasks", "tmeasure", "tpolsara", "tpurify", "tsimulate"]
@@ -21,7 +21,9 @@ def __getattr__(name: str) -> Any:
     """The tasks load on first use, so that the command line can set numpy up before it is imported."""
     if name not in __all__:
         raise AttributeError(f"module 'casapurify' has no attribute {name!r}")
-    return getattr(import_module(f"casapurify.interface.{'hosts' if name == 'install_casa_tasks' else 'tasks'}"), name)
+    return getattr(
+        import_module(f"casapurify.interface.{'casa.shell' if name == 'install_casa_tasks' else 'tasks'}"), name
+    )
 
 
 def __dir__() -> list[str]:

@@ -16,13 +16,11 @@ def run() -> None:
     signal.signal(signal.SIGINT, interrupt)
     # The tasks run BLAS on one thread; starting its pool would only burn a core while the libraries load.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Loading libraries makes many objects and no garbage.
-    gc.set_threshold(300_000)
+    # The libraries make half a million objects as they load, and none is garbage. Searching them takes 0.5 s.
+    gc.set_threshold(1_000_000)
     try:
-        from casapurify.core.memory import keep_freed_memory
         from casapurify.interface.command_line import main
 
-        keep_freed_memory()
         status = main()
     except (KeyboardInterrupt, ImportError) as error:
         # Extension modules report an interrupt while they load as a failure to import.
@@ -30,6 +28,7 @@ def run() -> None:
             raise
         print("casapurify: interrupted.", file=sys.stderr)
         status = 130
+    # Python would otherwise search the libraries' objects for garbage as it exits, which takes 0.2 s or more.
     gc.freeze()
     sys.exit(status)
 

@@ -15,7 +15,8 @@ from casapurify import tpolsara, tpurify
 if len(sys.argv) != 5:
     sys.exit(__doc__)
 target, prefix, imsize, cell = sys.argv[1:]
-vis, grid = f"{prefix}.ms", {"imsize": int(imsize), "cell": cell, "weighting": "briggs", "robust": 0.5}
+vis = f"{prefix}.ms"
+grid = {"imsize": int(imsize), "cell": cell, "weighting": "briggs", "robust": 0.5}
 
 Path(prefix).parent.mkdir(parents=True, exist_ok=True)
 split(target, vis, datacolumn="all")

@@ -24,8 +24,10 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 def _blank_pictures(request, monkeypatch):
     """These modules make hundreds of small runs whose pictures are alike."""
     if request.path.stem.removeprefix("test_") in _UNDRAWN:
-        monkeypatch.setattr("casapurify.run.execution.draw_picture", lambda *arguments: new_page(width=8, height=8))
-        monkeypatch.setattr("casapurify.io.plots.diagnostics.write_diagnostics", lambda path, *arguments: path.touch())
+        monkeypatch.setattr(
+            "casapurify.run.outputs.picture.draw_picture", lambda *arguments: new_page(width=8, height=8)
+        )
+        monkeypatch.setattr("casapurify.run.outputs.files.write_diagnostics", lambda path, *arguments: path.touch())
 
 
 def _shared_module(name):

@@ -44,7 +44,8 @@ def test_north_is_that_of_the_baselines(frame, centre):
 
 
 def test_a_moving_field_is_refused():
-    with edit((vis := write_ms("a.ms", CLEAN)) / "FIELD") as table:
+    vis = write_ms("a.ms", CLEAN)
+    with edit(vis / "FIELD") as table:
         table.putcell("PHASE_DIR", 0, np.array([[RA, DEC], [1e-7, 0]]))
     with pytest.raises(CasapurifyError, match="moves"):
         peak(vis)
@@ -62,7 +63,8 @@ def test_placeholder_and_partial_weights():
     assert peak(write_ms("a.ms", replace(CLEAN, data=CLEAN.data * (1 + 4 * wild), columns=columns))) == pytest.approx(
         1, abs=1e-3
     )
-    with edit(vis := write_ms("b.ms", CLEAN, declared=["WEIGHT_SPECTRUM"])) as table:
+    vis = write_ms("b.ms", CLEAN, declared=["WEIGHT_SPECTRUM"])
+    with edit(vis) as table:
         table.putcol("WEIGHT_SPECTRUM", weights[:-3], 0, len(weights) - 3)
     assert "no array in some rows" in tpurify(vis, "b", **DIRTY)["warnings"][0]
 
@@ -74,11 +76,12 @@ def test_weights_that_are_the_same_in_all_rows_but_the_last_are_read():
 
 
 def test_weights_are_surveyed_to_the_last_slab_and_a_first_zero_is_no_variation(monkeypatch):
-    monkeypatch.setattr("casapurify.io.observations.measurement_set.SLAB_ROWS", 100)
+    monkeypatch.setattr("casapurify.io.observations.ms_columns.SLAB_ROWS", 100)
     rows = np.arange(len(CLEAN.uvw))[:, None]
     wild = rows > len(rows) - 50
     columns = {"SIGMA": np.where(rows, 1.0, 0.0) + np.zeros(4), "WEIGHT": np.where(wild, 1e-9, 1.0) + np.zeros(4)}
-    with edit(vis := write_ms("a.ms", replace(CLEAN, data=CLEAN.data + 1e3 * wild[..., None]))) as table:
+    vis = write_ms("a.ms", replace(CLEAN, data=CLEAN.data + 1e3 * wild[..., None]))
+    with edit(vis) as table:
         for name, values in columns.items():
             table.putcol(name, values[:, : len(CLEAN.correlations)])
     assert peak(vis) == pytest.approx(1, abs=1e-3)
@@ -95,15 +98,18 @@ def test_files_are_not_averaged_together():
 )
 def test_the_telescopes_beam_lies_where_the_dishes_point(telescope, diameter, width):
     vis = write_ms("a.ms", CLEAN)
-    with edit(vis / "OBSERVATION") as one, edit(vis / "ANTENNA") as two, edit(vis / "FIELD") as three:
-        one.putcell("TELESCOPE_NAME", 0, telescope)
-        two.putcol("DISH_DIAMETER", np.full(12, diameter))
-        three.putcell("REFERENCE_DIR", 0, np.array([[RA, DEC + width / 2 * LIGHT / 1.43e9 / diameter]]))
+    with edit(vis / "OBSERVATION") as table:
+        table.putcell("TELESCOPE_NAME", 0, telescope)
+    with edit(vis / "ANTENNA") as table:
+        table.putcol("DISH_DIAMETER", np.full(12, diameter))
+    with edit(vis / "FIELD") as table:
+        table.putcell("REFERENCE_DIR", 0, np.array([[RA, DEC + width / 2 * LIGHT / 1.43e9 / diameter]]))
     assert pixels(tpurify(vis, "a", **DIRTY), "pb")[0, 32, 32] == pytest.approx(0.5, abs=0.025)
 
 
 def test_savemodel_supersedes_a_virtual_model():
-    with edit(vis := write_ms("a.ms", CLEAN)) as table:
+    vis = write_ms("a.ms", CLEAN)
+    with edit(vis) as table:
         table.putkeyword("definedmodel_field_0", "model_0")
     with pytest.raises(CasapurifyError, match="virtual"):
         peak(vis, datacolumn="model")
@@ -121,10 +127,15 @@ def test_uvfits_offsets_lines_frames_and_flags():
         extra = fits.ColDefs([fits.Column("FREQOFF", "D", array=[3e7]), fits.Column("RESTFREQ", "D", array=[1.42e9])])
         hdus["AIPS SU"] = fits.BinTableHDU.from_columns(hdus["AIPS SU"].columns + extra, name="AIPS SU")
         cells = {
-            "SOURCE": ("J", 0), "SUBARRAY": ("J", 0), "FREQ ID": ("J", -1), "ANTS": ("2J", [3, 0]), "IFS": ("2J", [1,
-            0]),
-            "TIME RANGE": ("2E", [-9, 9]), "CHANS": ("2J", [2, 3]), "PFLAGS": ("4X", [True, False, False, False]),
-        }  # fmt: skip
+            "SOURCE": ("J", 0),
+            "SUBARRAY": ("J", 0),
+            "FREQ ID": ("J", -1),
+            "ANTS": ("2J", [3, 0]),
+            "IFS": ("2J", [1, 0]),
+            "TIME RANGE": ("2E", [-9, 9]),
+            "CHANS": ("2J", [2, 3]),
+            "PFLAGS": ("4X", [True, False, False, False]),
+        }
         hdus.append(
             fits.BinTableHDU.from_columns(
                 [fits.Column(k, kind, array=[v]) for k, (kind, v) in cells.items()], name="AIPS FG"
@@ -160,7 +171,8 @@ def test_files_that_pyuvdata_writes(kind, observed, monkeypatch):
     from astropy.utils import iers
     from pyuvdata import UVData
 
-    source, options = observed("vla"), {"imsize": 64, "cell": "0.4arcsec", "stokes": "IQUV", "niter": 0}
+    original = observed("vla")
+    options = {"imsize": 64, "cell": "0.4arcsec", "stokes": "IQUV", "niter": 0}
     # pyuvdata would download astropy's list of observatories.
     monkeypatch.setattr(EarthLocation, "get_site_names", lambda **_: [])
     # It pads the names of UVFITS parameters, which astropy 8 no longer takes.
@@ -171,12 +183,11 @@ def test_files_that_pyuvdata_writes(kind, observed, monkeypatch):
         lambda *data, parnames, **rest: groups(*data, parnames=list(map(str.strip, parnames)), **rest),
     )
     with iers.conf.set_temp("auto_download", False), downloads.conf.set_temp("allow_internet", False):
-        data = UVData.from_file(str(source), ignore_single_chan=False)
+        data = UVData.from_file(str(original), ignore_single_chan=False)
         getattr(data, f"write_{kind}")(f"copy.{kind}")
-    theirs, ours = (
-        pixels(tpurify(vis, name, **options), "image") for name, vis in (("a", f"copy.{kind}"), ("b", source))
-    )
-    np.testing.assert_allclose(theirs, ours, atol=2e-3 * np.abs(ours).max())
+    from_copy = pixels(tpurify(f"copy.{kind}", "a", **options), "image")
+    from_original = pixels(tpurify(original, "b", **options), "image")
+    np.testing.assert_allclose(from_copy, from_original, atol=2e-3 * np.abs(from_original).max())
 
 
 @pytest.mark.parametrize("options", [{}, {"imsize": 512}, {"cell": "1deg"}])

@@ -20,24 +20,27 @@ from truth import (
     stations,
     write_ms,
     write_uvfits,
-)  # fmt: skip
+)
 
 from casapurify import CasapurifyError, tpolsara, tpurify
-from casapurify.calibration.field_angle import field_angles
 from casapurify.core.direction import Direction
 from casapurify.data.visibilities import Station
+from casapurify.jones.station.field_angle import field_angles
 
 DTERMS = np.random.default_rng(1).uniform(0.02, 0.15, (12, 2)) * np.exp(7j * np.random.default_rng(2).random((12, 2)))
 # Stations that share one parallactic angle fix only the differences of their D-terms, so A0 is the reference.
-DTERMS[0], SOLVED = 0, [f"A{i}" for i in range(1, 12)]
+DTERMS[0] = 0
+SOLVED = [f"A{i}" for i in range(1, 12)]
 SOURCES = {(40, 20): (1.0, 0.1, -0.2, 0), (18, 37): (0.5, -0.1, 0.05, 0)}
 
 
 def leaky(sky=SOURCES, rotation=1, offset=0.0, cell=12.0):
     window = observe(sky, sigma=0, channels=2, cell=cell)
-    hour, latitude = hour_angle(window.time), LATITUDE + np.radians(0.18)  # Geodetic.
+    hour = hour_angle(window.time)
+    latitude = LATITUDE + np.radians(0.18)  # Geodetic.
     angle = np.arctan2(np.sin(hour), np.tan(latitude) * np.cos(DEC) - np.sin(DEC) * np.cos(hour))
-    turn, one = np.exp(2j * (rotation * angle + offset)), np.ones(len(hour))
+    turn = np.exp(2j * (rotation * angle + offset))
+    one = np.ones(len(hour))
     a, b = (
         np.array([[one, DTERMS[end, 0] * turn], [DTERMS[end, 1] / turn, one]]) for end in (window.first, window.second)
     )
@@ -83,9 +86,14 @@ def test_dterms_on_the_low_rank_form_with_a_mount_and_an_offset_given():
     window = leaky({(32, 32): (1.0, 0.1, -0.2, 0)}, offset=np.radians(20))
     window.uvw[:, 2] = 0
     summary = tpolsara(
-        write_ms("a.ms", window, mount="X-Y"), "a", leakage=SOLVED, mounts=dict.fromkeys(SOLVED, "alt-az"),
-        feedoffset=",".join(f"{name}:20deg" for name in SOLVED), imsize=12, cell="12arcsec",
-    )  # fmt: skip
+        write_ms("a.ms", window, mount="X-Y"),
+        "a",
+        leakage=SOLVED,
+        mounts=dict.fromkeys(SOLVED, "alt-az"),
+        feedoffset=",".join(f"{name}:20deg" for name in SOLVED),
+        imsize=12,
+        cell="12arcsec",
+    )
     assert summary["normal"] == "lowrank"
     assert_dterms_found(summary)
 

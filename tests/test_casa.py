@@ -29,16 +29,17 @@ for n, options in enumerate([
     {"phasecenter": "J2000 10h08m00.3 +07d30m20", "spw": "0:5~20;30~40", "antenna": "0,2~9&7,8,20~25"},
 ]):
     common = dict(vis=sys.argv[1], imsize=128, cell="0.4arcsec", stokes="IQUV", niter=0, **options)
-    casatasks.tclean(imagename=f"theirs{n}", pblimit=-1e-4, **common)
+    casatasks.tclean(imagename=f"casa{n}", pblimit=-1e-4, **common)
     casapurify.tpurify(imagename=f"ours{n}", **common)
     for kind in ("residual", "psf"):
-        theirs, ours = (image(f"{who}{n}.{kind}").getdata()[0] for who in ("theirs", "ours"))
-        error = abs(theirs - ours)[:, 32:96, 32:96].max((1, 2)) / abs(theirs).max((1, 2))
+        reference = image(f"casa{n}.{kind}").getdata()[0]
+        ours = image(f"ours{n}.{kind}").getdata()[0]
+        error = abs(reference - ours)[:, 32:96, 32:96].max((1, 2)) / abs(reference).max((1, 2))
         assert (error < 0.01).all(), (options, kind, error)
     beam = casatasks.imhead(f"ours{n}.image", mode="get", hdkey="beammajor")
-    theirs = image(f"theirs{n}.psf").imageinfo()
-    theirs = theirs.get("restoringbeam") or theirs["perplanebeams"]["*0"]
-    assert abs(beam["value"] / theirs["major"]["value"] - 1) < 0.03
+    reference = image(f"casa{n}.psf").imageinfo()
+    reference = reference.get("restoringbeam") or reference["perplanebeams"]["*0"]
+    assert abs(beam["value"] / reference["major"]["value"] - 1) < 0.03
 """
     run(script, observed("vla"))
 
@@ -70,9 +71,9 @@ for path in ("a.image", "a.image.fits"):
     assert np.allclose([head["crval1"] % (2 * np.pi), head["crval2"]], np.radians([180, 45]))
     assert np.isclose(head["beammajor"]["value"], ours["beam"]["major"]["value"])
     assert np.isclose(casatasks.imstat(path, stokes="I")["max"][0], ours["peak"]["I"])
-casatasks.immath("a.image", mode="lpoli", outfile="theirs.poli")
-casatasks.exportfits("theirs.poli", "theirs.fits")
-assert np.allclose(fits.getdata("theirs.fits").squeeze(), fits.getdata("a.poli.fits").squeeze(), atol=1e-6)
+casatasks.immath("a.image", mode="lpoli", outfile="casa.poli")
+casatasks.exportfits("casa.poli", "casa.fits")
+assert np.allclose(fits.getdata("casa.fits").squeeze(), fits.getdata("a.poli.fits").squeeze(), atol=1e-6)
 assert casatasks.imstat("a.pola")["npts"][0] == np.isfinite(fits.getdata("a.pola.fits")).sum()
 cube = tpurify(sys.argv[1], "cube", imsize=128, cell="1arcsec", niter=0, specmode="cube", stokes="IV")
 for path in ("cube.image", "cube.image.fits"):
@@ -116,6 +117,7 @@ assert len(repr(go())) < 400
     options = ["--nogui", "--nologger", "--agg", "--logfile", "casa.log"]
     done = python("-m", "casashell", *options, "-c", "session.py")
     assert "# tpolsara -- " in done.stdout and "constraint" in done.stdout, done.stdout + done.stderr
+    assert "# Data selection --" in done.stdout
     for name in ("tpurify", "tpolsara", "tpurify-again"):
         assert json.loads(Path(f"{name}.summary.json").read_text())["iterdone"] == 6
     assert "tpolsara::" in Path("casa.log").read_text() and "did not converge" in Path("casa.log").read_text()
@@ -132,10 +134,13 @@ import inspect, sys, numpy as np, casatasks as casa
 from astropy.io import fits
 from casapurify import tpurify
 from casapurify.interface import tclean
-theirs, ours = (inspect.signature(task).parameters for task in (casa.tclean.__call__, tpurify))
-assert not set(theirs) - set(ours) - set(tclean.NAMES) and not set(ours) & set(tclean.NAMES)
-vis, centre = sys.argv[1], "J2000 12h00m00 +45d00m00"
-tpurify(**{**{name: own.default for name, own in theirs.items()}, "vis": vis, "imagename": "defaults"})
+reference = inspect.signature(casa.tclean.__call__).parameters
+ours = inspect.signature(tpurify).parameters
+assert not set(reference) - set(ours) - set(tclean.NAMES) and not set(ours) & set(tclean.NAMES)
+vis = sys.argv[1]
+centre = "J2000 12h00m00 +45d00m00"
+defaults = {name: parameter.default for name, parameter in reference.items()}
+tpurify(**{**defaults, "vis": vis, "imagename": "defaults"})
 casa.split(vis, "split.ms", datacolumn="data")
 casa.mstransform(vis, "multi.ms", datacolumn="data", createmms=True, numsubms=2, separationaxis="baseline")
 for k in (0, 1):
@@ -143,9 +148,9 @@ for k in (0, 1):
 casa.concat(["1.ms", "0.ms"], "concat.ms")
 casa.phaseshift(vis, "shifted.ms", datacolumn="data", phasecenter="J2000 12h00m02 +45d00m15")
 images = []
-for own in (vis, "split.ms", "multi.ms", "concat.ms", "shifted.ms"):
-    tpurify(own, "a", imsize=128, cell=1, stokes="IQUV", niter=0, phasecenter=centre, overwrite=True)
+for path in (vis, "split.ms", "multi.ms", "concat.ms", "shifted.ms"):
+    tpurify(path, "a", imsize=128, cell=1, stokes="IQUV", niter=0, phasecenter=centre, overwrite=True)
     images.append(fits.getdata("a.image.fits"))
-    assert abs(images[-1] - images[0]).max() < 2e-3 * images[0].max(), own
+    assert abs(images[-1] - images[0]).max() < 2e-3 * images[0].max(), path
 """
     run(script, shutil.copytree(SAMPLE, "sample.ms"))

@@ -38,7 +38,9 @@ def test_two_dates_give_one_line_at_its_velocity():
 
     files = [write_ms(f"{days}.ms", line(days)) for days in (0, 183)]
     summary = tpurify(files, "a", outframe="BARY", restoringbeam="common", **AXIS, **GRID)
-    assert not summary["warnings"] and [own["solutions"]["I"]["iterdone"] for own in summary["channels"][:2]] == [0, 0]
+    assert not summary["warnings"] and [
+        channel["solutions"]["I"]["iterdone"] for channel in summary["channels"][:2]
+    ] == [0, 0]
     for path in ("a.image", "a.image.fits"):
         cube = SpectralCube.read(path, format="fits" if "fits" in path else "casa_image")
         profile = cube.with_spectral_unit(units.m / units.s, velocity_convention="radio")[:, 40, 20]

@@ -1,9 +1,11 @@
 """Files as they really come give the image of their clean twin, or an error that names the cause."""
 
 import os
+import pickle
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import fields, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,9 +27,11 @@ from truth import (
     snapshot,
     write_ms,
     write_uvfits,
-)  # fmt: skip
+)
 
 from casapurify import CasapurifyError, tpolsara, tpurify
+from casapurify.io.observations.dataset import open_dataset
+from casapurify.io.observations.selection import Selection
 
 CLEAN = observe()
 
@@ -65,18 +69,18 @@ def junk(window, random, **changes):
 
 
 JUNK = {
-    "flagged": {"flag": lambda w: ~w.flag},
-    "NaN under a flag": {"flag": lambda w: ~w.flag, "data": lambda w: w.data * np.nan},
-    "NaN": {"data": lambda w: w.data * np.nan},
-    "Inf": {"data": lambda w: w.data + np.inf},
-    "NaN uvw": {"uvw": lambda w: w.uvw * np.nan},
-    "FLAG_ROW": {"columns": lambda w: {"FLAG_ROW": True}},
-    "autocorrelations": {"second": lambda w: w.first, "uvw": lambda w: 0 * w.uvw},
-    "zero weights": {"weight": lambda w: 0 * w.weight},
-    "negative weights": {"weight": lambda w: -w.weight},
-    "NaN weights": {"weight": lambda w: w.weight * np.nan},
-    "WEIGHT alone zeroed": {"columns": lambda w: {"WEIGHT": 0 * w.weight[:, 0]}},
-    "exact zeros": {"data": lambda w: 0 * w.data},
+    "flagged": {"flag": lambda rows: ~rows.flag},
+    "NaN under a flag": {"flag": lambda rows: ~rows.flag, "data": lambda rows: rows.data * np.nan},
+    "NaN": {"data": lambda rows: rows.data * np.nan},
+    "Inf": {"data": lambda rows: rows.data + np.inf},
+    "NaN uvw": {"uvw": lambda rows: rows.uvw * np.nan},
+    "FLAG_ROW": {"columns": lambda rows: {"FLAG_ROW": True}},
+    "autocorrelations": {"second": lambda rows: rows.first, "uvw": lambda rows: 0 * rows.uvw},
+    "zero weights": {"weight": lambda rows: 0 * rows.weight},
+    "negative weights": {"weight": lambda rows: -rows.weight},
+    "NaN weights": {"weight": lambda rows: rows.weight * np.nan},
+    "WEIGHT alone zeroed": {"columns": lambda rows: {"WEIGHT": 0 * rows.weight[:, 0]}},
+    "exact zeros": {"data": lambda rows: 0 * rows.data},
 }
 
 
@@ -97,10 +101,9 @@ def in_other_units(vis):
         ("", "UVW", "km", 1e3),
     ):
         with edit(vis / name) as table:
-            for row in (row for row in range(table.nrows()) if name and table.iscelldefined(column, row)):
-                table.putcell(column, row, table.getcell(column, row) / size)
-            if not name:
-                table.putcol(column, table.getcol(column) / size)
+            for row in range(table.nrows()):
+                if table.iscelldefined(column, row):
+                    table.putcell(column, row, table.getcell(column, row) / size)
             table.putcolkeyword(column, "QuantumUnits", [unit])
 
 
@@ -130,13 +133,16 @@ RESTATED = {"units": in_other_units, "sum": as_sum_of_hands, "mJy": in_millijans
 
 @pytest.mark.parametrize("kind", RESTATED)
 def test_keywords_that_change_what_the_numbers_mean(kind, expected):
-    RESTATED[kind](vis := write_ms("a.ms", CLEAN))
+    vis = write_ms("a.ms", CLEAN)
+    RESTATED[kind](vis)
     np.testing.assert_allclose(dirty(vis), expected, atol=2e-4)
 
 
 def quirky(seed):
+    """Write CLEAN as two windows, with a random mix of the ways in which real files differ."""
     random = np.random.default_rng(seed)
-    cut, scale = random.integers(1, 4), 10.0 ** random.uniform(-25, 25)
+    cut = random.integers(1, 4)
+    scale = 10.0 ** random.uniform(-25, 25)
     spectra, corrected = random.random(2) < 0.4
     windows = []
     for channels in (slice(cut), slice(cut, None)):
@@ -154,7 +160,8 @@ def quirky(seed):
         if spectra:
             window.columns["WEIGHT_SPECTRUM"] = window.weight
         if corrected:
-            window.columns["CORRECTED_DATA"], window.data = window.data, 0 * window.weight + 7j
+            window.columns["CORRECTED_DATA"] = window.data
+            window.data = 0 * window.weight + 7j
     declared = [name for name in ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM", "CORRECTED_DATA") if random.random() < 0.5]
     vis = write_ms(f"odd name {seed}.ms", *windows, declared=declared, unused=random.integers(3))
     for change in RESTATED.values():
@@ -170,7 +177,8 @@ def test_random_mixes_of_quirks_match_the_clean_twin(seed, expected):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_quirks_do_not_change_the_solution(seed):
-    clean, odd = (tpolsara(vis, name, **GRID) for name, vis in (("a", write_ms("a.ms", CLEAN)), ("b", quirky(seed))))
+    clean = tpolsara(write_ms("a.ms", CLEAN), "a", **GRID)
+    odd = tpolsara(quirky(seed), "b", **GRID)
     np.testing.assert_allclose(pixels(odd, "image"), pixels(clean, "image"), atol=2e-3)
 
 
@@ -250,6 +258,52 @@ def test_lists_reference_and_multi_ms(expected):
     np.testing.assert_allclose(dirty("reference.ms"), expected, atol=2e-4)
 
 
+WRITERS = {"ms": write_ms, "uvfits": write_uvfits}
+
+
+def assert_same_chunks(found, expected):
+    assert len(found) == len(expected) > 0
+    for chunk, original in zip(found, expected, strict=True):
+        for field in fields(original):
+            np.testing.assert_array_equal(getattr(chunk, field.name), getattr(original, field.name))
+
+
+@pytest.mark.parametrize("kinds", [["ms"], ["uvfits"], ["ms", "uvfits", "ms", "uvfits"]], ids="+".join)
+def test_a_dataset_pickles_without_its_visibilities_and_reads_the_same_in_another_process(kinds):
+    inputs = []
+    for number, kind in enumerate(kinds):
+        path = WRITERS[kind](f"{number}.{kind}", observe(seed=number, steps=96))
+        inputs.append((Path(path), Selection(antenna="!3", spw="*:0;2~3")))
+    dataset = open_dataset(inputs)
+    chunks = list(dataset.read(5000))
+    pickled = pickle.dumps(dataset)
+    # Only the row numbers, of eight bytes each, grow with the data.
+    rows = sum(len(piece.rows) for piece in dataset.pieces)
+    assert len(pickled) < 8 * rows + 8000 * len(kinds)
+
+    script = "import pickle, sys; pickle.dump(list(pickle.load(sys.stdin.buffer).read(5000)), sys.stdout.buffer)"
+    child = subprocess.run([sys.executable, "-c", script], input=pickled, capture_output=True, check=True)
+    assert_same_chunks(pickle.loads(child.stdout), chunks)
+
+
+def test_shares_are_even_and_hold_each_row_once():
+    paths = [write_ms(f"{number}.ms", CLEAN.taken(slice(100))) for number in range(3)]
+    dataset = open_dataset([(path, Selection()) for path in paths])
+    shares = [dataset.share(index, 3) for index in range(3)]
+    assert [share.samples for share in shares] == [dataset.samples // 3] * 3
+    for number in range(3):
+        rows = np.concatenate([share.pieces[number].rows for share in shares])
+        assert sorted(rows) == list(range(100))
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_reading_in_slabs_changes_nothing(kind, monkeypatch):
+    dataset = open_dataset([(Path(WRITERS[kind](f"a.{kind}", CLEAN)), Selection(spw="*:1;3"))])
+    at_once = list(dataset.read(1 << 20))
+    monkeypatch.setattr("casapurify.io.observations.piece.SLAB_ROWS", 100)
+    assert_same_chunks(list(dataset.read(1 << 20)), at_once)
+
+
 def test_dysco(expected):
     with tables.table(str(write_ms("a.ms", CLEAN)), readonly=False, ack=False) as table:
         spec = {
@@ -300,7 +354,7 @@ def test_reading_leaves_no_trace_and_ignores_other_locks(expected, tmp_path):
     [
         (JUNK["flagged"], "flagged"),
         (JUNK["autocorrelations"], "autocorrelation"),
-        ({"data": lambda w: 0 * w.data}, "zero"),
+        ({"data": lambda rows: 0 * rows.data}, "zero"),
     ],
 )
 def test_nothing_sound_to_image(changes, message, tmp_path):

@@ -296,7 +296,7 @@ def test_error_maps_match_the_scatter_of_fresh_noise():
     claimed, fresh = run(0, errormaps=10), [run(seed) for seed in range(1, 11)]
     source = pixels(claimed, "poli")[0] > 0.05
     for kind in ("image", "poli", "pola"):
-        scatter = np.std([pixels(own, kind)[0][source] for own in fresh], axis=0, ddof=1)
+        scatter = np.std([pixels(other, kind)[0][source] for other in fresh], axis=0, ddof=1)
         assert 1 / 1.5 < np.median(pixels(claimed, f"{kind}.error")[0][source] / scatter) < 1.5
 
 

@@ -1,10 +1,13 @@
 import inspect
 import logging
+import math
 import os
 import pty
 import re
 import subprocess
 import sys
+from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +18,10 @@ from casacore import tables
 from conftest import ROOT
 from truth import ARCSEC, CIRCULAR, GRID, RESPONSE, fringes, observe, python, stations, write_ms
 
-from casapurify import CasapurifyError, tpolsara, tpurify, tsimulate
+from casapurify import CasapurifyError, install_casa_tasks, tpolsara, tpurify, tsimulate
 from casapurify.interface.command_line import main
 from casapurify.interface.derived import FILES
+from casapurify.interface.tasks import DECLARATIONS
 from casapurify.io.output_set import OutputSet
 
 
@@ -59,6 +63,12 @@ def vis(tmp_path_factory):
         ({"specmode": "cube", "start": "9GHz"}, "none of the data"),
         ({"solver": "rpd", "normal": "lowrank"}, "neither blocks"),
         ({"overwrite": "maybe"}, "True or False"),
+        ({"engine": "ducc"}, "nearest is 'ducc0'"),
+        ({"prior": "absent_module:Prior"}, "cannot load 'absent_module:Prior'.*No module named.*PYTHONPATH"),
+        ({"prior": 3}, "takes a class.*instance of int"),
+        ({"jones": "math:absent"}, "cannot load 'math:absent'.*no attribute"),
+        ({"jones": ["math:pi"]}, "takes a class.*instance of float"),
+        ({"components": "math.pi"}, "must have the form 'package.module:name'"),
     ],
 )
 def test_bad_input_is_refused_and_nothing_is_written(vis, parameters, message, tmp_path):
@@ -76,9 +86,18 @@ def test_existing_outputs_are_refused_before_the_data_are_opened():
 
 def test_tcleans_spellings_are_taken_and_an_idle_parameter_is_named(vis):
     summary = tpurify(
-        vis=[vis], imagename="a", imsize=[64], cell=["12arcsec"], field=0, uvtaper=[], restoringbeam=[], mask="",
-        phasecenter=0, niter=np.int64(0), robust=0,
-    )  # fmt: skip
+        vis=[vis],
+        imagename="a",
+        imsize=[64],
+        cell=["12arcsec"],
+        field=0,
+        uvtaper=[],
+        restoringbeam=[],
+        mask="",
+        phasecenter=0,
+        niter=np.int64(0),
+        robust=0,
+    )
     assert summary["warnings"] == ["robust=0 has no effect without weighting='briggs'."]
 
 
@@ -93,6 +112,62 @@ def test_signature_help_cabs_and_reference_agree(capsys):
         assert (ROOT / path).read_text() == make(), "run make derived"
 
 
+def parsed(**keywords):
+    declaration = DECLARATIONS["tpolsara"]
+    return declaration.parse(declaration.bind(["a.ms", "a"], keywords))
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "expected"),
+    [
+        ("engine", None, "auto"),
+        ("engine", "DUCC0", "ducc0"),
+        ("prior", "TV", "tv"),
+        ("prior", Fraction, Fraction),
+        ("prior", "fractions:Fraction", Fraction),
+        ("jones", None, ()),
+        ("jones", Fraction, (Fraction,)),
+        ("jones", [Fraction, "decimal:Decimal"], (Fraction, Decimal)),
+        ("jones", "fractions:Fraction, decimal:Decimal", (Fraction, Decimal)),
+        ("components", "", ()),
+        ("components", Fraction(1, 2), (Fraction(1, 2),)),
+        ("components", ["math:pi", Fraction(1, 2)], (math.pi, Fraction(1, 2))),
+        ("components", "truth:LINEAR", ("XX", "XY", "YX", "YY")),
+    ],
+)
+def test_the_users_classes_and_objects_are_given_directly_or_by_name(name, given, expected):
+    assert parsed(**{name: given})[name] == expected
+
+
+def test_tget_brings_back_the_users_classes():
+    shell = {"prior": Fraction, "jones": [Decimal]}
+    install_casa_tasks(shell)
+    shell["tpurify"].tput()
+    shell["tpurify"].set_global_defaults()
+    shell["tpurify"].tget()
+    values = parsed(prior=shell["prior"], jones=shell["jones"])
+    assert values["prior"] is Fraction and values["jones"] == (Decimal,)
+
+
+@pytest.mark.parametrize("columns", [60, 80, 132])
+@pytest.mark.parametrize("task", DECLARATIONS)
+def test_inp_and_help_are_grouped_plain_text_that_fits(task, columns, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", str(columns))
+    shell = {"vis": "/a/long/path" * 12, "cell": "-1arcsec"}
+    install_casa_tasks(shell)
+    shell[task].inp()
+    coloured = capsys.readouterr().out
+    assert "\x1b[91m'-1arcsec'" in coloured
+    listing = re.sub(r"\x1b\[\d+m", "", coloured)
+    assert max(map(len, listing.splitlines())) <= columns
+    assert re.findall(r"^(\w+) += ", listing, re.MULTILINE) == list(inspect.signature(shell[task]).parameters)
+    titles = re.findall(r"^# (.+) -+$", listing, re.MULTILINE)
+    assert len(titles) > 1 and re.findall(r"^(.+)\n-+$", shell[task].__doc__, re.MULTILINE) == [*titles, "Returns"]
+    reference = (ROOT / "docs" / "parameters.md").read_text()
+    assert all(f"### {title}" in reference for title in titles)
+    assert not re.search(r"`|\]\(", listing + shell[task].__doc__)
+
+
 def test_command_line(vis):
     done = python(
         "-m", "casapurify", "tpolsara", f"vis={vis}", "imagename=007", "imsize=[64,48]", "cell=12arcsec", "scan=1,2~6"
@@ -104,14 +179,14 @@ def test_command_line(vis):
 
 
 def test_a_terminal_gets_a_progress_bar(vis):
-    ours, theirs = pty.openpty()
-    subprocess.run(["stty", "cols", "120", "rows", "30"], stdin=theirs, check=True)
+    screen, terminal = pty.openpty()
+    subprocess.run(["stty", "cols", "120", "rows", "30"], stdin=terminal, check=True)
     subprocess.run(
         [sys.executable, "-m", "casapurify", "tpurify", vis, "a", "imsize=64", "cell=12", "niter=9"],
-        stderr=theirs,
+        stderr=terminal,
         check=True,
     )
-    shown = os.read(ours, 1 << 16).decode()
+    shown = os.read(screen, 1 << 16).decode()
     assert "%|" in shown and "Iteration " not in shown
 
 
@@ -173,5 +248,7 @@ def test_the_commands_that_set_up_hosts():
     assert main(["cabs"]) == 0 and "tpolsara" in yaml.safe_load(Path("casapurify_cabs.yml").read_text())["cabs"]
     Path("startup.py").write_text("mine = 1")
     assert main(["setup-casa", "."]) == main(["setup-casa", "."]) == 0
-    exec(text := Path("startup.py").read_text(), namespace := {})
+    text = Path("startup.py").read_text()
+    namespace = {}
+    exec(text, namespace)
     assert namespace["mine"] and namespace["tpurify"].inp and text.count("import install_casa_tasks") == 1

@@ -1,9 +1,5 @@
 """Iterating on islands gives what iterating on the whole field does."""
 
-import pickle
-from dataclasses import replace
-from itertools import chain
-
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -11,16 +7,14 @@ from test_spectra import spectrum, wide
 from truth import observe, pixels, write_ms
 
 from casapurify import tpolsara, tpurify
-from casapurify.core.tile import Tile
-from casapurify.imaging import island_set, islands, sweeps
-from casapurify.imaging.island import Kept
-from casapurify.imaging.island_map import IslandMap
-from casapurify.imaging.method import Progress, Solution
-from casapurify.imaging.scout import Scout
-from casapurify.likelihood.likelihood import Fit
-from casapurify.parallel.threads import evened_out
-from casapurify.points.cutout import Cutout
-from casapurify.sky.model import Sky
+from casapurify.imaging.islands.island import Island, IslandResult
+from casapurify.imaging.islands.layout import IslandMap
+from casapurify.imaging.islands.scout import Scout
+from casapurify.imaging.progress import Progress
+from casapurify.imaging.schedule import ISLANDS
+from casapurify.model.fit import Fit
+from casapurify.sky.pixels import Pixels
+from casapurify.sky.sky import Sky
 
 FIELD = {"imsize": 192, "cell": "6arcsec", "normal": "toeplitz"}
 # The truth's pixels count from the corner of a 64² image with the same centre.
@@ -29,7 +23,8 @@ OFFSET = 64
 
 def islands_from(monkeypatch, size, share=0.7):
     """This field is so small that margins take much of it."""
-    monkeypatch.setattr(islands, "ISLANDS", replace(islands.ISLANDS, smallest_field=size, largest_share=share))
+    monkeypatch.setitem(vars(ISLANDS), "smallest_field", size)
+    monkeypatch.setitem(vars(ISLANDS), "largest_share", share)
 
 
 @pytest.fixture(autouse=True)
@@ -66,7 +61,8 @@ def test_islands_give_the_whole_fields_image(task, monkeypatch):
     islands_from(monkeypatch, 1 << 30)
     whole = task(vis, "b", **FIELD)
     assert islands_of(parts) == 2 and islands_of(whole) is None and parts["converged"] and not parts["warnings"]
-    assert np.abs(pixels(parts, "image") - pixels(whole, "image")).max() < 4 * whole["noise"]["I"]
+    difference = (pixels(parts, "image") - pixels(whole, "image")) / whole["noise"]["I"]
+    assert difference.std() < 0.2 and np.abs(difference).max() < 2
     for rows, flux in ((slice(10, 60), 0.5), (slice(125, 175), 0.2)):
         assert pixels(parts, "model")[0, rows].sum() == pytest.approx(flux, rel=0.03)
 
@@ -98,11 +94,11 @@ def test_islands_have_their_own_spectra_and_rotation():
 
 
 def test_a_slight_cycle_is_not_followed_by_a_pass_and_the_image_is_the_same(monkeypatch):
-    vis, runs = measured(BLOBS), []
-    for schedule in (island_set.ISLANDS, replace(island_set.ISLANDS, slight=0.0, modest=0.0)):
-        monkeypatch.setattr(island_set, "ISLANDS", schedule)
-        runs.append(tpolsara(vis, f"a{len(runs)}", **FIELD))
-    spared, full = runs
+    vis = measured(BLOBS)
+    spared = tpolsara(vis, "a", **FIELD)
+    monkeypatch.setitem(vars(ISLANDS), "slight", 0.0)
+    monkeypatch.setitem(vars(ISLANDS), "modest", 0.0)
+    full = tpolsara(vis, "b", **FIELD)
     assert spared["converged"] and spared["nmajordone"] < full["nmajordone"]
     assert np.abs(pixels(spared, "image") - pixels(full, "image")).max() < full["noise"]["I"]
 
@@ -116,16 +112,10 @@ def test_a_slower_solver_converges_on_islands():
     "options",
     [{"nterms": 2, "pb": "airy"}, {"solver": "admm", "prior": "iuwt-synthesis", "mueller": np.eye(2)}, {"prior": "tv"}],
 )
-def test_a_round_that_goes_to_another_rank_and_back_is_the_same_to_the_bit(options, monkeypatch):
-    def sent(value):
-        sizes.append(len(message := pickle.dumps(value)))
-        return pickle.loads(message)
-
-    vis, sizes, options = measured(BLOBS), [], {**FIELD, **options, "niter": 24, "nthreads": 1}
-    monkeypatch.setattr(sweeps, "_LENDABLE", 1.0)
-    kept = tpolsara(vis, "a", **options)
-    monkeypatch.setattr(sweeps, "map_with_partner", lambda _, work, runs: [sent(work(sent(run))) for run in runs])
-    assert np.array_equal(pixels(tpolsara(vis, "b", **options), "model"), pixels(kept, "model")) and len(sizes) > 8
+def test_any_method_gives_the_same_islands_on_one_thread_and_on_three(options):
+    vis, options = measured(BLOBS), {**FIELD, **options, "niter": 24}
+    one, three = (tpolsara(vis, f"a{threads}", nthreads=threads, **options) for threads in (1, 3))
+    assert islands_of(one) and np.nanstd(pixels(one, "image") - pixels(three, "image")) < 0.02 * one["noise"]["I"]
 
 
 def test_noise_has_no_island():
@@ -152,16 +142,6 @@ def test_islands_hold_what_they_are_given_and_do_not_overlap(seed):
     assert counts.max() == 1 and counts[*given.T].all()
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_batches_are_evened_out_until_no_move_helps(seed):
-    random = np.random.default_rng(seed)
-    batches = [random.integers(1, 100, count).tolist() for count in random.integers(0, 20, 4)]
-    even = evened_out(batches, float)
-    assert sorted(chain(*even)) == sorted(chain(*batches))
-    fullest = max(even, key=sum)
-    assert sum(fullest) - min(map(sum, even)) <= min(fullest) and evened_out(even, float) == even
-
-
 @pytest.mark.parametrize("kind", ["pb", "mueller", "stations"])
 def test_a_response_is_cut_to_the_islands(kind):
     power = 0.7 + 0.3 * np.mgrid[:192, :192][1] / 192
@@ -182,17 +162,18 @@ def test_a_lone_peak_that_is_left_in_an_island_is_found_and_wide_emission_there_
 
     (islands := IslandMap((256, 256), 1.5)).cover(np.array([[96, 96]]), 55)
     residual = 11 * bump(60, 70, 1.5) + 9 * bump(120, 120, 8) + 8 * bump(200, 210, 1.5)
-    found = Scout(bump(128, 128, 1.5), Tile((256, 256)), 1).look(residual, 1.0, islands, None, False)
+    found = Scout(bump(128, 128, 1.5), 1).look(residual, 1.0, islands, None, False)
     assert (found.pixels.tolist(), found.held.tolist()) == ([[60, 70], [200, 210]], [True, False])
 
 
 @pytest.mark.parametrize(("overshoot", "damped"), [(1.9, True), (0.6, False)])
 def test_an_island_that_swings_is_stopped_where_it_would_end(overshoot, damped):
     goal, model = np.random.default_rng(0).uniform(50, 60, (2, 1, 8, 8)).astype(np.float32)
-    island = Kept()
+    island = Island(np.s_[0:8, 0:8], Progress(Sky.of(Pixels(model))), noise=1.0)
     for _ in range(2):
-        start = Cutout(np.s_[:8, :8], model, overshoot * (goal - model))
-        alone = Progress(Sky.of_pixels(model + start.residual))
-        taken = island.take(start, Solution(alone, Fit(0 * model, 0), 1.0, True, "", None), 1.0)
-        model = taken.sky.pixels
-    assert taken.converged != damped and np.allclose(model, goal if damped else alone.pixels, atol=1e-3)
+        residual = overshoot * (goal - model)
+        alone = Progress(Sky.of(Pixels(model + residual)))
+        fit = Fit(residual=0 * model, chi2=0, freedom=1, least_noise=0)
+        taken = island.accept(IslandResult(progress=alone, fit=fit, converged=True, duals=None), model, residual, 1.0)
+        model = taken.progress.sky.image
+    assert taken.converged != damped and np.allclose(model, goal if damped else alone.sky.image, atol=1e-3)

@@ -62,7 +62,7 @@ def mosaic(
             lmn = axes(*centre) @ axes(RA, DEC).T @ np.vstack([offsets, np.sqrt(1 - np.sum(offsets**2, axis=0))])
             pattern = voltage(np.array(dishes), np.hypot(*lmn[:2]), frequencies, blockage)
             waves = np.exp(2j * np.pi * (window.uvw @ (lmn - [[0], [0], [1]]))[:, None] * frequencies[:, None] / LIGHT)
-            shape = (waves * pattern[window.first] * pattern[window.second]) @ [own[0] for own in places.values()]
+            shape = (waves * pattern[window.first] * pattern[window.second]) @ [place[0] for place in places.values()]
             window.data += shape[..., None] * (stokes(frequencies) @ np.array([RESPONSE[name] for name in CIRCULAR]).T)
         if gains is not None:
             window.data *= (gains[window.first] * gains[window.second].conj())[:, None, None]

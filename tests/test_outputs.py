@@ -3,10 +3,13 @@ import signal
 import subprocess
 import sys
 import time
+import tracemalloc
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -21,10 +24,10 @@ from casapurify.core.direction import Direction
 from casapurify.core.grid import Grid
 from casapurify.data.visibilities import Observation
 from casapurify.io.images import image_files
-from casapurify.io.images.cube import Cube, Spectrum
-from casapurify.io.images.fits_header import encoded
+from casapurify.io.images.cube import Cube, Planes, Spectrum
+from casapurify.io.images.fits_image import write_fits_image
 from casapurify.io.images.regions import region_mask
-from casapurify.io.plots.picture import draw_picture
+from casapurify.io.plots.picture import draw_picture, save_picture
 
 NAME = "Sgr A* $x^{ 'ü' \\frac " + "long " * 20 + "end"
 
@@ -54,7 +57,9 @@ def summary(vis):
 def test_both_formats_hold_the_same_image_at_the_right_place(summary, kind, unit):
     with warnings.catch_warnings(action="error"), fits.open(summary["outputs"][f"{kind}.fits"]) as hdus:
         hdus.verify("exception")
-        header, data, wcs = hdus[0].header, np.array(hdus[0].data), WCS(hdus[0].header)
+        header = hdus[0].header
+        data = np.array(hdus[0].data)
+        wcs = WCS(header)
     image = images.image(summary["outputs"][kind])
     assert header["BUNIT"] == image.unit().strip('"') == unit
     assert header["OBJECT"] == NAME.replace("ü", r"\xfc") and image.imageinfo()["objectname"] == NAME
@@ -80,18 +85,68 @@ def test_the_maps_mean_what_they_say(summary):
     assert np.ptp(imread(summary["outputs"]["png"]), axis=2).max() > 0.5  # There are coloured ticks.
 
 
+def small_cube(data, target="", cell=ARCSEC, beams=None, history=()):
+    channels, _, rows, columns = data.shape
+    centre = Direction(RA, DEC)
+    return Cube(
+        data,
+        unit="Jy/beam",
+        stokes="I",
+        grid=Grid(rows, columns, cell, cell),
+        spectrum=Spectrum(1e9, 1, channels),
+        observation=Observation(centre, centre, target, "", 5e9, "TOPO", ()),
+        beams=beams or [Beam(4 * cell, 3 * cell)],
+        history=history,
+    )
+
+
+def drawn(*arguments, name="picture"):
+    """The picture's red, green and blue, from 0 to 255."""
+    save_picture(draw_picture(*arguments), Path(name))
+    with Path(name).open("rb") as file:
+        return 255 * imread(file)[..., :3]
+
+
+def angle_from_up_towards_left(selected):
+    """In degrees, of the long axis of a patch of the picture."""
+    covariance = np.cov(*np.nonzero(selected))
+    return np.degrees(np.arctan2(2 * covariance[0, 1], covariance[0, 0] - covariance[1, 1]) / 2)
+
+
 def test_ticks_run_from_north_through_east_and_east_is_left():
-    centre, grid = Direction(RA, DEC), Grid(32, 32, ARCSEC, ARCSEC)
     plane = np.ones((1, 1, 32, 32))
-    observation = Observation(centre, centre, "", "", 5e9, "TOPO", ())
-    cube = Cube(plane, "Jy/beam", "I", grid, Spectrum(1e9, 1, 1), observation, [Beam(4 * ARCSEC, 3 * ARCSEC)])
     fraction = np.full_like(plane, np.nan)
     fraction[..., 24, 8] = 0.2
-    page = draw_picture(cube, 0.01, {"pola": 30 * plane, "poli": plane, "polf": fraction})
+    page = drawn(small_cube(plane), 0.01, {"pola": 30 * plane, "poli": plane, "polf": fraction})
     # The one tick is all that has colour, above its colour bar.
-    down, right = np.nonzero(np.ptp(np.asarray(page)[:800], axis=2) > 80)
+    down, right = np.nonzero(np.ptp(page[:800], axis=2) > 80)
     assert down.mean() < 300 and right.mean() < 300
     assert np.degrees(np.arctan(np.polyfit(down, right, 1)[0])) == pytest.approx(30, abs=3)
+
+
+def test_the_beam_is_drawn_at_its_position_angle():
+    cube = small_cube(np.zeros((1, 1, 32, 32)), beams=[Beam(8 * ARCSEC, 2 * ARCSEC, np.radians(30))])
+    corner = drawn(cube, 0.01, {})[450:750, 115:400]
+    assert angle_from_up_towards_left(corner.min(axis=2) > 100) == pytest.approx(30, abs=2)
+
+
+def test_one_bright_pixel_of_a_large_image_is_drawn_in_its_place():
+    plane = np.zeros((1, 1, 3001, 3001), np.float32)
+    plane[..., 2251, 752] = 1
+    inside_the_frame = drawn(small_cube(plane), 1e-4, {})[90:600, 115:770]
+    down, right = np.nonzero(inside_the_frame.max(axis=2) > 200)
+    assert (down.mean() + 90, right.mean() + 115) == pytest.approx((83 + 674 / 4, 106 + 674 / 4), abs=2)
+
+
+def test_pictures_take_any_name_in_any_thread_and_change_no_setting():
+    cube = small_cube(np.ones((1, 1, 32, 32)), target="$\\frac{ 星\n$")
+    # Reading the backend would choose one, and load pyplot.
+    setting_names = [name for name in matplotlib.rcParams if name != "backend"]
+    settings = [matplotlib.rcParams[name] for name in setting_names]
+    with warnings.catch_warnings(action="error"), ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda name: drawn(cube, 0.01, {}, name=name), ["first", "second"])
+    np.testing.assert_array_equal(first, second)
+    assert [matplotlib.rcParams[name] for name in setting_names] == settings
 
 
 @pytest.mark.parametrize(("major", "minor", "angle"), [(9, 4, 30), (3.5, 2.5, -70), (30, 24, 5)])
@@ -145,7 +200,8 @@ def test_tmeasure_on_an_analytic_ring():
 @pytest.mark.parametrize("fault", [OSError(28, "No space left on device"), KeyboardInterrupt()])
 def test_a_failed_run_keeps_the_old_outputs(vis, fault, monkeypatch):
     tpolsara(vis, "out/a", niter=0, **GRID)
-    before, write = snapshot("out"), image_files.write_casa_image
+    before = snapshot("out")
+    write = image_files.write_casa_image
 
     def failing(path, cube):
         if path.name == "psf":
@@ -217,10 +273,29 @@ def test_restart_goes_on_after_an_interruption(vis, number):
 
 
 @pytest.mark.parametrize("name", ["", "3C 'B'", "x" * 66 + "''" + "y" * 90, "M87 / &"])
-def test_astropy_reads_a_header_as_it_was_given(name):
-    given = {"OBJECT": name, "A": -5.555555555555556e-10, "B": 1e22, "C": 3.0, "D": -7, "E": False}
-    header = fits.Header.fromstring(encoded({**given, "F": (True, "why")}, ["h" * 100, "μ"]))
-    assert {key: header[key] for key in given} == given and header.comments["F"] == "why"
-    assert "".join(header["HISTORY"]) == "h" * 100 + "\\u03bc" and type(header["C"]) is float
-    for card in header.cards:
-        card.verify("exception")
+def test_a_fits_header_keeps_any_name_a_vlbi_cell_and_the_history(name):
+    cell = 2e-6 * ARCSEC
+    write_fits_image(Path("a.fits"), small_cube(np.ones((1, 1, 8, 8)), name, cell, history=["h" * 100, "μ"]))
+    with fits.open("a.fits") as hdus:
+        hdus.verify("exception")
+        header = hdus[0].header
+    assert header["OBJECT"] == name and header["CDELT1"] == pytest.approx(-np.degrees(cell), rel=1e-12, abs=0)
+    assert "".join(header["HISTORY"]) == "h" * 100 + "\\u03bc" and type(header["CRVAL3"]) is float
+
+
+def test_a_fits_cube_is_written_a_channel_at_a_time_with_a_table_of_its_beams():
+    channels = 64
+    planes = Planes((channels, 1, 300, 300), Path())
+    for channel in range(1, channels):
+        planes[channel] = np.full((1, 300, 300), channel, np.float32)
+    cube = small_cube(planes, beams=[Beam((4 + channel) * ARCSEC, 3 * ARCSEC) for channel in range(channels)])
+    write_fits_image(Path("a.fits"), cube)  # This one loads astropy's modules, and the next replaces it.
+    tracemalloc.start()
+    write_fits_image(Path("a.fits"), cube)
+    _, peak_bytes = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak_bytes < Path("a.fits").stat().st_size / 8
+    with fits.open("a.fits") as hdus:
+        assert [hdu.name for hdu in hdus] == ["PRIMARY", "BEAMS"] and hdus[0].header["CASAMBM"]
+        np.testing.assert_array_equal(hdus[0].data[:, 0, -1, -1], [np.nan, *range(1, channels)])
+        np.testing.assert_allclose(hdus["BEAMS"].data["BMAJ"], 4 + np.arange(channels), rtol=1e-6)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 from conftest import ROOT
+from truth import snapshot
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -33,7 +34,9 @@ def test_an_installed_copy_images_with_no_write_access_to_itself(source, tmp_pat
     call("chmod", "-R", "a-w", packages)
     launcher = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
     sample = ROOT / "sample_ms" / "sample.ms"
-    environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    environment = {name: value for name, value in os.environ.items() if name not in ("PYTHONPATH", "NUMBA_CACHE_DIR")}
+    environment["XDG_CACHE_HOME"] = str(tmp_path / "cache")
+    installed = snapshot(packages)
     call(
         *launcher,
         "new/bin/casapurify",
@@ -46,4 +49,6 @@ def test_an_installed_copy_images_with_no_write_access_to_itself(source, tmp_pat
         "prior=dirac" if source == "wheel" else "niter=0",
         env=environment,
     )
-    assert Path("a.png").exists() and list(Path("cache").rglob("*.nbi")) and not list(packages.rglob("*.nbi"))
+    assert Path("a.png").exists() and snapshot(packages) == installed
+    cached_kernels = [path for path in snapshot("cache") if "matplotlib" not in path]
+    assert cached_kernels

@@ -10,24 +10,17 @@ from astropy.table import Table
 from astropy.wcs import WCS
 from casacore import tables
 from scipy.sparse.csgraph import connected_components
-from truth import (
-    GRID,
-    fringes,
-    listed,
-    observe,
-    pixels,
-    restored_truth,
-    write_ms,
-)  # fmt: skip
+from truth import GRID, fringes, listed, observe, pixels, restored_truth, write_ms
 
 from casapurify import tpolsara, tpurify
 from casapurify.backends.direct_sum import DirectSum
-from casapurify.likelihood.likelihood import Likelihood
-from casapurify.likelihood.point_sum import PointSum
+from casapurify.data.stream import Stream
+from casapurify.model.predictions import PointCache
 from casapurify.points import thresholds
+from casapurify.points.clusters import clusters
 from casapurify.points.coverage import Coverage
-from casapurify.points.hessian import clusters
-from casapurify.points.verdict import is_overdrawn
+from casapurify.points.fitting.problem import PointsProblem
+from casapurify.points.search.compactness import is_overdrawn
 from casapurify.sky.points import Points
 
 BETWEEN = {(40.37, 20.52): (1.0, 0.3, -0.2, 0), (18.81, 37.25): (0.1, -0.06, 0.08, 0)}
@@ -48,13 +41,13 @@ def blob(y, x, flux, width):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_direct_sum_and_its_slopes(seed):
     random = np.random.default_rng(seed)
-    uvw, frequencies, places = (
-        random.normal(0, 3e3, (300, 3)),
-        random.uniform(1e9, 2e9, 3),
-        random.normal(0, 0.1, (7, 2)),
-    )
-    fluxes, values = random.normal(size=(2, 1, 7)), random.normal(size=(2, 300, 3, 2)) @ [1, 1j]
-    operator, waves = DirectSum(uvw, frequencies, places, np.zeros((7, 3)), 2), fringes(uvw, frequencies, *places.T)
+    uvw = random.normal(0, 3e3, (300, 3))
+    frequencies = random.uniform(1e9, 2e9, 3)
+    places = random.normal(0, 0.1, (7, 2))
+    fluxes = random.normal(size=(2, 1, 7))
+    values = random.normal(size=(2, 300, 3, 2)) @ [1, 1j]
+    operator = DirectSum(uvw, frequencies, places, np.zeros((7, 3)), nthreads=2)
+    waves = fringes(uvw, frequencies, *places.T)
     np.testing.assert_allclose(operator.forward(fluxes), np.einsum("rck,sk->src", waves, fluxes[:, 0]), atol=1e-5)
 
     def sums(east, north):
@@ -68,9 +61,12 @@ def test_the_direct_sum_and_its_slopes(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_faint_points_are_summed_roughly_but_far_below_the_noise(seed):
     random = np.random.default_rng(seed)
-    uvw, frequencies = random.normal(0, 3e3, (3000, 3)), random.uniform(1e9, 2e9, 2)
-    places, fluxes = random.normal(0, 0.02, (12, 2)), np.logspace(4.5, 0.5, 12)
-    waves, exact = fringes(uvw, frequencies, *places.T), DirectSum(uvw, frequencies, places, np.zeros((12, 3)))
+    uvw = random.normal(0, 3e3, (3000, 3))
+    frequencies = random.uniform(1e9, 2e9, 2)
+    places = random.normal(0, 0.02, (12, 2))
+    fluxes = np.logspace(4.5, 0.5, 12)
+    waves = fringes(uvw, frequencies, *places.T)
+    exact = DirectSum(uvw, frequencies, places, np.zeros((12, 3)))
     found = replace(exact, noise=1.0).forward(fluxes[None, None])[0]
     assert not np.array_equal(found, exact.forward(fluxes[None, None])[0])
     # The image of the error, at the points, in units of the noise.
@@ -78,24 +74,27 @@ def test_faint_points_are_summed_roughly_but_far_below_the_noise(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_kept_sum_follows_the_points_and_sums_only_what_has_changed(seed):
-    random, kept, counts, setting = np.random.default_rng(seed), PointSum(), [], (object(),)
+def test_a_kept_sum_follows_the_points_and_sums_only_what_has_changed(seed, monkeypatch):
+    counts = []
 
-    def predict(points):
+    def predict(points, aperture):
         counts.append(len(points))
         return points.fluxes[0] @ np.exp(1j * points.places)
 
-    table = random.normal(size=(40, 8))
+    monkeypatch.setattr(Points, "predict", predict)
+    chunk = SimpleNamespace(from_stokes=lambda values: values)
+    cache = PointCache(Stream.of([chunk]), SimpleNamespace(aperture=lambda rows, noise: None))
+    random = np.random.default_rng(seed)
+    table = random.normal(size=(60, 8))
     for _ in range(6):
         points = Points.from_table(table)
-        found = kept.of(points, setting, 1.0, predict)
+        (found,) = cache.of(points, noise=1.0)
         np.testing.assert_allclose(found, points.fluxes[0] @ np.exp(1j * points.places))
         # Two go, one is new, and one is there twice.
         table = np.vstack([random.permutation(table)[2:], random.normal(size=(1, 8)), table[:1]])
-    assert counts[0] == 40 and max(counts[1:]) < 8
-    for other, noise in ((setting, 0.4), ((object(),), 0.4)):
-        kept.of(points, other, noise, predict)
-        assert counts.pop() == 40
+    assert counts[0] == 60 and max(counts[1:]) < 8
+    cache.of(points, noise=0.4)
+    assert counts[-1] == 60
 
 
 SKIES = {
@@ -123,11 +122,18 @@ def test_the_restored_image_reaches_the_noise(name):
 def test_points_that_are_left_out_of_later_fits_or_steps_are_as_good_as_the_rest(way, fewest, monkeypatch):
     for name, value in way.items():
         monkeypatch.setattr(thresholds, name, value)
-    random, without, spared = np.random.default_rng(0), Likelihood.without, []
+    random = np.random.default_rng(0)
     places = np.mgrid[-22:100:14, -22:100:14].reshape(2, -1).T[:64] + random.uniform(-2, 2, (64, 2))
     fluxes = NOISE * np.append(np.logspace(3, 2, 54), np.logspace(1.5, 1, 10))
     sky = {tuple(place): (flux, 0, 0, 0) for place, flux in zip(places, fluxes, strict=True)}
-    monkeypatch.setattr(Likelihood, "without", lambda own, points: spared.append(len(points)) or without(own, points))
+    holding = PointsProblem.holding
+    spared = []
+
+    def counted_holding(problem, points):
+        spared.append(len(points))
+        return holding(problem, points)
+
+    monkeypatch.setattr(PointsProblem, "holding", counted_holding)
     summary = tpurify(write_ms("a.ms", observe(sky, **QUIET)), "a", **{**GRID, "imsize": 128})
     assert max(spared) >= fewest and summary["converged"] and not summary["warnings"]
     found = listed(summary)
@@ -144,7 +150,8 @@ def test_the_list_and_its_errors_match_the_truth():
         places = (np.mgrid[12:60:20, 12:60:20].reshape(2, -1).T + random.uniform(-3, 3, (9, 2))).tolist()
         sky = {tuple(place): (flux, 0.2 * flux, 0, 0) for place, flux in zip(places, 0.5 ** np.arange(9), strict=True)}
         summary = tpolsara(write_ms(f"{seed}.ms", observe(sky, seed=seed, **QUIET)), f"{seed}", **GRID)
-        found, truth = listed(summary), np.array(list(sky.values()))
+        found = listed(summary)
+        truth = np.array(list(sky.values()))
         ra, dec = WCS(summary["outputs"]["image.fits"]).celestial.wcs_pix2world(*np.transpose(places)[::-1], 0)
         offsets = {"RA": (found["RA"] - ra) * np.cos(np.radians(dec)), "DEC": found["DEC"] - dec}
         offsets.update({name: found[name] - truth[:, s] for s, name in enumerate("IQU")})
@@ -157,7 +164,8 @@ def test_the_list_and_its_errors_match_the_truth():
 
 def test_points_obey_the_cone():
     summary = tpolsara(write_ms("a.ms", observe({(40.37, 20.52): (1.0, 0.8, 0.62, 0)})), "a", **GRID)
-    found, model = listed(summary), pixels(summary, "model")
+    found = listed(summary)
+    model = pixels(summary, "model")
     assert len(found) == 1 and found["I"] >= np.hypot(found["Q"], found["U"]) * (1 - 1e-6)
     assert (model[0] >= np.hypot(*model[1:]) * (1 - 1e-5)).all()
 
@@ -172,7 +180,8 @@ def test_the_model_image_keeps_flux_and_centroid():
 
 @pytest.mark.parametrize("again", [{"startmodel": "a.model"}, {"startmodel": "a.model.fits"}, {"restart": True}])
 def test_a_stored_model_loses_nothing(again):
-    vis, options = write_ms("a.ms", observe(SKIES["outside"], **QUIET)), {"pb": "airy", **GRID}
+    vis = write_ms("a.ms", observe(SKIES["outside"], **QUIET))
+    options = {"pb": "airy", **GRID}
     first = tpolsara(vis, "a", **options)
     residual = pixels(first, "residual")
     second = tpolsara(vis, "a" if "restart" in again else "b", niter=0, **again, **options)
@@ -215,7 +224,8 @@ def test_clusters_are_the_connected_components_of_near_pairs(count):
     near = np.linalg.norm(places[:, None] - places, axis=-1) < 4
     labels = connected_components(near)[1] if count else []
     found = clusters(Coverage(np.eye(2), np.zeros((2, 1)), np.ones(1)), places, 4.0)
-    assert [own.tolist() for own in found] == [np.flatnonzero(labels == own).tolist() for own in np.unique(labels)]
+    expected = [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
+    assert [members.tolist() for members in found] == expected
 
 
 @pytest.mark.parametrize("count", [0, 1, 300])
@@ -234,5 +244,5 @@ def test_near_places_are_counted(count):
 )
 def test_a_knot_goes_back_to_the_pixels_only_for_a_lone_hole_and_if_they_can_hold_it(width, hole, bump, overdrawn):
     cutout = SimpleNamespace(residual=np.array([[[-hole, bump]]]))
-    site = SimpleNamespace(takes_pixels=True, patch=SimpleNamespace(pixel=1.0), noise=1.0, cutout=cutout)
+    site = SimpleNamespace(takes_pixels=True, patch=SimpleNamespace(pixel_length=1.0), noise=1.0, cutout=cutout)
     assert is_overdrawn(site, np.array([[900, 0, 0, width**2, 0, width**2]])) == overdrawn

@@ -54,25 +54,28 @@ CASES = {
     "l1": (weighted(L1(0.8), WEIGHTS), FLAT, lambda x: (0.8 * cp.sum(cp.multiply(WEIGHTS[:, 0], cp.abs(x))), [])),
     "l21": (weighted(L21(), CHARGE), (1, *FLAT), lambda x: (CHARGE @ cp.norm(x, axis=0), [])),
     "elastic l21": (
-        elastic(weighted(L21(), CHARGE), 1.5), (1, *FLAT),
+        elastic(weighted(L21(), CHARGE), 1.5),
+        (1, *FLAT),
         lambda x: (CHARGE @ (cp.norm(x, axis=0) + cp.sum(cp.square(x), axis=0) / 3), []),
     ),
     "positive": (charged(Positive), FLAT, lambda x: (cp.sum(cp.abs(x) @ CHARGE), [x[0] >= 0, outside(x)])),
     "signed": (charged(Signed), FLAT, lambda x: (cp.sum(cp.abs(x) @ CHARGE), [outside(x)])),
     "cone": (charged(Cone), FLAT, lambda x: (x[0] @ CHARGE, [cp.norm(x[1:], axis=0) <= x[0], outside(x)])),
     "epigraphs": (
-        charged(Epigraphs), FLAT,
+        charged(Epigraphs),
+        FLAT,
         lambda x: (x[0] @ CHARGE, [-x[0] <= x[3], x[0] >= 0, cp.norm(x[1:3], axis=0) <= x[4], outside(x)]),
     ),
     "half-space": (HalfSpace(), (2, 1, PIXELS), lambda x: (0, [x[0] + x[1] <= 0])),
     "origin": (Origin(), FLAT, lambda x: (0, [x == 0])),
     "balls": (
-        Balls(CENTRE, np.array([3.0, 40.0]), LABELS), (5, PIXELS),
+        Balls(CENTRE, np.array([3.0, 40.0]), LABELS),
+        (5, PIXELS),
         lambda x: (0, [cp.norm((x - CENTRE)[label == LABELS]) <= radius for label, radius in enumerate((3, 40))]),
     ),
     "ellipsoid": (ellipsoid(np.inf), FLAT, lambda x: (0, [misfit(x) <= 2])),
     "soft ellipsoid": (ellipsoid(0.02), FLAT, lambda x: (0.01 * cp.pos(misfit(x) - 2), [])),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("seed", range(3))

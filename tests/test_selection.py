@@ -1,3 +1,5 @@
+"""CASA's selection syntax picks exactly the samples that it names."""
+
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,10 +13,15 @@ from casapurify.io.observations.selection import Selection
 from casapurify.io.observations.syntax import format_time
 
 WINDOW = observe(channels=6)
-FIRST, SECOND, TIME = WINDOW.first[:, None], WINDOW.second[:, None], WINDOW.time[:, None]
-SCAN, CHANNEL, STAMPS = scans(WINDOW.time)[:, None], np.arange(6), np.unique(WINDOW.time)
+# These broadcast to (row, channel).
+FIRST = WINDOW.first[:, None]
+SECOND = WINDOW.second[:, None]
+TIME = WINDOW.time[:, None]
+SCAN = scans(WINDOW.time)[:, None]
+CHANNEL = np.arange(6)
 METRES = np.hypot(*WINDOW.uvw[:, :2].T)[:, None]
 WAVES = METRES * WINDOW.frequencies / LIGHT
+STAMPS = np.unique(WINDOW.time)
 
 
 @pytest.fixture(scope="module")

@@ -4,23 +4,22 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import pywt
+from test_model import data_term
 from truth import ARCSEC, fringes
 
+from casapurify.backends.facets.gridder import FacetGridder
 from casapurify.core.grid import Grid
-from casapurify.core.ranks import ALONE
-from casapurify.core.timing import Stopwatch
-from casapurify.data.stokes import Products
-from casapurify.imaging.blocks import Stacked, compact_blocks
-from casapurify.imaging.few_beams import factorise
-from casapurify.likelihood.convolution import convolution
-from casapurify.likelihood.data_statistics import gather_statistics
-from casapurify.likelihood.likelihood import Likelihood
+from casapurify.data.products import Products
+from casapurify.imaging.paths.few_beams import factorise
+from casapurify.imaging.paths.whitened import Whitened, compact_blocks
+from casapurify.model.fast_normal import plain_convolution
 from casapurify.optim.proximal.ellipsoid import Ellipsoid
 from casapurify.optim.solvers.problem import Blocks
 from casapurify.optim.solvers.quadratic import Quadratic, conjugate_gradients
 from casapurify.optim.solvers.registry import SOLVERS
 from casapurify.optim.solvers.solver import iterate
 from casapurify.priors.regulariser import Regulariser
+from casapurify.sky.sky import Sky
 
 N, ROWS, SIGMA = 16, 300, 0.1
 GRID = Grid(N, N, ARCSEC, ARCSEC)
@@ -34,16 +33,18 @@ def small_problem(planes):
     uvw = random.uniform(-0.5, 0.5, (ROWS, 3)) * [1, 1, 0] * 0.299792458 / ARCSEC
     phi = fringes(uvw, [1e9], -x * ARCSEC, y * ARCSEC)[:, 0]
     data = sky.reshape(planes, -1) @ phi.T + SIGMA * random.standard_normal((planes, ROWS, 2)).view(complex)[..., 0]
-    chunks = [
-        Products(
-            uvw, np.array([1e9]), np.eye(planes), data[..., None].astype("c8"), np.ones((planes, ROWS, 1), "f4"), 1.0
-        )
-    ]
-    return (
-        Likelihood(GRID, lambda: chunks, gather_statistics(chunks, planes, ALONE), Stopwatch()),
-        phi / ROWS**0.5,
-        data / ROWS**0.5,
+    chunk = Products(
+        uvw=uvw,
+        frequencies=np.array([1e9]),
+        time=np.zeros(ROWS),
+        antenna1=np.zeros(ROWS, int),
+        antenna2=np.ones(ROWS, int),
+        response=np.eye(planes),
+        data=data[..., None].astype("c8"),
+        weights=np.ones((planes, ROWS, 1), "f4"),
+        unit=1.0,
     )
+    return data_term(GRID, [chunk], gridder=FacetGridder()), phi / ROWS**0.5, data / ROWS**0.5
 
 
 def penalty(prior, x):
@@ -70,14 +71,14 @@ def constrained(request):
     """Four balls, and the minimiser by CVXPY."""
     prior, constraint = request.param
     planes = 1 if constraint == "none" else 3
-    likelihood, phi, data = small_problem(planes)
-    stacked = Stacked.of(likelihood)
-    balls, x = stacked.balls(2.2 * planes * SIGMA**2, blocks=4), cp.Variable((planes, N * N))
+    visibilities, phi, data = small_problem(planes)
+    whitened = Whitened.of(visibilities)
+    balls, x = whitened.balls(2.2 * planes * SIGMA**2, blocks=4), cp.Variable((planes, N * N))
     parts = [cp.vec(x @ part(phi).T - part(data), order="C") for part in (np.real, np.imag)]
     inside = [cp.norm(cp.hstack([part[balls.labels == j] for part in parts])) <= balls.radii[j] for j in range(4)]
     physical = x >= 0 if planes == 1 else cp.norm(x[1:], axis=0) <= x[0]
     cp.Problem(cp.Minimize(penalty(prior, x)), [*inside, physical]).solve(cp.CLARABEL)
-    blocks = Blocks(stacked.operator, balls, convolution(likelihood), 100.0)
+    blocks = Blocks(whitened, balls, plain_convolution(visibilities), 100.0)
     return x.value, (prior, constraint), blocks
 
 
@@ -89,16 +90,16 @@ def test_every_solver_reaches_the_constrained_minimiser(constrained, solver):
 
 @pytest.mark.parametrize("form", ["penalised", "ellipsoid"])
 def test_the_fast_forms_have_the_same_minimisers(form):
-    likelihood, phi, data = small_problem(1)
-    x, empty = cp.Variable((1, N * N)), likelihood.fit(np.zeros(likelihood.shape))
+    visibilities, phi, data = small_problem(1)
+    x, empty = cp.Variable((1, N * N)), visibilities.fit(Sky.empty((1, N, N)))
     chi2, bound = sum(cp.sum_squares(x @ part(phi).T - part(data)) for part in (np.real, np.imag)), 2.2 * SIGMA**2
     objective = penalty("db2", x) + (50 * chi2 if form == "penalised" else 0)
     cp.Problem(cp.Minimize(objective), [x >= 0] + [chi2 <= bound] * (form == "ellipsoid")).solve(cp.CLARABEL)
-    factor = factorise(likelihood)
+    factor = factorise(visibilities)
     centre = factor.analyse(empty.residual) / np.sqrt(factor.eigenvalues)
     for solver in sorted(set(SOLVERS) - {"rpd"}):
         if form == "penalised":
-            term = Quadratic(convolution(likelihood), np.zeros(likelihood.shape), empty.residual, 100.0)
+            term = Quadratic(plain_convolution(visibilities), np.zeros((1, N, N)), empty.residual, 100.0)
         else:
             term = Ellipsoid(
                 factor.analyse, factor.synthesise, factor.eigenvalues, centre, bound - empty.chi2 + centre @ centre
@@ -108,7 +109,7 @@ def test_the_fast_forms_have_the_same_minimisers(form):
 
 @pytest.mark.parametrize("scale", [0.0, 1e-25, 1e25])
 def test_conjugate_gradients_survive_any_scale(scale):
-    normal = convolution(small_problem(1)[0])
+    normal = plain_convolution(small_problem(1)[0])
     right = np.random.default_rng(0).standard_normal((1, N, N)).astype(np.float32)
     solution, response = conjugate_gradients(normal, 2.0, right * np.float32(scale), 50)
     np.testing.assert_allclose(response + 2 * solution, right * scale, atol=0.5 * scale)

@@ -12,9 +12,10 @@ from test_points import blob
 from truth import ARCSEC, CIRCULAR, LIGHT, RESPONSE, cosines, fringes, listed, observe, pixels, python, write_ms
 
 from casapurify import CasapurifyError, tpolsara, tpurify
-from casapurify.model.interpolation import sub_bands
+from casapurify.model.equation.sub_bands import sub_bands
 
-CELL, MIDDLE = 8.0, 1.5e9
+CELL = 8.0
+MIDDLE = 1.5e9
 GRID = {"imsize": 64, "cell": CELL}
 
 
@@ -30,16 +31,14 @@ def spectrum(flux=1.0, alpha=0.0, fraction=0.0, rm=0.0, curvature=0.0):
 
 def wide(sources, channels=25, noise=1e-4, seed=0, steps=8, span=1e9, averaged=1):
     """`sources` pairs a dict of places and shares with a spectrum. `noise` is the image's."""
-    window, width = observe(steps=steps, channels=channels, antennas=14), span / channels
-    frequencies, sigma = (
-        MIDDLE + width * (np.arange(channels) - (channels - 1) / 2),
-        noise * np.sqrt(window.data.size / 2),
-    )
+    window = observe(steps=steps, channels=channels, antennas=14)
+    width = span / channels
+    frequencies = MIDDLE + width * (np.arange(channels) - (channels - 1) / 2)
+    sigma = noise * np.sqrt(window.data.size / 2)
     data = sigma * np.random.default_rng(seed).standard_normal((*window.data.shape, 2)) @ [1, 1j]
     for places, stokes in sources:
-        shape = fringes(window.uvw, frequencies, *cosines(*np.transpose(list(places)), cell=CELL)) @ [
-            own[0] for own in places.values()
-        ]
+        shares = [fluxes[0] for fluxes in places.values()]
+        shape = fringes(window.uvw, frequencies, *cosines(*np.transpose(list(places)), cell=CELL)) @ shares
         mean = np.mean([stokes(frequencies + width * ((k + 0.5) / averaged - 0.5)) for k in range(averaged)], axis=0)
         data += shape[..., None] * (mean @ np.array([RESPONSE[name] for name in CIRCULAR]).T)
     return replace(window, frequencies=frequencies, data=data, weight=0 * window.weight + sigma**-2)
@@ -76,7 +75,8 @@ def test_maps_and_list_hold_the_truth(solved):
     ):
         assert pixels(summary, kind)[0, [44, 15, 24], [21, 48, 24]] == pytest.approx(truths, abs=tolerance)
         assert np.isnan(pixels(summary, kind)[0, 60, 60])
-    found, model = listed(summary), pixels(summary, "model")
+    found = listed(summary)
+    model = pixels(summary, "model")
     for name, truths in (("I", (0.3, 0.05)), ("ALPHA", (-0.7, 0.4)), ("RM", (180, -90))):
         assert (np.abs(found[name] - truths) < 4 * found[f"E_{name}"]).all()
     assert (model[0] >= np.hypot(*model[1:]) * (1 - 1e-5)).all() and model[0].sum() == pytest.approx(0.85, rel=0.01)
@@ -97,11 +97,12 @@ def test_savemodel_and_a_stored_model_have_the_spectra(solved):
         again = tpolsara(vis, f"b{ending}", startmodel=summary["outputs"][f"model{ending}"], niter=0, **GRID)
         assert again["chi2_reduced"]["visibilities"] == pytest.approx(summary["chi2_reduced"]["visibilities"], abs=1e-3)
     cube = tpurify(vis, "c", startmodel=summary["outputs"]["model"], specmode="cubedata", nchan=2, niter=0, **GRID)
-    assert cube["flux"]["I"] == pytest.approx(sum(own(np.array([1.02e9]))[0, 0] for _, own in SKY), rel=0.02)
+    assert cube["flux"]["I"] == pytest.approx(sum(stokes(np.array([1.02e9]))[0, 0] for _, stokes in SKY), rel=0.02)
 
 
 def test_taylor_terms_reference_frequency_and_restart():
-    vis, options = write_ms("a.ms", wide([(point(44, 20), spectrum(1, -0.7))])), {"reffreq": "1.2GHz", **GRID}
+    vis = write_ms("a.ms", wide([(point(44, 20), spectrum(1, -0.7))]))
+    options = {"reffreq": "1.2GHz", **GRID}
     summary = tpurify(vis, "a", deconvolver="mtmfs", nterms=3, stokes="IV", **options)
     terms = [pixels(summary, f"image.tt{order}")[0, 44, 20] for order in range(3)]
     assert np.divide(terms, 0.8**-0.7) == pytest.approx([1, -0.7, 0.7 * 1.7 / 2], abs=0.02)
@@ -127,18 +128,16 @@ def test_a_source_at_one_sigma_a_channel_is_found_with_its_rm():
 def test_an_unpolarized_sky_gets_no_rm():
     sky = [(point(44.3, 20.6), spectrum(0.3, -0.7)), (blob(24, 24, 1, 3), spectrum(0.2, -1))]
     summary = tpolsara(write_ms("a.ms", wide(sky)), "a", **GRID)
-    assert (
-        "rm" not in summary["outputs"]
-        and np.isnan(listed(summary)["RM"]).all()
-        and pixels(summary, "poli").max() < 5e-4
-    )
+    assert "rm" not in summary["outputs"] and np.isnan(listed(summary)["RM"]).all()
+    assert pixels(summary, "poli").max() < 5e-4
 
 
 @pytest.mark.parametrize("shape", [point(44.3, 20.6), blob(44.3, 20.6, 1, 2.5)])
 def test_two_depths_on_one_line_of_sight_are_marked(shape):
     summary = tpolsara(write_ms("a.ms", wide([(shape, spectrum(0.1, 0, 0.2, rm)) for rm in (-80, 120)])), "a", **GRID)
     marks = pixels(summary, "rm.complex")[0]
-    assert marks[44, 21] > 0 and np.isnan(marks[15, 50]) and any("rm.complex" in own for own in summary["warnings"])
+    assert marks[44, 21] > 0 and np.isnan(marks[15, 50])
+    assert any("rm.complex" in warning for warning in summary["warnings"])
 
 
 def test_the_beam_does_not_steepen_the_index():
@@ -151,9 +150,8 @@ def test_the_beam_does_not_steepen_the_index():
     summary = tpurify(
         write_ms("a.ms", wide([(point(44, 16), through_the_beam)])), "a", pb=f"airy:{diameter}m", pbcor=True, **GRID
     )
-    assert abs(pixels(summary, "alpha")[0, 44, 16]) < 0.01 and pixels(summary, "image.pbcor")[
-        0, 44, 16
-    ] == pytest.approx(1, abs=0.005)
+    assert abs(pixels(summary, "alpha")[0, 44, 16]) < 0.01
+    assert pixels(summary, "image.pbcor")[0, 44, 16] == pytest.approx(1, abs=0.005)
 
 
 def test_self_calibration_leakage_and_error_maps_use_the_spectra():
@@ -164,13 +162,10 @@ def test_self_calibration_leakage_and_error_maps_use_the_spectra():
     summary = tpolsara(
         write_ms("a.ms", window), "a", selfcal="ap", leakage="1~3", errormaps=2, weighting="briggs", **GRID
     )
-    assert (
-        summary["chi2_reduced"]["visibilities"] < 1.05
-        and np.abs([own["R"] for own in summary["dterms"].values()]).max() < 5e-3
-    )
-    assert (
-        listed(summary)["RM"] == pytest.approx([180, -90], abs=1) and np.median(pixels(summary, "image.error")) < 3e-4
-    )
+    assert summary["chi2_reduced"]["visibilities"] < 1.05
+    assert np.abs([leakage["R"] for leakage in summary["dterms"].values()]).max() < 5e-3
+    assert listed(summary)["RM"] == pytest.approx([180, -90], abs=1)
+    assert np.median(pixels(summary, "image.error")) < 3e-4
 
 
 @pytest.mark.parametrize(
@@ -184,8 +179,9 @@ def test_what_cannot_go_together_is_refused(solved, options):
 @pytest.mark.parametrize("seed", range(5))
 def test_sub_bands_interpolate_to_their_accuracy(seed):
     random = np.random.default_rng(seed)
-    frequencies, rate = random.uniform(1e9, 2e9, 200), random.uniform(1, 30)
-    bands = sub_bands(frequencies, rate, 1e-4, random.uniform(2, 100))
+    frequencies = random.uniform(1e9, 2e9, 200)
+    rate = random.uniform(1, 30)
+    bands = sub_bands(frequencies, steepness=rate, accuracy=1e-4, image_cost=random.uniform(2, 100))
     assert sorted(np.concatenate([band.channels for band in bands])) == list(range(200)) and len(bands) < 100
     for band in bands:
         np.testing.assert_allclose(

@@ -89,7 +89,7 @@ def test_two_sizes_of_dish_and_feeds_that_turn(options):
 )
 def test_bad_tables_are_refused(table, options, cause):
     vis = write_ms("a.ms", observe(antennas=STATIONS))
-    table = {names_in(vis)[0] if name == "first" else name: own for name, own in table.items()}
+    table = {names_in(vis)[0] if name == "first" else name: entry for name, entry in table.items()}
     with pytest.raises(CasapurifyError, match=cause):
         tpolsara(vis, "a", mueller=table, **{**GRID, **options})
 

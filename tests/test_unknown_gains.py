@@ -20,18 +20,20 @@ TO_CIRCULAR = np.array([[1, 1j], [1, -1j]]) / np.sqrt(2)
 
 
 def correlation(first, second, sigma):
-    first, second = (gaussian_filter(own.astype(float), sigma, mode="constant") for own in (first, second))
+    first, second = (gaussian_filter(image.astype(float), sigma, mode="constant") for image in (first, second))
     overlap = fftconvolve(first, second[::-1, ::-1]).max() / first.size
     return (overlap - first.mean() * second.mean()) / (first.std() * second.std())
 
 
 def scrambled(window, seed=0):
     """Arbitrary phases in each scan, amplitudes of 5%, and a fourth station that is off by factors of two."""
-    random, scan = np.random.default_rng(seed), scans(window.time)
+    random = np.random.default_rng(seed)
+    scan = scans(window.time)
     logs = random.standard_normal((7, 12)) * np.where(np.arange(12) == 3, 0.7, 0.05)
     gains = np.exp(logs + 2j * np.pi * random.random((7, 12)))
     product = (gains[scan, window.first] * gains[scan, window.second].conj())[:, None, None]
-    window.data, window.weight = window.data * product, window.weight / np.abs(product) ** 2
+    window.data = window.data * product
+    window.weight = window.weight / np.abs(product) ** 2
     return window
 
 
@@ -71,7 +73,7 @@ def test_phases_that_are_roughly_right_keep_the_position_and_totalflux_sets_the_
     )
     model = pixels(summary, "model")[0]
     assert np.unravel_index(model.argmax(), model.shape) == (21, 12) and model.sum() == pytest.approx(2.5, rel=0.01)
-    gains = [abs(complex(*own["gain"])) for own in json.loads(Path("a.calibration.json").read_text())["gains"]]
+    gains = [abs(complex(*entry["gain"])) for entry in json.loads(Path("a.calibration.json").read_text())["gains"]]
     np.testing.assert_allclose(gains, 2.5**-0.5, rtol=0.05)
     with pytest.raises(CasapurifyError, match="above zero"):
         tpurify("a.ms", "b", totalflux=0, selfcal="ap", **FEW)
@@ -89,20 +91,23 @@ def test_starts_that_disagree_are_reported():
     """Three stations have one closure phase at a time, and no closure amplitude."""
     sources = {(26, 26): (1, 0, 0, 0), (38, 27): (0.9, 0, 0, 0), (33, 39): (0.8, 0, 0, 0), (30, 33): (0.7, 0, 0, 0)}
     summary = tpurify(write_ms("a.ms", scrambled(few_beams(sources, antennas=3, sigma=0.02))), "a", selfcal="ap", **FEW)
-    assert summary["start_agreement"] < 0.9 and any("Different starts" in own for own in summary["warnings"])
+    assert summary["start_agreement"] < 0.9 and any("Different starts" in warning for warning in summary["warnings"])
 
 
 @pytest.mark.parametrize("stokes", ["IQU", "IQUV"])
 def test_right_left_ratios_go_to_the_stations_that_have_them(stokes):
-    sources = {(40, 20): (1.0, 0.3, -0.2, 0.1 * len(stokes[3:])), (18, 37): (0.5, -0.1, 0.2, 0)}
-    window, ratios = observe(sources, channels=2), np.ones((7, 12), complex)
-    ratios[:, 2], ratios[:, 7] = 1.2 * np.exp(2.5j), np.exp(0.4j * np.arange(7))
-    hands, scan = np.stack([ratios**0.5, ratios**-0.5], -1), scans(window.time)
+    sources = {(40, 20): (1.0, 0.3, -0.2, 0.1 if "V" in stokes else 0), (18, 37): (0.5, -0.1, 0.2, 0)}
+    window = observe(sources, channels=2)
+    ratios = np.ones((7, 12), complex)
+    ratios[:, 2] = 1.2 * np.exp(2.5j)
+    ratios[:, 7] = np.exp(0.4j * np.arange(7))
+    hands = np.stack([ratios**0.5, ratios**-0.5], -1)
+    scan = scans(window.time)
     window.data *= (hands[scan, window.first, :, None] * hands[scan, window.second, None].conj()).reshape(-1, 1, 4)
     summary = tpolsara(write_ms("a.ms", window), "a", selfcal="ap", stokes=stokes, **GRID)
     assert summary["right_left_stations"] == ["A2", "A7"] and summary["chi2_reduced"]["cross_hands"] < 1.1
     assert_sources_found(summary, sources, 0.03)
-    solved = [complex(*own["ratio"]) for own in json.loads(Path("a.calibration.json").read_text())["right_left"]]
+    solved = [complex(*entry["ratio"]) for entry in json.loads(Path("a.calibration.json").read_text())["right_left"]]
     np.testing.assert_allclose(solved, ratios[1:, [2, 7]].ravel(), atol=0.04)
 
 
@@ -110,17 +115,19 @@ def test_right_left_ratios_go_to_the_stations_that_have_them(stokes):
 def test_leakage_of_linear_and_mixed_feeds(circular):
     """Each station's voltages are turned to its feed, mixed there, and turned back."""
     sources = {(40, 20): (1.0, 0.1, -0.2, 0), (18, 37): (0.5, -0.1, 0.05, 0)}
-    window, random = observe(sources, LINEAR, sigma=0, channels=2), np.random.default_rng(5)
+    window = observe(sources, LINEAR, sigma=0, channels=2)
+    random = np.random.default_rng(5)
     dterms = random.uniform(0.02, 0.1, (12, 2)) * np.exp(7j * random.random((12, 2))) * (np.arange(12) > 0)[:, None]
-    hour, latitude = hour_angle(window.time), LATITUDE + np.radians(0.18)
+    hour = hour_angle(window.time)
+    latitude = LATITUDE + np.radians(0.18)  # Geodetic.
     angle = np.arctan2(np.sin(hour), np.tan(latitude) * np.cos(DEC) - np.sin(DEC) * np.cos(hour))
-    bases, offsets = (
-        np.array([TO_CIRCULAR if n in circular else np.eye(2) for n in range(12)]),
-        0.6 * ~np.isin(range(12), circular),
-    )
+    bases = np.array([TO_CIRCULAR if n in circular else np.eye(2) for n in range(12)])
+    offsets = np.where(np.isin(range(12), circular), 0.0, 0.6)
 
     def jones(end):
-        cos, sin, one = np.cos(angle + offsets[end]), np.sin(angle + offsets[end]), np.ones(len(end))
+        cos = np.cos(angle + offsets[end])
+        sin = np.sin(angle + offsets[end])
+        one = np.ones(len(end))
         to_feed = bases[end] @ np.array([[cos, sin], [-sin, cos]]).transpose(2, 0, 1)
         mixing = np.array([[one, dterms[end, 0]], [dterms[end, 1], one]]).transpose(2, 0, 1)
         # A circular feed's correlations are stored as they were made.
@@ -131,11 +138,13 @@ def test_leakage_of_linear_and_mixed_feeds(circular):
     )
     window.data = seen.reshape(window.data.shape) + observe({(0, 0): (0, 0, 0, 0)}, sigma=0.01, channels=2).data
     window.weight *= 1e4
-    hands, parts = np.array(["RL" if n in circular else "XY" for n in range(12)]), []
+    hands = np.array(["RL" if n in circular else "XY" for n in range(12)])
+    parts = []
     for first, second in sorted(set(zip(hands[window.first], hands[window.second], strict=True))):
         parts.append(window.taken((hands[window.first] == first) & (hands[window.second] == second)))
         parts[-1].correlations = tuple(a + b for a in first for b in second)
-    vis, solved = write_ms("a.ms", *parts), [f"A{n}" for n in range(1, 12)]
+    vis = write_ms("a.ms", *parts)
+    solved = [f"A{n}" for n in range(1, 12)]
     with tables.table(f"{vis}/FEED", readonly=False, ack=False) as feeds:
         feeds.putcol("POLARIZATION_TYPE", np.array(list(map(list, hands))))
         feeds.putcol("RECEPTOR_ANGLE", offsets[:, None] + [0, np.pi / 2])
@@ -150,8 +159,9 @@ def test_leakage_of_linear_and_mixed_feeds(circular):
 
 def test_error_maps_hold_the_gains():
     def run(seed, **options):
-        window, random = observe(TRIPLE, channels=1, antennas=5, seed=seed), np.random.default_rng(seed)
-        gains, scan = np.exp(0.1 * random.standard_normal((7, 5))), scans(window.time)
+        window = observe(TRIPLE, channels=1, antennas=5, seed=seed)
+        gains = np.exp(0.1 * np.random.default_rng(seed).standard_normal((7, 5)))
+        scan = scans(window.time)
         window.data *= (gains[scan, window.first] * gains[scan, window.second])[:, None, None]
         return tpurify(
             write_ms(f"{seed}.ms", window), f"{seed}", selfcal="ap", solint="scan", nthreads=1, **GRID, **options
@@ -165,7 +175,8 @@ def test_error_maps_hold_the_gains():
 
 def test_the_ring_of_m87_from_the_network_calibrated_file(observed):
     summary = tpurify(observed("eht-m87-apr11-lo-netcal.uvfits"), "a", selfcal="ap", totalflux=0.6, **M87)
-    ring, known = tmeasure("a.model", blur="5uas"), tpurify(observed("eht-m87-apr11-lo.uvfits"), "known", **M87)
+    ring = tmeasure("a.model", blur="5uas")
+    known = tpurify(observed("eht-m87-apr11-lo.uvfits"), "known", **M87)
     assert summary["converged"] and 39 < ring["diameter"] < 45 and 150 < ring["orientation"] < 200
     assert max(summary["chi2_reduced"][name] for name in ("closure_phase", "log_closure_amplitude")) < 2
     assert correlation(pixels(summary, "model")[0], pixels(known, "model")[0], 7.5 / 2.355) > 0.96

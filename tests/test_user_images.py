@@ -26,13 +26,18 @@ def vis(tmp_path_factory):
 def cutout(seed):
     """1 Jy at SOURCE, in a turned cutout of a far larger image."""
     random = np.random.default_rng(seed)
-    kind, galactic, swapped = random.choice(["SIN", "TAN", "NCP", "ARC", "ZEA"]), *(random.random(2) < 0.4)
+    kind = random.choice(["SIN", "TAN", "NCP", "ARC", "ZEA"])
+    galactic, swapped = random.random(2) < 0.4
     galactic &= kind != "NCP"
-    place, turn = SOURCE.transform_to("galactic" if galactic else "fk5").spherical, random.uniform(0, 6)
-    order, wcs = slice(None, None, -1 if swapped else 1), WCS(naxis=2)
+    place = SOURCE.transform_to("galactic" if galactic else "fk5").spherical
+    turn = random.uniform(0, 6)
+    order = slice(None, None, -1 if swapped else 1)
+    wcs = WCS(naxis=2)
     wcs.wcs.ctype = [f"{axis}-{kind}" for axis in (("GLON", "GLAT") if galactic else ("RA--", "DEC-"))][order]
     world = np.array([place.lon.deg, place.lat.deg])[order]
-    wcs.wcs.crval, wcs.wcs.cdelt, wcs.wcs.equinox = world + random.uniform(-2, 2, 2), [-1e-3, 1e-3], 2000
+    wcs.wcs.crval = world + random.uniform(-2, 2, 2)
+    wcs.wcs.cdelt = [-1e-3, 1e-3]
+    wcs.wcs.equinox = 2000
     wcs.wcs.pc = [[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]
     wcs.wcs.crpix = np.array([10, 25]) - wcs.wcs_world2pix([world], 0)[0]
     sky = np.zeros((40, 30), "f4")
@@ -71,10 +76,14 @@ PIXEL = (CELL * ARCSEC) ** 2
 @pytest.mark.parametrize(
     ("unit", "value"),
     [
-        ("JY/PIXEL", 1), ("mJy/pixel", 1e3), ("Jy/beam", np.pi / np.log(16) * 25), ("MJy/sr", 1e-6 / PIXEL),
-        ("Jy arcsec-2", CELL**-2), ("K", 1e-26 * (LIGHT / 1.4e9) ** 2 / 2 / 1.380649e-23 / PIXEL),
+        ("JY/PIXEL", 1),
+        ("mJy/pixel", 1e3),
+        ("Jy/beam", np.pi / np.log(16) * 25),
+        ("MJy/sr", 1e-6 / PIXEL),
+        ("Jy arcsec-2", CELL**-2),
+        ("K", 1e-26 * (LIGHT / 1.4e9) ** 2 / 2 / 1.380649e-23 / PIXEL),
     ],
-)  # fmt: skip
+)
 def test_units_of_brightness(vis, unit, value):
     sky = np.full((1, 64, 64), value / 64**2)
     start = write(sky, unit, BMAJ=5 * CELL / 3600, BMIN=5 * CELL / 3600)
@@ -93,7 +102,7 @@ def test_units_of_brightness(vis, unit, value):
 )
 def test_a_masks_spectral_axis_and_its_empty_channels(vis, axis):
     mask = np.zeros((4, 64, 64), "f4")
-    mask[0], mask[2] = 1, 1
+    mask[[0, 2]] = 1
     options = {**DIRTY, "niter": 12, "specmode": "cube", "mask": write(mask, spectral=axis, RESTFRQ=1.42e9)}
     fluxes = [channel["flux"]["I"] for channel in tpurify(vis, "a", **options)["channels"]]
     assert fluxes == pytest.approx([0, 1.5, 0, 1.5], abs=0.02)
@@ -124,12 +133,12 @@ def test_ds9_regions(vis):
 
 
 def test_crtf_frames_and_ranges(vis):
-    own = CENTRE.galactic
-    text = f"ellipse[[{own.l.deg}deg, {own.b.deg}deg], [300arcsec, 20arcsec], 0deg] coord=GALACTIC"
+    galactic = CENTRE.galactic
+    text = f"ellipse[[{galactic.l.deg}deg, {galactic.b.deg}deg], [300arcsec, 20arcsec], 0deg] coord=GALACTIC"
     text += ", range=[1.41GHz, 1.45GHz]"
     found = mask_of(vis, text, specmode="cube")
     y, x = np.nonzero(found[1])
-    north = CENTRE.position_angle(own.spherical_offsets_by(0 * units.deg, 0.01 * units.deg)).rad
+    north = CENTRE.position_angle(galactic.spherical_offsets_by(0 * units.deg, 0.01 * units.deg)).rad
     assert np.arctan2(*np.linalg.eigh(np.cov(-x, y))[1][:, 1]) % np.pi == pytest.approx(north % np.pi, abs=0.02)
     assert found.any(axis=(1, 2)).tolist() == [False, True, True, False]
 

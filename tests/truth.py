@@ -16,10 +16,16 @@ START = 58849 * 86400.0
 _NAMES = "I Q U V RR RL LR LL XX XY YX YY RX RY LX LY XR XL YR YL"
 CODES = {name: code for code, name in enumerate(_NAMES.split(), start=1)}
 RESPONSE = {
-    "RR": (1, 0, 0, 1), "LL": (1, 0, 0, -1), "RL": (0, 1, 1j, 0), "LR": (0, 1, -1j, 0),
-    "XX": (1, 1, 0, 0), "YY": (1, -1, 0, 0), "XY": (0, 0, 1, 1j), "YX": (0, 0, 1, -1j),
+    "RR": (1, 0, 0, 1),
+    "LL": (1, 0, 0, -1),
+    "RL": (0, 1, 1j, 0),
+    "LR": (0, 1, -1j, 0),
+    "XX": (1, 1, 0, 0),
+    "YY": (1, -1, 0, 0),
+    "XY": (0, 0, 1, 1j),
+    "YX": (0, 0, 1, -1j),
     **dict(zip("IQUV", np.eye(4), strict=True)),
-}  # fmt: skip
+}
 CIRCULAR, LINEAR = ("RR", "RL", "LR", "LL"), ("XX", "XY", "YX", "YY")
 SIZE, CELL = 64, 12.0
 GRID = {"imsize": SIZE, "cell": f"{CELL}arcsec"}
@@ -119,7 +125,7 @@ def write_ms(path, *windows, declared=(), fields=None, frame="J2000", unused=0, 
     names = {
         "DATA",
         *declared,
-        *(name for own in windows for name in own.columns if "DATA" in name or "SPECTRUM" in name),
+        *(name for window in windows for name in window.columns if "DATA" in name or "SPECTRUM" in name),
     }
     columns = [tables.makearrcoldesc(name, 0.0, ndim=2, valuetype=kinds.get(name, "float")) for name in sorted(names)]
     tables.default_ms(str(path), tables.maketabdesc(columns)).close()
@@ -128,7 +134,7 @@ def write_ms(path, *windows, declared=(), fields=None, frame="J2000", unused=0, 
     for key, window in enumerate(windows, start=unused):
         weight = window.weight[:, 0].copy()
         with np.errstate(all="ignore"):
-            own = {
+            main_columns = {
                 "UVW": window.uvw,
                 "TIME": window.time,
                 "TIME_CENTROID": window.time,
@@ -145,7 +151,9 @@ def write_ms(path, *windows, declared=(), fields=None, frame="J2000", unused=0, 
                 **window.columns,
             }
         _append(
-            path, len(window.uvw), **{name: np.ascontiguousarray(v) if np.ndim(v) else v for name, v in own.items()}
+            path,
+            len(window.uvw),
+            **{name: np.ascontiguousarray(v) if np.ndim(v) else v for name, v in main_columns.items()},
         )
         width = np.full((1, len(window.frequencies)), np.abs(np.diff(window.frequencies)).min(initial=2e7))
         _append(
@@ -162,9 +170,12 @@ def write_ms(path, *windows, declared=(), fields=None, frame="J2000", unused=0, 
         )
         products = [[hand in "LY" for hand in (name * 2)[:2]] for name in window.correlations]
         _append(
-            path / "POLARIZATION", 1, NUM_CORR=len(products), CORR_PRODUCT=np.array([products], int),
+            path / "POLARIZATION",
+            1,
+            NUM_CORR=len(products),
+            CORR_PRODUCT=np.array([products], int),
             CORR_TYPE=np.array([[CODES[name] for name in window.correlations]]),
-        )  # fmt: skip
+        )
         _append(path / "DATA_DESCRIPTION", 1, SPECTRAL_WINDOW_ID=key, POLARIZATION_ID=key)
     fields = fields or {"target": (RA, DEC)}
     centres = np.array(list(fields.values()))[:, None]
@@ -173,16 +184,27 @@ def write_ms(path, *windows, declared=(), fields=None, frame="J2000", unused=0, 
         table.putcolkeyword("PHASE_DIR", "MEASINFO.Ref", frame)
     count = max(int(window.second.max()) for window in windows) + 1
     _append(
-        path / "ANTENNA", count, NAME=[f"A{i}" for i in range(count)], POSITION=stations(count), MOUNT=[mount] * count,
+        path / "ANTENNA",
+        count,
+        NAME=[f"A{i}" for i in range(count)],
+        POSITION=stations(count),
+        MOUNT=[mount] * count,
         DISH_DIAMETER=25.0,
-    )  # fmt: skip
+    )
     hands = ["X", "Y"] if windows[0].correlations[0][0] in "XY" else ["R", "L"]
     _append(
-        path / "FEED", count, ANTENNA_ID=np.arange(count), SPECTRAL_WINDOW_ID=-1, BEAM_ID=-1, NUM_RECEPTORS=2,
-        INTERVAL=1e30, BEAM_OFFSET=np.zeros((count, 2, 2)), POL_RESPONSE=np.tile(np.eye(2, dtype=complex), (count, 1,
-        1)),
-        POLARIZATION_TYPE={"shape": [count, 2], "array": hands * count}, RECEPTOR_ANGLE=np.zeros((count, 2)),
-    )  # fmt: skip
+        path / "FEED",
+        count,
+        ANTENNA_ID=np.arange(count),
+        SPECTRAL_WINDOW_ID=-1,
+        BEAM_ID=-1,
+        NUM_RECEPTORS=2,
+        INTERVAL=1e30,
+        BEAM_OFFSET=np.zeros((count, 2, 2)),
+        POL_RESPONSE=np.tile(np.eye(2, dtype=complex), (count, 1, 1)),
+        POLARIZATION_TYPE={"shape": [count, 2], "array": hands * count},
+        RECEPTOR_ANGLE=np.zeros((count, 2)),
+    )
     _append(
         path / "STATE", 2, OBS_MODE=["CALIBRATE_PHASE#ON_SOURCE,CALIBRATE_WVR#ON_SOURCE", "OBSERVE_TARGET#ON_SOURCE"]
     )
@@ -229,10 +251,13 @@ def write_uvfits(path, window, style="aips"):
     extensions = [
         table("AIPS FQ", FRQSEL=("J", [1]), IF_FREQ=(f"{bands}D", [offsets]), CH_WIDTH=(f"{bands}E", [[2e7] * bands])),
         table(
-            "AIPS AN", ANNAME=("8A", [f"A{i}" for i in range(count)]), STABXYZ=("3D", stations(count)),
-            NOSTA=("J", np.arange(count) + 1), MNTSTA=("J", [0] * count),
+            "AIPS AN",
+            ANNAME=("8A", [f"A{i}" for i in range(count)]),
+            STABXYZ=("3D", stations(count)),
+            NOSTA=("J", np.arange(count) + 1),
+            MNTSTA=("J", [0] * count),
         ),
-    ]  # fmt: skip
+    ]
     if style == "casa":
         columns = {"ID._NO.": ("J", [1]), "SOURCE": ("8A", ["target"]), "EPOCH": ("D", [2000.0])}
         extensions.append(table("AIPS SU", RAEPO=("D", [np.degrees(RA)]), DECEPO=("D", [np.degrees(DEC)]), **columns))
@@ -244,8 +269,8 @@ def dirty_image(uvw, frequencies, data, weight, size=SIZE, cell=CELL):
     """Of one product, (row, channel), in Jy/beam."""
     east, north = cosines(*np.mgrid[:size, :size], size, cell)
     rows = [
-        np.einsum("rc,rcp->p", weight * data, fringes(uvw, frequencies, *own).conj()).real
-        for own in zip(east, north, strict=True)
+        np.einsum("rc,rcp->p", weight * data, fringes(uvw, frequencies, *place).conj()).real
+        for place in zip(east, north, strict=True)
     ]
     return np.array(rows) / weight.sum()
 

@@ -9,7 +9,10 @@ from casapurify.core.grid import LIGHT_SPEED
 
 # |P| of pure noise is Rayleigh distributed: it passes 4σ in one beam in 3000.
 POLARIZED_SIGMAS = 4.0
+# The fraction |P|/I is blank where I is fainter than this, in σ.
 INTENSITY_SIGMAS = 5.0
+# The search on a grid ends near the peak, so a few of Newton's steps are enough.
+_NEWTON_STEPS = 4
 
 
 def polarization_maps(image: Array, stokes: str, noise: Array) -> dict[str, Array]:
@@ -17,7 +20,8 @@ def polarization_maps(image: Array, stokes: str, noise: Array) -> dict[str, Arra
 
     poli is √(Q² + U²), not debiased. The EVPA is ½ atan2(U, Q) in degrees from north through east.
     """
-    q, u = (image[:, [stokes.index(name)]] for name in "QU")
+    q = image[:, [stokes.index("Q")]]
+    u = image[:, [stokes.index("U")]]
     sigma = {name: noise[:, [index], None, None] for index, name in enumerate(stokes)}
     intensity = np.hypot(q, u)
     detected = intensity > POLARIZED_SIGMAS * np.maximum(sigma["Q"], sigma["U"])
@@ -36,31 +40,60 @@ def rotation_measure(image: Array, stokes: str, noise: Array, frequencies: Seque
     The peak of the Faraday spectrum Σ w·P·exp(−2i·RM·λ²) (Brentjens & de Bruyn 2005) is found on a grid,
     out to the RM that turns the EVPA by 90° between neighbouring channels, and refined by Newton's method.
     """
-    q, u = stokes.index("Q"), stokes.index("U")
-    good = np.isfinite(noise[:, q])
-    squares = (LIGHT_SPEED / np.asarray(frequencies)[good]) ** 2
-    sigma = np.maximum(np.maximum(noise[good, q], noise[good, u]), 1e-30).astype(float)
+    q = stokes.index("Q")
+    u = stokes.index("U")
+    has_data = np.isfinite(noise[:, q])
+    lambda_squared = (LIGHT_SPEED / np.asarray(frequencies)[has_data]) ** 2
+    sigma = np.maximum(np.maximum(noise[has_data, q], noise[has_data, u]), 1e-30).astype(float)
     weights = (sigma.min() / sigma) ** 2
     weights /= weights.sum()
-    polarized = np.nan_to_num(image[good, q] + 1j * image[good, u]) * weights[:, None, None]
-    # The search over RM adds trials, so the cut is one sigma above a single map's.
-    cut = (POLARIZED_SIGMAS + 1) * np.sqrt(np.sum((weights * sigma) ** 2))
-    candidates = np.abs(polarized).sum(axis=0) > cut
-    spectra, offsets = polarized[:, candidates], squares - weights @ squares
-    limit, step = np.pi / 2 / np.median(np.diff(np.sort(squares))), 0.4 / np.ptp(squares)
-    depth, height = np.zeros((2, spectra.shape[1]))
+    weighted = np.nan_to_num(image[has_data, q] + 1j * image[has_data, u]) * weights[:, None, None]
+    # The search over RM adds trials, so the threshold is one sigma above a single map's.
+    threshold = (POLARIZED_SIGMAS + 1) * np.sqrt(np.sum((weights * sigma) ** 2))
+    # No RM can give a pixel a higher peak than the sum of its amplitudes.
+    candidates = np.abs(weighted).sum(axis=0) > threshold
+    spectra = weighted[:, candidates]
+
+    offsets = lambda_squared - weights @ lambda_squared
+    largest_rm = np.pi / 2 / np.median(np.diff(np.sort(lambda_squared)))
+    step = 0.4 / np.ptp(lambda_squared)
+    rm = _refine_peaks(spectra, offsets, _search_peaks(spectra, offsets, largest_rm, step), step)
+
+    peak = np.sum(spectra * np.exp(-2j * np.outer(lambda_squared, rm)), axis=0)
+    maps = {}
+    for kind, values in (("rm", rm), ("pola0", np.degrees(np.angle(peak)) / 2)):
+        maps[kind] = np.full((1, 1, *candidates.shape), np.nan, np.float32)
+        maps[kind][0, 0, candidates] = np.where(np.abs(peak) > threshold, values, np.nan)
+    return maps
+
+
+def _search_peaks(spectra: Array, offsets: Array, largest_rm: float, step: float) -> Array:
+    """For each weighted spectrum (channel, pixel), the multiple of `step` at which |F(RM)| is highest.
+
+    `offsets` is each channel's λ² less the weighted mean, in m².
+    """
+    best_rm = np.zeros(spectra.shape[1])
+    best_amplitude = np.zeros(spectra.shape[1])
+    reach = int(largest_rm / step)
     # From the smallest |RM| outward, so that of two aliases the smaller wins.
-    for trial in sorted(np.arange(-int(limit / step), int(limit / step) + 1) * step, key=abs):
-        strength = np.abs(np.exp(-2j * trial * offsets) @ spectra)
-        depth, height = np.where(
-            strength > height * (1 + 1e-6), [np.full_like(depth, trial), strength], [depth, height]
-        )
-    for _ in range(4):
-        turned = spectra * np.exp(-2j * np.outer(offsets, depth))
-        value, slope, bend = (((-2j * offsets) ** order) @ turned for order in range(3))
-        curvature = np.minimum((value.conj() * bend).real + np.abs(slope) ** 2, -1e-300)
-        depth -= np.clip((value.conj() * slope).real / curvature, -step, step)
-    peak = np.sum(spectra * np.exp(-2j * np.outer(squares, depth)), axis=0)
-    maps = np.full((2, *candidates.shape), np.nan, np.float32)
-    maps[:, candidates] = np.where(np.abs(peak) > cut, [depth, np.degrees(np.angle(peak)) / 2], np.nan)
-    return {"rm": maps[0][None, None], "pola0": maps[1][None, None]}
+    for trial in sorted(np.arange(-reach, reach + 1) * step, key=abs):
+        amplitude = np.abs(np.exp(-2j * trial * offsets) @ spectra)
+        is_better = amplitude > best_amplitude * (1 + 1e-6)
+        best_rm[is_better] = trial
+        best_amplitude[is_better] = amplitude[is_better]
+    return best_rm
+
+
+def _refine_peaks(spectra: Array, offsets: Array, rm: Array, longest_step: float) -> Array:
+    """Newton's method on ½|F|², whose derivatives in RM are Re(F̄·F′) and Re(F̄·F″) + |F′|²."""
+    phase_rates = -2j * offsets
+    for _ in range(_NEWTON_STEPS):
+        derotated = spectra * np.exp(np.outer(phase_rates, rm))
+        value = derotated.sum(axis=0)
+        first_derivative = phase_rates @ derotated
+        second_derivative = phase_rates**2 @ derotated
+        slope = (value.conj() * first_derivative).real
+        curvature = (value.conj() * second_derivative).real + np.abs(first_derivative) ** 2
+        # Where the curvature is not negative, this takes the longest step uphill.
+        rm = rm - np.clip(slope / np.minimum(curvature, -1e-300), -longest_step, longest_step)
+    return rm

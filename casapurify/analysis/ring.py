@@ -7,11 +7,16 @@ from casapurify.core.beam import Beam, convolve
 from casapurify.core.grid import Grid
 from casapurify.errors import DataError
 
+# The position angles of the radial profiles: one every 5°.
 _ANGLES = np.linspace(0, 2 * np.pi, 72, endpoint=False)
-_RADIAL_STEP = 0.25  # pixels
+# In pixels. The profiles are sampled more finely than the image, so that their peaks are not rounded to pixels.
+_RADIAL_STEP = 0.25
+# The search for the centre starts from the pixels above this share of the peak.
+_BRIGHT = 0.2
 
 
 def blurred(images: Array, grid: Grid, fwhm: float) -> Array:
+    """Convolved with a circular Gaussian of this FWHM in radians, with the flux kept."""
     return convolve(images, Beam(fwhm, fwhm), grid, conserve_flux=True) if fwhm else images
 
 
@@ -24,24 +29,21 @@ def measure_ring(intensity: Array, grid: Grid) -> dict[str, float]:
     """
     if intensity.max() <= 0:
         raise DataError("The image has no positive Stokes I to measure.")
-    bright = np.where(intensity > 0.2 * intensity.max(), 1.0, 0.0)
-    points = grid.north + 1j * grid.east
-    centre = complex(np.sum(bright * points) / bright.sum())
-    size = float(np.sqrt(np.sum(bright * np.abs(points - centre) ** 2) / bright.sum())) + grid.dx
-    radii = np.arange(0, 2 * size, min(grid.dx, grid.dy) * _RADIAL_STEP)
-    reach = 0.6 * size
-    for _ in range(5):
-        steps = np.linspace(-reach, reach, 7)
-        candidates = (centre + steps[:, None] + 1j * steps).ravel()
-        centre = min(
-            candidates, key=lambda trial: _unevenness(_peak_radii(_profiles(intensity, grid, trial, radii), radii))
-        )
-        reach /= 2.5
+    # A position is the complex number north + i·east, whose argument is the position angle.
+    bright_positions = (grid.north + 1j * grid.east)[intensity > _BRIGHT * intensity.max()]
+    centroid = complex(bright_positions.mean())
+    rms_radius = float(np.sqrt(np.mean(np.abs(bright_positions - centroid) ** 2))) + grid.dx
+    radial_step = min(grid.dx, grid.dy) * _RADIAL_STEP
+    radii = np.arange(0, 2 * rms_radius, radial_step)
+    centre = _find_centre(intensity, grid, radii, start=centroid, reach=0.6 * rms_radius)
+
     profiles = _profiles(intensity, grid, centre, radii)
     peaks = _peak_radii(profiles, radii)
-    diameter, width = 2 * float(peaks.mean()), float(np.mean([_fwhm(profile) for profile in profiles])) * radii[1]
-    within = profiles[:, np.abs(radii - diameter / 2) <= max(width / 2, radii[1])].sum(axis=1)
-    moment = np.sum(within * np.exp(1j * _ANGLES)) / within.sum()
+    diameter = 2 * float(peaks.mean())
+    width = float(np.mean([_fwhm(profile) for profile in profiles])) * radial_step
+    in_ring = np.abs(radii - diameter / 2) <= max(width / 2, radial_step)
+    brightness = profiles[:, in_ring].sum(axis=1)
+    moment = np.sum(brightness * np.exp(1j * _ANGLES)) / brightness.sum()
     return {
         "east": centre.imag,
         "north": centre.real,
@@ -56,25 +58,39 @@ def measure_ring(intensity: Array, grid: Grid) -> dict[str, float]:
 
 def measure_polarization(iqu: Array, grid: Grid, east: float, north: float) -> tuple[float, complex, complex]:
     """⟨|m|⟩ = Σ|P|/ΣI, m_net = ΣP/ΣI and β₂ = ΣP·exp(−2iφ)/ΣI, with φ east of north about the centre."""
-    flux, polarized = iqu[0].sum(dtype=float), iqu[1] + 1j * iqu[2].astype(float)
+    flux = iqu[0].sum(dtype=float)
+    polarized = iqu[1] + 1j * iqu[2].astype(float)
     angle = np.arctan2(grid.east - east, grid.north - north)
     return np.abs(polarized).sum() / flux, polarized.sum() / flux, np.sum(polarized * np.exp(-2j * angle)) / flux
 
 
-def _profiles(image: Array, grid: Grid, centre: complex, radii: Array) -> Array:
-    from scipy.ndimage import map_coordinates
+def _find_centre(intensity: Array, grid: Grid, radii: Array, start: complex, reach: float) -> complex:
+    """The point from which the profiles peak at the most nearly equal radii, found on ever finer 7 × 7 grids."""
 
-    points = centre + np.outer(np.exp(1j * _ANGLES), radii)
-    at = [grid.ny // 2 + points.real / grid.dy, grid.nx // 2 - points.imag / grid.dx]
-    return map_coordinates(image.astype(float), at, order=1)
+    def relative_scatter(trial: complex) -> float:
+        peaks = _peak_radii(_profiles(intensity, grid, trial, radii), radii)
+        return float(peaks.std() / peaks.mean()) if peaks.any() else np.inf
+
+    centre = start
+    for _ in range(5):
+        steps = np.linspace(-reach, reach, 7)
+        centre = min((centre + steps[:, None] + 1j * steps).ravel(), key=relative_scatter)
+        reach /= 2.5
+    return centre
+
+
+def _profiles(image: Array, grid: Grid, centre: complex, radii: Array) -> Array:
+    """The image along rays from the centre, (angle, radius)."""
+    from scipy.ndimage import map_coordinates  # Every task loads this module, and few need SciPy's.
+
+    positions = centre + np.outer(np.exp(1j * _ANGLES), radii)
+    rows = grid.ny // 2 + positions.real / grid.dy
+    columns = grid.nx // 2 - positions.imag / grid.dx
+    return map_coordinates(image.astype(float), [rows, columns], order=1)
 
 
 def _peak_radii(profiles: Array, radii: Array) -> Array:
     return radii[profiles.argmax(axis=1)]
-
-
-def _unevenness(peaks: Array) -> float:
-    return float(peaks.std() / peaks.mean()) if peaks.any() else np.inf
 
 
 def _fwhm(profile: Array) -> float:

@@ -2,31 +2,85 @@
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from casapurify.backends import fringes
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
-from casapurify.core.ranks import ALONE, Ranks
+from casapurify.core.kernels import read_only
 from casapurify.parallel.threads import map_threads
 
+# With fewer samples times sources than this, waking threads costs more than they save.
 _THREADED_TERMS = 200_000
-# A quick term errs by this share, and by the second figure for each turn of its phase. It serves while that is below
-# the third, in σ. The second is a tenth of the rounding, which differs from sample to sample and averages down.
-_QUICK_ERROR, _QUICK_ERROR_A_TURN, _UNSEEN = 5e-5, 3e-8, 0.03
+# The relative error of a fringe that is computed roughly.
+_ROUGH_ERROR = 5e-5
+# Its further error for each turn of its phase. This is a tenth of the rounding, which averages down over the samples.
+_ROUGH_ERROR_PER_TURN = 3e-8
+# In σ. A source is computed roughly if its error stays below this.
+_NEGLIGIBLE = 0.03
+# In σ. A source counts as at least this bright, as a residual may have peaks that high.
+_LEAST_FLUX = 10
+# About this many rows are enough to find the scale of the baselines.
+_SCALE_ROWS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class _Geometry:
+    """Samples and sources in the form that the kernels of `fringes` take, which describes the fields."""
+
+    uvw: Array
+    per_metre: Array
+    directions: Array
+    tapers: Array
+    unit: float
+
+    def of_channel(self, channel: int) -> "_Geometry":
+        return replace(self, per_metre=self.per_metre[channel : channel + 1])
+
+    def predict(self, span: range, fluxes: Array, is_rough: Array, values: Array) -> None:
+        fringes.predict(
+            uvw=self.uvw,
+            per_metre=self.per_metre,
+            directions=self.directions,
+            tapers=self.tapers,
+            unit=self.unit,
+            first=span.start,
+            last=span.stop,
+            is_rough=is_rough,
+            fluxes=fluxes,
+            values=values,
+        )
+
+    def correlate(self, span: range, values: Array, is_rough: Array, sums: Array) -> None:
+        fringes.correlate(
+            uvw=self.uvw,
+            per_metre=self.per_metre,
+            directions=self.directions,
+            tapers=self.tapers,
+            unit=self.unit,
+            first=span.start,
+            last=span.stop,
+            is_rough=is_rough,
+            values=values,
+            sums=sums,
+        )
+
+    def derivative_factors(self) -> Array:
+        """Return the six factors that turn the sums of `correlate` into a value and its derivatives."""
+        turn = 2 * np.pi * self.unit
+        return np.array([1, turn, turn, -(turn**2) / 2, -(turn**2), -(turn**2) / 2])
 
 
 @dataclass(frozen=True, eq=False)
 class DirectSum:
     """V = Σ_k S_k · exp(+2πi(u·l_k + v·m_k + w(n_k − 1)) − 2π²·bᵀC_k·b), with b = (u − wl/n, v − wm/n).
 
-    `places` (source, 2) holds l and m, and `spreads` (source, 3) holds C_ll, C_lm and C_mm in radians².
-    `uvw` is (row, 3) in metres and `frequencies` is in Hz. A term is right to about 2·10⁻⁷ and costs about
-    a nanosecond. Given the image's `noise`, sources that are faint enough take a third of that, and the adjoint is
-    for a residual: it is as rough, and leaves out the derivatives by a point's spread. The `copies` have the same
-    samples, and share them out.
+    `places` (source, 2) holds l and m, and `spreads` (source, 3) holds C_ll, C_lm and C_mm in radians². `uvw` is
+    (row, 3) in metres and `frequencies` is in Hz. A term is right to about 2·10⁻⁷, and costs about a nanosecond.
+
+    Given the image's `noise` in Jy/beam, sources that are faint enough are computed roughly, in a third of the time.
+    The adjoint is then meant for a residual: it is as rough, and leaves out the derivatives by a point's spread.
     """
 
     uvw: Array
@@ -35,87 +89,103 @@ class DirectSum:
     spreads: Array
     nthreads: int = 1
     noise: float = 0.0
-    copies: Ranks = ALONE
 
     def of_rows(self, rows: Array) -> "DirectSum":
         return replace(self, uvw=self.uvw[rows])
 
     def forward(self, fluxes: Array) -> Array:
-        """(plane, 1, source) in Jy → (plane, row, channel) in Jy."""
-        values = np.zeros((len(fluxes), len(self.uvw), len(self.frequencies)), np.complex64)
-        own, flat, terms = np.array(fluxes[:, 0], np.float32, order="C"), values.reshape(len(values), -1), self._terms()
-        quick = self._are_quick(terms[-1], np.abs(own).max(axis=0))
-        map_threads(lambda span: fringes.predict(*terms, *span, own, quick, flat), self._spans())
-        self.copies.fill_in(flat, self._edges(self.copies.size)[1:])
-        return values
+        """Predict the visibilities (plane, row, channel) from `fluxes` (plane, 1, source), both in Jy."""
+        geometry = self._geometry()
+        single_fluxes = np.array(fluxes[:, 0], np.float32, order="C")
+        is_rough = self._may_be_rough(geometry, np.abs(single_fluxes).max(axis=0))
+        values = np.zeros((len(fluxes), len(self.uvw) * len(self.frequencies)), np.complex64)
+        map_threads(lambda span: geometry.predict(span, single_fluxes, is_rough, values), self._sample_spans())
+        return values.reshape(len(fluxes), len(self.uvw), len(self.frequencies))
 
     def adjoint(self, values: Array) -> Array:
-        """(plane, 6, source): Re Σ conj(V)·values for a unit flux, and its derivatives by l, m, C_ll, C_lm and C_mm."""
-        flat, terms = np.ascontiguousarray(values, np.complex64).reshape(len(values), -1), self._terms()
-        quick, spans = self._are_quick(terms[-1], self.noise), self._spans()
-        sums = np.zeros((len(spans), len(values), 6, len(self.places)))
-        map_threads(lambda n: fringes.correlate(*terms, *spans[n], quick, flat, sums[n]), range(len(spans)))
-        return self.copies.total(sums.sum(axis=0)) * _slope_units(terms[-1])[:, None]
+        """Return Re Σ conj(V)·values for a unit flux, then its derivatives by l, m, C_ll, C_lm and C_mm.
 
-    def _are_quick(self, reach: Any, fluxes: Array | float) -> Array:
-        errors = _QUICK_ERROR + _QUICK_ERROR_A_TURN * reach * np.abs(self.places).sum(axis=1)
-        return errors * np.maximum(fluxes, 10 * self.noise) < _UNSEEN * self.noise
+        `values` is (plane, row, channel), and the result is (plane, 6, source).
+        """
+        geometry = self._geometry()
+        flat_values = read_only(values, np.complex64).reshape(len(values), -1)
+        is_rough = self._may_be_rough(geometry, self.noise)
 
-    def _terms(self) -> tuple[Array, Array, Array, Array, float]:
-        """Baselines are divided by the last of these before they are squared in single precision."""
-        per_metre, squared = np.asarray(self.frequencies, float) / LIGHT_SPEED, np.sum(self.places**2, axis=1)
-        reach = float(np.abs(self.uvw[:: len(self.uvw) // 1000 + 1]).max(initial=0) * per_metre.max()) or 1.0
+        def correlate(span: range) -> Array:
+            sums = np.zeros((len(values), 6, len(self.places)))
+            geometry.correlate(span, flat_values, is_rough, sums)
+            return sums
+
+        total = np.sum(map_threads(correlate, self._sample_spans()), axis=0)
+        return total * geometry.derivative_factors()[:, None]
+
+    def _geometry(self) -> _Geometry:
+        per_metre = np.asarray(self.frequencies, float) / LIGHT_SPEED
+        some_rows = self.uvw[:: len(self.uvw) // _SCALE_ROWS + 1]
+        unit = float(np.abs(some_rows).max(initial=0) * per_metre.max()) or 1.0
+        squared = np.sum(self.places**2, axis=1)
         directions = np.column_stack([self.places, -squared / (1 + np.sqrt(1 - squared))])
-        decay = np.ascontiguousarray(self.spreads * np.array([1, 2, 1]) * 2 * (np.pi * reach) ** 2)
-        return np.ascontiguousarray(self.uvw, float), per_metre, np.ascontiguousarray(directions), decay, reach
+        tapers = self.spreads * np.array([1, 2, 1]) * 2 * (np.pi * unit) ** 2
+        return _Geometry(
+            uvw=read_only(self.uvw, float),
+            per_metre=per_metre,
+            directions=np.ascontiguousarray(directions, float),
+            tapers=np.ascontiguousarray(tapers, float),
+            unit=unit,
+        )
 
-    def _spans(self) -> list[tuple[int, int]]:
+    def _may_be_rough(self, geometry: _Geometry, fluxes: Array | float) -> Array:
+        """Tell for each source whether the error of a rough fringe would be lost in the noise."""
+        errors = _ROUGH_ERROR + _ROUGH_ERROR_PER_TURN * geometry.unit * np.abs(self.places).sum(axis=1)
+        return errors * np.maximum(fluxes, _LEAST_FLUX * self.noise) < _NEGLIGIBLE * self.noise
+
+    def _useful_threads(self) -> int:
+        terms = len(self.uvw) * len(self.frequencies) * len(self.places)
+        return self.nthreads if terms > _THREADED_TERMS else 1
+
+    def _sample_spans(self) -> list[range]:
+        """Return the samples of each thread, which are numbered row by row."""
         samples = len(self.uvw) * len(self.frequencies)
-        parts = self.nthreads if samples * len(self.places) > _THREADED_TERMS else 1
-        return list(pairwise(self._edges(self.copies.size * parts)))[self.copies.rank * parts :][:parts]
-
-    def _edges(self, count: int) -> list[int]:
-        """Of so many even runs of the samples."""
-        return [len(self.uvw) * len(self.frequencies) * part // count for part in range(count + 1)]
+        threads = self._useful_threads()
+        edges = [samples * thread // threads for thread in range(threads + 1)]
+        return [range(first, last) for first, last in pairwise(edges)]
 
 
 @dataclass(frozen=True, eq=False)
 class SpectralSum(DirectSum):
-    """With a flux for each channel: (plane, channel, source). The adjoint is (plane, 6·channel, source)."""
+    """A `DirectSum` whose sources have a flux in each channel."""
 
     def forward(self, fluxes: Array) -> Array:
-        values = np.zeros((len(self.frequencies), len(fluxes), len(self.uvw)), np.complex64)
-        own, (uvw, per_metre, *rest) = np.array(fluxes.swapaxes(0, 1), np.float32, order="C"), self._terms()
-        quick = self._are_quick(rest[-1], np.abs(own).max(axis=(0, 1)))
+        """Predict the visibilities (plane, row, channel) from `fluxes` (plane, channel, source), both in Jy."""
+        geometry = self._geometry()
+        rows = range(len(self.uvw))
+        by_channel = np.array(fluxes.swapaxes(0, 1), np.float32, order="C")
+        is_rough = self._may_be_rough(geometry, np.abs(by_channel).max(axis=(0, 1)))
+        values = np.zeros((len(self.frequencies), len(fluxes), len(rows)), np.complex64)
 
         def predict(channels: range) -> None:
-            for c in channels:
-                fringes.predict(uvw, per_metre[c : c + 1], *rest, 0, len(uvw), own[c], quick, values[c])
+            for channel in channels:
+                geometry.of_channel(channel).predict(rows, by_channel[channel], is_rough, values[channel])
 
-        map_threads(predict, self._shares())
-        return np.ascontiguousarray(self.copies.total(values).transpose(1, 2, 0))
+        map_threads(predict, self._channel_shares())
+        return np.ascontiguousarray(values.transpose(1, 2, 0))
 
     def adjoint(self, values: Array) -> Array:
-        own, (uvw, per_metre, *rest) = np.ascontiguousarray(values.transpose(2, 0, 1), np.complex64), self._terms()
-        sums, quick = (
-            np.zeros((len(per_metre), len(values), 6, len(self.places))),
-            self._are_quick(rest[-1], self.noise),
-        )
+        """Return the six sums of `DirectSum.adjoint` for each channel, as (plane, 6·channel, source)."""
+        geometry = self._geometry()
+        rows = range(len(self.uvw))
+        by_channel = read_only(values.transpose(2, 0, 1), np.complex64)
+        is_rough = self._may_be_rough(geometry, self.noise)
+        sums = np.zeros((len(self.frequencies), len(values), 6, len(self.places)))
 
         def correlate(channels: range) -> None:
-            for c in channels:
-                fringes.correlate(uvw, per_metre[c : c + 1], *rest, 0, len(uvw), quick, own[c], sums[c])
+            for channel in channels:
+                geometry.of_channel(channel).correlate(rows, by_channel[channel], is_rough, sums[channel])
 
-        map_threads(correlate, self._shares())
-        return (np.moveaxis(self.copies.total(sums), 0, 2) * _slope_units(rest[-1])[:, None, None]).reshape(
-            len(values), -1, len(self.places)
-        )
+        map_threads(correlate, self._channel_shares())
+        scaled = np.moveaxis(sums, 0, 2) * geometry.derivative_factors()[:, None, None]
+        return scaled.reshape(len(values), -1, len(self.places))
 
-    def _shares(self) -> list[range]:
-        parts, copies = len(self._spans()), self.copies
-        return [range(copies.rank * parts + n, len(self.frequencies), parts * copies.size) for n in range(parts)]
-
-
-def _slope_units(reach: Any) -> Array:
-    turn = 2 * np.pi * reach
-    return np.array([1, turn, turn, -(turn**2) / 2, -(turn**2), -(turn**2) / 2])
+    def _channel_shares(self) -> list[range]:
+        threads = self._useful_threads()
+        return [range(thread, len(self.frequencies), threads) for thread in range(threads)]

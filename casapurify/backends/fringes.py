@@ -1,98 +1,53 @@
-"""The loops of a direct Fourier sum. `directions` holds l, m and n − 1, and `decay` is zero for a point."""
+"""The loops of a direct Fourier sum.
+
+`uvw` is (row, 3) in metres, and `per_metre` holds each channel's wavelengths in a metre. Samples are numbered row by
+row, and a call takes those from `first` to just before `last`. In single precision, baselines are counted in a `unit`
+of about the longest, in wavelengths, so that their squares stay in range.
+
+`directions` (source, 3) holds l, m and n − 1. With `tapers` (source, 3) as a, b and c, a Gaussian's visibility falls
+as exp(−(a·u² + b·uv + c·v²)); they are zero for a point.
+
+Sines and exponentials are polynomials here, as loops that call the library's are not vectorised.
+"""
 
 from typing import Any
 
 import numpy as np
+from numpy import float32
 
-from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
+from casapurify.core.kernels import kernel
 
 # Samples are taken in blocks that stay in the first-level cache while every source is run over them.
 _BLOCK = 512
 
 
 @kernel
-def _load(uvw: Array, per_metre: Array, reach: float, start: int, count: int, exact: Array, scaled: Array) -> None:
-    row, channel = divmod(start, len(per_metre))
-    for j in range(count):
-        for axis in range(3):
-            exact[axis, j] = uvw[row, axis] * per_metre[channel]
-            scaled[axis, j] = exact[axis, j] / reach
-        channel += 1
-        if channel == len(per_metre):
-            row, channel = row + 1, 0
-
-
-@kernel
-def half_turn(x: Any) -> tuple[Any, Any]:
-    """cos 2x and sin 2x for |x| ≤ π/2, in single precision, by series. The library's sine is not vectorised."""
-    y, single = x * x, np.float32
-    sine = single(1 / 362880) + y * (single(-1 / 39916800) + y * single(1 / 6227020800))
-    sine = x + x * y * (single(-1 / 6) + y * (single(1 / 120) + y * (single(-1 / 5040) + y * sine)))
-    cosine = single(1 / 40320) + y * (single(-1 / 3628800) + y * single(1 / 479001600))
-    cosine = single(1) + y * (single(-1 / 2) + y * (single(1 / 24) + y * (single(-1 / 720) + y * cosine)))
-    return (cosine - sine) * (cosine + sine), (sine + sine) * cosine
-
-
-@kernel
-def _quick_turn(turns: Any) -> tuple[Any, Any]:
-    """The cosine and the sine of so many turns, to 5·10⁻⁵."""
-    x = turns - np.rint(turns)
-    y, single = x * x, np.float32
-    return (
-        single(0.999959)
-        + y * (single(-19.73094) + y * (single(64.67144) + y * (single(-82.39081) + y * single(45.62105)))),
-        x
-        * (
-            single(6.283054)
-            + y * (single(-41.33112) + y * (single(81.3655) + y * (single(-74.47098) + y * single(32.7689))))
-        ),
-    )
-
-
-@kernel
-def _fringe(
-    exact: Array, scaled: Array, count: int, reach: float, direction: Array, decay: Array, quick: bool, real: Array,
-    imag: Array,
-) -> None:  # fmt: skip
-    east, north, depth = direction[0], direction[1], direction[2]
-    if quick:
-        a, b, c = np.float32(east * reach), np.float32(north * reach), np.float32(depth * reach)
-        for j in range(count):
-            real[j], imag[j] = _quick_turn(scaled[0, j] * a + scaled[1, j] * b + scaled[2, j] * c)
-    else:
-        for j in range(count):
-            turns = exact[0, j] * east + exact[1, j] * north + exact[2, j] * depth
-            real[j] = np.pi * (turns - np.rint(turns))
-        for j in range(count):
-            real[j], imag[j] = half_turn(real[j])
-    if decay[0] or decay[2]:
-        for j in range(count):
-            u, v = scaled[0, j] - scaled[2, j] * east / (1 + depth), scaled[1, j] - scaled[2, j] * north / (1 + depth)
-            # The exponential, as a high power of its series.
-            x = -min(decay[0] * u * u + decay[1] * u * v + decay[2] * v * v, 32.0) / 128
-            taper = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x / 120))))
-            for _ in range(7):
-                taper *= taper
-            real[j] *= np.float32(taper)
-            imag[j] *= np.float32(taper)
-
-
-@kernel
 def predict(
-    uvw: Array, per_metre: Array, directions: Array, decay: Array, reach: float, first: int, last: int,
-    fluxes: Array, quick: Array, out: Array,
-) -> None:  # fmt: skip
-    exact, scaled = np.empty((3, _BLOCK)), np.empty((3, _BLOCK), np.float32)
-    real, imag = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
-    totals = np.empty((len(fluxes), 2, _BLOCK), np.float32)
+    uvw: Array,
+    per_metre: Array,
+    directions: Array,
+    tapers: Array,
+    unit: float,
+    first: int,
+    last: int,
+    is_rough: Array,
+    fluxes: Array,
+    values: Array,
+) -> None:
+    """Write Σ_sources flux · fringe to `values` (plane, sample). `fluxes` is (plane, source)."""
+    in_wavelengths = np.empty((3, _BLOCK))
+    in_units = np.empty((3, _BLOCK), float32)
+    real = np.empty(_BLOCK, float32)
+    imag = np.empty(_BLOCK, float32)
+    totals = np.empty((len(fluxes), 2, _BLOCK), float32)
     for start in range(first, last, _BLOCK):
         count = min(_BLOCK, last - start)
-        _load(uvw, per_metre, reach, start, count, exact, scaled)
+        _load_block(uvw, per_metre, unit, start, count, in_wavelengths, in_units)
         totals[:] = 0
-        # The brightest come first in the list, and last in the sum, which keeps its rounding small.
+        # The brightest come first in the list and last in the sum, which keeps its rounding small.
         for k in range(len(directions) - 1, -1, -1):
-            _fringe(exact, scaled, count, reach, directions[k], decay[k], quick[k], real, imag)
+            _fringe(in_wavelengths, in_units, count, unit, directions[k], tapers[k], is_rough[k], real, imag)
             for plane in range(len(fluxes)):
                 flux = fluxes[plane, k]
                 for j in range(count):
@@ -100,43 +55,158 @@ def predict(
                     totals[plane, 1, j] += flux * imag[j]
         for plane in range(len(fluxes)):
             for j in range(count):
-                out[plane, start + j] = complex(totals[plane, 0, j], totals[plane, 1, j])
+                values[plane, start + j] = complex(totals[plane, 0, j], totals[plane, 1, j])
 
 
 @kernel
 def correlate(
-    uvw: Array, per_metre: Array, directions: Array, decay: Array, reach: float, first: int, last: int, quick: Array,
-    values: Array, sums: Array,
-) -> None:  # fmt: skip
-    exact, scaled = np.empty((3, _BLOCK)), np.empty((3, _BLOCK), np.float32)
-    real, imag = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
-    parts = np.empty((len(values), 2, _BLOCK), np.float32)
+    uvw: Array,
+    per_metre: Array,
+    directions: Array,
+    tapers: Array,
+    unit: float,
+    first: int,
+    last: int,
+    is_rough: Array,
+    values: Array,
+    sums: Array,
+) -> None:
+    """Add moments of p = conj(fringe) · value to `sums` (plane, 6, source).
+
+    They are the sums over the samples of Re p, u·Im p, v·Im p, u²·Re p, uv·Re p and v²·Re p, where u and v are in
+    units and are as seen from the source. A rough point gets only the first three.
+    """
+    in_wavelengths = np.empty((3, _BLOCK))
+    in_units = np.empty((3, _BLOCK), float32)
+    real = np.empty(_BLOCK, float32)
+    imag = np.empty(_BLOCK, float32)
+    parts = np.empty((len(values), 2, _BLOCK), float32)
     for start in range(first, last, _BLOCK):
         count = min(_BLOCK, last - start)
-        _load(uvw, per_metre, reach, start, count, exact, scaled)
+        _load_block(uvw, per_metre, unit, start, count, in_wavelengths, in_units)
         for plane in range(len(values)):
             for j in range(count):
-                parts[plane, 0, j], parts[plane, 1, j] = values[plane, start + j].real, values[plane, start + j].imag
+                parts[plane, 0, j] = values[plane, start + j].real
+                parts[plane, 1, j] = values[plane, start + j].imag
         for k in range(len(directions)):
-            _fringe(exact, scaled, count, reach, directions[k], decay[k], quick[k], real, imag)
-            east = np.float32(directions[k, 0] / (1 + directions[k, 2]))
-            north = np.float32(directions[k, 1] / (1 + directions[k, 2]))
+            _fringe(in_wavelengths, in_units, count, unit, directions[k], tapers[k], is_rough[k], real, imag)
+            l_over_n = float32(directions[k, 0] / (1 + directions[k, 2]))
+            m_over_n = float32(directions[k, 1] / (1 + directions[k, 2]))
+            is_point = tapers[k, 0] == 0 and tapers[k, 2] == 0
             for plane in range(len(values)):
-                s0 = s1 = s2 = s3 = np.float32(0)
+                total = by_u = by_v = by_w = float32(0)
                 for j in range(count):
-                    across = real[j] * parts[plane, 1, j] - imag[j] * parts[plane, 0, j]
-                    s0 += real[j] * parts[plane, 0, j] + imag[j] * parts[plane, 1, j]
-                    s1, s2, s3 = s1 + across * scaled[0, j], s2 + across * scaled[1, j], s3 + across * scaled[2, j]
-                sums[plane, 0, k] += s0
-                sums[plane, 1, k] += s1 - s3 * east
-                sums[plane, 2, k] += s2 - s3 * north
-                if quick[k] and not (decay[k, 0] or decay[k, 2]):
+                    quadrature = real[j] * parts[plane, 1, j] - imag[j] * parts[plane, 0, j]
+                    total += real[j] * parts[plane, 0, j] + imag[j] * parts[plane, 1, j]
+                    by_u += quadrature * in_units[0, j]
+                    by_v += quadrature * in_units[1, j]
+                    by_w += quadrature * in_units[2, j]
+                sums[plane, 0, k] += total
+                sums[plane, 1, k] += by_u - by_w * l_over_n
+                sums[plane, 2, k] += by_v - by_w * m_over_n
+                if is_rough[k] and is_point:
                     continue
-                s1 = s2 = s3 = np.float32(0)
+                by_uu = by_uv = by_vv = float32(0)
                 for j in range(count):
-                    along = real[j] * parts[plane, 0, j] + imag[j] * parts[plane, 1, j]
-                    u, v = scaled[0, j] - scaled[2, j] * east, scaled[1, j] - scaled[2, j] * north
-                    s1, s2, s3 = s1 + along * u * u, s2 + along * u * v, s3 + along * v * v
-                sums[plane, 3, k] += s1
-                sums[plane, 4, k] += s2
-                sums[plane, 5, k] += s3
+                    in_phase = real[j] * parts[plane, 0, j] + imag[j] * parts[plane, 1, j]
+                    u = in_units[0, j] - in_units[2, j] * l_over_n
+                    v = in_units[1, j] - in_units[2, j] * m_over_n
+                    by_uu += in_phase * u * u
+                    by_uv += in_phase * u * v
+                    by_vv += in_phase * v * v
+                sums[plane, 3, k] += by_uu
+                sums[plane, 4, k] += by_uv
+                sums[plane, 5, k] += by_vv
+
+
+@kernel
+def fill_phasors(turns: Array, phasors: Array) -> None:
+    """Write exp(2πi · turns) to `phasors`, for |turns| ≤ ½, in single precision."""
+    for n in range(len(turns)):
+        cosine, sine = _double_angle(float32(np.pi) * turns[n])
+        phasors[n] = complex(cosine, sine)
+
+
+@kernel
+def _load_block(
+    uvw: Array, per_metre: Array, unit: float, start: int, count: int, in_wavelengths: Array, in_units: Array
+) -> None:
+    """Write the u, v and w of `count` samples from `start` on, as (3, sample), in double and in single precision."""
+    row, channel = divmod(start, len(per_metre))
+    for j in range(count):
+        for axis in range(3):
+            in_wavelengths[axis, j] = uvw[row, axis] * per_metre[channel]
+            in_units[axis, j] = in_wavelengths[axis, j] / unit
+        channel += 1
+        if channel == len(per_metre):
+            row += 1
+            channel = 0
+
+
+@kernel
+def _fringe(
+    in_wavelengths: Array,
+    in_units: Array,
+    count: int,
+    unit: float,
+    direction: Array,
+    taper: Array,
+    is_rough: bool,
+    real: Array,
+    imag: Array,
+) -> None:
+    """Write the real and imaginary parts of one source's visibilities for a unit flux, on a block of samples."""
+    east, north, depth = direction[0], direction[1], direction[2]
+    if is_rough:
+        per_u = float32(east * unit)
+        per_v = float32(north * unit)
+        per_w = float32(depth * unit)
+        for j in range(count):
+            real[j], imag[j] = _rough_phasor(in_units[0, j] * per_u + in_units[1, j] * per_v + in_units[2, j] * per_w)
+    else:
+        # Whole turns are taken off in double precision. `real` holds half of the angle that is left.
+        for j in range(count):
+            turns = in_wavelengths[0, j] * east + in_wavelengths[1, j] * north + in_wavelengths[2, j] * depth
+            real[j] = np.pi * (turns - np.rint(turns))
+        for j in range(count):
+            real[j], imag[j] = _double_angle(real[j])
+    if taper[0] != 0 or taper[2] != 0:
+        for j in range(count):
+            u = in_units[0, j] - in_units[2, j] * east / (1 + depth)
+            v = in_units[1, j] - in_units[2, j] * north / (1 + depth)
+            amplitude = float32(_decay(taper[0] * u * u + taper[1] * u * v + taper[2] * v * v))
+            real[j] *= amplitude
+            imag[j] *= amplitude
+
+
+@kernel
+def _decay(exponent: float) -> float:
+    """Return exp(−exponent), as the 128th power of a Taylor series. It stops falling at exp(−32)."""
+    x = -min(exponent, 32.0) / 128
+    power = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x / 120))))
+    for _ in range(7):
+        power *= power
+    return power
+
+
+@kernel
+def _double_angle(x: Any) -> tuple[Any, Any]:
+    """Return cos 2x and sin 2x for |x| ≤ π/2, in single precision, from the Taylor series of cos x and sin x."""
+    y = x * x
+    sine = float32(1 / 362880) + y * (float32(-1 / 39916800) + y * float32(1 / 6227020800))
+    sine = x + x * y * (float32(-1 / 6) + y * (float32(1 / 120) + y * (float32(-1 / 5040) + y * sine)))
+    cosine = float32(1 / 40320) + y * (float32(-1 / 3628800) + y * float32(1 / 479001600))
+    cosine = float32(1) + y * (float32(-1 / 2) + y * (float32(1 / 24) + y * (float32(-1 / 720) + y * cosine)))
+    return (cosine - sine) * (cosine + sine), (sine + sine) * cosine
+
+
+@kernel
+def _rough_phasor(turns: Any) -> tuple[Any, Any]:
+    """Return the cosine and the sine of so many turns, from polynomials that are right to 5·10⁻⁵."""
+    x = turns - np.rint(turns)
+    y = x * x
+    cosine = float32(64.67144) + y * (float32(-82.39081) + y * float32(45.62105))
+    cosine = float32(0.999959) + y * (float32(-19.73094) + y * cosine)
+    sine = float32(81.3655) + y * (float32(-74.47098) + y * float32(32.7689))
+    sine = x * (float32(6.283054) + y * (float32(-41.33112) + y * sine))
+    return cosine, sine

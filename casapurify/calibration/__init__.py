@@ -1,4 +1,4 @@
-"""Leakage and gains, solved with the image.
+"""The solvers for station terms, and the measures of bad data.
 
 Private: the public names are those of `casapurify` and `casapurify.parts`.
 """

@@ -1,41 +1,73 @@
-"""The effects' parameters as one vector, and the normal equations of their next step."""
+"""The normal equations for the next step of the station terms' values."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
-from typing import Any
+from functools import cached_property
+from itertools import combinations_with_replacement, pairwise, repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from casapurify.calibration.effect import Effect
 from casapurify.core.arrays import Array
-from casapurify.data.stokes import Products
-from casapurify.data.visibilities import in_wavelengths
-from casapurify.likelihood.likelihood import Likelihood
-from casapurify.likelihood.visibility_store import VisibilityStore
+from casapurify.data.products import Products
+from casapurify.data.stream import Stream
+from casapurify.data.visibilities import Visibilities
+from casapurify.jones.chain import Chain
+from casapurify.jones.correction import linearised
+from casapurify.jones.station_term import Derivative, StationTerm
+from casapurify.model.equation.equation import MeasurementEquation
+from casapurify.model.store import VisibilityStore
+from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.sky.component import Visible
+from casapurify.sky.sky import Sky
 
 
 @dataclass(frozen=True, eq=False)
-class _Linearised:
-    """One chunk about a model: data ≈ model + Σ templates · step[indices]."""
+class Unknowns:
+    """The values of some of a chain's `terms`, as one vector."""
 
-    products: Products
-    weights: Array
-    model: Array
-    templates: list[tuple[Array, Array]]
+    chain: Chain
+    terms: Sequence[StationTerm]
 
-    def inner(self, first: Array, second: Array) -> Array:
-        """Re first†W second for each row."""
-        return np.einsum("prc,prc->r", self.weights * first.conj(), second).real
+    @classmethod
+    def of(cls, chain: Chain) -> "Unknowns":
+        """Those of every station term that has any."""
+        return cls(chain, [term for term in chain.station_terms if len(term.values)])
+
+    def __len__(self) -> int:
+        return sum(len(term.values) for term in self.terms)
+
+    @property
+    def values(self) -> Array:
+        return np.concatenate([term.values for term in self.terms])
+
+    @property
+    def spreads(self) -> Array:
+        return np.concatenate([term.spreads for term in self.terms])
+
+    @property
+    def spans(self) -> list[tuple[StationTerm, slice]]:
+        """Each term, with its part of the vector."""
+        edges = np.cumsum([0, *(len(term.values) for term in self.terms)]).tolist()
+        return [(term, slice(low, high)) for term, (low, high) in zip(self.terms, pairwise(edges), strict=True)]
+
+    def with_terms(self, terms: Sequence[StationTerm]) -> "Unknowns":
+        """With a new version of each term, which also takes its place in the chain."""
+        chain = self.chain
+        for old, new in zip(self.terms, terms, strict=True):
+            chain = chain.replacing(old, new)
+        return Unknowns(chain, terms)
+
+    def with_values(self, values: Array) -> "Unknowns":
+        return self.with_terms([term.with_values(values[span]) for term, span in self.spans])
 
 
-@dataclass(frozen=True, eq=False)
-class Freedom:
-    """Parameters of the sky that follow the effects': a shift of all of it if `shift`, and the scale of each part.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SkyFreedom:
+    """Parameters of the sky that follow the terms' values in the vector.
 
-    The shift is in radians of phase on the longest baseline.
+    With `shift`, two move all of the sky, in radians of phase on the longest baseline. Then one scales each part.
     """
 
     shift: bool = False
@@ -45,96 +77,132 @@ class Freedom:
         return 2 * self.shift + len(self.parts)
 
 
-FIXED_SKY = Freedom()
+FIXED_SKY = SkyFreedom()
 
 
-class Equations:
-    """T is the derivative of the corrected data of Stokes `stokes` by the parameters."""
+class NormalEquations(NamedTuple):
+    """For the derivatives T, the weights W and a residual r."""
 
-    def __init__(self, store: VisibilityStore, effects: list[Effect], stokes: str) -> None:
-        self._store, self._effects, self._stokes = store, effects, stokes
-        self._predicted: tuple[Visible | None, list[Array]] = None, []
+    hessian: Any  # Re T†WT, a sparse matrix
+    gradient: Array  # Re T†Wr
+    chi2: float  # r†Wr
 
-    @property
-    def edges(self) -> Array:
-        """Where each effect's parameters start, and where the last end."""
-        return np.cumsum([0, *(len(effect.values) for effect in self._effects)])
 
-    @property
-    def spreads(self) -> Array:
-        return np.concatenate([effect.spreads for effect in self._effects])
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _LinearChunk:
+    """Corrected data ≈ model + Σ derivative · step[index]. The arrays are (product, row, channel)."""
 
-    @property
-    def values(self) -> Array:
-        return np.concatenate([effect.values for effect in self._effects])
+    products: Products
+    weights: Array
+    model: Array
+    derivatives: list[Derivative]
 
-    @values.setter
-    def values(self, values: Array) -> None:
-        for effect, own in zip(self._effects, np.split(values, self.edges[1:-1]), strict=True):
-            effect.values = own.copy()
+    def inner(self, first: Array, second: Array) -> Array:
+        """Re first†·W·second for each row."""
+        return np.einsum("prc,prc->r", self.weights * first.conj(), second).real
 
-    def normal(
-        self, likelihood: Likelihood, sky: Visible, less: Visible | None, freedom: Freedom = FIXED_SKY
-    ) -> tuple[Any, Array, float]:
-        """T†WT, T†W times the data without `less`, and the χ² of those."""
-        size = int(self.edges[-1]) + len(freedom)
-        hessian, gradient, chi2 = sparse.csr_matrix((size, size)), np.zeros(size), 0.0
-        for piece in self._linearise(likelihood, sky, freedom):
-            target = piece.products.data
-            if less:
-                target = target - (piece.model if less is sky else likelihood.expected(piece.products, less))
-            chi2 += piece.inner(target, target).sum()
-            for index, template in piece.templates:
-                gradient += np.bincount(index[index >= 0], piece.inner(template, target)[index >= 0], size)
-            for (index, template), (other_index, other) in combinations_with_replacement(piece.templates, 2):
-                both = (index >= 0) & (other_index >= 0)
-                entries = piece.inner(template, other)[both], (index[both], other_index[both])
-                block = sparse.csr_matrix(entries, hessian.shape)
-                hessian = hessian + (block if template is other else block + block.T)
-        parts = likelihood.ranks.collect((hessian, gradient, chi2))
-        return tuple(sum(terms) for terms in zip(*parts, strict=True))  # type: ignore[return-value]
+    def normal_equations(self, residual: Array, size: int) -> NormalEquations:
+        gradient = np.zeros(size)
+        for index, derivative in self.derivatives:
+            used = index >= 0
+            gradient += np.bincount(index[used], self.inner(derivative, residual)[used], size)
+        hessian = sparse.csr_matrix((size, size))
+        for (index, derivative), (other_index, other) in combinations_with_replacement(self.derivatives, 2):
+            used = (index >= 0) & (other_index >= 0)
+            entries = self.inner(derivative, other)[used]
+            block = sparse.csr_matrix((entries, (index[used], other_index[used])), hessian.shape)
+            hessian = hessian + (block if derivative is other else block + block.T)
+        return NormalEquations(hessian, gradient, float(self.inner(residual, residual).sum()))
 
-    def images(self, likelihood: Likelihood, gridder: Likelihood, sky: Visible) -> Array:
-        """Φ†WT for each parameter, with the `gridder`'s Φ."""
-        images = np.zeros((self.edges[-1], *likelihood.shape))
-        for piece in self._linearise(likelihood, sky, FIXED_SKY):
-            indices = np.array([index for index, _ in piece.templates])
-            for parameter in np.unique(indices[indices >= 0]):
-                hits = indices == parameter
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Linearisation:
+    """The corrected data of some Stokes parameters, to first order in the unknowns, about a fixed sky.
+
+    The store's correlations are corrected by the unknowns' chain. The `data` term predicts the sky and sets the scale
+    of the weights.
+    """
+
+    store: VisibilityStore
+    data: VisibilityTerm
+    sky: Sky
+    stokes: str
+
+    def normal_equations(
+        self, unknowns: Unknowns, *, freedom: SkyFreedom = FIXED_SKY, less: Sequence[Visible] | None = None
+    ) -> NormalEquations:
+        """The residual is the data less the whole sky or, if they are given, `less` only some components."""
+
+        def of_chunk(chunk: _LinearChunk) -> NormalEquations:
+            subtracted = [chunk.model] if less is None else (self.data.expected(chunk.products, part) for part in less)
+            residual = chunk.products.data - sum(subtracted)
+            return chunk.normal_equations(residual, len(unknowns) + len(freedom))
+
+        hessians, gradients, chi2s = zip(*self._chunks(unknowns, freedom).collect(of_chunk), strict=True)
+        return NormalEquations(sum(hessians), np.sum(gradients, axis=0), sum(chi2s))
+
+    def images(self, unknowns: Unknowns, equation: MeasurementEquation) -> Array:
+        """Φ†WT, (unknown, plane, y, x), with the Φ of an equation of any accuracy."""
+        images = np.zeros((len(unknowns), *self.sky.image.shape))
+
+        def add(chunk: _LinearChunk) -> None:
+            indices = np.array([index for index, _ in chunk.derivatives])
+            for unknown in np.unique(indices[indices >= 0]):
+                hits = indices == unknown
                 rows = np.flatnonzero(hits.any(axis=0))
                 total = sum(
-                    template[:, rows] * hit[rows, None]
-                    for hit, (_, template) in zip(hits, piece.templates, strict=True)
+                    derivative[:, rows] * hit[rows, None]
+                    for hit, (_, derivative) in zip(hits, chunk.derivatives, strict=True)
                     if hit.any()
                 )
-                operator = gridder.operator(replace(piece.products, uvw=piece.products.uvw[rows]))
-                images[parameter] += operator.adjoint(piece.weights[:, rows] * total)
-        return likelihood.ranks.total(images)
+                products = chunk.products.rows(rows)
+                operator = equation.aperture(products).pixel_operator(self.sky.spectra)
+                operator.add_adjoint(products.to_stokes(chunk.weights[:, rows] * total), images[unknown])
 
-    def _linearise(self, likelihood: Likelihood, sky: Visible, freedom: Freedom) -> Iterator[_Linearised]:
-        # The steps at a fixed sky share one prediction.
-        known, kept = iter(self._predicted[1] if self._predicted[0] is sky else ()), []
-        for chunk in self._store.corrected():
+        return self._chunks(unknowns, FIXED_SKY).accumulate(add, images)[0]
 
-            def reduce(data: Array, chunk: Any = chunk) -> Products:
-                return self._store.preparation.products(replace(chunk, data=data * (chunk.weights > 0)), self._stokes)
+    @cached_property
+    def _kept_models(self) -> list[Array] | None:
+        """All the steps share one prediction, if there is room for it."""
+        return [self._predict(chunk) for chunk in self.store.correlations] if self.store.in_memory else None
 
-            products = reduce(chunk.data)
-            if not len(products.response):
-                continue
-            if (predicted := next(known, None)) is None:
-                predicted = likelihood.predict(chunk, sky, self._stokes)
-            kept += [predicted] * likelihood.in_memory
-            templates = [
-                (np.where(index >= 0, index + first, -1), reduce(template).data.astype(complex))
-                for effect, first in zip(self._effects, self.edges, strict=False)
-                for index, template in effect.templates(chunk, predicted)
-            ]
-            model = reduce(predicted).data
-            turns = in_wavelengths(chunk.uvw[:, :2].T, chunk.frequencies) / likelihood.statistics.longest[3]
-            free = [1j * own * model for own in turns if freedom.shift]
-            free += [likelihood.expected(products, part) for part in freedom.parts]
-            templates += [(np.full(len(chunk.uvw), n), own) for n, own in enumerate(free, start=int(self.edges[-1]))]
-            weights = products.weights * np.float64(products.unit / likelihood.weight)
-            yield _Linearised(products, weights, model, templates)
-        self._predicted = sky, kept
+    def _predict(self, chunk: Visibilities) -> Array:
+        return self.data.correlations(chunk, self.sky, self.stokes)
+
+    def _chunks(self, unknowns: Unknowns, freedom: SkyFreedom) -> Stream[_LinearChunk]:
+        def linearise(chunks: Iterable[Visibilities]) -> Iterator[_LinearChunk]:
+            models: Iterable[Array | None] = self._kept_models or repeat(None)
+            for chunk, model in zip(chunks, models, strict=False):
+                products = self._reduced(chunk, chunk.data)
+                if len(products.response):
+                    model = self._predict(chunk) if model is None else model
+                    yield self._linear_chunk(chunk, products, model, unknowns=unknowns, freedom=freedom)
+
+        return corrected_by(self.store, unknowns.chain).rearranged(linearise)
+
+    def _linear_chunk(
+        self, chunk: Visibilities, products: Products, correlations: Array, *, unknowns: Unknowns, freedom: SkyFreedom
+    ) -> _LinearChunk:
+        derivatives = [
+            (np.where(index >= 0, index + span.start, -1), self._reduced(chunk, derivative).data.astype(complex))
+            for term, span in unknowns.spans
+            for index, derivative in linearised(unknowns.chain, term, chunk, correlations)
+        ]
+        model = self._reduced(chunk, correlations).data
+        by_sky = []
+        if freedom.shift:
+            by_sky += [1j * axis / self.data.statistics.longest.distance * model for axis in (chunk.u, chunk.v)]
+        by_sky += [self.data.expected(products, part) for part in freedom.parts]
+        for unknown, derivative in enumerate(by_sky, start=len(unknowns)):
+            derivatives.append((np.full(len(chunk.uvw), unknown), derivative))
+        weights = products.weights * np.float64(products.unit / self.data.weight)
+        return _LinearChunk(products=products, weights=weights, model=model, derivatives=derivatives)
+
+    def _reduced(self, chunk: Visibilities, correlations: Array) -> Products:
+        """The products that these correlations would give in place of the chunk's data."""
+        return self.store.preparation.products(replace(chunk, data=correlations * (chunk.weights > 0)), self.stokes)
+
+
+def corrected_by(store: VisibilityStore, chain: Chain) -> Stream[Visibilities]:
+    """The store's correlations under a chain that is still being solved."""
+    return replace(store, calibration=chain).corrected

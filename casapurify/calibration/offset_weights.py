@@ -1,7 +1,6 @@
 """Weights for baselines that are out by one factor throughout a session. Such an error does not average down."""
 
 from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +8,14 @@ import numpy as np
 from casapurify.calibration.gain_trials import Offsets
 from casapurify.calibration.outliers import LIMIT
 from casapurify.core.arrays import Array
-from casapurify.core.ranks import Ranks
+from casapurify.data.stream import Stream
 from casapurify.data.visibilities import Visibilities
+from casapurify.jones.schedule import window_key
 
-# As a share of the model: what well calibrated baselines are out by, and what makes a station's gain gross.
-_USUAL, _GROSS = 0.01, 0.3
+# Well calibrated baselines are out by this share of the model.
+_USUAL_ERROR = 0.01
+# A station's gain is gross if it is further than this from one.
+_GROSS_ERROR = 0.3
 # Student's t has this many degrees of freedom.
 _FREEDOM = 16
 # Station gains must explain this much of the offsets, or the model may be what is wrong.
@@ -21,16 +23,21 @@ _LEAST_SHARE = 0.5
 
 
 def gross_stations(offsets: Offsets) -> dict[int, complex]:
-    """Each station that is far out in some session, with its worst gain over that of the median station."""
+    """Each station that is far out in some session, with its worst gain over the median station's, worst first."""
     if offsets.share < _LEAST_SHARE:
         return {}
-    found, precisions = dict[int, complex](), np.sum(1 / offsets.variances, axis=-1)
-    for gains, precision in zip(*(own.reshape(-1, own.shape[-1]) for own in (offsets.gains, precisions)), strict=True):
-        if (present := precision > 0).any():
-            gains = gains / (np.median(gains[present].real) + 1j * np.median(gains[present].imag))
-            for station in np.flatnonzero(np.abs(gains - 1) > np.maximum(_GROSS, LIMIT / np.sqrt(precision + 1e-30))):
-                found[int(station)] = max(gains[station], found.get(int(station), 1), key=lambda own: abs(own - 1))
-    return dict(sorted(found.items(), key=lambda item: -abs(item[1] - 1)))
+    stations = offsets.gains.shape[-1]
+    precisions = np.sum(1 / offsets.variances, axis=-1)
+    worst: dict[int, complex] = {}
+    for gains, precision in zip(offsets.gains.reshape(-1, stations), precisions.reshape(-1, stations), strict=True):
+        present = precision > 0
+        if not present.any():
+            continue
+        relative = gains / (np.median(gains[present].real) + 1j * np.median(gains[present].imag))
+        limits = np.maximum(_GROSS_ERROR, LIMIT / np.sqrt(precision + 1e-30))
+        for station in np.flatnonzero(np.abs(relative - 1) > limits).tolist():
+            worst[station] = max(relative[station], worst.get(station, 1), key=lambda gain: abs(gain - 1))
+    return dict(sorted(worst.items(), key=lambda item: -abs(item[1] - 1)))
 
 
 class OffsetWeights:
@@ -39,28 +46,36 @@ class OffsetWeights:
     Each view and window keeps its total weight, and so its part in the primary beam and in the band.
     """
 
-    def __init__(self, offsets: Offsets, chunks: Iterable[Visibilities], ranks: Ranks) -> None:
+    def __init__(self, offsets: Offsets, chunks: Stream[Visibilities]) -> None:
         self._offsets = offsets
-        self._table = 1 / (1 + np.abs(offsets.errors) ** 2 / (offsets.variances + _USUAL**2) / _FREEDOM)
-        own = defaultdict[tuple[int, float], Array](lambda: np.zeros(3))
-        for chunk in chunks:
-            powers = self._factors(chunk) ** np.arange(3)[:, None]
-            own[chunk.view, float(chunk.frequencies[0])] += powers @ chunk.weights.sum(axis=(0, 2), dtype=float)
-        everyone = ranks.collect(dict(own))
-        sums = {key: np.sum([own[key] for own in everyone if key in own], axis=0) for key in set().union(*everyone)}
-        self._scales = {key: total / kept for key, (total, kept, _) in sums.items() if kept}
-        total, squares = np.sum(
-            [(sums[key][0], sums[key][2] * scale**2) for key, scale in self._scales.items()], axis=0
-        )
+        squared_scores = np.abs(offsets.errors) ** 2 / (offsets.variances + _USUAL_ERROR**2)
+        self._baseline_factors = 1 / (1 + squared_scores / _FREEDOM)
+
+        moments = defaultdict[tuple[int, float], Array](lambda: np.zeros(3))
+        for group, chunk_moments in chunks.collect(lambda chunk: (_group(chunk), self._moments(chunk))):
+            moments[group] += chunk_moments
+        self._scales = {group: total / kept for group, (total, kept, _) in moments.items() if kept}
+        total = sum(moments[group][0] for group in self._scales)
+        squares = sum(moments[group][2] * scale**2 for group, scale in self._scales.items())
         self.noise_gain = float(np.sqrt(squares / total))
         """What these weights do to the image's thermal noise."""
 
-    def correct(self, chunk: Visibilities) -> Visibilities:
-        factors = self._factors(chunk) * self._scales.get((chunk.view, float(chunk.frequencies[0])), 1.0)
+    def __call__(self, chunk: Visibilities) -> Visibilities:
+        factors = self._factors(chunk) * self._scales.get(_group(chunk), 1.0)
         return replace(chunk, weights=chunk.weights * factors.astype(np.float32)[:, None])
 
+    def _moments(self, chunk: Visibilities) -> Array:
+        """Σ w, Σ w·f and Σ w·f², for the weights w and their factors f."""
+        return self._factors(chunk) ** np.arange(3)[:, None] @ chunk.weights.sum(axis=(0, 2), dtype=float)
+
     def _factors(self, chunk: Visibilities) -> Array:
-        if not len(window := np.flatnonzero(self._offsets.windows == chunk.frequencies[0])):
+        """(row,)."""
+        window = np.flatnonzero(self._offsets.windows == window_key(chunk))
+        if not len(window):
             return np.ones(len(chunk.time))
         session = np.maximum(np.searchsorted(self._offsets.starts, chunk.time, side="right") - 1, 0)
-        return self._table[window[0], session, chunk.antenna1, chunk.antenna2]
+        return self._baseline_factors[window[0], session, chunk.antenna1, chunk.antenna2]
+
+
+def _group(chunk: Visibilities) -> tuple[int, float]:
+    return chunk.view, window_key(chunk)

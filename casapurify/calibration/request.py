@@ -1,90 +1,69 @@
-"""What the user asked to calibrate, and the effects that stand for it."""
+"""What the user asked to calibrate, and the terms that stand for it."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from casapurify.calibration.effect import Effect
-from casapurify.calibration.gains import Gains
-from casapurify.calibration.hand_ratio import HandRatio
-from casapurify.calibration.interval import Interval
-from casapurify.calibration.leakage import Leakage
-from casapurify.core.ranks import Ranks
-from casapurify.data.stokes import hands_of
 from casapurify.errors import DataError, ParameterError
 from casapurify.io.observations.syntax import match_names
-from casapurify.likelihood.visibility_store import VisibilityStore
+from casapurify.jones.schedule import Schedule
+from casapurify.jones.station.gains import Gains
+from casapurify.jones.station.hand_ratio import HandRatio
+from casapurify.jones.station.interval import Interval
+from casapurify.jones.station.leakage import Leakage
+from casapurify.jones.station_term import StationTerm
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Calibration:
-    leakage: str  # stations in CASA's syntax, or '' for none
-    mounts: Mapping[str, str]
-    feed_offsets: Mapping[str, float]
-    selfcal: str  # '', 'p' or 'ap'
-    interval: float | None  # seconds; None is from the data
-    flux: float | None = None  # in Jy; None keeps the data's own scale
+    leakage: str = ""  # stations in CASA's syntax, or '' for none
+    mounts: Mapping[str, str] = field(default_factory=dict)
+    feed_offsets: Mapping[str, float] = field(default_factory=dict)  # radians
+    selfcal: str = ""  # '', 'p' or 'ap'
+    interval: float | None = None  # seconds; None is from the data
+    flux: float | None = None  # in Jy; None keeps the data's scale
+    terms: tuple[type[StationTerm], ...] = ()  # the user's
 
     @property
     def wanted(self) -> bool:
-        return bool(self.leakage or self.selfcal)
+        return bool(self.leakage or self.selfcal or self.terms)
 
+    def build_terms(self, schedule: Schedule) -> list[StationTerm]:
+        """At their starting values, from the term nearest the correlator to the one nearest the sky."""
+        terms: list[StationTerm] = []
+        if self.selfcal:
+            amplitudes = self.selfcal == "ap"
+            interval = Interval(np.inf if self.interval is None else self.interval)
+            terms.append(Gains(schedule, interval, amplitudes=amplitudes))
+            if {"RR", "LL"} <= schedule.correlations:
+                terms.append(HandRatio(schedule, amplitudes=amplitudes))
+        terms += [_checked(kind(schedule)) for kind in self.terms]
+        if self.leakage:
+            stations = self._leaky_stations(schedule)
+            terms.append(Leakage(schedule, stations, mounts=self.mounts, offsets=self.feed_offsets))
+        return terms
 
-@dataclass(eq=False)
-class Effects:
-    """What is solved for, and what the start of the gains has found."""
-
-    gains: Gains | None = None
-    hands: HandRatio | None = None
-    leakage: Leakage | None = None
-    start: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def linearised(self) -> list[Effect]:
-        return [effect for effect in (self.gains, self.leakage) if effect]
-
-    @property
-    def corrections(self) -> list[Gains | HandRatio | Leakage]:
-        """In the order in which they are taken out of the data."""
-        return [effect for effect in (self.gains, self.hands, self.leakage) if effect]
-
-    def record(self) -> dict[str, Any]:
-        return {key: value for own in self.corrections for key, value in own.record().items()} | self.start
-
-
-def make_effects(store: VisibilityStore, choices: Calibration, ranks: Ranks) -> Effects:
-    observation, found, correlations = store.observation, defaultdict(list), set[str]()
-    for chunk in store.uncorrected():
-        correlations |= set(chunk.correlations)
-        rows = [np.column_stack([chunk.time, chunk.scan, end]) for end in (chunk.antenna1, chunk.antenna2)]
-        found[float(chunk.frequencies[0])].append(np.unique(np.concatenate(rows), axis=0))
-    everyone = ranks.collect(dict(found))
-    schedule = {
-        key: np.concatenate([rows for own in everyone for rows in own.get(key, [])]) for key in set().union(*everyone)
-    }
-    effects, correlations = Effects(), set().union(*ranks.collect(correlations))
-    if choices.selfcal:
-        interval = Interval(np.inf if choices.interval is None else choices.interval)
-        effects.gains = Gains(observation, schedule, interval, choices.selfcal == "ap")
-        if {"RR", "LL"} <= correlations:
-            effects.hands = HandRatio(observation, schedule, choices.selfcal == "ap")
-    if choices.leakage:
-        time, _, station = np.concatenate(list(schedule.values())).T
-        names = observation.station_names
+    def _leaky_stations(self, schedule: Schedule) -> list[int]:
+        names = schedule.station_names
         try:
-            wanted = np.flatnonzero(match_names(choices.leakage, names))
-            for name in (*choices.mounts, *choices.feed_offsets):
-                if name not in [names[index] for index in wanted]:
+            named = np.flatnonzero(match_names(self.leakage, names)).tolist()
+            for name in (*self.mounts, *self.feed_offsets):
+                if name not in [names[station] for station in named]:
                     raise ParameterError(f"mounts or feedoffset names {name!r}, which is not among them")
         except ParameterError as error:
-            raise ParameterError(f"leakage={choices.leakage!r}: {error}.") from None
-        idle = [names[index] for index in wanted if index not in station]
-        if idle and choices.leakage != "*":
-            raise DataError(f"leakage names {', '.join(idle)}, with no data in the selection. Take them out.")
-        times = {int(index): np.unique(time[station == index]) for index in wanted if names[index] not in idle}
-        usual = hands_of(correlations) or "RL"
-        effects.leakage = Leakage(observation, times, choices.mounts, choices.feed_offsets, usual)
-    return effects
+            raise ParameterError(f"leakage={self.leakage!r}: {error}.") from None
+        idle = [station for station in named if not len(schedule.times_of(station))]
+        if idle and self.leakage != "*":
+            idle_names = ", ".join(names[station] for station in idle)
+            raise DataError(f"leakage names {idle_names}, with no data in the selection. Take them out.")
+        return [station for station in named if station not in idle]
+
+
+def _checked(term: StationTerm) -> StationTerm:
+    if np.ndim(term.values) != 1 or np.shape(term.spreads) != np.shape(term.values) or np.any(term.spreads <= 0):
+        raise ParameterError(
+            f"The Jones term {type(term).__name__} needs a one-dimensional array of `values`, and an array of "
+            "`spreads` that has a number above zero for each."
+        )
+    return term

@@ -4,9 +4,10 @@ import numpy as np
 
 from casapurify.calibration.averages import Averages
 from casapurify.core.arrays import Array
+from casapurify.jones.station.gains import LEAST_SPREAD
 
-# Deviations of a station's log amplitude: before anything is known, and the least that is ever believed.
-FIRST_SPREAD, LEAST_SPREAD = 0.1, 0.03
+# Steps of the power method that follow the eigenvector, with every gain held on the unit circle.
+_POLISHING_STEPS = 30
 
 
 class LogAmplitudes:
@@ -16,31 +17,39 @@ class LogAmplitudes:
     """
 
     def __init__(self, table: Averages, variance: Array, spreads: Array) -> None:
-        (bins, stations), self._weights, self._spreads = table.shape, 1 / variance, spreads
-        self._ends = table.bin * stations + table.first, table.bin * stations + table.second
+        bins, stations = table.shape
+        self._weights = 1 / variance
+        self._spreads = spreads
+        self._first = table.bin * stations + table.first
+        self._second = table.bin * stations + table.second
         precision = np.zeros((bins, stations, stations))
         for one in (table.first, table.second):
             for other in (table.first, table.second):
                 np.add.at(precision, (table.bin, one, other), self._weights)
         self.present = precision.diagonal(axis1=1, axis2=2) > 0
+        """(bin, station): whether it has data."""
         self._covariance = np.linalg.inv(precision + np.diag(spreads[:stations] ** -2.0))
 
     def gains(self, residual: Array) -> Array:
         """The posterior mean of a, (bin, station)."""
-        pull = sum(np.bincount(end, self._weights * residual, self.present.size) for end in self._ends)
-        return np.einsum("bst,bt->bs", self._covariance, np.reshape(pull, self.present.shape))
+        weighted = self._weights * residual
+        size = self.present.size
+        gradient = np.bincount(self._first, weighted, size) + np.bincount(self._second, weighted, size)
+        return np.einsum("bst,bt->bs", self._covariance, gradient.reshape(self.present.shape))
 
     def whitened(self, residual: Array) -> Array:
         """C⁻¹r."""
         gains = self.gains(residual).ravel()
-        return self._weights * (residual - gains[self._ends[0]] - gains[self._ends[1]])
+        return self._weights * (residual - gains[self._first] - gains[self._second])
 
     def learned_spreads(self, residual: Array) -> Array:
-        """One step of expectation–maximisation."""
+        """The spreads after one step of expectation–maximisation."""
         squares = self.gains(residual) ** 2 + self._covariance.diagonal(axis1=1, axis2=2)
-        counts, spreads = self.present.sum(axis=0), self._spreads.copy()
+        counts = self.present.sum(axis=0)
         learned = np.sqrt(np.sum(squares, axis=0, where=self.present) / np.maximum(counts, 1))
-        spreads[: len(counts)] = np.where(counts > 0, np.maximum(learned, LEAST_SPREAD), spreads[: len(counts)])
+        with_data = np.flatnonzero(counts)
+        spreads = self._spreads.copy()
+        spreads[with_data] = np.maximum(learned[with_data], LEAST_SPREAD)
         return spreads
 
 
@@ -50,9 +59,9 @@ def synchronised(products: Array) -> Array:
     The leading eigenvector needs no start (Singer 2011). Each set's mean phase is zero.
     """
     present = products.any(axis=-1)
-    scale = np.abs(products).sum(axis=-1) + ~present
-    gains = np.linalg.eigh(products / np.sqrt(scale[..., None] * scale[..., None, :]))[1][..., -1]
-    for _ in range(30):
+    scale = np.where(present, np.abs(products).sum(axis=-1), 1)
+    gains = np.linalg.eigh(products / np.sqrt(scale[..., None] * scale[..., None, :])).eigenvectors[..., -1]
+    for _ in range(_POLISHING_STEPS):
         gains = np.exp(1j * np.angle(gains))
         gains = gains + np.einsum("...st,...t->...s", products, gains) / scale
     gains = np.exp(1j * np.angle(gains)) * present
@@ -60,9 +69,10 @@ def synchronised(products: Array) -> Array:
 
 
 def station_phases(table: Averages, model: Array) -> Array:
-    """(bin, station)."""
+    """The phases (bin, station) that take the `model` of each entry to its data."""
     bins, stations = table.shape
-    products, ratio = np.zeros((bins, stations, stations), complex), table.data * model.conj()
+    # Where the model is fainter than the data, its phase is less sure.
     variance = table.phase_variance * np.maximum(np.abs(table.data) / (np.abs(model) + 1e-30), 1)
-    products[table.bin, table.first, table.second] = np.exp(1j * np.angle(ratio)) / variance
+    products = np.zeros((bins, stations, stations), complex)
+    products[table.bin, table.first, table.second] = np.exp(1j * np.angle(table.data * model.conj())) / variance
     return synchronised(products + products.conj().swapaxes(1, 2))

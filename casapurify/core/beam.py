@@ -1,5 +1,6 @@
 """The restoring beam: fitting it, and convolving with it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -9,12 +10,18 @@ from ducc0 import fft
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
-from casapurify.core.tile import Tile
 from casapurify.core.units import ARCSEC
 
 _FWHM = np.sqrt(8 * np.log(2))
+# In its major axes: where a beam has fallen to nothing.
+_REACH = 2.5
+# An image is convolved so many pixels at a time, so that a large one needs little more memory than its own.
 _BAND_PIXELS = 1 << 19
+# The main lobe is interpolated onto a patch that reaches this many samples from its centre, by a Lanczos kernel that
+# reaches so many pixels.
 _PATCH = 20
+_LANCZOS = 8
+_FIT_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,9 @@ class Beam:
 
     def reach(self, grid: Grid) -> list[int]:
         """In pixels, along y and x: where it has fallen to nothing, or the image has ended."""
-        return [min(int(2.5 * self.major / step) + 2, size) for step, size in ((grid.dy, grid.ny), (grid.dx, grid.nx))]
+        return [
+            min(int(_REACH * self.major / cell) + 2, size) for cell, size in ((grid.dy, grid.ny), (grid.dx, grid.nx))
+        ]
 
     def sample(self, east: Array, north: Array) -> Array:
         """The Gaussian of unit height at these offsets."""
@@ -67,33 +76,32 @@ class Beam:
 def common_beam(beams: Sequence[Beam]) -> Beam:
     """The widest, grown until it holds every other."""
     widest = max(beams, key=lambda beam: beam.area)
-    growth = (
-        max(np.linalg.eigvals(np.linalg.solve(widest.covariance, beam.covariance)).real.max() for beam in beams) ** 0.5
-    )
-    return widest if growth < 1.001 else Beam(float(widest.major * growth), float(widest.minor * growth), widest.angle)
+    ratios = [np.linalg.eigvals(np.linalg.solve(widest.covariance, beam.covariance)).real.max() for beam in beams]
+    growth = math.sqrt(max(ratios))
+    return widest if growth < 1.001 else Beam(widest.major * growth, widest.minor * growth, widest.angle)
 
 
-def fit_beam(psf: Array, grid: Grid, cutoff: float = 0.35, tile: Tile | None = None) -> Beam:
-    """The least-squares Gaussian of the main lobe above the cutoff, on a finely interpolated patch.
-
-    The PSF may be on a `tile`.
-    """
+def fit_beam(psf: Array, grid: Grid, cutoff: float = 0.35) -> Beam:
+    """The least-squares Gaussian of the main lobe above the cutoff, on a finely interpolated patch."""
     reach = 2.0
     while True:
-        steps = np.linspace(-reach, reach, 2 * _PATCH + 1)
-        down, along = (_interpolator(steps, size) for size in grid.shape)
-        y, x = (np.flatnonzero(own.any(axis=0)) for own in (down, along))
-        values = (tile or Tile(grid.shape)).at(psf, *np.broadcast_arrays(y[:, None], x))
-        patch = down[:, y] @ values @ along[:, x].T
+        offsets = np.linspace(-reach, reach, 2 * _PATCH + 1)
+        down, along = (_interpolator(offsets, size) for size in grid.shape)
+        y, x = np.flatnonzero(down.any(axis=0)), np.flatnonzero(along.any(axis=0))
+        patch = down[:, y] @ psf[np.ix_(y, x)] @ along[:, x].T
         lobe = _main_lobe(patch > cutoff)
-        if not (lobe[[0, -1]].any() or lobe[:, [0, -1]].any()) or reach >= max(grid.shape) / 2:
+        touches_edge = lobe[[0, -1]].any() or lobe[:, [0, -1]].any()
+        if not touches_edge or reach >= max(grid.shape) / 2:
             break
         reach *= 1.5
     rows, columns = np.nonzero(lobe)
-    east, north, values = -steps[columns] * grid.dx / grid.dy, steps[rows], patch[lobe]
+    east = -offsets[columns] * grid.dx / grid.dy
+    north = offsets[rows]
+    values = patch[lobe]
+    # A fit to the logarithm starts Gauss–Newton steps on the values themselves.
     design = np.column_stack([east**2 / 2, east * north, north**2 / 2])
     terms = np.linalg.lstsq(design * values[:, None], -np.log(values) * values, rcond=None)[0]
-    for _ in range(5):
+    for _ in range(_FIT_STEPS):
         gaussian = np.exp(-design @ terms)
         terms += np.linalg.lstsq(design * gaussian[:, None], gaussian - values, rcond=None)[0]
     curvature = terms[[[0, 1], [1, 2]]] / grid.dy**2
@@ -103,10 +111,11 @@ def fit_beam(psf: Array, grid: Grid, cutoff: float = 0.35, tile: Tile | None = N
 def _interpolator(offsets: Array, size: int) -> Array:
     """Lanczos weights (offset, pixel) for points about the centre pixel."""
     distance = offsets[:, None] - (np.arange(size) - size // 2)
-    return np.sinc(distance) * np.sinc(distance / 8) * (np.abs(distance) < 8)
+    return np.sinc(distance) * np.sinc(distance / _LANCZOS) * (np.abs(distance) < _LANCZOS)
 
 
 def _main_lobe(above: Array) -> Array:
+    """The part of a patch's mask that is joined to its centre."""
     lobe = np.zeros(np.add(above.shape, 2), bool)
     lobe[_PATCH + 1, _PATCH + 1] = True
     while True:
@@ -120,27 +129,29 @@ def convolve(images: Array, beam: Beam, grid: Grid, conserve_flux: bool = False)
     """(…, y, x) in Jy/pixel → Jy/beam, or Jy/pixel with `conserve_flux`. Nothing wraps around."""
     if not images.any():
         return np.zeros_like(images)
-    margins = beam.reach(grid)
-    support = grid.resized(2 * margins[0] + 1, 2 * margins[1] + 1)
+    margin_y, margin_x = beam.reach(grid)
+    support = grid.resized(2 * margin_y + 1, 2 * margin_x + 1)
     kernel = beam.sample(support.east, support.north)
     if conserve_flux:
         kernel /= max(kernel.sum(), beam.area / (grid.dx * grid.dy))
-    # A band of rows at a time, so that a large image needs little more memory than its own.
-    height = min(max(_BAND_PIXELS // grid.nx, 8 * margins[0]), grid.ny)
-    reached = min(height + 2 * margins[0], grid.ny), grid.nx
-    padded = [fft.good_size(size + margin + 1, True) for size, margin in zip(reached, margins, strict=True)]
+    height = min(max(_BAND_PIXELS // grid.nx, 8 * margin_y), grid.ny)
+    padded_y = fft.good_size(min(height + 2 * margin_y, grid.ny) + margin_y + 1, True)
+    padded_x = fft.good_size(grid.nx + margin_x + 1, True)
+
     # The kernel is even, so its spectrum is real, and it is small, so a direct sum gives that.
-    down, along = (
-        np.exp(2j * np.pi * np.outer(axis, np.arange(-margin, margin + 1)))
-        for axis, margin in zip((np.fft.fftfreq(padded[0]), np.fft.rfftfreq(padded[1])), margins, strict=True)
-    )
-    spectrum, result = (down @ kernel).view(float) @ along.conj().view(float).T, np.empty_like(images)
+    down = np.exp(2j * np.pi * np.outer(np.fft.fftfreq(padded_y), np.arange(-margin_y, margin_y + 1)))
+    along = np.exp(-2j * np.pi * np.outer(np.fft.rfftfreq(padded_x), np.arange(-margin_x, margin_x + 1)))
+    spectrum = (down @ kernel).view(float) @ along.view(float).T
+
+    result = np.empty_like(images)
     for index, top in product(np.ndindex(images.shape[:-2]), range(0, grid.ny, height)):
-        start, out, plane = max(top - margins[0], 0), result[index][top : top + height], np.zeros(padded)
-        band = images[index][start : top + height + margins[0]]
+        start = max(top - margin_y, 0)
+        band = images[index][start : top + height + margin_y]
+        plane = np.zeros((padded_y, padded_x))
         plane[: len(band), : grid.nx] = band
         waves = fft.r2c(plane)
         waves *= spectrum
-        fft.c2r(waves, lastsize=padded[1], forward=False, inorm=2, out=plane, allow_overwriting_input=True)
-        out[:] = plane[top - start :][: len(out), : grid.nx]
+        fft.c2r(waves, lastsize=padded_x, forward=False, inorm=2, out=plane, allow_overwriting_input=True)
+        target = result[index][top : top + height]
+        target[:] = plane[top - start :][: len(target), : grid.nx]
     return result

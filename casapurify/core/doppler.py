@@ -2,21 +2,26 @@
 
 from dataclasses import dataclass
 
+import erfa
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.grid import LIGHT_SPEED
 
-# In casacore's order. REST is the source's own, which nothing else converts to.
-FREQUENCY_FRAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
-FITS_SYSTEMS = dict(
-    zip(
-        FREQUENCY_FRAMES,
-        ("SOURCE", "LSRK", "LSRD", "BARYCENT", "GEOCENTR", "TOPOCENT", "GALACTOC", "LOCALGRP", "CMBDIPOL"),
-        strict=True,
-    )
-)
+# casacore's frames in its order, each with its FITS SPECSYS. REST is the source's frame, which no other converts to.
+FITS_SYSTEMS = {
+    "REST": "SOURCE",
+    "LSRK": "LSRK",
+    "LSRD": "LSRD",
+    "BARY": "BARYCENT",
+    "GEO": "GEOCENTR",
+    "TOPO": "TOPOCENT",
+    "GALACTO": "GALACTOC",
+    "LGROUP": "LOCALGRP",
+    "CMB": "CMBDIPOL",
+}
+FREQUENCY_FRAMES = tuple(FITS_SYSTEMS)
 # The Sun's velocity in each frame, in m/s along the J2000 axes, as casacore defines it.
 _SOLAR_MOTION = {
     "BARY": (0, 0, 0),
@@ -27,7 +32,8 @@ _SOLAR_MOTION = {
     "LGROUP": 308e3 * np.array([0.593553979227, -0.177954636914, 0.784873124106]),
     "CMB": 369.5e3 * np.array([-0.97176985257, 0.202393953108, -0.121243727187]),
 }
-_EARTH_SPIN = 7.2921158553e-5
+# In radians a second, against the stars.
+EARTH_SPIN = 7.2921158553e-5
 
 
 @dataclass(frozen=True)
@@ -36,46 +42,59 @@ class Velocity:
 
 
 def frame_of_system(name: str) -> str | None:
-    """The frame that a FITS SPECSYS names."""
+    """Return the frame that a FITS SPECSYS names, or None if it is unknown."""
     name = name.strip().upper()
-    return (
-        "BARY" if name == "HELIOCEN" else next((own for own, text in FITS_SYSTEMS.items() if name in (own, text)), None)
-    )
+    if name == "HELIOCEN":
+        return "BARY"
+    for frame, system in FITS_SYSTEMS.items():
+        if name in (frame, system):
+            return frame
+    return None
 
 
 def doppler_factors(frame: str, to: str, times: Array, site: Array, direction: Direction) -> Array:
-    """What a frequency in one frame is multiplied by in another, at `times` (UTC, MJD in seconds) and an ITRF site."""
+    """Return what a frequency in one frame is multiplied by in another, at each time (UTC, as MJD in seconds).
+
+    It is √((1 − β)/(1 + β) · (1 + β′)/(1 − β′)), where βc and β′c are the frames' speeds towards the `direction`.
+    The `site` is in ITRF metres.
+    """
     if frame == to or "REST" in (frame, to):
         return np.ones(len(times))
     towards = direction.to("J2000").axes()[2]
-    first, second = (_velocities(own, times, site) @ towards / LIGHT_SPEED for own in (frame, to))
-    return np.sqrt((1 - first) / (1 + first) * (1 + second) / (1 - second))
+    beta_from = _frame_velocities(frame, times, site) @ towards / LIGHT_SPEED
+    beta_to = _frame_velocities(to, times, site) @ towards / LIGHT_SPEED
+    return np.sqrt((1 - beta_from) / (1 + beta_from) * (1 + beta_to) / (1 - beta_to))
 
 
-def _velocities(frame: str, times: Array, site: Array) -> Array:
-    """(time, 3): that of a frame against the barycentre."""
+def _frame_velocities(frame: str, times: Array, site: Array) -> Array:
+    """Return a frame's velocity (time, 3) against the barycentre, in m/s."""
     if frame in _SOLAR_MOTION:
         return -np.tile(_SOLAR_MOTION[frame], (len(times), 1))
-    import erfa
-
-    velocities = erfa.epv00(2400000.5, times / 86400)[1]["v"] * erfa.DAU / 86400
+    days = times / erfa.DAYSEC
+    _, barycentric = erfa.epv00(erfa.DJM0, days)
+    velocities = barycentric["v"] * erfa.DAU / erfa.DAYSEC
     if frame == "TOPO":
-        spin = 1j * _EARTH_SPIN * complex(*site[:2]) * np.exp(1j * erfa.era00(2400000.5, times / 86400))
+        # The site's velocity about the Earth's axis, as x + iy.
+        spin = 1j * EARTH_SPIN * complex(site[0], site[1]) * np.exp(1j * erfa.era00(erfa.DJM0, days))
         velocities[:, :2] += np.column_stack([spin.real, spin.imag])
     return velocities
 
 
 def frequency_at(velocity: float, rest: float, kind: str) -> float:
-    """`kind` is 'radio', 'optical' or 'relativistic'."""
+    """Return a line's frequency at a velocity in m/s. The `kind` is 'radio', 'optical' or 'relativistic'."""
     beta = velocity / LIGHT_SPEED
-    return (
-        rest * {"radio": 1 - beta, "optical": 1 / (1 + beta), "relativistic": abs((1 - beta) / (1 + beta)) ** 0.5}[kind]
-    )
+    if kind == "radio":
+        return rest * (1 - beta)
+    if kind == "optical":
+        return rest * (1 / (1 + beta))
+    return rest * abs((1 - beta) / (1 + beta)) ** 0.5
 
 
 def velocity_at(frequency: Array, rest: float, kind: str) -> Array:
+    """Return the velocity in m/s at which a line has a frequency: the inverse of `frequency_at`."""
     ratio = frequency / rest
-    return (
-        LIGHT_SPEED
-        * {"radio": 1 - ratio, "optical": 1 / ratio - 1, "relativistic": (1 - ratio**2) / (1 + ratio**2)}[kind]
-    )
+    if kind == "radio":
+        return LIGHT_SPEED * (1 - ratio)
+    if kind == "optical":
+        return LIGHT_SPEED * (1 / ratio - 1)
+    return LIGHT_SPEED * ((1 - ratio**2) / (1 + ratio**2))

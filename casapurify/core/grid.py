@@ -9,6 +9,7 @@ from casapurify.core.arrays import Array
 LIGHT_SPEED = 299792458.0
 
 Window = tuple[slice, slice]
+"""A rectangle of an image: its rows, and its columns."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ class Grid:
 
     def contains(self, places: Array) -> Array:
         """Whether each place is on a pixel."""
-        return np.all(np.abs(self.pixels_of(places) - np.subtract(self.shape, 1) / 2) < np.divide(self.shape, 2), -1)
+        from_middle = self.pixels_of(places) - np.subtract(self.shape, 1) / 2
+        return np.all(np.abs(from_middle) < np.divide(self.shape, 2), axis=-1)
 
     def nearest(self, places: Array) -> tuple[Array, Array]:
         """The y and the x of the nearest pixels."""
@@ -89,9 +91,9 @@ class Grid:
         return Grid(ny, nx, self.dy, self.dx)
 
     def placed(self, window: Window) -> tuple["Grid", tuple[float, float]]:
-        """A window's own grid, and the l and m of its central pixel."""
-        grid = self.resized(*(own.stop - own.start for own in window))
-        east, north = self.places_of(np.array([own.start for own in window]) + np.array(grid.shape) // 2)
+        """A window's grid, and the l and m of its central pixel."""
+        grid = self.resized(*(span.stop - span.start for span in window))
+        east, north = self.places_of(np.array([span.start for span in window]) + np.array(grid.shape) // 2)
         return grid, (float(east), float(north))
 
     def window_in(self, larger: "Grid") -> tuple[slice, slice]:

@@ -8,13 +8,25 @@ from numbers import Real
 from casapurify.errors import ParameterError
 
 Units = Mapping[str, float]
+"""A table of units by name, each with its size in the base unit."""
 
 ARCSEC = math.pi / 180 / 3600
 ANGLE: Units = {
-    "uas": 1e-6 * ARCSEC, "µas": 1e-6 * ARCSEC, "μas": 1e-6 * ARCSEC, "uarcsec": 1e-6 * ARCSEC,
-    "mas": 1e-3 * ARCSEC, "marcsec": 1e-3 * ARCSEC, "arcsec": ARCSEC, "asec": ARCSEC, '"': ARCSEC,
-    "arcmin": 60 * ARCSEC, "amin": 60 * ARCSEC, "'": 60 * ARCSEC, "deg": 3600 * ARCSEC, "rad": 1.0,
-}  # fmt: skip
+    "uas": 1e-6 * ARCSEC,
+    "µas": 1e-6 * ARCSEC,
+    "μas": 1e-6 * ARCSEC,
+    "uarcsec": 1e-6 * ARCSEC,
+    "mas": 1e-3 * ARCSEC,
+    "marcsec": 1e-3 * ARCSEC,
+    "arcsec": ARCSEC,
+    "asec": ARCSEC,
+    '"': ARCSEC,
+    "arcmin": 60 * ARCSEC,
+    "amin": 60 * ARCSEC,
+    "'": 60 * ARCSEC,
+    "deg": 3600 * ARCSEC,
+    "rad": 1.0,
+}
 FREQUENCY: Units = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
 FLUX: Units = {"Jy": 1.0, "mJy": 1e-3, "uJy": 1e-6}
 VELOCITY: Units = {"m/s": 1.0, "km/s": 1e3}
@@ -27,7 +39,7 @@ _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\S*)\
 
 
 def split_quantity(value: object) -> tuple[float, str]:
-    """The number and the unit of text, a plain number, a CASA quantity record or an astropy quantity."""
+    """Return the number and the unit of text, a plain number, a CASA quantity record or an astropy quantity."""
     if isinstance(value, Mapping) and {"value", "unit"} <= set(value):
         value = f"{value['value']}{value['unit']}"
     if isinstance(value, Real) and not isinstance(value, bool):
@@ -39,12 +51,12 @@ def split_quantity(value: object) -> tuple[float, str]:
 
 
 def unit_size(unit: str, units: Units) -> float | None:
-    """The size of a unit in the table, whatever its case."""
+    """Return the size of a unit in the table, whatever its case."""
     return next((size for name, size in units.items() if name.lower() == unit.lower()), None)
 
 
 def quantity(value: object, units: Units, default: str = "") -> float:
-    """The value in the table's base unit. A bare number is in the unit `default`, if there is one."""
+    """Return the value in the table's base unit. A bare number is in the unit `default`, if there is one."""
     number, unit = split_quantity(value)
     size = unit_size(unit or default, units)
     if size is None:
@@ -55,11 +67,12 @@ def quantity(value: object, units: Units, default: str = "") -> float:
 
 
 def angle_unit(radians: float) -> str:
-    """The largest everyday unit in which the angle is at least one."""
+    """Return the largest everyday unit in which the angle is at least one."""
     return next((unit for unit in ("deg", "arcmin", "arcsec", "mas") if radians >= ANGLE[unit]), "uas")
 
 
 def format_angle(radians: float, digits: int = 4) -> str:
+    """Write an angle as users type it, such as '1.5arcsec', to some significant digits."""
     unit = angle_unit(radians)
     rounded = float(f"{radians / ANGLE[unit]:.{digits}g}")
     return f"{rounded:.15g}{unit}"

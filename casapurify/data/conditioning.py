@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,52 +11,72 @@ from casapurify.data.visibilities import Visibilities
 
 
 def with_systematic_noise(chunk: Visibilities, fraction: float) -> Visibilities:
-    """σ² ← σ² + (fraction · |I|)² for every correlation, with I from the parallel hands of each sample."""
+    """Let σ² become σ² + (fraction · |I|)² for every correlation, with I from the parallel hands of each sample."""
     parallel = response(chunk.correlations, "I")[:, 0] != 0
-    hands = np.maximum(np.count_nonzero(chunk.weights[parallel], axis=0), 1)
-    variance = (fraction * np.abs(chunk.data[parallel].sum(axis=0)) / hands) ** 2
+    hand_count = np.maximum(np.count_nonzero(chunk.weights[parallel], axis=0), 1)
+    variance = (fraction * np.abs(chunk.data[parallel].sum(axis=0)) / hand_count) ** 2
     return replace(chunk, weights=(chunk.weights / (1 + chunk.weights * variance)).astype(np.float32))
 
 
 def time_bins(time: Array, scan: Array, seconds: float) -> Array:
-    """A number for each row's bin. Bins start with each scan; 0 s is each time stamp and ∞ each scan."""
-    stamps, index = np.unique(np.stack([np.round(time, 3), scan], axis=1), axis=0, return_inverse=True)
+    """Number each row's bin of time. Bins start with each scan; 0 s gives one to a time stamp, and ∞ to a scan."""
+    stamps, stamp_of_row = np.unique(np.column_stack([np.round(time, 3), scan]), axis=0, return_inverse=True)
     if seconds == 0:
-        return index.ravel()
+        return stamp_of_row.ravel()
+    stamp_times, stamp_scans = stamps.T
     # A scan is a run of one scan number, as files and observations use the same numbers again.
-    opens = np.append(True, np.diff(stamps[:, 1]) != 0)
-    run = np.cumsum(opens) - 1
-    elapsed = stamps[:, 0] - stamps[opens, 0][run]
-    within = np.floor((elapsed + 1e-2) / seconds)
-    return (np.cumsum(opens | np.append(True, np.diff(within) != 0)) - 1)[index.ravel()]
+    starts_scan = np.append(True, np.diff(stamp_scans) != 0)
+    scan_of_stamp = np.cumsum(starts_scan) - 1
+    elapsed = stamp_times - stamp_times[starts_scan][scan_of_stamp]
+    # The hundredth of a second puts a stamp that is rounded to just before an edge into the bin after it.
+    bin_in_scan = np.floor((elapsed + 1e-2) / seconds)
+    starts_bin = starts_scan | np.append(True, np.diff(bin_in_scan) != 0)
+    bin_of_stamp = np.cumsum(starts_bin) - 1
+    return bin_of_stamp[stamp_of_row.ravel()]
 
 
 def joined(chunks: Iterable[Visibilities]) -> list[Visibilities]:
-    """One chunk for each piece, view and set of frequencies."""
+    """Join the chunks into one for each piece, view and set of frequencies."""
     groups: dict[tuple[bytes, int, int], list[Visibilities]] = {}
     for chunk in chunks:
         groups.setdefault((chunk.frequencies.tobytes(), chunk.piece, chunk.view), []).append(chunk)
-    axes = {"uvw": 0, "time": 0, "antenna1": 0, "antenna2": 0, "scan": 0, "data": 1, "weights": 1}
+    return [_concatenated(group) for group in groups.values()]
 
-    def columns(group: list[Visibilities]) -> dict[str, Any]:
-        return {name: np.concatenate([getattr(chunk, name) for chunk in group], axis) for name, axis in axes.items()}
 
-    return [replace(group[0], **columns(group)) for group in groups.values()]
+def _concatenated(chunks: list[Visibilities]) -> Visibilities:
+    return replace(
+        chunks[0],
+        uvw=np.concatenate([chunk.uvw for chunk in chunks]),
+        time=np.concatenate([chunk.time for chunk in chunks]),
+        antenna1=np.concatenate([chunk.antenna1 for chunk in chunks]),
+        antenna2=np.concatenate([chunk.antenna2 for chunk in chunks]),
+        scan=np.concatenate([chunk.scan for chunk in chunks]),
+        data=np.concatenate([chunk.data for chunk in chunks], axis=1),
+        weights=np.concatenate([chunk.weights for chunk in chunks], axis=1),
+    )
 
 
 def averaged(chunk: Visibilities, seconds: float) -> Visibilities:
-    """The weighted coherent mean of each baseline in each time bin."""
-    keys = np.stack([time_bins(chunk.time, chunk.scan, seconds), chunk.antenna1, chunk.antenna2], axis=1)
-    group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    chunk = chunk.rows(np.argsort(group, kind="stable"))
-    starts = np.searchsorted(np.sort(group), np.arange(group.max() + 1))
+    """Average each baseline coherently in bins of time: V = Σ w·V / Σ w, with the weight Σ w.
+
+    The uvw and the time are averaged too, with each row's total weight.
+    """
+    keys = np.column_stack([time_bins(chunk.time, chunk.scan, seconds), chunk.antenna1, chunk.antenna2])
+    _, group_of_row = np.unique(keys, axis=0, return_inverse=True)
+    group_of_row = group_of_row.ravel()
+    order = np.argsort(group_of_row, kind="stable")
+    chunk = chunk.rows(order)
+    starts = np.searchsorted(group_of_row[order], np.arange(group_of_row.max() + 1))
+
     weights = chunk.weights.astype(float)
-    summed = np.add.reduceat(weights, starts, axis=1)
-    by_row = weights.sum(axis=(0, 2))
-    place = np.add.reduceat(by_row[:, None] * np.column_stack([chunk.uvw, chunk.time]), starts)
-    place /= np.add.reduceat(by_row, starts)[:, None]
-    data = np.add.reduceat(weights * chunk.data, starts, axis=1) / np.where(summed > 0, summed, 1)
+    summed_weights = np.add.reduceat(weights, starts, axis=1)
+    data = np.add.reduceat(weights * chunk.data, starts, axis=1) / np.where(summed_weights > 0, summed_weights, 1)
+    row_weights = weights.sum(axis=(0, 2))
+    group_weights = np.add.reduceat(row_weights, starts)
     return replace(
-        chunk.rows(starts), uvw=place[:, :3], time=place[:, 3], data=data.astype(np.complex64),
-        weights=summed.astype(np.float32),
-    )  # fmt: skip
+        chunk.rows(starts),
+        uvw=np.add.reduceat(row_weights[:, None] * chunk.uvw, starts) / group_weights[:, None],
+        time=np.add.reduceat(row_weights * chunk.time, starts) / group_weights,
+        data=data.astype(np.complex64),
+        weights=summed_weights.astype(np.float32),
+    )

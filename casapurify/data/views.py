@@ -11,56 +11,73 @@ from casapurify.core.units import ARCSEC
 
 # Fields that point closer than this are one pointing.
 _SAME_POINTING = ARCSEC
+# The view of a single dish's image, which no baseline has.
 SINGLE_DISH = -1
 
 
 @dataclass(frozen=True, eq=False)
 class Views:
-    """`kinds` numbers each station's kind of dish; None where they need not be told apart."""
+    """A view is a pointing with a pair of kinds of dish, so that all its rows share one primary beam.
+
+    Its number is (lower kind · stations + higher kind) · pointings + pointing.
+    """
 
     pointings: tuple[Direction, ...]
-    kinds: Array | None = None
+    kinds: Array | None = None  # the number of each station's kind of dish; None if they need not be told apart
 
     def split(self, pointing: int, first: Array, second: Array) -> Iterator[tuple[int, Array | None]]:
-        """The views of rows between these stations, each with its rows, or None for all."""
+        """Yield each view of the rows between these stations, with the indices of its rows, or None if it has all."""
         if self.kinds is None:
             yield pointing, None
             return
-        ends = np.sort([self.kinds[first], self.kinds[second]], axis=0)
-        numbers = (ends[0] * len(self.kinds) + ends[1]) * len(self.pointings) + pointing
-        found = np.unique(numbers)
-        yield from ((int(view), np.flatnonzero(numbers == view) if len(found) > 1 else None) for view in found)
+        lower, higher = np.sort([self.kinds[first], self.kinds[second]], axis=0)
+        view_of_row = (lower * len(self.kinds) + higher) * len(self.pointings) + pointing
+        views = np.unique(view_of_row)
+        for view in views:
+            rows = np.flatnonzero(view_of_row == view) if len(views) > 1 else None
+            yield int(view), rows
 
     def describe(self, view: int) -> tuple[Direction, int, int]:
-        """Its pointing and its two kinds."""
+        """Return a view's pointing and its two kinds of dish."""
         pair, pointing = divmod(view, len(self.pointings))
         first, second = divmod(pair, 1 if self.kinds is None else len(self.kinds))
         return self.pointings[pointing], first, second
 
 
 def distinct(directions: Sequence[Direction]) -> tuple[tuple[Direction, ...], list[int]]:
-    """The different pointings among some directions in one frame, and the number of each direction's."""
-    vectors, firsts, numbers = np.array([own.axes()[2] for own in directions]), [0], []
+    """Return the different pointings among some directions in one frame, and each direction's index among them."""
+    vectors = _vectors_of(directions)
+    firsts: list[int] = []  # For each pointing, the first direction that has it.
+    numbers = []
     for index, vector in enumerate(vectors):
-        near = np.flatnonzero(np.linalg.norm(vectors[firsts] - vector, axis=1) < _SAME_POINTING)
-        numbers.append(int(near[0]) if len(near) else len(firsts))
-        firsts += [index] * (not len(near))
+        same = np.flatnonzero(np.linalg.norm(vectors[firsts] - vector, axis=1) < _SAME_POINTING)
+        if len(same):
+            numbers.append(int(same[0]))
+        else:
+            numbers.append(len(firsts))
+            firsts.append(index)
     return tuple(directions[index] for index in firsts), numbers
 
 
 def are_linked(pointings: Sequence[Direction], step: float) -> bool:
-    """Whether steps of at most this angle lead from one to all the others."""
-    vectors, reached = np.array([own.axes()[2] for own in pointings]), np.arange(len(pointings)) == 0
-    near = vectors @ vectors.T >= np.cos(min(step, np.pi))
-    while ((grown := reached | near[reached].any(axis=0)) != reached).any():
-        reached = grown
-    return bool(reached.all())
+    """Tell whether steps of at most this many radians lead from one pointing to all the others."""
+    from scipy.sparse.csgraph import connected_components  # It is slow to import.
+
+    vectors = _vectors_of(pointings)
+    are_neighbours = vectors @ vectors.T >= np.cos(min(step, np.pi))
+    group_count, _ = connected_components(are_neighbours, directed=False)
+    return bool(group_count == 1)
 
 
 def middle_of(pointings: Sequence[Direction]) -> Direction:
-    """The centre of the box that holds them."""
-    x, y, z = np.sum([own.axes()[2] for own in pointings], axis=0)
+    """Return the centre of the box that holds the pointings, in the plane that touches the sky at their mean."""
+    x, y, z = _vectors_of(pointings).sum(axis=0)
     mean = Direction(float(np.arctan2(y, x)), float(np.arctan2(z, np.hypot(x, y))), pointings[0].frame)
-    places = np.array([mean.cosines_of(own)[:2] for own in pointings])
-    ra, dec = mean.at_cosines((places.min(axis=0) + places.max(axis=0))[None] / 2)
+    places = np.array([mean.cosines_of(pointing)[:2] for pointing in pointings])
+    middle = (places.min(axis=0) + places.max(axis=0)) / 2
+    ra, dec = mean.at_cosines(middle[None])
     return Direction(float(ra[0]), float(dec[0]), mean.frame)
+
+
+def _vectors_of(directions: Sequence[Direction]) -> Array:
+    return np.array([direction.axes()[2] for direction in directions])

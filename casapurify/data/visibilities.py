@@ -1,6 +1,7 @@
 """The plain records that every reader produces."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -50,36 +51,70 @@ class Observation:
         return pads if numbered else [station.name for station in self.stations]
 
 
-@dataclass(frozen=True, eq=False)
-class Visibilities:
-    """Some rows of one spectral window.
-
-    A weight is the inverse variance of one real component. Flagged or unsound samples have a weight of
-    zero and data of zero. The antennas index `Observation.stations`.
-    """
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rows:
+    """Where, when and at which frequencies some baselines were sampled. The antennas index `Observation.stations`."""
 
     uvw: Array  # (row, 3), metres
     frequencies: Array  # (channel,), Hz
-    correlations: tuple[str, ...]
-    data: Array  # (correlation, row, channel), Jy
-    weights: Array  # (correlation, row, channel)
     time: Array  # (row,), UTC as MJD in seconds
     antenna1: Array
     antenna2: Array
-    scan: Array
-    piece: int = 0
-    """Rows of different files, fields or windows have different numbers, and are never averaged together."""
     view: int = 0
     """Rows that see the sky through different beams have different numbers: see `Views`."""
+
+    _BY_ROW: ClassVar[tuple[str, ...]] = ("uvw", "time", "antenna1", "antenna2")
+    _BY_SAMPLE: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and channels."""
+        return len(self.uvw), len(self.frequencies)
+
+    @property
+    def size(self) -> int:
+        """The number of samples: rows × channels."""
+        return len(self.uvw) * len(self.frequencies)
+
+    @property
+    def u(self) -> Array:
+        """(row, channel), in wavelengths."""
+        return in_wavelengths(self.uvw[:, 0], self.frequencies)
+
+    @property
+    def v(self) -> Array:
+        """(row, channel), in wavelengths."""
+        return in_wavelengths(self.uvw[:, 1], self.frequencies)
 
     @property
     def origins(self) -> Array:
         """(row, 3): the time and the two stations."""
         return np.column_stack([self.time, self.antenna1, self.antenna2])
 
-    def rows(self, chosen: Array) -> "Visibilities":
-        by_row = {name: getattr(self, name)[chosen] for name in ("uvw", "time", "antenna1", "antenna2", "scan")}
-        return replace(self, data=self.data[:, chosen], weights=self.weights[:, chosen], **by_row)
+    def rows(self, chosen: Array | slice) -> Self:
+        """Only the chosen rows."""
+        by_row = {name: getattr(self, name)[chosen] for name in self._BY_ROW}
+        by_sample = {name: getattr(self, name)[:, chosen] for name in self._BY_SAMPLE}
+        return replace(self, **by_row, **by_sample)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Visibilities(Rows):
+    """The correlations of some rows of one spectral window.
+
+    A weight is the inverse variance of one real component. Flagged or unsound samples have a weight of
+    zero and data of zero.
+    """
+
+    correlations: tuple[str, ...]
+    data: Array  # (correlation, row, channel), Jy
+    weights: Array  # (correlation, row, channel)
+    scan: Array
+    piece: int = 0
+    """Rows of different files, fields or windows have different numbers, and are never averaged together."""
+
+    _BY_ROW = (*Rows._BY_ROW, "scan")
+    _BY_SAMPLE = ("data", "weights")
 
     def plane(self, correlation: str) -> tuple[Array, Array]:
         """The data and weights of a correlation; zeros if the window lacks it."""

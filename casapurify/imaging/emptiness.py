@@ -1,32 +1,29 @@
 """Telling from the dirty image that there is nothing to solve, as in most channels of a line cube."""
 
-from dataclasses import replace
-
-import numpy as np
-
-from casapurify.imaging.method import Progress, Solution
-from casapurify.imaging.path import CONVERGED
+from casapurify.imaging.progress import CONVERGED, Solution
 from casapurify.imaging.reports import PenalisedReport
 from casapurify.imaging.schedule import PENALISED
-from casapurify.likelihood.convolution import convolution
-from casapurify.likelihood.likelihood import Likelihood
-from casapurify.priors.detection import Detector, robust_deviation
+from casapurify.imaging.state import State
+from casapurify.model.fast_normal import plain_convolution
+from casapurify.priors.detection import Detector
 
-# Sidelobes of emission, or bad samples, raise the image's scatter or the largest misfit beyond these many σ.
-_MOST_SCATTER, _MOST_MISFIT = 1.25, 6.5
+# Sidelobes of emission, or bad samples, raise the image's scatter or the largest misfit beyond so many σ.
+_MOST_SCATTER = 1.25
+_MOST_MISFIT = 6.5
+# The PSF only shapes the matched filters.
+_PSF_ACCURACY = 1e-2
 
 
-def empty_solution(likelihood: Likelihood, start: Progress) -> Solution | None:
+def empty_solution(state: State) -> Solution | None:
     """The empty sky, if nothing stands above the noise's highest peak at any scale."""
-    if not start.sky.is_empty:
+    if not state.sky.is_empty:
         return None
-    fit = likelihood.fit(start.pixels)
-    sigma = float(np.sqrt(variance := fit.chi2 / likelihood.freedom))
-    if robust_deviation(fit.residual[0]) > _MOST_SCATTER * sigma or fit.tails[0] > _MOST_MISFIT**2 * variance:
+    fit = state.fit
+    sigma = fit.thermal_noise
+    if fit.noise > _MOST_SCATTER * sigma or fit.worst_term > (_MOST_MISFIT * sigma) ** 2:
         return None
-    detector = Detector(
-        convolution(replace(likelihood, accuracy=1e-2), whole_field=False), likelihood.shape, likelihood.nthreads
-    )
-    if detector.shows_anything(fit.residual, sigma):
+    convolution = plain_convolution(state.data.with_equation(accuracy=_PSF_ACCURACY), wide=False)
+    if Detector(convolution, state.sky.image.shape, state.data.nthreads).shows_anything(fit.residual, sigma):
         return None
-    return Solution(start, fit, variance, True, CONVERGED, PenalisedReport(PENALISED.penalty * sigma))
+    report = PenalisedReport(PENALISED.penalty * sigma)
+    return Solution(sky=state.sky, fit=state.final_fit(), variance=sigma**2, stop=CONVERGED, report=report)

@@ -1,21 +1,21 @@
-"""What the user chose about the method, and what a run gives back."""
+"""What the user chose about the method, and the problem that it is applied to."""
 
-from dataclasses import dataclass, field, replace
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 from casapurify.core.arrays import Array
-from casapurify.core.tile import Tile
-from casapurify.imaging.reports import Report
-from casapurify.likelihood.likelihood import Fit, Likelihood
-from casapurify.sky.model import Sky
+from casapurify.priors.prior import Layout, Prior
+from casapurify.priors.regulariser import Regulariser
+from casapurify.sky.sky import Sky
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class Method:
     """None stands for 'auto'. `epsilon` is a multiple of the χ² bound."""
 
     solver: str = "sdmm"
-    prior: str = "sara"
+    prior: str | Callable[[Layout], Prior] = "sara"
     reweights: int | None = None
     neighbourhood: int | None = None
     constraint: str = "none"
@@ -25,6 +25,7 @@ class Method:
     niter: int | None = None
     points: bool = False
     for_calibration: bool = False
+    """Whether the image is only for solving gains against, which calls for a weaker prior."""
 
     @property
     def splits_data(self) -> bool:
@@ -32,78 +33,31 @@ class Method:
 
     @property
     def is_the_papers(self) -> bool:
-        """A noise bound or blocks ask for their own problem, which has pixels alone and trusts every sample."""
+        """A noise bound or blocks ask for the papers' problem, which has pixels alone and trusts every sample."""
         return self.epsilon is not None or self.splits_data
 
 
-@dataclass(eq=False)
-class Progress:
-    """All that a run needs to go on from where it is."""
-
-    sky: Sky
-    rounds: int = 0
-    iterations: int = 0
-    major_cycles: int = 0
-    reweightings: int = 0
-    delta: Array | None = None
-    history: list[dict[str, float]] = field(default_factory=list)
-
-    @property
-    def pixels(self) -> Array:
-        return self.sky.pixels
-
-    def with_pixels(self, pixels: Array) -> "Progress":
-        return replace(self, sky=replace(self.sky, pixels=pixels))
-
-    def note_round(self, likelihood: Likelihood, change: float, chi2: float) -> None:
-        self.history.append({
-            "iteration": self.iterations, "change": change, "flux": self.sky.flux(likelihood.grid, likelihood.tile),
-            "chi2_reduced": chi2 * likelihood.weight / max(likelihood.freedom, 1),
-        })  # fmt: skip
-
-    def unweighted(self) -> "Progress":
-        """With the prior's weights to be found afresh, as those of a faulty image would preserve its faults."""
-        return replace(self, rounds=0, reweightings=0, delta=None)
-
-
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """`variance` is that of one real component in the likelihood's units, and also that of the dirty image."""
+class Task:
+    """The Stokes parameters that are solved together, how, and the pixels (y, x) where they may be non-zero."""
 
-    progress: Progress
-    fit: Fit
-    variance: float
-    converged: bool
-    stop: str
-    report: Report
+    stokes: str
+    method: Method
+    support: Array | None = None
 
-    @property
-    def sky(self) -> Sky:
-        return self.progress.sky
+    def with_method(self, **changes: Any) -> "Task":
+        return replace(self, method=replace(self.method, **changes))
 
-    def excess(self, tile: Tile) -> tuple[float, float]:
-        """The residual's rms and peak, over the noise that the scatter of the visibilities implies."""
-        residual, sigma = self.fit.residual[0], self.variance**0.5
-        return tile.deviation(residual) / sigma, tile.largest(residual) / sigma
-
-    @property
-    def iterated(self) -> bool:
-        """False if the sky is still the one that was given."""
-        return type(self.report) is not Report
-
-
-class Observer(Protocol):
-    """Hears of a run's progress."""
-
-    def stepped(self, iterations: int) -> None: ...
-
-    def finished_round(self, stokes: str, progress: Progress, tile: Tile) -> None:
-        """On every rank. The pixels are those of its `tile`."""
-
-
-class Unobserved:
-    def stepped(self, iterations: int) -> None:
-        """Nobody listens."""
-
-    def finished_round(self, stokes: str, progress: Progress, tile: Tile) -> None:
-        """Nobody listens."""
+    def regulariser(self, sky: Sky, nthreads: int) -> Regulariser:
+        """The prior and the constraint for this sky's pixels."""
+        planes, ny, nx = sky.image.shape
+        return Regulariser(
+            self.method.prior,
+            self.method.constraint,
+            self.stokes,
+            (ny, nx),
+            self.support,
+            neighbourhood=self.method.neighbourhood or 1,
+            terms=planes // len(self.stokes),
+            nthreads=nthreads,
+        )

@@ -1,48 +1,44 @@
-"""What each path says of the problem that it solved. The fields are keys of the summary."""
+"""What each minor cycle says of the problem that it solved. The fields are keys of the summary."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from typing import Any
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Report:
-    """With nothing solved there is nothing to say.
-
-    If only `islands` were iterated on, `window` is the central [x, y] pixels that hold them.
-    """
-
-    window: list[int] | None = field(default=None, kw_only=True)
-    islands: int | None = field(default=None, kw_only=True)
+    """With nothing solved there is nothing to say."""
 
     def record(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in asdict(self).items()
-            if name not in ("window", "islands") or value is not None
-        }
+        return asdict(self)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class PenalisedReport(Report):
     penalty: float  # λ, in Jy/beam
     normal: str = "toeplitz"
     problem: str = "penalised"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
+class IslandsReport(PenalisedReport):
+    islands: int
+    window: list[int]  # the central [x, y] pixels that hold them
+
+
+@dataclass(frozen=True, kw_only=True)
 class BoundedReport(Report):
     bound: float  # ε, in the units of the file's weights
     residual_over_bound: float
-    problem: str = field(default="constrained", kw_only=True)
+    problem: str = "constrained"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class BlocksReport(BoundedReport):
     blocks: int
     normal: str = "toeplitz"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class LowRankReport(BoundedReport):
     rank: int
     misfit_over_noise: float | None

@@ -1,18 +1,9 @@
-"""The tuned constants of each path's rounds, with the reason for each, and the stage that a solve is in."""
+"""The tuned constants of each minor cycle, with the reason for each."""
 
 from dataclasses import dataclass
-from enum import Enum, auto
 
 
-class Stage(Enum):
-    WARMING_UP = auto()
-    """The model is too rough to take weights from."""
-    REWEIGHTING = auto()
-    FROZEN = auto()
-    """The problem no longer changes, so it may converge."""
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class PenalisedSchedule:
     # λ in units of the residual image's noise. Less fits the noise, and more leaves faint emission out.
     penalty: float = 0.6
@@ -25,6 +16,8 @@ class PenalisedSchedule:
     # It also stays below a multiple of the noise, so that faint structure settles beside a bright peak.
     early_sigmas: float = 20.0
     late_sigmas: float = 2.0
+    # The model's peak is taken as at least that of a point of so many σ.
+    faintest_peak: float = 4.0
     # Before this many rounds the model is mostly sidelobes, and weights would preserve them.
     warm_up_rounds: int = 2
     # Iterations in a round. Peaks sharpen slowly, so a model that is still moving gets long rounds.
@@ -54,7 +47,7 @@ class PenalisedSchedule:
     bytes_per_pixel: int = 170
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class BoundedSchedule:
     # SDMM iterations in a round: as many as bring the model back to the bound after a reweighting.
     steps: int
@@ -70,7 +63,7 @@ class BoundedSchedule:
     patience: int = 4
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class FewBeamsSchedule(BoundedSchedule):
     # The least λ, the reciprocal of the multiplier, in units of the misfit's rms. Well-calibrated data meet
     # the noise bound at about twice this.
@@ -82,20 +75,20 @@ class FewBeamsSchedule(BoundedSchedule):
     delta_floor: float = 1e-2
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class IslandSchedule:
     # Islands cost extra passes over the data. They pay in a field of this many pixels, up to this share of them.
     smallest_field: int = 1 << 19
     largest_share: float = 0.4
-    # An island's iterations in a cycle. More would go to fitting the sidelobes of the other islands' moves.
+    # An island's iterations in a round of the field. More would only fit the sidelobes of the other islands' moves.
     steps: int = 18
-    # With only this share of them restless there are few of those, and a late one should not cost a pass a round.
+    # With only this share of them restless there are few of those, and a late one should not cost a pass each time.
     few: float = 0.15
     steps_of_few: int = 54
-    most_cycles: int = 50
-    # If a cycle raises the noise by this factor, the islands' PSFs are no model of the data.
+    most_rounds: int = 50
+    # If a round raises the noise by this factor, the islands' PSFs are no model of the data.
     diverged: float = 1.5
-    # An island that grows finds its weights afresh if the last cycle lowered the noise by this factor.
+    # An island that grows finds its weights afresh if the last round lowered the noise by this factor.
     deeper: float = 2.0
     # A model keeps a margin around what is above this many σ per beam, and above this share of its island's peak.
     # An unfinished one has a haze below that, and real emission beyond a shore shows in the residual.
@@ -106,15 +99,15 @@ class IslandSchedule:
     # That is done once the noise is steady, or within this factor of the thermal one.
     calm: float = 1.7
     # Where the noise stays steady, the limits of detection rise by this factor. What lies just at them would otherwise
-    # cross them a peak at a time, for a cycle each.
+    # cross them a peak at a time, for a round each.
     hysteresis: float = 1.1
-    # A cycle fits down to this much below the noise that it starts with, most of which it takes away.
+    # A round fits down to this much below the noise that it starts with, most of which it takes away.
     depth: float = 4.0
     # In σ: an island that has converged is solved again once its residual has changed by this rms.
-    coupling: float = 0.4
+    disturbed: float = 0.4
     # An island swings if its move is against the last one with a correlation of this much.
     swinging: float = 0.5
-    # In σ: a cycle that changes no island's residual by more is not followed by a pass, as its sidelobes do not show.
+    # In σ: a round that changes no island's residual by more is not followed by a pass, as its sidelobes do not show.
     slight: float = 2.0
     # Up to this they are too faint to mislead a search, and the pass can wait for the one that the points need.
     modest: float = 8.0

@@ -10,13 +10,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from casapurify.core.ranks import launched_size
 from casapurify.core.version import VERSION
 from casapurify.errors import CasapurifyError, OutputError, ParameterError
-from casapurify.interface.casa_setup import set_up_casa
+from casapurify.interface.casa.setup import set_up_casa
 from casapurify.interface.declaration import Declaration
 from casapurify.interface.derived import stimela_cabs
 from casapurify.interface.tasks import DECLARATIONS, TASKS
+from casapurify.parallel.launcher import launched_size
 
 _HELP = ("-h", "--help", "help")
 
@@ -58,42 +58,50 @@ def _run(words: list[str]) -> int:
     if words == ["--version"]:
         print(f"casapurify {VERSION}")
         return 0
-    named = [word for word in words[:2] if word in DECLARATIONS]
     if not words or words[0] in _HELP or {"-h", "--help"} & set(words):
-        print(_usage(DECLARATIONS[named[0]] if named else None))
+        named_tasks = [DECLARATIONS[word] for word in words[:2] if word in DECLARATIONS]
+        print(_task_usage(named_tasks[0]) if named_tasks else _usage())
         return 0 if words else 2
-    if words[0] in _COMMANDS:
-        if len(words) > 2:
-            raise ParameterError(f"{words[0]} takes at most one path.")
-        print(_COMMANDS[words[0]][0](*map(Path, words[1:])))
+    name, *arguments = words
+    if name in _COMMANDS:
+        if len(arguments) > 1:
+            raise ParameterError(f"{name} takes at most one path.")
+        command, _ = _COMMANDS[name]
+        print(command(*map(Path, arguments)))
         return 0
-    if words[0] not in DECLARATIONS:
-        nearest = difflib.get_close_matches(words[0], [*DECLARATIONS, *_COMMANDS], 1, 0)[0]
-        raise ParameterError(f"There is no task {words[0]!r}. The nearest is {nearest!r}; see casapurify --help.")
-    declaration = DECLARATIONS[words[0]]
-    positional, keywords = _split(words[1:], declaration)
-    images = any(parameter.name == "parallel" for parameter in declaration.parameters)
-    if images and launched_size() > 1:
+    if name not in DECLARATIONS:
+        nearest = difflib.get_close_matches(name, [*DECLARATIONS, *_COMMANDS], n=1, cutoff=0)[0]
+        raise ParameterError(f"There is no task {name!r}. The nearest is {nearest!r}; see casapurify --help.")
+    _run_task(DECLARATIONS[name], arguments)
+    return 0
+
+
+def _run_task(declaration: Declaration, words: list[str]) -> None:
+    positional, keywords = _split(words, declaration)
+    is_imaging = any(parameter.name == "parallel" for parameter in declaration.parameters)
+    if is_imaging and launched_size() > 1:
         keywords.setdefault("parallel", True)
     # A batch system's kill is handled as Ctrl-C is: the state is saved and nothing is left half written.
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         result = TASKS[declaration.name](*positional, **keywords)
     finally:
-        signal.signal(signal.SIGTERM, before)
-    if not images:
+        signal.signal(signal.SIGTERM, previous_handler)
+    if not is_imaging:
         print(json.dumps(result, indent=1))
-    return 0
 
 
 def _split(words: list[str], declaration: Declaration) -> tuple[list[Any], dict[str, Any]]:
     types = {parameter.name: parameter.dtype for parameter in declaration.parameters}
-    positional, keywords = [], {}
+    positional = []
+    keywords = {}
     for word in words:
         if match := re.fullmatch(r"(?:--)?(\w+)=(.*)", word, re.DOTALL):
-            if match[1] in keywords:
-                raise ParameterError(f"{match[1]} is given twice. Give it once.")
-            keywords[match[1]] = _value(match[2], types.get(match[1], "bool"))
+            name, text = match.groups()
+            if name in keywords:
+                raise ParameterError(f"{name} is given twice. Give it once.")
+            # tclean's other parameters have no declared type, and are read as literals where they can be.
+            keywords[name] = _value(text, types.get(name, "bool"))
         elif word.startswith("-"):
             raise ParameterError(f"Write parameters as name=value, not {word!r}.")
         else:
@@ -113,11 +121,14 @@ def _value(text: str, dtype: str) -> Any:
     return text
 
 
-def _usage(declaration: Declaration | None) -> str:
-    if declaration:
-        return f"usage: casapurify {declaration.name} name=value …\n\n{declaration.help()}"
-    tasks = "\n".join(f"  {name:10} {own.summary}" for name, own in DECLARATIONS.items())
-    tasks += "".join(f"\n  {name:10} {summary}" for name, (_, summary) in _COMMANDS.items())
+def _task_usage(declaration: Declaration) -> str:
+    return f"usage: casapurify {declaration.name} name=value …\n\n{declaration.help()}"
+
+
+def _usage() -> str:
+    summaries = {name: declaration.summary for name, declaration in DECLARATIONS.items()}
+    summaries.update({name: summary for name, (_, summary) in _COMMANDS.items()})
+    tasks = "\n".join(f"  {name:10} {summary}" for name, summary in summaries.items())
     return (
         f"usage: casapurify TASK name=value …\n\n{tasks}\n\n"
         "casapurify TASK --help lists a task's parameters. For example:\n"

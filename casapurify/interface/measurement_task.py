@@ -8,34 +8,63 @@ from casapurify.analysis.ring import blurred, measure_polarization, measure_ring
 from casapurify.core import units
 from casapurify.errors import ParameterError
 from casapurify.interface import parsers as to
-from casapurify.interface.declaration import REQUIRED, Parameter, Values
+from casapurify.interface.declaration import REQUIRED, Group, Parameter, Values
 from casapurify.io.images.image_reader import read_image
 from casapurify.io.images.sky_image import SkyImage
 
 _BLUR = to.measure(units.ANGLE, zero=True)
 
-PARAMETERS = (
-    Parameter(
-        "imagename",
-        REQUIRED,
-        "str",
-        to.path,
-        "A FITS or CASA image with Stokes I, and Q and U for the polarization; as a rule a `model`.",
+_IMAGE = Group(
+    "Image",
+    (
+        Parameter(
+            "imagename",
+            default=REQUIRED,
+            dtype="str",
+            parse=to.path,
+            doc="A FITS or CASA image, usually a `model`. It needs Stokes I, and Q and U for the polarization.",
+        ),
+        Parameter(
+            "cell",
+            default="",
+            dtype="Union[str, List[str]]",
+            parse=to.optional(to.pair(to.measure(units.ANGLE, "arcsec"))),
+            doc="The pixel size, in place of the header's.",
+        ),
+        Parameter(
+            "channel",
+            default=0,
+            dtype="int",
+            parse=to.integer(0),
+            doc="The channel of a cube.",
+        ),
     ),
-    Parameter("blur", "0uas", "str", _BLUR, "The FWHM of the circular Gaussian that is applied before measuring."),
-    Parameter("ringblur", "", "str", to.optional(_BLUR), "A blur for the ring's shape alone, in place of `blur`."),
-    Parameter(
-        "cell",
-        "",
-        "Union[str, List[str]]",
-        to.optional(to.pair(to.measure(units.ANGLE, "arcsec"))),
-        "The pixel size, in place of the header's.",
-    ),
-    Parameter("channel", 0, "int", to.integer(0), "The channel of a cube."),
 )
 
+_BLURRING = Group(
+    "Blurring",
+    (
+        Parameter(
+            "blur",
+            default="0uas",
+            dtype="str",
+            parse=_BLUR,
+            doc="The FWHM of the circular Gaussian that is applied before measuring.",
+        ),
+        Parameter(
+            "ringblur",
+            default="",
+            dtype="str",
+            parse=to.optional(_BLUR),
+            doc="A blur for the ring's shape alone, in place of `blur`.",
+        ),
+    ),
+)
 
-def _jansky(image: SkyImage, channel: int) -> float:
+GROUPS = (_IMAGE, _BLURRING)
+
+
+def _jansky_per_pixel(image: SkyImage, channel: int) -> float:
     return image.jansky_per_pixel(0.0 if image.frequencies is None else image.frequencies[channel])
 
 
@@ -56,13 +85,16 @@ def measure(values: Values, given: Values) -> dict[str, Any]:
         "orientation": float(np.degrees(ring["orientation"])),
         "asymmetry": ring["asymmetry"],
         "central_brightness": ring["central_brightness"],
-        "flux": float(planes["I"].sum() * _jansky(image, values["channel"])),
+        "flux": float(planes["I"].sum() * _jansky_per_pixel(image, values["channel"])),
     }
     if {"Q", "U"} <= set(planes):
         iqu = blurred(np.array([planes[name] for name in "IQU"]), grid, values["blur"])
-        mean, net, beta2 = measure_polarization(iqu, grid, ring["east"], ring["north"])
+        mean_fraction, net_fraction, beta2 = measure_polarization(iqu, grid, ring["east"], ring["north"])
         result.update(
-            m_avg=float(mean), m_net=float(abs(net)), evpa_net=float(np.degrees(np.angle(net)) / 2),
-            beta2_amplitude=float(abs(beta2)), beta2_phase=float(np.degrees(np.angle(beta2))),
-        )  # fmt: skip
+            m_avg=float(mean_fraction),
+            m_net=float(abs(net_fraction)),
+            evpa_net=float(np.degrees(np.angle(net_fraction)) / 2),
+            beta2_amplitude=float(abs(beta2)),
+            beta2_phase=float(np.degrees(np.angle(beta2))),
+        )
     return result

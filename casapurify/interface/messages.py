@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from casapurify.core.ranks import launched_rank
+from casapurify.parallel.launcher import launched_rank
 
 _LOGGER = logging.getLogger("casapurify")
 
@@ -15,33 +15,45 @@ class _Messages(logging.Handler):
 
     def __init__(self, task: str, quiet: bool) -> None:
         super().__init__()
-        self._task, self._quiet = task, quiet
+        self._task = task
+        self._quiet = quiet
         self._to_console = not _LOGGER.hasHandlers()
-        # The logger is opened to INFO for CASA's log, so the user's own handlers hear through this one, at their level.
-        self._theirs = logging.Logger(_LOGGER.name, _LOGGER.level if self._to_console else _LOGGER.getEffectiveLevel())
-        self._theirs.handlers, self._theirs.parent = _LOGGER.handlers, _LOGGER.parent
-        self._theirs.propagate = _LOGGER.propagate
+        # The package's logger is opened to INFO for CASA's log. This copy keeps the user's handlers at their level.
+        level = _LOGGER.level if self._to_console else _LOGGER.getEffectiveLevel()
+        self._user_logger = logging.Logger(_LOGGER.name, level)
+        self._user_logger.handlers = _LOGGER.handlers
+        self._user_logger.parent = _LOGGER.parent
+        self._user_logger.propagate = _LOGGER.propagate
         self.warnings: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        message, serious = record.getMessage(), record.levelno >= logging.WARNING
+        message = record.getMessage()
+        serious = record.levelno >= logging.WARNING
         if serious:
             self.warnings.append(message)
-        heard = record.levelno >= self._theirs.level
-        if heard and not self._to_console:
-            self._theirs.callHandlers(record)
+        wanted = record.levelno >= self._user_logger.level
+        if wanted and not self._to_console:
+            self._user_logger.callHandlers(record)
         if self._quiet and record.levelno < logging.ERROR:
             return
         casalog = getattr(sys.modules.get("casatasks"), "casalog", None)
         if casalog:
             casalog.origin(self._task)
-            casalog.post(message, "SEVERE" if record.levelno >= logging.ERROR else "WARN" if serious else "INFO")
+            casalog.post(message, _casa_priority(record.levelno))
         # CASA shows its own warnings on the console.
-        if heard and self._to_console and not (casalog and serious):
-            _print(f"{self._task}: {record.levelname.lower() + ': ' if serious else ''}{message}")
+        if wanted and self._to_console and not (casalog and serious):
+            severity = f"{record.levelname.lower()}: " if serious else ""
+            _print(f"{self._task}: {severity}{message}")
+
+
+def _casa_priority(level: int) -> str:
+    if level >= logging.ERROR:
+        return "SEVERE"
+    return "WARN" if level >= logging.WARNING else "INFO"
 
 
 def _print(line: str) -> None:
+    """To stderr, above the progress bar if there may be one."""
     if "tqdm" in sys.modules:
         sys.modules["tqdm"].tqdm.write(line, file=sys.stderr)
     else:
@@ -50,18 +62,24 @@ def _print(line: str) -> None:
 
 @contextmanager
 def task_messages(task: str, parallel: bool = False) -> Iterator[None]:
-    """With `parallel`, only the first rank speaks, but for errors."""
-    handlers, propagate, level = _LOGGER.handlers, _LOGGER.propagate, _LOGGER.level
-    handler, least = _Messages(task, parallel and launched_rank() > 0), min(_LOGGER.getEffectiveLevel(), logging.INFO)
-    _LOGGER.handlers, _LOGGER.propagate = [handler], False
-    _LOGGER.setLevel(least)
+    """With `parallel`, every MPI process but the first reports only its errors."""
+    handlers = _LOGGER.handlers
+    propagate = _LOGGER.propagate
+    level = _LOGGER.level
+    _LOGGER.handlers = [_Messages(task, quiet=parallel and launched_rank() > 0)]
+    _LOGGER.propagate = False
+    _LOGGER.setLevel(min(_LOGGER.getEffectiveLevel(), logging.INFO))
     try:
         yield
     finally:
-        _LOGGER.handlers, _LOGGER.propagate = handlers, propagate
+        _LOGGER.handlers = handlers
+        _LOGGER.propagate = propagate
         _LOGGER.setLevel(level)
 
 
 def logged_warnings() -> list[str]:
-    """Those of the task that is running."""
-    return next((handler.warnings for handler in reversed(_LOGGER.handlers) if isinstance(handler, _Messages)), [])
+    """The warnings of the task that is running."""
+    for handler in reversed(_LOGGER.handlers):
+        if isinstance(handler, _Messages):
+            return handler.warnings
+    return []

@@ -3,6 +3,7 @@
 import difflib
 import math
 import os
+import pkgutil
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
@@ -24,7 +25,9 @@ def is_sequence(value: Any) -> bool:
 
 def is_blank(value: Any) -> bool:
     """CASA's ways to say 'not set': '', [] and ['']."""
-    return all(map(is_blank, value)) if is_sequence(value) else isinstance(value, str) and not value.strip()
+    if is_sequence(value):
+        return all(map(is_blank, value))
+    return isinstance(value, str) and not value.strip()
 
 
 def items(value: Any) -> list[Any]:
@@ -38,9 +41,13 @@ def items(value: Any) -> list[Any]:
 
 def optional(parse: Parser, *words: str) -> Parser:
     """None for a blank value or one of the words."""
-    return lambda value: (
-        None if is_blank(value) or (isinstance(value, str) and value.lower() in words) else parse(value)
-    )
+
+    def parse_optional(value: Any) -> Any:
+        if is_blank(value) or (isinstance(value, str) and value.lower() in words):
+            return None
+        return parse(value)
+
+    return parse_optional
 
 
 def text(value: Any) -> str:
@@ -53,7 +60,10 @@ def text(value: Any) -> str:
 
 
 def texts(value: Any) -> tuple[str, ...]:
-    return () if is_blank(value) else tuple(map(text, value if is_sequence(value) else [value]))
+    """One text or a list of them. Unlike in `items`, commas are part of the text."""
+    if is_blank(value):
+        return ()
+    return tuple(map(text, value)) if is_sequence(value) else (text(value),)
 
 
 def path(value: Any) -> Path:
@@ -92,9 +102,8 @@ def number(least: float = -math.inf, most: float = math.inf) -> Parser:
         if not math.isfinite(result):
             raise ParameterError("it must be a number")
         if not least <= result <= most:
-            raise ParameterError(
-                f"it must be at least {least:g}" + (f" and at most {most:g}" if most < math.inf else "")
-            )
+            upper_bound = f" and at most {most:g}" if most < math.inf else ""
+            raise ParameterError(f"it must be at least {least:g}{upper_bound}")
         return result
 
     return parse
@@ -153,11 +162,11 @@ def by_station(parse: Parser) -> Parser:
 
     def parse_table(value: Any) -> dict[str, Any]:
         if isinstance(value, Mapping):
-            return {text(name): parse(own) for name, own in value.items()}
+            return {text(name): parse(entry) for name, entry in value.items()}
         entries = [text(item).partition(":") for item in items(value)]
         if not all(colon for _, colon, _ in entries):
             raise ParameterError("write each entry as 'station:value'")
-        return {name.strip(): parse(own) for name, _, own in entries}
+        return {name.strip(): parse(entry) for name, _, entry in entries}
 
     return parse_table
 
@@ -194,6 +203,43 @@ def interval(value: Any) -> float:
     return words[word] if word in words else measure(units.DURATION, "s", zero=True)(value)
 
 
+def python_objects(value: Any) -> tuple[Any, ...]:
+    """A list of objects, or a lone one. Text names an object, or a list of them, as 'package.module:name'."""
+    objects = []
+    for item in items(value):
+        found = _resolved(item)
+        objects += list(found) if isinstance(found, list | tuple) else [found]
+    return tuple(objects)
+
+
+def python_classes(value: Any) -> tuple[type, ...]:
+    return tuple(map(python_class, python_objects(value)))
+
+
+def python_class(value: Any) -> type:
+    """A class, or its name as 'package.module:name'."""
+    found = _resolved(value)
+    if not isinstance(found, type):
+        raise ParameterError(
+            f"it takes a class, or its name as 'package.module:name', and not an instance of {type(found).__name__}"
+        )
+    return found
+
+
+def _resolved(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if ":" not in value:
+        raise ParameterError(f"{value!r} must have the form 'package.module:name'")
+    try:
+        return pkgutil.resolve_name(value.strip())
+    except Exception as error:  # Importing runs the user's module, which may raise anything.
+        raise ParameterError(
+            f"cannot load {value!r} ({type(error).__name__}: {error}). Check the name, and that its module is "
+            "installed or on PYTHONPATH"
+        ) from error
+
+
 def ellipse(value: Any) -> tuple[float, float, float]:
     """Major and minor FWHM and position angle, in radians, from one to three values or a CASA beam record."""
     if isinstance(value, Mapping) and "major" in value:
@@ -217,6 +263,7 @@ def _ellipse(value: Any, width: Parser) -> tuple[float, float, float]:
     given = items(value)
     if not 1 <= len(given) <= 3:
         raise ParameterError("give one width, or [major, minor, position angle]")
-    first, second = width(given[0]), width(given[:2][-1])
+    first = width(given[0])
+    second = width(given[1]) if len(given) > 1 else first
     angle = units.quantity(given[2], units.ANGLE, "deg") if len(given) == 3 else 0.0
     return (first, second, angle) if first >= second else (second, first, angle - math.pi / 2)

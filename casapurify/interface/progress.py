@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from casapurify.core.tile import Tile
-from casapurify.imaging.method import Observer, Progress, Unobserved
+from casapurify.imaging.progress import Observer, Progress
 
 log = logging.getLogger(__name__)
 
-# A run's length is not known beforehand, so the bar's end keeps this far ahead of it.
-_USUAL_ITERATIONS, _LEAD = 150, 1.15
+# A run's length is not known beforehand, so the bar starts at a usual one, and its end keeps this far ahead.
+_USUAL_ITERATIONS = 150
+_LEAD = 1.15
 
 
 def _describe(stokes: str, progress: Progress) -> str:
@@ -20,12 +20,12 @@ def _describe(stokes: str, progress: Progress) -> str:
     return f"{stokes}: {last['flux']:.4g} Jy, reduced chi2 {last['chi2_reduced']:.4g}, change {last['change']:.1e}"
 
 
-class _Lines(Unobserved):
-    def finished_round(self, stokes: str, progress: Progress, tile: Tile) -> None:
+class _Lines(Observer):
+    def finished_round(self, stokes: str, progress: Progress) -> None:
         log.info("Iteration %d, Stokes %s", progress.iterations, _describe(stokes, progress))
 
 
-class _Bar:
+class _Bar(Observer):
     def __init__(self, bar: Any) -> None:
         self._bar = bar
 
@@ -33,7 +33,7 @@ class _Bar:
         self._bar.total = max(self._bar.total, int(_LEAD * self._bar.n) + 1)
         self._bar.update(iterations)
 
-    def finished_round(self, stokes: str, progress: Progress, tile: Tile) -> None:
+    def finished_round(self, stokes: str, progress: Progress) -> None:
         self._bar.set_postfix_str(_describe(stokes, progress), refresh=False)
 
 

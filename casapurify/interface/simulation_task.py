@@ -15,7 +15,7 @@ from casapurify.core.direction import Direction, parse_direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.errors import DataError, OutputError, ParameterError
 from casapurify.interface import parsers as to
-from casapurify.interface.declaration import REQUIRED, Condition, Parameter, Values
+from casapurify.interface.declaration import REQUIRED, Condition, Group, Parameter, Values
 from casapurify.io.file_kind import is_fits
 from casapurify.io.images.image_reader import read_image
 from casapurify.io.images.sky_image import SkyImage
@@ -24,6 +24,7 @@ from casapurify.simulate import coverage as coverages
 
 log = logging.getLogger(__name__)
 
+# For a sky whose header gives no position.
 _DEFAULT_CENTRE = Direction(np.pi, np.radians(40))
 
 
@@ -39,106 +40,191 @@ def _is_observation(coverage: str) -> bool:
     return is_fits(path) if path.is_file() else coverage not in ("random", "spiral")
 
 
-_MADE = Condition("a coverage that is not an observation's", lambda values: not _is_observation(values["coverage"]))
-_TRACKED = Condition("an array as coverage", lambda values: values["coverage"] != "random" and _MADE.holds(values))
-
-PARAMETERS = (
-    Parameter(
-        "skymodel",
-        REQUIRED,
-        "str",
-        to.path,
-        "A FITS or CASA image in Jy/pixel, with any Stokes planes and channels. Its reference pixel is the phase "
-        "centre.",
-    ),
-    Parameter("vis", REQUIRED, "str", to.path, "The Measurement Set to write."),
-    Parameter(
-        "coverage",
-        "random",
-        "str",
-        to.text,
-        "`'random'` (variable density), `'spiral'` (18 dishes, scaled to the cell), a text file of ITRF `X Y Z "
-        "diameter name` lines, or an MS or UVFITS file whose unflagged samples to copy.",
-    ),
-    Parameter(
-        "field",
-        "",
-        "str",
-        to.text,
-        "The field whose coverage to copy.",
-        Condition("an observation as coverage", lambda values: not _MADE.holds(values)),
-    ),
-    Parameter(
-        "cell",
-        "",
-        "Union[str, List[str]]",
-        to.optional(to.pair(to.measure(units.ANGLE, "arcsec"))),
-        "The sky's pixel size, in place of its header's.",
-    ),
-    Parameter(
-        "phasecenter",
-        "",
-        "str",
-        to.optional(lambda value: parse_direction(to.text(value))),
-        "The sky's position, in place of its header's.",
-        _MADE,
-    ),
-    Parameter(
-        "nvis",
-        "auto",
-        "Union[int, str]",
-        to.optional(to.integer(1), "auto"),
-        "Rows to draw. `'auto'` is 0.4 for each pixel.",
-        Condition("coverage='random'", lambda values: values["coverage"] == "random"),
-    ),
-    Parameter(
-        "duration", "6h", "str", to.measure(units.DURATION), "The length of the track, centred on transit.", _TRACKED
-    ),
-    Parameter("integration", "60s", "str", to.measure(units.DURATION), "The time between samples.", _TRACKED),
-    Parameter("frequency", "1.4GHz", "str", to.measure(units.FREQUENCY), "The first channel's frequency.", _MADE),
-    Parameter("nchan", 1, "int", to.integer(1), "Channels.", _MADE),
-    Parameter("chanwidth", "1MHz", "str", to.measure(units.FREQUENCY), "The channel width.", _MADE),
-    Parameter("feeds", "circular", "str", to.choice(*coverages.FEEDS), "`'circular'` or `'linear'`.", _MADE),
-    Parameter(
-        "alpha",
-        0.0,
-        "Union[float, str]",
-        _number_or_image,
-        "The sky's spectral index about the middle of the band, or an image of it.",
-    ),
-    Parameter(
-        "rm",
-        0.0,
-        "Union[float, str]",
-        _number_or_image,
-        "Its rotation measure in rad/m², or an image of it. The sky's Q and U are those of the middle of the band.",
-    ),
-    Parameter(
-        "chirp",
-        0.0,
-        "float",
-        to.number(0),
-        "Spread spectrum: add to every baseline the w whose chirp reaches this fraction of the Nyquist frequency at "
-        "the field's edge.",
-    ),
-    Parameter(
-        "sigma",
-        "",
-        "Union[float, str]",
-        to.optional(to.number(0)),
-        "The noise in Jy on one real component of one correlation; 0 for none.",
-    ),
-    Parameter(
-        "isnr",
-        30.0,
-        "float",
-        to.number(-100, 200),
-        "The input signal-to-noise ratio of Stokes I, in dB.",
-        Condition("sigma left out", lambda values: values["sigma"] is None),
-    ),
-    Parameter("seed", 0, "int", to.integer(0), "Seeds the noise and the random coverage."),
-    Parameter("overwrite", False, "bool", to.boolean, "Replace an existing Measurement Set."),
+_GENERATED = Condition(
+    "a coverage that is not an observation's", lambda values: not _is_observation(values["coverage"])
 )
+_TRACKED = Condition("an array as coverage", lambda values: values["coverage"] != "random" and _GENERATED.holds(values))
+
+_FILES = Group(
+    "Files",
+    (
+        Parameter(
+            "skymodel",
+            default=REQUIRED,
+            dtype="str",
+            parse=to.path,
+            doc="A FITS or CASA image of the sky, in Jy/pixel. It may have any Stokes planes and channels. Its "
+            "reference pixel is the phase centre.",
+        ),
+        Parameter(
+            "vis",
+            default=REQUIRED,
+            dtype="str",
+            parse=to.path,
+            doc="The Measurement Set to write.",
+        ),
+        Parameter(
+            "overwrite",
+            default=False,
+            dtype="bool",
+            parse=to.boolean,
+            doc="Replace an existing Measurement Set.",
+        ),
+    ),
+)
+
+_SKY = Group(
+    "Sky",
+    (
+        Parameter(
+            "cell",
+            default="",
+            dtype="Union[str, List[str]]",
+            parse=to.optional(to.pair(to.measure(units.ANGLE, "arcsec"))),
+            doc="The sky's pixel size, in place of its header's.",
+        ),
+        Parameter(
+            "phasecenter",
+            default="",
+            dtype="str",
+            parse=to.optional(lambda value: parse_direction(to.text(value))),
+            doc="The sky's position, in place of its header's.",
+            needs=_GENERATED,
+        ),
+        Parameter(
+            "alpha",
+            default=0.0,
+            dtype="Union[float, str]",
+            parse=_number_or_image,
+            doc="The sky's spectral index about the middle of the band, or an image of it.",
+        ),
+        Parameter(
+            "rm",
+            default=0.0,
+            dtype="Union[float, str]",
+            parse=_number_or_image,
+            doc="The sky's rotation measure in rad/m², or an image of it. The sky's Q and U are those of the middle "
+            "of the band.",
+        ),
+    ),
+)
+
+_OBSERVATION = Group(
+    "Observation",
+    (
+        Parameter(
+            "coverage",
+            default="random",
+            dtype="str",
+            parse=to.text,
+            doc="The uv coverage. It is `'random'` (variable density), `'spiral'` (18 dishes, scaled to the cell), a "
+            "text file of ITRF `X Y Z diameter name` lines, or an MS or UVFITS file whose unflagged samples are "
+            "copied.",
+        ),
+        Parameter(
+            "field",
+            default="",
+            dtype="str",
+            parse=to.text,
+            doc="The field whose coverage to copy.",
+            needs=Condition("an observation as coverage", lambda values: not _GENERATED.holds(values)),
+        ),
+        Parameter(
+            "nvis",
+            default="auto",
+            dtype="Union[int, str]",
+            parse=to.optional(to.integer(1), "auto"),
+            doc="The number of rows to draw. `'auto'` is 0.4 for each pixel.",
+            needs=Condition("coverage='random'", lambda values: values["coverage"] == "random"),
+        ),
+        Parameter(
+            "duration",
+            default="6h",
+            dtype="str",
+            parse=to.measure(units.DURATION),
+            doc="The length of the track, centred on transit.",
+            needs=_TRACKED,
+        ),
+        Parameter(
+            "integration",
+            default="60s",
+            dtype="str",
+            parse=to.measure(units.DURATION),
+            doc="The time between samples.",
+            needs=_TRACKED,
+        ),
+        Parameter(
+            "frequency",
+            default="1.4GHz",
+            dtype="str",
+            parse=to.measure(units.FREQUENCY),
+            doc="The first channel's frequency.",
+            needs=_GENERATED,
+        ),
+        Parameter(
+            "nchan",
+            default=1,
+            dtype="int",
+            parse=to.integer(1),
+            doc="The number of channels.",
+            needs=_GENERATED,
+        ),
+        Parameter(
+            "chanwidth",
+            default="1MHz",
+            dtype="str",
+            parse=to.measure(units.FREQUENCY),
+            doc="The channel width.",
+            needs=_GENERATED,
+        ),
+        Parameter(
+            "feeds",
+            default="circular",
+            dtype="str",
+            parse=to.choice(*coverages.FEEDS),
+            doc="`'circular'` or `'linear'` feeds.",
+            needs=_GENERATED,
+        ),
+        Parameter(
+            "chirp",
+            default=0.0,
+            dtype="float",
+            parse=to.number(0),
+            doc="A w to add to every baseline, for spread-spectrum tests. It is given as the fraction of the Nyquist "
+            "frequency that its chirp reaches at the edge of the field.",
+        ),
+    ),
+)
+
+_NOISE = Group(
+    "Noise",
+    (
+        Parameter(
+            "sigma",
+            default="",
+            dtype="Union[float, str]",
+            parse=to.optional(to.number(0)),
+            doc="The noise in Jy on one real component of one correlation; 0 for none.",
+        ),
+        Parameter(
+            "isnr",
+            default=30.0,
+            dtype="float",
+            parse=to.number(-100, 200),
+            doc="The input signal-to-noise ratio of Stokes I, in dB.",
+            needs=Condition("sigma left out", lambda values: values["sigma"] is None),
+        ),
+        Parameter(
+            "seed",
+            default=0,
+            dtype="int",
+            parse=to.integer(0),
+            doc="The seed of the noise and of the random coverage.",
+        ),
+    ),
+)
+
+GROUPS = (_FILES, _SKY, _OBSERVATION, _NOISE)
 
 
 def simulate(values: Values, given: Values) -> dict[str, Any]:
@@ -153,12 +239,13 @@ def simulate(values: Values, given: Values) -> dict[str, Any]:
     if values["sigma"] is None and not sky.data.any():
         raise DataError(f"{sky.path} is empty, so isnr sets no noise. Give sigma.")
     coverage = _coverage(values, sky, grid).with_w(values["chirp"] / (grid.nx * grid.dx**2))
-    screen = Screen(_map(values["alpha"], sky, grid), _map(values["rm"], sky, grid), values["chanwidth"])
+    screen = Screen(_sky_map(values["alpha"], sky, grid), _sky_map(values["rm"], sky, grid), values["chanwidth"])
     chunks, sigma = observe(
         sky, grid, coverage.chunks, values["sigma"], values["isnr"], values["seed"], available_cores(), screen
     )
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
+        # The file is made in a hidden folder, so that a failure leaves an earlier one as it was.
         with tempfile.TemporaryDirectory(prefix=".partial", dir=target.parent) as folder:
             write_measurement_set(Path(folder, "new"), coverage.observation, chunks, values["chanwidth"])
             if target.exists():
@@ -172,7 +259,8 @@ def simulate(values: Values, given: Values) -> dict[str, Any]:
     return {"vis": str(target), "imsize": [grid.nx, grid.ny], "cell": cell, "sigma": sigma, "rows": rows}
 
 
-def _map(given: float | Path, sky: SkyImage, grid: Grid) -> Array:
+def _sky_map(given: float | Path, sky: SkyImage, grid: Grid) -> Array:
+    """A number as it is, or an image on the sky's pixels. One with no coordinates is taken pixel for pixel."""
     if not isinstance(given, Path):
         return np.array(given)
     image = read_image(given)
@@ -186,19 +274,20 @@ def _coverage(values: Values, sky: SkyImage, grid: Grid) -> coverages.Coverage:
     if _is_observation(kind):
         return coverages.borrowed(to.path(kind), values["field"])
     centre = values["phasecenter"] or sky.centre or _DEFAULT_CENTRE
-    centre = centre.to("J2000") if centre.frame == "GALACTIC" else centre
+    if centre.frame == "GALACTIC":
+        centre = centre.to("J2000")
     frequencies = values["frequency"] + values["chanwidth"] * np.arange(values["nchan"])
     if kind == "random":
         count = values["nvis"] or round(0.4 * grid.size)
-        made = coverages.variable_density(grid, count, centre, frequencies, values["feeds"], values["seed"])
+        coverage = coverages.variable_density(grid, count, centre, frequencies, values["feeds"], values["seed"])
     else:
-        longest = LIGHT_SPEED / frequencies.max() / (3 * max(grid.dx, grid.dy))
-        stations = (
-            coverages.spiral_stations(longest, centre.dec >= 0)
-            if kind == "spiral"
-            else coverages.read_stations(Path(kind))
-        )
-        made = coverages.track(
+        if kind == "spiral":
+            # The finest fringe then spans three pixels.
+            longest_baseline = LIGHT_SPEED / frequencies.max() / (3 * max(grid.dx, grid.dy))
+            stations = coverages.spiral_stations(longest_baseline, centre.dec >= 0)
+        else:
+            stations = coverages.read_stations(Path(kind))
+        coverage = coverages.track(
             stations, centre, frequencies, values["feeds"], values["duration"], values["integration"]
         )
-    return replace(made, observation=replace(made.observation, target=values["vis"].stem))
+    return replace(coverage, observation=replace(coverage.observation, target=values["vis"].stem))

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from casapurify.interface import imaging_parameters, measurement_task, simulation_task, tclean
+from casapurify.interface import measurement_task, simulation_task, tclean
 from casapurify.interface.declaration import Declaration, Values
 from casapurify.interface.messages import task_messages
+from casapurify.interface.parameters import imaging
 
 Task = Callable[..., dict[str, Any]]
 
@@ -17,31 +18,45 @@ def _image(values: Values, given: Values) -> dict[str, Any]:
 
 
 _SUMMARY = "The summary, as a plain dict; it is also written to <imagename>.summary.json."
-DECLARATIONS = {
-    declaration.name: declaration
-    for declaration in (
-        Declaration(
-            "tpurify", "Image Stokes parameters one at a time with a sparse prior.", _SUMMARY,
-            imaging_parameters.TPURIFY, 2, _image, imaging_parameters.FOREIGN, tclean.adapt,
-        ),
-        Declaration(
-            "tpolsara", "Image the Stokes parameters together, with I ≥ |P| in every pixel.", _SUMMARY,
-            imaging_parameters.TPOLSARA, 2, _image, imaging_parameters.FOREIGN, tclean.adapt,
-        ),
-        Declaration(
-            "tsimulate", "Observe a sky image with noise, and write a Measurement Set.",
-            "A dict of vis, the imsize and cell of the sky, sigma in Jy, and rows.",
-            simulation_task.PARAMETERS, 2, simulation_task.simulate,
-        ),
-        Declaration(
-            "tmeasure", "Measure a ring and its polarization in a Stokes cube.",
-            "A dict of diameter, diameter_scatter, width and the centre's east and north, all in its unit; orientation "
-            "in degrees east of north, asymmetry, central_brightness and flux; and with Q and U, m_avg, m_net and "
-            "beta2_amplitude as fractions, and evpa_net and beta2_phase in degrees.",
-            measurement_task.PARAMETERS, 1, measurement_task.measure,
-        ),
-    )
-}  # fmt: skip
+_TPURIFY = Declaration(
+    "tpurify",
+    summary="Image Stokes parameters one at a time with a sparse prior.",
+    returns=_SUMMARY,
+    groups=imaging.TPURIFY,
+    positional=2,
+    run=_image,
+    foreign=imaging.FOREIGN,
+    adapt=tclean.adapt,
+)
+_TPOLSARA = Declaration(
+    "tpolsara",
+    summary="Image the Stokes parameters together, with I ≥ |P| in every pixel.",
+    returns=_SUMMARY,
+    groups=imaging.TPOLSARA,
+    positional=2,
+    run=_image,
+    foreign=imaging.FOREIGN,
+    adapt=tclean.adapt,
+)
+_TSIMULATE = Declaration(
+    "tsimulate",
+    summary="Observe a sky image with noise, and write a Measurement Set.",
+    returns="A dict of `vis`, the sky's `imsize` and `cell`, the noise `sigma` in Jy, and the number of `rows`.",
+    groups=simulation_task.GROUPS,
+    positional=2,
+    run=simulation_task.simulate,
+)
+_TMEASURE = Declaration(
+    "tmeasure",
+    summary="Measure a ring and its polarization in a Stokes cube.",
+    returns="A dict. Its `diameter`, `diameter_scatter`, `width` and the centre's `east` and `north` are angles in its "
+    "`unit`. It also has `orientation` in degrees east of north, `asymmetry`, `central_brightness` and `flux`. With Q "
+    "and U it has the fractions `m_avg`, `m_net` and `beta2_amplitude`, and `evpa_net` and `beta2_phase` in degrees.",
+    groups=measurement_task.GROUPS,
+    positional=1,
+    run=measurement_task.measure,
+)
+DECLARATIONS = {declaration.name: declaration for declaration in (_TPURIFY, _TPOLSARA, _TSIMULATE, _TMEASURE)}
 
 
 def _task(name: str) -> Task:
@@ -53,8 +68,10 @@ def _task(name: str) -> Task:
         with task_messages(name, parallel=given.get("parallel") is True):
             return declaration.run({**declaration.parse(given), "task": name, "ignored": ignored}, given)
 
-    task.__name__ = task.__qualname__ = name
-    task.__module__, task.__doc__ = "casapurify", declaration.help()
+    task.__name__ = name
+    task.__qualname__ = name
+    task.__module__ = "casapurify"
+    task.__doc__ = declaration.help()
     task.__signature__ = declaration.signature()  # type: ignore[attr-defined]
     return task
 

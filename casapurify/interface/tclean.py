@@ -1,4 +1,4 @@
-"""tclean's parameters that are not the tasks' own: those without meaning here, and those that are refused."""
+"""tclean's parameters that the tasks lack: those without meaning here, and those that are refused."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -25,7 +25,7 @@ WITHOUT_MEANING = {
     "the log and the summary are always whole": "verbose fullsummary",
 }
 IGNORED = {name: instead for instead, names in WITHOUT_MEANING.items() for name in names.split()}
-# What tclean's own default is taken as, and the way out for anything else.
+# For each, a test for tclean's default, which is accepted, and what to do instead of any other value.
 REFUSED: dict[str, tuple[Callable[[Any], bool], str]] = {
     "outlierfile": (is_blank, "bright sources outside the image are found and fitted as points, so leave it out"),
     "vptable": (is_blank, "give the beam with pb, as a model's name or an image"),
@@ -45,7 +45,7 @@ _CLEAN_VALUES = {
 
 
 def adapt(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:
-    """The call in our own parameters, and what is done instead of each one that has no meaning.
+    """The call in the task's parameters, and what is done instead of each one that has no meaning.
 
     A call with any parameter that only CLEAN has was written for tclean, and gets its `niter` and its `restart`.
     """
@@ -57,19 +57,21 @@ def adapt(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:
     ]
     if refusals:
         raise ParameterError("\n".join(refusals))
-    own = {name: value for name, value in keywords.items() if name not in NAMES}
+    adapted = {name: value for name, value in keywords.items() if name not in NAMES}
     ignored = {name: IGNORED[name] for name in given if name in IGNORED}
     for name, (values, instead) in _CLEAN_VALUES.items():
         if str(given.get(name)).lower() in values:
             ignored[name] = instead
     if str(given.get("savemodel")).lower() == "virtual":
         ignored["savemodel"] = "the model is written to MODEL_DATA, which CASA reads in the same way"
-    if ignored.keys() - {"savemodel"} or given.get("deconvolver"):
+    written_for_tclean = ignored.keys() - {"savemodel"} or given.get("deconvolver")
+    if written_for_tclean:
         if str(given.get("niter", 0)).strip() not in ("0", "auto", ""):
-            own["niter"], ignored["niter"] = "auto", "it counts CLEAN's components; the solve runs until it converges"
+            adapted["niter"] = "auto"
+            ignored["niter"] = "it counts CLEAN's components; the solve runs until it converges"
         if "restart" not in given and not given.get("overwrite"):
-            own["restart"] = True
-    return own, ignored
+            adapted["restart"] = True
+    return adapted, ignored
 
 
 def describe(ignored: Mapping[str, str]) -> str:

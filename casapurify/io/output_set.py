@@ -11,22 +11,32 @@ from contextlib import ExitStack, contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
 
-from casapurify.core.ranks import launched_size
 from casapurify.errors import OutputError
+from casapurify.parallel.launcher import launched_size
 
+_TAYLOR_KINDS = (
+    *(f"{kind}.tt0" for kind in ("residual", "psf", "pb", "sumwt")),
+    "image.tt0.pbcor",
+    *(f"image.tt{order}" for order in range(5)),
+    *(f"model.tt{order}" for order in range(5)),
+)
 IMAGE_KINDS = (
-    "model", "residual", "psf", "image", "poli", "polf", "pola", "pb", "image.pbcor", "rm", "pola0",
-    "model.error", "image.error", "poli.error", "pola.error", "sumwt", "mask", "weight",
-    "alpha", "alpha.error", "rm.error", "rm.complex", "residual.tt0", "psf.tt0", "pb.tt0", "sumwt.tt0",
-    "image.tt0.pbcor", *(f"{kind}.tt{order}" for kind in ("image", "model") for order in range(5)),
-)  # fmt: skip
-_MASKS = ("mask", "mask.fits")
-# The summary is last: it is the last to appear, so its presence vouches for the rest.
+    *("model", "residual", "psf", "image", "pb", "image.pbcor", "sumwt", "mask", "weight"),
+    *("poli", "polf", "pola", "pola0", "alpha", "rm", "rm.complex"),
+    *(f"{kind}.error" for kind in ("model", "image", "poli", "pola", "alpha", "rm")),
+    *_TAYLOR_KINDS,
+)
 SUFFIXES = (
-    *(f"{kind}{ending}" for kind in IMAGE_KINDS for ending in ("", ".fits")),
-    "fdf_real.fits", "fdf_im.fits", "fdf_tot.fits", "model.spectra.npz",
-    "sources.fits", "sources.crtf", "png", "diagnostics.png", "calibration.json", "summary.json",
-)  # fmt: skip
+    *IMAGE_KINDS,
+    *(f"{kind}.fits" for kind in IMAGE_KINDS),
+    *("fdf_real.fits", "fdf_im.fits", "fdf_tot.fits"),
+    *("model.spectra.npz", "sources.fits", "sources.crtf", "png", "diagnostics.png", "calibration.json"),
+    # The summary is the last to appear, so its presence vouches for the rest.
+    "summary.json",
+)
+_MASKS = ("mask", "mask.fits")
+# In bytes. File systems allow 255, and the suffixes need the rest.
+_LONGEST_NAME = 220
 
 
 class OutputSet:
@@ -51,7 +61,7 @@ class OutputSet:
 
     @property
     def scratch(self) -> Path | None:
-        """For nameless files. Only the rank that holds the claim is sure to have it."""
+        """A folder for temporary files. Only the process that holds the claim is sure to have it."""
         return self._folder if self._folder.is_dir() else None
 
     def existing(self) -> list[Path]:
@@ -62,19 +72,22 @@ class OutputSet:
         ]
 
     def is_the_users(self, suffix: str) -> bool:
-        """Users keep masks of their own under the name of ours. Such a file is never replaced."""
+        """Whether a mask under this name was made or edited by the user. Such a file is never replaced."""
         if suffix not in _MASKS or not os.path.lexists(self.path(suffix)):
             return False
         try:
             summary = self.path("summary.json")
-            newest = max(own.stat().st_mtime for own in (self.path(suffix), *self.path(suffix).glob("table.f*")))
-            return suffix not in json.loads(summary.read_text())["outputs"] or newest > summary.stat().st_mtime + 1
+            if suffix not in json.loads(summary.read_text())["outputs"]:
+                return True
+            mask_files = [self.path(suffix), *self.path(suffix).glob("table.f*")]
+            # Some file systems keep times to the second only.
+            return max(file.stat().st_mtime for file in mask_files) > summary.stat().st_mtime + 1
         except (OSError, ValueError, KeyError):
             return True
 
     def not_the_users(self, kinds: Iterable[str]) -> list[str]:
         """The kinds of image that may be written."""
-        return [kind for kind in kinds if not any(self.is_the_users(kind + own) for own in ("", ".fits"))]
+        return [kind for kind in kinds if not (self.is_the_users(kind) or self.is_the_users(f"{kind}.fits"))]
 
     @contextmanager
     def claimed(self, may_replace: bool) -> Iterator[None]:
@@ -87,7 +100,7 @@ class OutputSet:
                     raise OutputError(
                         f"Cannot write in {folder}: it is not a writable folder. Choose another imagename."
                     )
-                if len(os.fsencode(self._prefix.name)) > 220:
+                if len(os.fsencode(self._prefix.name)) > _LONGEST_NAME:
                     raise OutputError("The last part of imagename is too long for a file name. Shorten it.")
                 stack.callback(_remove_if_empty, missing)
                 stack.enter_context(self._locked())
@@ -100,7 +113,8 @@ class OutputSet:
             yield
 
     def refuse_existing(self, may_replace: bool) -> None:
-        if not may_replace and (found := self.existing()):
+        found = [] if may_replace else self.existing()
+        if found:
             raise OutputError(
                 f"{found[0]} exists. Use overwrite=True to replace the outputs, restart=True to go on from them, "
                 "or another imagename."
@@ -108,7 +122,9 @@ class OutputSet:
 
     def check_space(self, pixels: int, images: int) -> None:
         """casacore may end the whole process if the disk fills while it closes a table, so look first."""
-        needed, free = 2 * (4 * pixels + 1e5 * images) + 2e6, shutil.disk_usage(self._folder).free
+        # Each image is written twice, with its headers, and the other files take up to 2 MB.
+        needed = 2 * (4 * pixels + 1e5 * images) + 2e6
+        free = shutil.disk_usage(self._folder).free
         if free < needed:
             raise OSError(f"they need {needed / 1e6:.0f} MB and the disk has {free / 1e6:.0f} MB free")
 
@@ -120,8 +136,7 @@ class OutputSet:
                 (self._folder / "new").mkdir()
                 yield
                 (self._folder / "old").mkdir()
-                spared = [f"!{suffix}" for suffix in _MASKS if self.is_the_users(suffix)]
-                self._marker.write_text("\n".join([*spared, *(path.name for path in (self._folder / "new").iterdir())]))
+                self._write_marker()
             except BaseException:
                 self._marker.unlink(missing_ok=True)
                 raise
@@ -134,12 +149,20 @@ class OutputSet:
                 "Check the free space and the permissions."
             ) from error
 
+    def _write_marker(self) -> None:
+        """It lists the new files and, after a '!', the user's masks, which must stay where they are."""
+        spared = [f"!{suffix}" for suffix in _MASKS if self.is_the_users(suffix)]
+        staged = [path.name for path in (self._folder / "new").iterdir()]
+        self._marker.write_text("\n".join([*spared, *staged]))
+
     def _clear_away(self) -> None:
-        names = self._marker.read_text().split() if self._marker.exists() else []
-        if names:
+        """Put a whole new set in place, going on from wherever an earlier attempt stopped, and delete what is left."""
+        listed = self._marker.read_text().split() if self._marker.exists() else []
+        if listed:
             for suffix in reversed(SUFFIXES):
-                is_old = f"!{suffix}" not in names and (suffix not in names or self.staged(suffix).exists())
-                if is_old and os.path.lexists(self.path(suffix)):
+                is_spared = f"!{suffix}" in listed
+                is_already_new = suffix in listed and not self.staged(suffix).exists()
+                if os.path.lexists(self.path(suffix)) and not (is_spared or is_already_new):
                     self.path(suffix).rename(self._folder / "old" / suffix)
             for suffix in SUFFIXES:
                 if self.staged(suffix).exists():
@@ -159,11 +182,9 @@ class OutputSet:
                 if not (self._folder.exists() and os.path.samestat(os.fstat(descriptor), self._folder.stat())):
                     raise BlockingIOError
             except BlockingIOError:
-                way_out = (
-                    "Pass parallel=True to share one job among the ranks, or choose"
-                    if launched_size() > 1
-                    else "Choose"
-                )
+                way_out = "Choose"
+                if launched_size() > 1:
+                    way_out = "Pass parallel=True to share one job among the ranks, or choose"
                 raise OutputError(f"Another run is making {self._prefix}.* now. {way_out} another imagename.") from None
             except OSError:
                 pass  # Some network file systems have no locks; the renames are safe without.
@@ -192,11 +213,11 @@ def _signals_held() -> Iterator[None]:
     numbers = [
         number for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if signal.getsignal(number) is not None
     ]
-    before = {number: signal.signal(number, lambda number, _: caught.append(number)) for number in numbers}
+    previous_handlers = {number: signal.signal(number, lambda number, _: caught.append(number)) for number in numbers}
     try:
         yield
     finally:
-        for number, handler in before.items():
+        for number, handler in previous_handlers.items():
             signal.signal(number, handler)
         for held in caught:
             signal.raise_signal(held)

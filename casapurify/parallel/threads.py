@@ -43,7 +43,8 @@ def _start(work: Callable[[Item], Result], item: Item) -> SimpleQueue[tuple[Resu
     try:
         inbox = _IDLE.pop()
     except IndexError:
-        Thread(target=_serve, args=[inbox := SimpleQueue()], name="casapurify", daemon=True).start()
+        inbox = SimpleQueue()
+        Thread(target=_serve, args=[inbox], name="casapurify", daemon=True).start()
     outbox: SimpleQueue[Any] = SimpleQueue()
     inbox.put((work, item, outbox))
     return outbox
@@ -51,27 +52,13 @@ def _start(work: Callable[[Item], Result], item: Item) -> SimpleQueue[tuple[Resu
 
 def shared_out(items: Iterable[Item], cost: Callable[[Item], float], loads: Sequence[float]) -> list[list[Item]]:
     """A batch for each worker: from the largest down, an item goes to the one with the least to do so far."""
-    batches, loads = [list[Item]() for _ in loads], list(loads)
+    batches = [list[Item]() for _ in loads]
+    loads = list(loads)
     for item in sorted(items, key=cost, reverse=True):
         least = loads.index(min(loads))
         batches[least].append(item)
         loads[least] += cost(item)
     return batches
-
-
-def evened_out(batches: Sequence[Sequence[Item]], cost: Callable[[Item], float]) -> list[list[Item]]:
-    """After moving items from the fullest batch to the emptiest, for as long as that brings the two closer."""
-    result = [list(own) for own in batches]
-    loads = [sum(map(cost, own)) for own in result]
-    while True:
-        giver, taker = loads.index(max(loads)), loads.index(min(loads))
-        gap = loads[giver] - loads[taker]
-        if not (movable := [item for item in result[giver] if 0 < cost(item) < gap]):
-            return result
-        result[giver].remove(item := min(movable, key=lambda own: abs(gap - 2 * cost(own))))
-        result[taker].append(item)
-        loads[giver] -= cost(item)
-        loads[taker] += cost(item)
 
 
 def map_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

@@ -4,23 +4,24 @@ from dataclasses import dataclass
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid, Window
-from casapurify.core.tile import within
+from casapurify.core.windows import within
 from casapurify.sky.points import Points
 
 
 @dataclass(frozen=True, eq=False)
 class Cutout:
-    """The `pixels` and the `residual` on a `window` of the field."""
+    """The `pixels` and the `residual`, each (plane, y, x), on a `window` of the field."""
 
     window: Window
     pixels: Array
     residual: Array
 
     def part(self, window: Window) -> "Cutout":
-        """With views of these arrays."""
+        """Return the cutout of a smaller window, with views of these arrays."""
         inner = within(self.window, window)
         return Cutout(window, self.pixels[:, *inner], self.residual[:, *inner])
 
     def draw(self, points: Points, grid: Grid) -> None:
-        own, points = points.seen_in(grid, self.window)
-        self.pixels[:] += points.on_pixels(own)
+        """Add points to the pixels. `grid` is that of the whole field."""
+        window_grid, shifted = points.seen_in(grid, self.window)
+        self.pixels[:] += shifted.on_pixels(window_grid)

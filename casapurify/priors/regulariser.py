@@ -1,30 +1,39 @@
-"""The prior and the physical constraint of one problem, and the weights of the prior."""
+"""The prior and the physical constraint of one problem."""
 
-import numpy as np
+from collections.abc import Callable
 
-from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
 from casapurify.optim.proximal.cone import Cone, Epigraphs, HalfSpace
 from casapurify.optim.proximal.function import Function
-from casapurify.optim.proximal.l1 import L21, WeightedNorm
 from casapurify.optim.proximal.pixelwise import Pixelwise, Positive, Signed
-from casapurify.optim.solvers.problem import Blocks, Problem, Term, for_each
-from casapurify.priors.catalogue import PRIORS, Layout
+from casapurify.optim.solvers.problem import Blocks, Problem, Term
+from casapurify.priors.catalogue import PRIORS
+from casapurify.priors.prior import Layout, Prior
 
 
 def physical_constraint(stokes: str, constraint: str) -> type[Pixelwise]:
-    """The cone also holds a band's further terms below I, which keeps the spectrum positive and empty pixels empty."""
+    """Return the constraint that each pixel of these Stokes planes must meet.
+
+    The cone bounds all further planes by the first. So it also bounds the further spectral terms of I, which keeps
+    the spectrum positive and empty pixels empty. For I alone, at one frequency, it is I ≥ 0.
+    """
     if stokes[0] != "I" or constraint == "signed":
         return Signed
-    return Positive if constraint == "none" and len(stokes) > 1 else Cone
+    if constraint == "none" and len(stokes) > 1:
+        return Positive
+    return Cone
 
 
 class Regulariser:
-    """`physical` is the constraint in closed form; `pixelwise` is the one that the solver sees."""
+    """All of a problem but its data, for an image with `terms` spectral terms of each of the `stokes` parameters.
+
+    `prior` is a name in `PRIORS`, or anything that makes a `Prior` from a `Layout`, such as its class. `support`
+    (y, x) is where the image may differ from zero.
+    """
 
     def __init__(
         self,
-        prior: str,
+        prior: str | Callable[[Layout], Prior],
         constraint: str,
         stokes: str,
         shape: tuple[int, int],
@@ -33,87 +42,56 @@ class Regulariser:
         terms: int = 1,
         nthreads: int = 1,
     ) -> None:
-        self._neighbourhood, self._nthreads = neighbourhood, nthreads
-        self._layout = layout = Layout(len(stokes) * terms, shape)
-        self._priors = PRIORS[prior](layout)
-        kind = physical_constraint(stokes, constraint)
-        self.physical: Pixelwise = kind(support)
-        self.pixelwise: Pixelwise = kind(support)
-        self._constraints = [Term(self.pixelwise, layout.image)]
+        layout = Layout(planes=len(stokes) * terms, shape=shape, neighbourhood=neighbourhood, nthreads=nthreads)
+        self._layout = layout
+        make_prior = PRIORS[prior] if isinstance(prior, str) else prior
+        self.prior = make_prior(layout)
+
+        constraint_type = physical_constraint(stokes, constraint)
+        self.physical: Pixelwise = constraint_type(support)
+        """The constraint in closed form."""
+        self.pixelwise: Pixelwise
+        """The constraint as the solver sees it, which also carries the charge on flux."""
         if constraint == "epigraph":
-            self.pixelwise, heights = Epigraphs(support), layout.reserve(2)
+            self.pixelwise = Epigraphs(support)
+            heights = layout.reserve(2)
             self._constraints = [Term(self.pixelwise, [*range(layout.planes), *heights]), Term(HalfSpace(), heights)]
+        else:
+            self.pixelwise = constraint_type(support)
+            self._constraints = [Term(self.pixelwise, layout.image)]
 
     def project(self, image: Array) -> Array:
-        """Exactly feasible. An empty pixel stays empty, or what the split leaves of P there would turn into flux."""
-        return self.physical.prox(image * (image[0] > 0) if isinstance(self.physical, Cone) else image, 1.0)
+        """Return an image that meets the constraint exactly."""
+        if isinstance(self.physical, Cone):
+            # An empty pixel stays empty. Otherwise what the splitting leaves of P there would turn into flux.
+            image = image * (image[0] > 0)
+        return self.physical.prox(image, step=1.0)
 
     def problem(self, data: Function | Blocks, threshold: float) -> Problem:
+        """Pose the problem with this data term. `threshold` is that of `Problem`."""
         layout = self._layout
-        shape = (layout.planes + layout.auxiliary, *layout.shape)
         return Problem(
-            shape, layout.planes, data, self._priors, self._constraints, self.project, threshold, self._nthreads
+            shape=(layout.planes + layout.auxiliary, *layout.shape),
+            planes=layout.planes,
+            data=data,
+            priors=self.prior.terms,
+            constraints=self._constraints,
+            project=self.project,
+            threshold=threshold,
+            nthreads=layout.nthreads,
         )
 
     def largest(self, x: Array) -> Array:
-        """The largest coefficient of each Stokes plane."""
-        planes = self._layout.planes
-        sizes = [norm.magnitude(term.map(x)).reshape(planes, -1).max(axis=1) for term, norm in self._norms()]
-        return np.max(sizes, axis=0)
+        """Return the size of each of the image's planes in the prior's terms. See `Prior.scale`."""
+        return self.prior.scale(x)
 
     def reweight(self, x: Array, delta: Array) -> None:
-        """weight = δ / (δ + size), with one δ for each Stokes plane (Carrillo et al. 2012, Algorithm 1).
-
-        A coefficient's size is the rms over its neighbourhood. Its own size alone, as in the papers,
-        lets a coefficient that noise has raised lower its own weight and grow.
-        """
-        norms = dict(self._norms())
-
-        def renew(term: Term) -> None:
-            norm = norms[term]
-            sizes = np.ascontiguousarray(norm.magnitude(term.map(x)))
-            images = sizes.reshape(-1, *sizes.shape[-2:])
-            deltas = np.repeat(delta, len(images) // len(delta)).astype(np.float32)
-            _weights(images, deltas, self._neighbourhood // 2, weights := np.empty_like(images))
-            norm.weights = weights.reshape(sizes.shape)
-
-        for_each(renew, list(norms), x.shape, self._nthreads)
+        """Let the prior adapt to x, with one δ for each of the image's planes. See `Prior.adapt`."""
+        self.prior.adapt(x, delta)
 
     @property
     def has_gradient(self) -> bool:
-        return any(isinstance(norm, L21) for _, norm in self._norms())
+        return self.prior.has_gradient
 
     def prefer_ramps(self, slope: float) -> None:
-        """Charge gradients above `slope`, in Jy/pixel², by their square.
-
-        Total variation costs the same for a step as for a ramp of its height. Where the data cannot tell
-        the two apart either, its minimiser is made of terraces.
-        """
-        for _, norm in self._norms():
-            if isinstance(norm, L21):
-                norm.knee = slope
-
-    def _norms(self) -> list[tuple[Term, WeightedNorm]]:
-        return [(term, term.function) for term in self._priors if isinstance(term.function, WeightedNorm)]
-
-
-@kernel
-def _weights(sizes: Array, deltas: Array, reach: int, weights: Array) -> None:
-    count, ny, nx = sizes.shape
-    column, total = np.zeros(nx + 2 * reach, np.float32), np.empty(nx, np.float32)
-    share = np.float32(1 / (2 * reach + 1) ** 2)
-    for n in range(count):
-        inverse = np.float32(1) / deltas[n]
-        for y in range(ny):
-            inner = column[reach : reach + nx]
-            inner[:] = 0
-            for near in range(max(y - reach, 0), min(y + reach + 1, ny)):
-                for x in range(nx):
-                    inner[x] += (sizes[n, near, x] * inverse) ** 2
-            total[:] = 0
-            for shift in range(2 * reach + 1):
-                shifted = column[shift : shift + nx]
-                for x in range(nx):
-                    total[x] += shifted[x]
-            for x in range(nx):
-                weights[n, y, x] = np.float32(1) / (np.float32(1) + np.sqrt(total[x] * share))
+        self.prior.prefer_ramps(slope)

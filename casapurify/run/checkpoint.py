@@ -5,55 +5,48 @@ import logging
 import shutil
 import time
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib import format as npy
 
-from casapurify.core.arrays import Array
-from casapurify.core.packed_image import PackedImage
+from casapurify.core.grid import Grid
 from casapurify.core.version import FORMAT_VERSION
-from casapurify.errors import OutputError
-from casapurify.imaging.method import Progress
+from casapurify.errors import OutputError, ParameterError
+from casapurify.imaging.progress import Progress
 from casapurify.io.images.image_reader import read_image
 from casapurify.io.images.sky_image import SkyImage
 from casapurify.io.output_set import OutputSet
-from casapurify.run.start_model import stored_spectra
-from casapurify.sky.model import Sky
+from casapurify.run.stored_spectra import stored_spectra
+from casapurify.sky.component import Component
+from casapurify.sky.pixels import Pixels
 from casapurify.sky.points import Points
-from casapurify.sky.storage import arrays_of, sky_of
+from casapurify.sky.sky import Sky
+from casapurify.sky.source import Source
 
 log = logging.getLogger(__name__)
 
-# Saves are this many seconds apart at least, and take at most half a percent of the run.
-_LEAST_INTERVAL, _PATIENCE = 2.0, 200
+# Saves are this many seconds apart at least, and so many times as far apart as one takes.
+_LEAST_INTERVAL = 2.0
+_PATIENCE = 200
 _COUNTERS = ("rounds", "iterations", "major_cycles", "reweightings")
 
 
 def progress_record(progress: Progress) -> dict[str, Any]:
-    """All but the model, as plain data."""
-    delta = None if progress.delta is None else [float(value) for value in progress.delta]
-    return {**{name: getattr(progress, name) for name in _COUNTERS}, "delta": delta, "history": progress.history}
+    """All but the pixels and the points, as plain data."""
+    record = {name: getattr(progress, name) for name in _COUNTERS}
+    record["delta"] = None if progress.delta is None else [float(value) for value in progress.delta]
+    record["history"] = progress.history
+    if progress.sky.others:
+        record["components"] = list(map(component_record, progress.sky.others))
+    return record
 
 
-def _progress(sky: Sky, record: dict[str, Any]) -> Progress:
-    delta = None if record["delta"] is None else np.array(record["delta"])
-    return Progress(sky, delta=delta, history=record["history"], **{name: record[name] for name in _COUNTERS})
-
-
-def _write(path: Path, arrays: dict[str, Array | PackedImage]) -> None:
-    """As `np.savez`, but with no whole copy of an image."""
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, own in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                header = {"descr": npy.dtype_to_descr(own.dtype), "fortran_order": False, "shape": own.shape}
-                npy.write_array_header_1_0(file, header)
-                for part in own.strips() if isinstance(own, PackedImage) else [own]:
-                    file.write(np.ravel(part).view(np.uint8).data)
+def component_record(component: Component) -> dict[str, Any]:
+    return {"kind": type(component).__name__, **{name: array.tolist() for name, array in component.arrays().items()}}
 
 
 def stored_geometry(outputs: OutputSet) -> dict[str, Any]:
@@ -73,25 +66,27 @@ class Checkpoint:
     """
 
     def __init__(self, outputs: OutputSet, geometry: dict[str, Any]) -> None:
-        self._outputs, self._folder, self.geometry = outputs, outputs.path("state"), geometry
+        self.geometry = geometry
+        self._outputs = outputs
+        self._folder = outputs.path("state")
         self._due = time.monotonic() + _LEAST_INTERVAL
-        self._unsaved: dict[tuple[int, str], tuple[dict[str, Any], dict[str, Array | PackedImage]]] = {}
+        self._unsaved: dict[tuple[int, str], tuple[dict[str, Any], Sky]] = {}
 
-    def offer(self, channel: int, stokes: str, progress: Progress, pixels: Array | PackedImage) -> None:
-        """`pixels` are the whole field's, where those of the `progress` may be a tile."""
-        self._unsaved[channel, stokes] = progress_record(progress), {**arrays_of(progress.sky), "model": pixels}
+    def offer(self, channel: int, stokes: str, progress: Progress) -> None:
+        """It is saved now if a save is due."""
+        self._unsaved[channel, stokes] = progress_record(progress), progress.sky
         if time.monotonic() >= self._due:
             self.save()
 
     def save(self) -> None:
         began = time.monotonic()
         try:
-            for (channel, stokes), (counts, arrays) in self._unsaved.items():
+            for (channel, stokes), (record, sky) in self._unsaved.items():
                 self._folder.mkdir(parents=True, exist_ok=True)
-                partial = self._folder / f"{channel}-{stokes}.partial.npz"
-                record = {"format_version": FORMAT_VERSION, "geometry": self.geometry, **counts}
-                _write(partial, {"record": np.array(json.dumps(record)), **arrays})
-                partial.replace(self._folder / f"{channel}-{stokes}.npz")
+                unfinished = self._folder / f"{channel}-{stokes}.partial.npz"
+                record = {"format_version": FORMAT_VERSION, "geometry": self.geometry, **record}
+                np.savez(unfinished, record=json.dumps(record), **sky.arrays())  # type: ignore[arg-type]
+                unfinished.replace(self._folder / f"{channel}-{stokes}.npz")
         except OSError as error:
             log.warning("Cannot save the state in %s: %s", self._folder, error.strerror)
         self._unsaved.clear()
@@ -100,29 +95,45 @@ class Checkpoint:
     def discard(self) -> None:
         shutil.rmtree(self._folder, ignore_errors=True)
 
-    def load(self, channel: int, stokes: str, seen: Callable[[Sky], Sky]) -> Progress | None:
-        """The newest state there is. Finished outputs hold the true sky, which `seen` turns into the apparent one."""
-        saved, summary_path = self._folder / f"{channel}-{stokes}.npz", self._outputs.path("summary.json")
+    def load(
+        self, channel: int, stokes: str, *, apparent: Callable[[Sky], Sky], sources: Sequence[Source], grid: Grid
+    ) -> Progress | None:
+        """The newest state there is, with the user's `sources` as they were fitted then.
+
+        Finished outputs hold the true sky, which `apparent` turns into the one that is solved for.
+        """
+        saved = self._folder / f"{channel}-{stokes}.npz"
         try:
             if saved.exists():
                 with np.load(saved) as file:
                     record = self._checked(json.loads(str(file["record"])))
-                    return _progress(sky_of(file, stokes), record)
+                    return _progress(Sky.from_arrays(file, stokes).with_others(_as_fitted(sources, record)), record)
             if not self._outputs.existing():
                 return None
-            summary = self._checked(json.loads(summary_path.read_text()))
+            summary = self._checked(json.loads(self._outputs.path("summary.json").read_text()))
         except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
             raise OutputError(
                 f"Cannot go on from {self._outputs.path('*')}: {error}. Use overwrite=True to start afresh."
             ) from error
-        image = self._model
-        sky = Sky.of_pixels(image.data[channel])
-        if image.points:
-            pixels, rows = image.points.split(sky.pixels, channel)
-            sky = Sky(pixels, Points.from_flat_table(rows))
-        sky = seen(self._spectra.get(stokes) or sky.planes([image.stokes.index(name) for name in stokes]))
-        record = summary["state"].get(f"{channel}-{stokes}")
+        record = summary["state"].get(f"{channel}-{stokes}", {})
+        sources = _as_fitted(sources, record)
+        if sky := self._spectra.get(stokes):
+            sky = apparent(sky)
+        else:
+            sky = apparent(self._flat_model(channel, stokes))
+            # The model image has the sources drawn on it.
+            if "components" in record:
+                sky = sky.with_image(sky.image - sum(source.on_pixels(grid) for source in sources))
+        sky = sky.with_others(sources)
         return _progress(sky, record) if record else Progress(sky)
+
+    def _flat_model(self, channel: int, stokes: str) -> Sky:
+        model = self._model
+        sky = Sky.of(Pixels(model.data[channel]))
+        if model.points:
+            image, point_table = model.points.split(sky.image, channel)
+            sky = Sky.of(Pixels(image), Points.from_flat_table(point_table))
+        return sky.mixed(np.eye(len(model.stokes))[[model.stokes.index(name) for name in stokes]])
 
     @cached_property
     def _model(self) -> SkyImage:
@@ -137,7 +148,28 @@ class Checkpoint:
             raise ValueError("a newer casapurify wrote them")
         for name, value in self.geometry.items():
             old = record["geometry"].get(name, value)
-            same = old == value if isinstance(value, str) else np.allclose(old, value, rtol=1e-9, atol=0)
-            if not same:
+            is_same = old == value if isinstance(value, str) else np.allclose(old, value, rtol=1e-9, atol=0)
+            if not is_same:
                 raise ValueError(f"their {name} is {old}, not {value}")
         return record
+
+
+def _progress(sky: Sky, record: dict[str, Any]) -> Progress:
+    delta = None if record["delta"] is None else np.array(record["delta"])
+    return Progress(sky, delta=delta, history=record["history"], **{name: record[name] for name in _COUNTERS})
+
+
+def _as_fitted(sources: Sequence[Source], record: dict[str, Any]) -> list[Source]:
+    """Only the user's call can give a source's class, so a restart must name the same ones."""
+    if not (stored := record.get("components")):
+        return list(sources)
+    kinds = [entry["kind"] for entry in stored]
+    if kinds != [type(source).__name__ for source in sources]:
+        raise ParameterError(
+            f"The run that this one goes on from had the components {', '.join(kinds)}. Give the same ones, or use "
+            "overwrite=True to start afresh."
+        )
+    return [
+        replace(source, **{name: entry[name] for name in source.arrays()})
+        for source, entry in zip(sources, stored, strict=True)
+    ]

@@ -1,203 +1,156 @@
-"""Solving for each group of Stokes parameters of one channel, with the refinements that the job asks for."""
+"""Solving for one group of Stokes parameters of one channel, with the steps that the job asks for."""
 
 import logging
-from collections.abc import Iterable
-from copy import copy
+import math
 from dataclasses import replace
-from functools import cached_property
-from itertools import chain
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from casapurify.calibration.gain_trials import GainTrials
-from casapurify.calibration.request import Calibration, Effects, make_effects
-from casapurify.core.arrays import Array
-from casapurify.core.beam import fit_beam
-from casapurify.data.stokes import Products
+from casapurify.backends.wgridder import WGridder
+from casapurify.imaging.choice import has_few_beams
 from casapurify.imaging.emptiness import empty_solution
-from casapurify.imaging.major_cycle import Step, run_major_cycle
-from casapurify.imaging.method import Method, Observer, Progress, Solution, Unobserved
-from casapurify.imaging.solve import Task, choose_normal
-from casapurify.likelihood.data_statistics import gather_statistics
-from casapurify.likelihood.likelihood import Chunks, Likelihood
-from casapurify.likelihood.visibility_store import VisibilityStore
+from casapurify.imaging.major_cycle import run_major_cycle
+from casapurify.imaging.method import Method, Task
+from casapurify.imaging.progress import Observer, Progress, Solution
+from casapurify.imaging.state import State
+from casapurify.imaging.step import Step
 from casapurify.points.finder import Finder
 from casapurify.points.uncertainty import Measured
 from casapurify.priors.regulariser import physical_constraint
 from casapurify.run.assessment import TRY_SELFCAL, assess
 from casapurify.run.checkpoint import progress_record
+from casapurify.run.context import Channel
 from casapurify.run.results import Outcome
-from casapurify.sky.band import Band
-from casapurify.sky.model import Sky
 from casapurify.spectra.measurements import measured_at
 from casapurify.spectra.renewal import Renewal
+from casapurify.steps.carriers import CarrierRenewal
 from casapurify.steps.outlier_weights import OutlierWeights
 from casapurify.steps.outside import OutsideSources
 from casapurify.steps.points import PointRefinement
-from casapurify.steps.spectral_terms import SpectralChoice, SpectralTerms
+from casapurify.steps.sources import SourceFit
+from casapurify.steps.spectral_terms import SpectralTerms
 from casapurify.steps.station_offsets import StationOffsets
+
+if TYPE_CHECKING:
+    from casapurify.steps.self_calibration.step import SelfCalibration
 
 log = logging.getLogger(__name__)
 
 
 class GroupSolver:
-    """`likelihood` is that of all the Stokes parameters, under the `effects` and the weights that have been found."""
+    """The major cycle of one group, from some `start`. `method` and `downweight` are the job's, but for error maps."""
 
-    def __init__(
-        self,
-        store: VisibilityStore,
-        likelihood: Likelihood,
-        method: Method,
-        mask: Array | None,
-        support: Array | None,
-        calibration: Calibration,
-        downweight: bool,
-        spectral: SpectralChoice | None,
-        extra: list[Products],
-    ) -> None:
-        """`mask` is the user's, and `support` is the part of it that the primary beam reaches.
+    def __init__(self, channel: Channel, group: str, start: Progress, method: Method, downweight: bool) -> None:
+        self._channel = channel
+        self._downweight = downweight
+        self._before = replace(start)
+        data = channel.data_term(group)
+        if method.niter == 0:
+            # Its only pass is also its last.
+            data = data.with_gridder(WGridder())
+        self.state = State(Task(group, method, channel.support), channel.store, data, start)
+        spectral = channel.context.spectral
+        self._renewal = Renewal(spectral.limits if spectral else None)
+        self._finder: Finder | None = None
+        self._self_calibration: SelfCalibration | None = None
+        self._offsets = StationOffsets()
 
-        `spectral` is None for a channel of a cube. `extra` are data besides the store's.
-        """
-        self._spectral, self._extra = spectral, extra
-        self.effects = Effects()
-        self._store, self._stokes, self._method = store, store.preparation.stokes, method
-        self._mask, self._support, self._calibration, self._downweight = mask, support, calibration, downweight
-        self.likelihood: Likelihood = self._with_data(likelihood, likelihood.chunks) if extra else likelihood
+    @property
+    def channel(self) -> Channel:
+        """With the weights and the Jones terms that have been found, for the next group."""
+        equation = replace(self._channel.equation, chain=self.state.data.equation.chain)
+        return replace(self._channel, store=self.state.store, equation=equation)
 
-    def solve(self, group: str, start: Progress, observer: Observer) -> tuple[Solution, Outcome]:
-        before, likelihood = replace(start), self._part(self.likelihood, group)
-        quick = not (
-            self._spectral or self._calibration.wanted or self._method.niter == 0 or self._method.is_the_papers
-        )
-        if quick and likelihood.ranks.team.size == 1 and (empty := empty_solution(likelihood, start)):
-            return empty, self._outcome(Task(group, self._method, self._support, observer), empty, before)
-        task = self._task(group, likelihood, observer)
-        solution = run_major_cycle(task, likelihood, start, steps := self._steps(task, likelihood))
+    @property
+    def calibration_record(self) -> dict[str, Any]:
+        return self._self_calibration.record() if self._self_calibration else {}
+
+    def solve(self, observer: Observer) -> Solution:
+        job, method = self._channel.job, self.state.task.method
+        may_be_empty = job.channels and job.deconvolves and not (job.calibration.wanted or method.is_the_papers)
+        if may_be_empty and (empty := empty_solution(self.state)):
+            return empty
+        solution = run_major_cycle(self.state, self._steps(), observer)
         if count := len(solution.sky.points):
-            log.info("Stokes %s: the model has %d point%s besides its pixels", group, count, "s" * (count > 1))
-        finding = "".join(step.finding for step in steps if isinstance(step, StationOffsets))
-        return solution, self._outcome(task, solution, before, finding)
+            noun = "point" if count == 1 else "points"
+            log.info("Stokes %s: the model has %d %s besides its pixels", self.state.task.stokes, count, noun)
+        return solution
 
-    def solve_again(self, group: str, likelihood: Likelihood, found: Sky) -> Sky:
-        """From other data, of all the Stokes parameters. Only what was `found` beyond the pixels is known."""
-        likelihood, points = self._part(likelihood, group), found.points
-        # A fresh draw of noise breaks a fixed bound now and then, so let the bound follow it.
-        task = self._task(group, likelihood, Unobserved()).with_method(epsilon=None)
-        inside = likelihood.grid.contains(points.places)
-        if self._support is not None:
-            inside &= self._support[likelihood.grid.nearest(points.places)]
-        start = Progress(Sky(np.zeros_like(found.pixels), points[~inside], found.spectra))
-        return run_major_cycle(task, likelihood, start, [PointRefinement(task.finder)] if task.finder else []).sky
+    def solve_for_sky_alone(self) -> Solution:
+        """With the data's weights, their calibration and the number of spectral terms as they are."""
+        steps: list[Step] = [CarrierRenewal(self._renewal), *self._source_steps()]
+        if finder := self._make_finder():
+            steps.append(PointRefinement(finder))
+        return run_major_cycle(self.state, steps, Observer())
 
-    def calibrate_again(self, store: VisibilityStore, found: dict[str, Sky]) -> tuple[Likelihood, dict[str, Sky]]:
-        """The data term and the skies from other data, whose gains and leakage are solved anew."""
-        other = copy(self)
-        other._store, other._downweight = store, False
-        other._method = replace(self._method, epsilon=None)
-        other.likelihood = self._with_data(self.likelihood, store.products())
-        skies = {}
-        for group, sky in found.items():
-            likelihood = other._part(other.likelihood, group)
-            task = other._task(group, likelihood, Unobserved())
-            start = Progress(Sky(np.zeros_like(sky.pixels), sky.points[[]], sky.spectra))
-            skies[group] = run_major_cycle(task, likelihood, start, other._steps(task, likelihood)).sky
-        return other.likelihood, skies
-
-    def band(self, group: str) -> Band:
-        """That of the data, with one term."""
-        pieces, (frequencies, shares) = self._store.pieces, self.likelihood.statistics.channels
-        known, widths = np.hstack(
-            [[piece.frequencies, piece.window.widths[piece.channels]] for piece in pieces] or [[np.zeros(1)] * 2]
-        )
-        order = np.argsort(known)
-        return Band(np.array([frequencies, shares, np.interp(frequencies, known[order], widths[order])]), group, 1)
-
-    @cached_property
-    def width(self) -> float:
-        """The beam's deviation in pixels."""
-        grid = self.likelihood.grid.resized(*np.minimum(self.likelihood.grid.shape, 128).tolist())
-        return float(np.sqrt(fit_beam(self.likelihood.first_psf(grid), grid).area / (2 * np.pi * grid.dx * grid.dy)))
-
-    def part(self, group: str, sky: Sky) -> Likelihood:
-        """The data term of a group's sky."""
-        return self._part(self.likelihood, group).under(sky.spectra).less(sky.points)
-
-    def _with_data(self, likelihood: Likelihood, own: Chunks) -> Likelihood:
-        def chunks() -> Iterable[Products]:
-            return chain(own(), self._extra if likelihood.ranks.is_root else ())
-
-        return replace(
-            likelihood, chunks=chunks, statistics=gather_statistics(chunks(), len(self._stokes), likelihood.ranks)
-        )
-
-    def _part(self, likelihood: Likelihood, group: str) -> Likelihood:
-        return likelihood if group == self._stokes else likelihood.plane(self._stokes.index(group))
-
-    def _task(self, group: str, likelihood: Likelihood, observer: Observer) -> Task:
-        method, finder, renewal = self._method, None, Renewal(self._spectral.limits if self._spectral else None)
-        if method.points and method.niter != 0:
-            few_beams = choose_normal(likelihood, method) == "lowrank"
-            finder = Finder(
-                likelihood, physical_constraint(group, method.constraint), self._mask, few_beams, renewal.of_points
-            )
-        return Task(group, method, self._support, observer, finder, renewal)
-
-    def _steps(self, task: Task, likelihood: Likelihood) -> list[Step]:
-        """From the grossest faults of the data to the finest of the sky."""
-
-        def corrected() -> Likelihood:
-            self.likelihood = self._with_data(self.likelihood, self._store.products())
-            return self._part(self.likelihood, task.stokes)
-
-        steps: list[Step] = []
-        if self._downweight and task.method.niter != 0:
-            steps.append(OutlierWeights(self._store, corrected))
-        if self._spectral and (band := self.band(task.stokes)).channels.shape[1] > 1:
-            automatic = not task.method.is_the_papers and choose_normal(likelihood, task.method) != "lowrank"
-            steps.append(SpectralTerms(band, self._spectral, lambda: self.width, automatic))
-        if task.finder and self._mask is None:
-            steps.append(OutsideSources(task.finder))
-        if task.stokes[0] == "I" and self._calibration.wanted:
-            from casapurify.steps.self_calibration import SelfCalibration  # SciPy is slow to load.
-
-            self.effects = make_effects(self._store, self._calibration, self.likelihood.ranks)
-            self._store.corrections += self.effects.corrections
-            steps.append(SelfCalibration(self._store, self.effects, task, corrected, self._calibration))
-        if task.finder:
-            steps.append(PointRefinement(task.finder))
-        if self._downweight and task.stokes[0] == "I" and not self._calibration.wanted:
-            steps.append(StationOffsets(self._store, corrected))
-        return steps
-
-    def _outcome(self, task: Task, solution: Solution, before: Progress, finding: str = "") -> Outcome:
-        sky, group = solution.sky, task.stokes
-        likelihood, complaint = self.part(group, sky), None
-        if finding:
-            complaint = f"{finding} {TRY_SELFCAL}"
-        elif task.method.niter != 0:
+    def outcome(self, solution: Solution) -> Outcome:
+        state, channel = self.state, self._channel
+        data, sky, progress = state.data, solution.sky, state.progress
+        complaint = None
+        if self._offsets.finding:
+            complaint = f"{self._offsets.finding} {TRY_SELFCAL}"
+        elif channel.job.deconvolves:
             complaint = assess(
-                likelihood,
+                state,
                 solution,
-                self._mask is not None,
-                group[0] == "I" and task.method.constraint != "signed",
-                self._calibration.selfcal == "ap",
-                lambda: GainTrials(self._store, likelihood, sky, group, calibrated=True),
+                masked=channel.mask is not None,
+                selfcal=channel.job.calibration.selfcal == "ap",
+                gridder=channel.equation.backend.gridder,
             )
         measured = Measured.without_errors(sky.points)
-        if task.finder and len(sky.points):
-            measured = task.finder.measure(likelihood, sky, solution.fit)
-        sources, columns = measured_at(measured, sky, self._spectral.frequency if self._spectral else 0)
+        if self._finder and len(sky.points):
+            measured = self._finder.measure(data, sky, solution.fit)
+        sources, columns = measured_at(measured, sky, channel.frequency)
         return Outcome(
-            solution.report,
-            solution.converged,
-            solution.stop,
-            iterdone=solution.progress.iterations - before.iterations,
-            nmajordone=solution.progress.major_cycles - before.major_cycles + 1,
-            chi2_reduced=solution.fit.chi2 * likelihood.weight / likelihood.freedom,
-            sigma_scale=float(np.sqrt(solution.variance * likelihood.weight)),
+            report=solution.report,
+            stop=solution.stop,
+            iterdone=progress.iterations - self._before.iterations,
+            nmajordone=progress.major_cycles - self._before.major_cycles,
+            chi2_reduced=solution.fit.chi2 * data.weight / data.freedom,
+            sigma_scale=math.sqrt(solution.variance * data.weight),
             complaint=complaint,
             sources=sources,
             columns=columns,
-            state=progress_record(solution.progress),
+            state=progress_record(progress),
         )
+
+    def _steps(self) -> list[Step]:
+        """From the grossest faults of the data to the finest of the sky."""
+        channel, task = self._channel, self.state.task
+        calibration, spectral = channel.job.calibration, channel.context.spectral
+        has_intensity = task.stokes[0] == "I"
+        finder = self._make_finder()
+        steps: list[Step] = []
+        if self._downweight and task.method.niter != 0:
+            steps.append(OutlierWeights())
+        if spectral and len((band := channel.band(task.stokes)).frequencies) > 1:
+            is_automatic = not (task.method.is_the_papers or has_few_beams(self.state.data, task.method, None))
+            steps.append(SpectralTerms(band, spectral, self._renewal, automatic=is_automatic))
+        steps += [CarrierRenewal(self._renewal), *self._source_steps()]
+        if finder and channel.mask is None:
+            steps.append(OutsideSources(finder))
+        if has_intensity and calibration.wanted:
+            # SciPy's sparse matrices and optimisers are slow to load.
+            from casapurify.steps.self_calibration.step import SelfCalibration
+
+            self._self_calibration = SelfCalibration(calibration)
+            steps.append(self._self_calibration)
+        if finder:
+            steps.append(PointRefinement(finder))
+        if self._downweight and has_intensity and not calibration.wanted:
+            steps.append(self._offsets)
+        return steps
+
+    def _source_steps(self) -> list[Step]:
+        return [SourceFit()] if self.state.sky.others and self.state.task.method.niter != 0 else []
+
+    def _make_finder(self) -> Finder | None:
+        task, data = self.state.task, self.state.data
+        if task.method.points and task.method.niter != 0:
+            self._finder = Finder(
+                data,
+                physical_constraint(task.stokes, task.method.constraint),
+                mask=self._channel.mask,
+                few_beams=has_few_beams(data, task.method, None),
+                tune=self._renewal.of_points,
+            )
+        return self._finder

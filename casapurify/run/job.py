@@ -1,5 +1,6 @@
 """Everything that the user asked for, parsed."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,16 +10,17 @@ from casapurify.core.beam import Beam
 from casapurify.core.direction import Direction
 from casapurify.core.doppler import Velocity
 from casapurify.imaging.method import Method
-from casapurify.instrument.response import Given, is_by_station
 from casapurify.io.observations.selection import Selection
-from casapurify.likelihood.visibility_store import Preparation
-from casapurify.likelihood.weighting import Weighting
+from casapurify.jones.supplied import Given
+from casapurify.model.store import Preparation
+from casapurify.model.weighting import Weighting
+from casapurify.sky.source import Source
 from casapurify.steps.spectral_terms import SpectralChoice
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class Channels:
-    """A cube's axis. `start` and `width` are in channels if int and in Hz if float. No `frame` is the data's own."""
+    """A cube's axis. `start` and `width` are in channels if int and in Hz if float. No `frame` is the data's."""
 
     count: int | None
     start: int | float | Velocity | None
@@ -29,7 +31,7 @@ class Channels:
     linear: bool
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Job:
     """Angles are in radians, and pairs are (x, y). None stands for 'auto' or for 'not wanted'."""
 
@@ -48,6 +50,7 @@ class Job:
     restoringbeam: Beam | str | None
     masks: tuple[str, ...]
     startmodels: tuple[Path, ...]
+    components: tuple[Source, ...]
     spectral: SpectralChoice
     mosaic: bool
     sdimage: Path | None
@@ -57,6 +60,7 @@ class Job:
     psfcutoff: float
     mueller: Given | None
     method: Method
+    engine: str
     calibration: Calibration
     downweight: bool
     errormaps: int
@@ -65,7 +69,6 @@ class Job:
     overwrite: bool
     restart: bool
     memory: float | None
-    nthreads: int
     ignored: Mapping[str, str]  # tclean's parameters that have no meaning here, and what is done instead
     history: tuple[str, ...]  # the call, for the images' headers
 
@@ -75,13 +78,25 @@ class Job:
         return [self.stokes] if self.joint else list(self.stokes)
 
     @property
-    def solved_planes(self) -> int:
-        """Of the largest problem."""
-        return len(self.groups[0]) * (self.method.niter != 0)
+    def deconvolves(self) -> bool:
+        return self.method.niter != 0
+
+    @property
+    def is_polarized(self) -> bool:
+        return {"Q", "U"} <= set(self.stokes)
+
+    @property
+    def may_have_islands(self) -> bool:
+        return not (self.method.is_the_papers or self.method.reweights == 0 or self.mosaic or self.sdimage)
 
     @property
     def preparation(self) -> Preparation:
         return Preparation(
-            self.stokes, self.joint, self.timebin, self.sysnoise, self.mueller is not None, is_by_station(self.mueller),
-            self.calibration.wanted, self.imsize[0] * self.imsize[1] if self.imsize else 0,
-        )  # fmt: skip
+            stokes=self.stokes,
+            joint=self.joint,
+            timebin=self.timebin,
+            sysnoise=self.sysnoise,
+            leaky=self.mueller is not None,
+            calibrating=self.calibration.wanted,
+            pixels=math.prod(self.imsize) if self.imsize else 0,
+        )

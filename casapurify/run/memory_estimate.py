@@ -2,28 +2,30 @@
 
 from casapurify.errors import ResourceError
 from casapurify.imaging.schedule import ISLANDS, PENALISED
+from casapurify.run.job import Job
 
-# The loaded libraries; and for each pixel, what the planes of a problem share, each of its planes in a pass over the
-# data, and each plane of the outputs. With the solver's, their sum lies above the peaks that the benchmarks measure.
-_LIBRARY_BYTES, _SHARED_BYTES, _PASS_BYTES, _OUTPUT_BYTES = 4e8, 110, 40, 40
-# What a rank with a tile may still need for each of the field's pixels, and for each plane of the outputs.
-_WHOLE_BYTES, _WHOLE_PLANE_BYTES = 30, 15
+_LIBRARY_BYTES = 4e8
+# For each pixel: what the planes of a problem share, each of its planes in a pass over the data, and each plane of the
+# outputs. With the solver's, their sum lies above the peaks that the benchmarks measure.
+_SHARED_BYTES = 110
+_PASS_BYTES = 40
+_OUTPUT_BYTES = 40
 
 
 def check_memory(
-    pixels: int, solved: int, written: int, data_bytes: float, islands: bool, tiles: int, available: float
+    job: Job, *, pixels: int, available: float, terms: int = 1, channels: int = 1, data_bytes: float = 0
 ) -> None:
-    """Refuse a job that cannot fit, before it starts. `solved` and `written` count planes.
+    """Refuse a job that cannot fit, before it starts. It has so many spectral `terms`, and `channels` of a cube.
 
-    If `islands` may serve, the solver's own memory is checked only once they have not. Ranks that hold `tiles` divide
-    all but masks, beams, a start, the spectra's maps and the image that is being written.
+    Where islands may serve, the solver's memory is checked only once they have not.
     """
-    each = _PASS_BYTES + PENALISED.bytes_per_pixel * (not islands or pixels < ISLANDS.smallest_field)
-    divided, whole = (
-        _SHARED_BYTES + solved * each + written * _OUTPUT_BYTES,
-        _WHOLE_BYTES + written * _WHOLE_PLANE_BYTES,
-    )
-    needed = _LIBRARY_BYTES + data_bytes + pixels * (whole + (divided - whole) / tiles)
+    solved_planes = len(job.groups[0]) * terms if job.deconvolves else 0
+    # An RM map needs all of a polarized cube at once.
+    written_planes = len(job.stokes) * (channels if job.is_polarized else 1)
+    has_islands = job.may_have_islands and pixels >= ISLANDS.smallest_field
+    plane_bytes = _PASS_BYTES if has_islands else _PASS_BYTES + PENALISED.bytes_per_pixel
+    pixel_bytes = _SHARED_BYTES + solved_planes * plane_bytes + written_planes * _OUTPUT_BYTES
+    needed = _LIBRARY_BYTES + data_bytes + pixels * pixel_bytes
     if needed > available:
         raise ResourceError(
             f"This job needs about {needed / 1e9:,.1f} GB of memory, {data_bytes / 1e9:,.1f} GB of it for "

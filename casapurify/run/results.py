@@ -1,4 +1,4 @@
-"""What imaging one channel gives."""
+"""What imaging gives, before it is written."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -6,22 +6,26 @@ from typing import Any
 
 from casapurify.core.arrays import Array
 from casapurify.core.beam import Beam
+from casapurify.core.grid import Grid
+from casapurify.core.resources.spool import Spool
+from casapurify.imaging.progress import CONVERGED
 from casapurify.imaging.reports import Report
-from casapurify.instrument.beams import Beams
-from casapurify.instrument.response import StationTerms
+from casapurify.io.images.cube import Spectrum
+from casapurify.io.observations.dataset import Dataset
 from casapurify.io.plots.fit_samples import FitSamples
-from casapurify.model.measurement import Mueller
+from casapurify.jones.chain import Chain
 from casapurify.points.uncertainty import Measured
-from casapurify.sky.canvas import Canvas
-from casapurify.sky.model import Sky
+from casapurify.run.checkpoint import Checkpoint
+from casapurify.run.inputs.spectral_axis import CubeAxis
+from casapurify.run.job import Job
+from casapurify.sky.sky import Sky
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Outcome:
     """How the problem of one group of Stokes parameters went."""
 
-    path: Report
-    converged: bool
+    report: Report
     stop: str
     iterdone: int
     nmajordone: int
@@ -32,10 +36,14 @@ class Outcome:
     columns: dict[str, Array]  # what the points' spectra add to the list
     state: dict[str, Any]  # what a restart needs besides the sky
 
+    @property
+    def converged(self) -> bool:
+        return self.stop == CONVERGED
+
     def record(self) -> dict[str, Any]:
         """Its entry under the summary's `solutions`."""
         names = ("converged", "stop", "iterdone", "nmajordone", "chi2_reduced", "sigma_scale")
-        return {**self.path.record(), **{name: getattr(self, name) for name in names}}
+        return {**self.report.record(), **{name: getattr(self, name) for name in names}}
 
 
 @dataclass(eq=False)
@@ -48,31 +56,41 @@ class SpectralImages:
     depths: tuple[Array, Array] | None = None  # the Faraday depths, and the whole complex cube on them
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class ChannelImage:
-    """Images are (Stokes, y, x). They and `sky` are times the primary beam `pb`, which is NaN below its limit.
+    """Images are (Stokes, y, x). They and the skies are times the primary beam `pb`, which is NaN below its limit."""
 
-    They and the skies' pixels are on the tile of the `canvas`; `pb`, `support` and `own_beam` are whole.
-    """
-
-    canvas: Canvas
-    sky: Sky
+    grid: Grid
+    skies: dict[str, Sky]  # for each group of Stokes parameters, with any spectra
+    sky: Sky  # all of them, at the reference frequency
     residual: Array
     psf: Array
     beam: Beam
     noise: Array  # of the residual image, for each Stokes plane
-    mueller: Mueller | None
-    stations: StationTerms | None
-    pb: Array | None
-    support: Array | None  # the pixels where the model may be non-zero, if not all
-    outcomes: dict[str, Outcome]  # for each group of Stokes parameters
-    own_beam: Callable[[], Array]  # (y, x): the telescope's, which is only written out, and only if there is no `pb`
     weights: Array  # the sum of the imaging weights, for each Stokes plane
-    skies: dict[str, Sky]  # for each group, with any spectra; `sky` is all of them at the reference frequency
-    beams: Beams | None
+    chain: Chain  # the terms that vary with direction
+    pb: Array | None
+    telescope_beam: Callable[[], Array]  # (y, x); it is only written out, and only if there is no `pb`
+    support: Array | None  # the pixels where the model may be non-zero, if not all
+    outcomes: dict[str, Outcome]  # for each group
+    calibration: dict[str, Any]
+    outliers: dict[str, Any]
     spectral: SpectralImages | None = None
     errors: dict[str, Array] = field(default_factory=dict)
-    calibration: dict[str, Any] = field(default_factory=dict)
-    outliers: dict[str, Any] = field(default_factory=dict)
     chi2: dict[str, float | None] | None = None
     samples: FitSamples | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """`channels` holds None for a channel with no data."""
+
+    job: Job
+    dataset: Dataset
+    grid: Grid
+    spectrum: Spectrum
+    axis: CubeAxis | None
+    channels: list[ChannelImage] | Spool[ChannelImage]
+    checkpoint: Checkpoint
+    streamed: bool
+    nthreads: int

@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from casapurify.backends.wgridder import WGridder
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED, Grid
+from casapurify.data.products import mix_planes
 from casapurify.data.stokes import STOKES, response
 from casapurify.data.visibilities import Visibilities
 from casapurify.io.images.sky_image import SkyImage
-from casapurify.model.measurement import Brightness, Fourier
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,13 +21,22 @@ class Screen:
     rm: Array
     width: float
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether it leaves the sky the same at every frequency."""
+        return not (self.alpha.any() or self.rm.any())
+
     def applied(self, planes: Array, frequency: float, width: float, middle: float) -> Array:
-        """To IQUV at the `middle` frequency, averaged over a channel."""
-        square, planes = (LIGHT_SPEED / frequency) ** 2, planes * (frequency / middle) ** self.alpha
-        turn = np.exp(2j * self.rm * (square - (LIGHT_SPEED / middle) ** 2)) * np.sinc(
-            self.rm * 2 * square * width / frequency / np.pi
-        )
-        polarized = (planes[1] + 1j * planes[2]) * turn
+        """Take IQUV (4, y, x) at the `middle` frequency ν₀ to their mean over a channel at ν, of width Δν.
+
+        All are scaled by (ν/ν₀)^α. Q + iU is also multiplied by exp(2i·RM·(λ² − λ₀²)), and by sin(x)/x for its turn
+        of 2x across the channel, where x = 2·RM·λ²·Δν/ν.
+        """
+        planes = planes * (frequency / middle) ** self.alpha
+        wavelength_squared = (LIGHT_SPEED / frequency) ** 2
+        rotation = np.exp(2j * self.rm * (wavelength_squared - (LIGHT_SPEED / middle) ** 2))
+        depolarization = np.sinc(self.rm * 2 * wavelength_squared * width / frequency / np.pi)
+        polarized = (planes[1] + 1j * planes[2]) * (rotation * depolarization)
         return np.array([planes[0], polarized.real, polarized.imag, planes[3]])
 
 
@@ -40,34 +50,43 @@ def observe(
     nthreads: int,
     screen: Screen,
 ) -> tuple[list[Visibilities], float]:
-    """The chunks with data and weights, and the σ of one real component of one correlation.
+    """Return the chunks with data and weights, and the σ of one real component of one correlation.
 
     Without `sigma`, it follows from the input SNR of Stokes I, 20·log₁₀(‖signal‖/‖noise‖). Noiseless data
     get unit weights. A sky with several channels gives each data channel its nearest.
     """
-    clean, power = [], 0.0
-    everything, flat = (
-        np.concatenate([chunk.frequencies for chunk in chunks]),
-        not (screen.alpha.any() or screen.rm.any()),
-    )
+    all_frequencies = np.concatenate([chunk.frequencies for chunk in chunks])
+    middle = (all_frequencies.min() + all_frequencies.max()) / 2
+    signals = []
+    power = 0.0
     for chunk in chunks:
         width = float(np.abs(np.diff(chunk.frequencies)).min()) if len(chunk.frequencies) > 1 else screen.width
-        nearest = np.array([sky.nearest_channel(frequency) for frequency in chunk.frequencies])
-        nearest = nearest if flat else np.arange(len(nearest))
         stokes = np.zeros((4, *chunk.data.shape[1:]), complex)
-        for channels in (nearest == plane for plane in np.unique(nearest)):
+        for channels in _channels_with_one_sky(sky, screen, chunk.frequencies):
             frequencies = chunk.frequencies[channels]
             planes = sky.planes(STOKES, frequencies[0]) * sky.jansky_per_pixel(frequencies[0])
-            planes = screen.applied(planes, frequencies[0], width, (everything.min() + everything.max()) / 2)
-            stokes[..., channels] = Fourier(grid, chunk.uvw, frequencies, 1e-9, nthreads).forward(planes)
+            planes = screen.applied(planes, frequencies[0], width, middle)
+            fourier = WGridder().transform(grid, chunk.uvw, frequencies, accuracy=1e-9, nthreads=nthreads)
+            stokes[..., channels] = fourier.forward(planes)
         power += float(np.sum(np.abs(stokes[0]) ** 2))
-        clean.append(Brightness(response(chunk.correlations, STOKES)).forward(stokes))
+        signals.append(mix_planes(response(chunk.correlations, STOKES), stokes))
     if sigma is None:
-        sigma = float(np.sqrt(power / sum(chunk.data[0].size for chunk in chunks))) / 10 ** (isnr / 20)
-    random, observed = np.random.default_rng(seed), []
-    for chunk, signal in zip(chunks, clean, strict=True):
-        data = signal + sigma * random.standard_normal((*signal.shape, 2)).view(complex)[..., 0]
-        observed.append(
-            replace(chunk, data=data.astype(np.complex64), weights=chunk.weights / np.float32(sigma or 1) ** 2)
-        )
+        sample_count = sum(chunk.data[0].size for chunk in chunks)
+        sigma = float(np.sqrt(power / sample_count)) / 10 ** (isnr / 20)
+
+    random = np.random.default_rng(seed)
+    observed = []
+    for chunk, signal in zip(chunks, signals, strict=True):
+        noise = random.standard_normal((*signal.shape, 2)).view(complex)[..., 0]
+        data = (signal + sigma * noise).astype(np.complex64)
+        observed.append(replace(chunk, data=data, weights=chunk.weights / np.float32(sigma or 1) ** 2))
     return observed, sigma
+
+
+def _channels_with_one_sky(sky: SkyImage, screen: Screen, frequencies: Array) -> list[Array]:
+    """Return a mask for each group of channels that see the same sky, and so can share one transform."""
+    if screen.is_flat:
+        groups = np.array([sky.nearest_channel(frequency) for frequency in frequencies])
+    else:
+        groups = np.arange(len(frequencies))
+    return [groups == group for group in np.unique(groups)]

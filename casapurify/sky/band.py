@@ -1,15 +1,17 @@
-"""How a sky may change across the observed band."""
+"""The observed band, and the spectra that a sky may have across it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
+from casapurify.sky.carrier import Carrier
 
 MOST_TERMS = 5
+# A sky is fitted by a band's terms at this many frequencies.
 _NODES = 12
 
 
@@ -17,32 +19,35 @@ _NODES = 12
 class Band:
     """S(ν) = (ν/pivot)^α · Σ_k p_k(ν)·x_k, and Q + iU is also times exp(2i·RM·(λ² − ⟨λ²⟩))·sinc(RM·δλ²).
 
-    The p_k are the polynomials that are orthonormal under the channels' weights: in ln ν, but in λ² for Q and U that
-    rotate. For a fixed carrier, α and
-    RM, the sky is linear in its planes x: each Stokes parameter of the first term, then each of the next. The carrier
-    is scaled to a mean square of one, so that every plane has the noise of the dirty image.
+    The factor with the spectral index α and the rotation measure RM is the *carrier*: it holds what is steep or turns
+    quickly, so that few terms x_k hold the rest. The p_k are the polynomials that are orthonormal under the channels'
+    weights: in ln ν, but in λ² for Q and U that rotate. For a fixed carrier the sky is linear in its *planes* x, which
+    are each Stokes parameter of the first term, then each of the next. The carrier is scaled to a mean square of one,
+    so that every plane has the noise of the dirty image.
     """
 
-    channels: Array  # (3, channel): rising frequencies, their shares of the weight, and their widths
+    frequencies: Array  # of the channels, rising, in Hz
+    shares: Array  # of the weight
+    widths: Array  # Hz
     stokes: str
-    terms: int
+    terms: int = 1
     rotating: bool = False
     lossy: bool = True
-    """Whether the channels average the rotation over their widths."""
+    """Whether the channels average the rotation over their widths, which gives the sinc."""
 
     @cached_property
     def pivot(self) -> float:
-        return float(np.exp(self.mean(np.log(self.channels[0]))))
+        return float(np.exp(self.mean(np.log(self.frequencies))))
 
     @cached_property
     def spread(self) -> float:
         """The rms of ln ν."""
-        return float(np.sqrt(self.mean(np.log(self.channels[0] / self.pivot) ** 2)))
+        return float(np.sqrt(self.mean(np.log(self.frequencies / self.pivot) ** 2)))
 
     @cached_property
     def squares(self) -> Array:
-        """λ² of each channel."""
-        return (LIGHT_SPEED / self.channels[0]) ** 2
+        """λ² of each channel, in m²."""
+        return (LIGHT_SPEED / self.frequencies) ** 2
 
     @cached_property
     def mean_square(self) -> float:
@@ -50,6 +55,7 @@ class Band:
 
     @cached_property
     def square_spread(self) -> float:
+        """The rms of λ²."""
         return float(np.sqrt(self.mean((self.squares - self.mean_square) ** 2)))
 
     @property
@@ -60,56 +66,64 @@ class Band:
     @property
     def deepest(self) -> float:
         """The RM that turns the EVPA by 90° from a typical channel to the next."""
-        frequencies, _, widths = self.channels
-        return float(
-            np.pi / 2 / np.median(2 * self.squares * np.maximum(widths, np.median(np.diff(frequencies))) / frequencies)
-        )
+        steps = np.maximum(self.widths, np.median(np.diff(self.frequencies)))
+        return float(np.pi / 2 / np.median(2 * self.squares * steps / self.frequencies))
 
     @property
     def planes(self) -> int:
         return len(self.stokes) * self.terms
 
     def mean(self, values: Array) -> float:
-        return float(self.channels[1] @ values)
+        """Of a value for each channel, under their weights."""
+        return float(self.shares @ values)
 
     def quantiles(self, count: int) -> Array:
         """That many frequencies from end to end, with equal weight between them; or the channels, if no more."""
-        frequencies, shares, _ = self.channels
-        if len(frequencies) <= count:
-            return frequencies
-        reached = np.cumsum(shares) - shares / 2
-        return np.unique(frequencies[np.abs(np.linspace(0, 1, count)[:, None] - reached).argmin(axis=1)])
+        if len(self.frequencies) <= count:
+            return self.frequencies
+        reached = np.cumsum(self.shares) - self.shares / 2
+        nearest = np.abs(np.linspace(0, 1, count)[:, None] - reached).argmin(axis=1)
+        return np.unique(self.frequencies[nearest])
 
     def polynomials(self, frequency: Array | float, in_squares: bool = False) -> Array:
-        """(term, …), in ln ν or in λ²."""
+        """The p_k, as (term, …): those in ln ν, or those in λ²."""
         return np.polynomial.polynomial.polyval(self._variable(frequency, in_squares), self._coefficients[in_squares])
 
-    def carrier(self, alpha: Array, rm: Array, frequency: Array | float, observed: bool) -> "Carrier":
-        """At a frequency, or at (channel, 1) of them. If `observed`, with the loss within a channel."""
+    def carrier(self, alpha: Array, rm: Array, frequency: Array | float, observed: bool) -> Carrier:
+        """At a frequency, or at (channel, 1) of them. If `observed`, it has the loss within a channel."""
         real = alpha.dtype.type
         gain = np.exp(alpha * (np.log(frequency / self.pivot).astype(real) - alpha * real(self.spread**2)))
-        square, turn = (LIGHT_SPEED / frequency) ** 2, None
-        if self.rotating:
-            angle = rm * np.asarray(2 * (square - self.mean_square), real)
-            turn = np.array([np.cos(angle), np.sin(angle)])
-            if observed and self.lossy:
-                turn *= self.loss(rm, frequency)
-        polarized = self.polynomials(frequency, True).astype(real) if self.rotating else None
-        return Carrier(self.polynomials(frequency).astype(real), gain, turn, polarized)
+        polynomials = self.polynomials(frequency).astype(real)
+        if not self.rotating:
+            return Carrier(polynomials, gain)
+        angle = rm * np.asarray(2 * ((LIGHT_SPEED / frequency) ** 2 - self.mean_square), real)
+        turn = np.array([np.cos(angle), np.sin(angle)])
+        if observed and self.lossy:
+            turn *= self.loss(rm, frequency)
+        return Carrier(polynomials, gain, turn, self.polynomials(frequency, in_squares=True).astype(real))
 
     def loss(self, rm: Array, frequency: Array | float) -> Array:
-        width = np.interp(frequency, self.channels[0], self.channels[2])
+        """The share of the polarization that is left after averaging over a channel."""
+        width = np.interp(frequency, self.frequencies, self.widths)
         return np.sinc(rm * np.asarray(2 * (LIGHT_SPEED / frequency) ** 2 * width / frequency / np.pi, rm.dtype))
 
     def fitted(self, sky_at: Callable[[float], Array], alpha: Array, rm: Array) -> Array:
-        """The planes that come nearest, under this carrier, to a sky that is given at any frequency."""
-        nodes, total = self.quantiles(_NODES), np.zeros(1, alpha.dtype)
-        inverses = (np.linalg.pinv(self.polynomials(nodes, own)).astype(alpha.dtype) for own in (False, self.rotating))
-        for frequency, shares, polarized in zip(nodes, *inverses, strict=True):
+        """The planes that come nearest, with this carrier, to Stokes parameters that are given at any frequency."""
+        nodes = self.quantiles(_NODES)
+        shares = np.linalg.pinv(self.polynomials(nodes)).astype(alpha.dtype)
+        polarized_shares = np.linalg.pinv(self.polynomials(nodes, in_squares=self.rotating)).astype(alpha.dtype)
+        total = np.zeros(1, alpha.dtype)
+        for frequency, share, polarized_share in zip(nodes, shares, polarized_shares, strict=True):
             carrier = self.carrier(alpha, rm, frequency, observed=False)
-            inverse = Carrier(shares, 1 / carrier.gain, carrier.turn, polarized if self.rotating else None)
+            inverse = Carrier(share, 1 / carrier.gain, carrier.turn, polarized_share if self.rotating else None)
             total = total + inverse.adjoint(sky_at(frequency))
         return total
+
+    def taylor_term(self, planes: Array, alpha: Array, rm: Array, frequency: float, order: int) -> Array:
+        """The Stokes parameters of some planes at a frequency ν₀, or their Taylor term in (ν − ν₀)/ν₀."""
+        if order:
+            planes, alpha, rm = (array.astype(float) for array in (planes, alpha, rm))
+        return taylor_term(lambda near: self.carrier(alpha, rm, near, observed=False).forward(planes), frequency, order)
 
     def _variable(self, frequency: Array | float, in_squares: bool) -> Array:
         if in_squares:
@@ -117,67 +131,21 @@ class Band:
         return np.log(frequency / self.pivot) / self.spread
 
     @cached_property
-    def _coefficients(self) -> list[Array]:
-        powers = (
-            np.vander(self._variable(self.channels[0], own), self.terms, increasing=True) for own in (False, True)
-        )
-        return [np.linalg.inv(np.linalg.cholesky(own.T * self.channels[1] @ own)).T for own in powers]
+    def _coefficients(self) -> dict[bool, Array]:
+        found = {}
+        for in_squares in (False, True):
+            powers = np.vander(self._variable(self.frequencies, in_squares), self.terms, increasing=True)
+            found[in_squares] = np.linalg.inv(np.linalg.cholesky(powers.T * self.shares @ powers)).T
+        return found
 
 
-@dataclass(frozen=True, eq=False)
-class Carrier:
-    """The map from a band's planes to the Stokes parameters at one frequency. A band that rotates has I, Q, U first."""
-
-    polynomials: Array
-    gain: Array
-    turn: Array | None  # the cosine and the sine
-    polarized: Array | None = None  # the polynomials of Q and U, if they have their own
-
-    def times(self, gain: Array | float) -> "Carrier":
-        return replace(self, gain=self.gain * gain)
-
-    def forward(self, planes: Array) -> Array:
-        first, *others = (self._weighted(own, k) for k, own in enumerate(np.split(planes, len(self.polynomials))))
-        for own in others:
-            first += own
-        return self._turned(first * self.gain, 1)
-
-    def adjoint(self, stokes: Array) -> Array:
-        stokes = self._turned(stokes * self.gain, -1)
-        return np.concatenate([self._weighted(stokes, k) for k in range(len(self.polynomials))])
-
-    def _weighted(self, stokes: Array, term: int) -> Array:
-        result = stokes * self.polynomials[term]
-        if self.polarized is not None:
-            np.multiply(stokes[1:3], self.polarized[term], out=result[1:3])
-        return result
-
-    def _turned(self, stokes: Array, sense: int) -> Array:
-        if self.turn is not None:
-            (cosine, sine), q, u = self.turn, stokes[1], stokes[2]
-            stokes[1], stokes[2] = (
-                (cosine * q - sine * u, cosine * u + sine * q)
-                if sense > 0
-                else (cosine * q + sine * u, cosine * u - sine * q)
-            )
-        return stokes
-
-
-@dataclass(frozen=True, eq=False)
-class Spectra:
-    """A band, with the carrier of each pixel: (y, x), or (1, 1) for all alike."""
-
-    band: Band
-    alpha: Array
-    rm: Array
-
-    @classmethod
-    def flat(cls, band: Band) -> "Spectra":
-        return cls(band, np.zeros((1, 1), np.float32), np.zeros((1, 1), np.float32))
-
-    def within(self, window: tuple[slice, slice]) -> "Spectra":
-        alpha, rm = (own if own.size == 1 else own[window] for own in (self.alpha, self.rm))
-        return Spectra(self.band, alpha, rm)
-
-    def carrier(self, frequency: float, observed: bool) -> Carrier:
-        return self.band.carrier(self.alpha, self.rm, frequency, observed)
+def taylor_term(spectrum: Callable[[float], Array], frequency: float, order: int) -> Array:
+    """The coefficient of ((ν − ν₀)/ν₀)^order about a frequency ν₀, by central differences in double precision."""
+    if not order:
+        return spectrum(frequency)
+    steps = np.arange(-order - 1, order + 2)
+    # Higher orders need longer steps to stand above the rounding.
+    size = 10.0 ** (order / 2 - 4.5)
+    shares = np.linalg.inv(np.vander(steps, increasing=True))[order] / size**order
+    terms = (share * spectrum(frequency * (1 + size * step)) for step, share in zip(steps, shares, strict=True))
+    return reduce(np.add, terms)

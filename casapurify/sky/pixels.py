@@ -1,24 +1,77 @@
-"""Emission on the image's own grid."""
+"""Emission on the image's grid."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
-from casapurify.core.arrays import Array
-from casapurify.core.beam import Beam, convolve
+import numpy as np
+
+from casapurify.core.arrays import Array, freeze
 from casapurify.core.grid import Grid
-from casapurify.sky.component import Instrument
+from casapurify.sky.band import Band
+from casapurify.sky.component import Aperture, Component
+from casapurify.sky.spectra import Spectra
 
 
 @dataclass(frozen=True, eq=False)
-class Pixels:
-    """`image` is (Stokes, y, x) in Jy/pixel."""
+class Pixels(Component):
+    """The unknown of the convex problem. `image` is (Stokes, y, x) in Jy/pixel, or with `spectra` its band's planes."""
 
     image: Array
+    spectra: Spectra | None = None
 
-    def visibilities(self, instrument: Instrument) -> Array:
-        return instrument.of_pixels(self.image)
+    def __post_init__(self) -> None:
+        freeze(self.image)
+
+    def predict(self, aperture: Aperture) -> Array:
+        return aperture.pixel_operator(self.spectra).forward(self.image)
+
+    def gradient(self, aperture: Aperture, values: Array) -> Array:
+        return aperture.pixel_operator(self.spectra).adjoint(values)
+
+    def at(self, frequency: float, order: int = 0) -> "Pixels":
+        if self.spectra is None:
+            return Pixels(np.zeros_like(self.image)) if order else self
+        spectra = self.spectra
+        return Pixels(
+            spectra.band.taylor_term(self.image, spectra.alpha, spectra.rm, frequency, order).astype(np.float32)
+        )
+
+    def on_band(self, spectra: Spectra) -> "Pixels":
+        """As nearly the same emission as other carriers, or another band, allow."""
+        image = spectra.band.fitted(lambda frequency: self.at(frequency).image, spectra.alpha, spectra.rm)
+        return Pixels(image, spectra)
 
     def on_pixels(self, grid: Grid) -> Array:
         return self.image
 
-    def under(self, beam: Beam, grid: Grid) -> Array:
-        return convolve(self.image, beam, grid)
+    def flux(self, grid: Grid) -> float:
+        return float(self.image[0].sum(dtype=float))
+
+    def mixed(self, matrix: Array) -> "Pixels":
+        return replace(self, image=np.tensordot(matrix.astype(np.float32), self.image, 1))
+
+    def attenuated(self, pattern: Array, grid: Grid, power: int = 1) -> "Pixels":
+        """Pixels are zeroed where the pattern is not known."""
+        image = self.image * pattern if power > 0 else self.image / pattern
+        return replace(self, image=np.nan_to_num(image).astype(np.float32))
+
+    def arrays(self) -> dict[str, Array]:
+        if self.spectra is None:
+            return {"model": self.image}
+        band = self.spectra.band
+        return {
+            "model": self.image,
+            "alpha": self.spectra.alpha,
+            "rm": self.spectra.rm,
+            "channels": np.array([band.frequencies, band.shares, band.widths]),
+            "form": np.array([band.terms, band.rotating, band.lossy]),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array], stokes: str) -> "Pixels":
+        if "form" not in arrays:
+            return cls(arrays["model"])
+        frequencies, shares, widths = arrays["channels"]
+        terms, rotating, lossy = arrays["form"].tolist()
+        band = Band(frequencies, shares, widths, stokes, terms=terms, rotating=bool(rotating), lossy=bool(lossy))
+        return cls(arrays["model"], Spectra(band, arrays["alpha"], arrays["rm"]))

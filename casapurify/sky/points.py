@@ -6,40 +6,52 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casapurify.core.arrays import Array
+from casapurify.core.arrays import Array, freeze, largest
 from casapurify.core.beam import Beam
 from casapurify.core.grid import Grid, Window
-from casapurify.sky.component import Instrument
+from casapurify.optim.operators.operator import Operator
+from casapurify.sky.band import Band
+from casapurify.sky.carrier import Carrier
+from casapurify.sky.component import Aperture, Component, pattern_at
 
 # A Gaussian has fallen to 10⁻⁹ at this many of its deviations.
 _REACH = 6.5
-_GEOMETRY = 7
+# The columns of the points' table.
+_PLACE = slice(0, 2)
+_SPREAD = slice(2, 5)
+_CARRIER = slice(5, 7)
+_FLUXES = slice(7, None)
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class Points(Component):
     """Each is a true point or, where the data resolve it slightly, a small Gaussian."""
 
-    fluxes: Array  # (Stokes, point), Jy
+    fluxes: Array  # (plane, point), Jy: Stokes parameters, or the planes of the `band`
     places: Array  # (point, 2): the direction cosines l and m
     spreads: Array  # (point, 3): the covariances ll, lm and mm, in radians²
-    carriers: Array  # (point, 2): α and RM, where the fluxes are the planes of a `Band`
+    carriers: Array  # (point, 2): the spectral index and the RM, which count only with a `band`
+    band: Band | None = None
+
+    def __post_init__(self) -> None:
+        freeze(self.fluxes, self.places, self.spreads, self.carriers)
 
     @classmethod
-    def none(cls, planes: int) -> "Points":
-        return cls.from_table(np.zeros((0, _GEOMETRY + planes)))
+    def none(cls, planes: int, band: Band | None = None) -> "Points":
+        return cls.from_table(np.zeros((0, _FLUXES.start + planes)), band)
 
     @classmethod
-    def from_table(cls, table: Array) -> "Points":
-        return cls(table[:, _GEOMETRY:].T, table[:, :2], table[:, 2:5], table[:, 5:_GEOMETRY])
+    def from_table(cls, table: Array, band: Band | None = None) -> "Points":
+        return cls(table[:, _FLUXES].T, table[:, _PLACE], table[:, _SPREAD], table[:, _CARRIER], band)
 
     @classmethod
     def from_flat_table(cls, table: Array) -> "Points":
-        return cls.from_table(np.insert(table, [5, 5], 0, axis=1))
+        return cls.from_table(np.insert(table, [_CARRIER.start] * 2, 0, axis=1))
 
     @classmethod
     def joined(cls, parts: Sequence["Points"]) -> "Points":
-        return cls.from_table(np.concatenate([part.table for part in parts]))
+        """They take the band of the first part."""
+        return cls.from_table(np.concatenate([part.table for part in parts]), parts[0].band)
 
     @property
     def table(self) -> Array:
@@ -49,7 +61,7 @@ class Points:
     @property
     def flat_table(self) -> Array:
         """Without the carriers, as a model image holds them."""
-        return np.delete(self.table, [5, 6], axis=1)
+        return np.delete(self.table, _CARRIER, axis=1)
 
     @property
     def resolved(self) -> Array:
@@ -62,63 +74,116 @@ class Points:
 
     @property
     def peak(self) -> float:
-        return float(np.abs(self.fluxes).max(initial=0))
+        return largest(self.fluxes)
 
     def __len__(self) -> int:
         return len(self.places)
 
     def __getitem__(self, chosen: Array | list[int]) -> "Points":
-        return Points.from_table(self.table[chosen])
+        return Points.from_table(self.table[chosen], self.band)
 
     def numbers_of(self, others: "Points") -> Array:
         """For each of them, which of these is the very same, or −1. None is matched twice."""
         known = defaultdict(list)
-        for number, own in enumerate(self.table):
-            known[own.tobytes()].append(number)
-        return np.array([(known[own.tobytes()] or [-1]).pop() for own in others.table], int)
+        for number, row in enumerate(self.table):
+            known[row.tobytes()].append(number)
+        return np.array([(known[row.tobytes()] or [-1]).pop() for row in others.table], int)
 
     def with_fluxes(self, fluxes: Array) -> "Points":
         return replace(self, fluxes=fluxes)
 
     def seen_in(self, grid: Grid, window: Window) -> tuple[Grid, "Points"]:
-        """A window's own grid, and the points about its centre. That serves to draw them, and not to predict them."""
-        own, centre = grid.placed(window)
-        return own, replace(self, places=self.places - np.array(centre))
+        """A window's grid, and the points about its centre. That serves to draw them, and not to predict them."""
+        part, centre = grid.placed(window)
+        return part, replace(self, places=self.places - np.array(centre))
 
-    def visibilities(self, instrument: Instrument) -> Array:
-        return instrument.of_points(self.places, self.spreads, self.carriers).forward(self.fluxes[:, None])
+    def by_channel(self, frequencies: Array) -> Array:
+        """The fluxes (Stokes, channel, point) that these channels see. Without a band there is one for all."""
+        planes = self.fluxes[:, None]
+        return self._carrier(self.band, frequencies).forward(planes) if self.band else planes
+
+    def predict(self, aperture: Aperture) -> Array:
+        return self._operator(aperture).forward(self.by_channel(aperture.rows.frequencies)[:, None])
+
+    def gradient(self, aperture: Aperture, values: Array) -> Array:
+        """(plane, 6, point): by each flux, and then for a unit of it by l, m and the three spreads."""
+        sums = self._operator(aperture).adjoint(values)
+        if self.band:
+            sums = self._carrier(self.band, aperture.rows.frequencies).adjoint(sums)
+        return sums.sum(axis=2)
+
+    def at(self, frequency: float, order: int = 0) -> "Points":
+        if self.band is None:
+            return self.with_fluxes(np.zeros_like(self.fluxes)) if order else self
+        alpha, rm = self.carriers.T
+        fluxes = self.band.taylor_term(self.fluxes, alpha, rm, frequency, order)
+        return Points(fluxes, self.places, self.spreads, np.zeros_like(self.carriers))
+
+    def on_band(self, band: Band, carriers: Array) -> "Points":
+        """As nearly the same points as other carriers, or another band, allow."""
+        alpha, rm = carriers.T
+        fluxes = band.fitted(lambda frequency: self.at(frequency).fluxes, alpha, rm)
+        return Points(fluxes, self.places, self.spreads, carriers, band)
 
     def on_pixels(self, grid: Grid, support: Array | None = None) -> Array:
-        """With the flux and the centroid of each kept, except against the edge of the image or of the `support`."""
-        image, inside = np.zeros((len(self.fluxes), *grid.shape), np.float32), grid.contains(self.places)
+        """Each keeps its flux and its centroid, except against the edge of the image or of the `support`."""
+        image = np.zeros((len(self.fluxes), *grid.shape), np.float32)
+        inside = grid.contains(self.places)
         if support is not None:
             inside &= support[grid.nearest(self.places)]
         if not inside.any():
             return image
-        offsets, shares = zip(*(_quadrature(own, grid) for own in self.covariances[inside]), strict=True)
-        owners = np.repeat(np.flatnonzero(inside), [len(own) for own in shares])
-        y, x, weights = grid.neighbours(self.places[owners] + np.concatenate(offsets))
-        weights *= np.concatenate(shares) * (True if support is None else support[y, x])
-        weights /= np.bincount(owners, weights.sum(axis=0))[owners]
-        # Summed in double precision, as a Gaussian has hundreds of nodes on a pixel.
-        pixels, numbers = np.unique((y * grid.nx + x).ravel(), return_inverse=True)
+        offsets, shares = zip(*(_quadrature(covariance, grid) for covariance in self.covariances[inside]), strict=True)
+        point_of_node = np.repeat(np.flatnonzero(inside), [len(nodes) for nodes in shares])
+        y, x, weights = grid.neighbours(self.places[point_of_node] + np.concatenate(offsets))
+        weights *= np.concatenate(shares)
+        if support is not None:
+            weights *= support[y, x]
+        weights /= np.bincount(point_of_node, weights.sum(axis=0))[point_of_node]
+        # The sum is in double precision, as a Gaussian has hundreds of nodes on a pixel.
+        pixels, pixel_of_node = np.unique((y * grid.nx + x).ravel(), return_inverse=True)
         for plane, fluxes in zip(image, self.fluxes, strict=True):
-            plane.flat[pixels] = np.bincount(numbers, (fluxes[owners] * weights).ravel())
+            plane.flat[pixels] = np.bincount(pixel_of_node, (fluxes[point_of_node] * weights).ravel())
         return image
 
-    def under(self, beam: Beam, grid: Grid) -> Array:
+    def restored(self, beam: Beam, grid: Grid) -> Array:
+        """Each is the Gaussian whose covariance is the sum of the point's and the beam's, at its exact place."""
         image = np.zeros((len(self.fluxes), *grid.shape), np.float32)
-        inverses = np.linalg.inv(covariances := self.covariances + beam.covariance)
+        covariances = self.covariances + beam.covariance
+        inverses = np.linalg.inv(covariances)
         peaks = self.fluxes * np.sqrt(np.linalg.det(beam.covariance @ inverses))
         reach = _REACH * np.sqrt(covariances[:, [1, 0], [1, 0]]) / [grid.dy, grid.dx]
         corners = np.clip(grid.pixels_of(self.places) + np.array([-reach, reach + 1]), 0, grid.shape).astype(int)
-        every_east, every_north = grid.east, grid.north
+        grid_east, grid_north = grid.east, grid.north
         for peak, place, inverse, low, high in zip(peaks.T, self.places, inverses, *corners, strict=True):
             rows, columns = map(slice, low, high)
-            east, north = every_east[:, columns] - place[0], every_north[rows] - place[1]
+            east = grid_east[:, columns] - place[0]
+            north = grid_north[rows] - place[1]
             exponent = inverse[0, 0] * east**2 + 2 * inverse[0, 1] * east * north + inverse[1, 1] * north**2
             image[:, rows, columns] += np.multiply.outer(peak, np.exp(-exponent / 2))
         return image
+
+    def flux(self, grid: Grid) -> float:
+        return float(self.fluxes[0, grid.contains(self.places)].sum())
+
+    def mixed(self, matrix: Array) -> "Points":
+        """Those that are left with no flux are dropped."""
+        fluxes = matrix @ self.fluxes
+        return self.with_fluxes(fluxes)[np.flatnonzero(fluxes.any(axis=0))]
+
+    def attenuated(self, pattern: Array, grid: Grid, power: int = 1) -> "Points":
+        """A point stays as it is where the pattern is not known."""
+        return self.with_fluxes(self.fluxes * np.nan_to_num(pattern_at(pattern, grid, self.places), nan=1) ** power)
+
+    def arrays(self) -> dict[str, Array]:
+        return {"points": self.table}
+
+    def _operator(self, aperture: Aperture) -> Operator:
+        return aperture.point_operator(self.places, self.spreads, by_channel=self.band is not None)
+
+    def _carrier(self, band: Band, frequencies: Array) -> Carrier:
+        alpha, rm = self.carriers.T
+        return band.carrier(alpha, rm, frequencies[:, None], observed=True)
 
 
 def _quadrature(covariance: Array, grid: Grid) -> tuple[Array, Array]:
@@ -126,6 +191,7 @@ def _quadrature(covariance: Array, grid: Grid) -> tuple[Array, Array]:
     if not covariance.any():
         return np.zeros((1, 2)), np.ones(1)
     # Sharing each node among four pixels adds a sixth of a square pixel.
-    values, vectors = np.linalg.eigh(covariance - np.diag([grid.dx, grid.dy]) ** 2 / 6)
+    variances, axes = np.linalg.eigh(covariance - np.diag([grid.dx, grid.dy]) ** 2 / 6)
+    # There are three nodes to a deviation, out to four deviations.
     steps = np.mgrid[-12:13, -12:13].reshape(2, -1).T / 3
-    return steps * np.sqrt(np.maximum(values, 0)) @ vectors.T, np.exp(-np.sum(steps**2, axis=1) / 2)
+    return steps * np.sqrt(np.maximum(variances, 0)) @ axes.T, np.exp(-np.sum(steps**2, axis=1) / 2)

@@ -1,140 +1,178 @@
 """Rotation-measure synthesis at the points, and at a lattice of places on the extended emission."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from casapurify.backends.direct_sum import SpectralSum
 from casapurify.core.arrays import Array, indices_of
-from casapurify.core.tile import within
-from casapurify.likelihood.likelihood import Likelihood
-from casapurify.model.measurement import Brightness
+from casapurify.data.products import Products
+from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.sky.band import Band
-from casapurify.sky.model import Sky
 from casapurify.sky.points import Points
-from casapurify.spectra.smoothing import smoothed
+from casapurify.sky.sky import Sky
+from casapurify.sky.spectra import Spectra
+from casapurify.spectra.smoothing import pixels_in_beam, smoothed
 
-# A place costs a direct sum over all the data.
+# A place costs a direct sum over all the data, so the lattice is spaced for about this many.
 _MOST_PLACES = 400
 # In σ: only emission this bright can hold a polarization that could be found.
 _BRIGHT = 6.0
-# Trial depths to the resolution.
+# This many trial depths to the resolution let a parabola find a peak.
 _OVERSAMPLING = 6
+# This bounds the size of the table of filters.
 _DEPTHS_AT_ONCE = 256
-# In its deviations: where a Gaussian has fallen to nothing.
-_REACH = 6
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Sightlines:
-    """Q + iU (channel, place) in Jy/beam, with the points first. `step` is the lattice's, in pixels."""
+    """The spectra of Q + iU at some places, as (channel, place) in Jy/beam. The points come first."""
 
     band: Band
-    places: Array
-    carriers: Array  # (place, 2)
+    places: Array  # (place, 2): l and m
+    carriers: Array  # (place, 2): the spectral index and the RM
     model: Array
     residual: Array
-    points: int
-    step: int
+    point_count: int
+    spacing: int
+    """That of the lattice, in pixels."""
 
     @classmethod
-    def of(cls, likelihood: Likelihood, sky: Sky, band: Band, width: float, sigma: float) -> "Sightlines":
-        """`width` is the beam's deviation in pixels. A sky without spectra is seen on `band`."""
-        grid, spectra, tile = likelihood.grid, sky.spectra, likelihood.tile
-        window = tile.beyond([_REACH * width + 1] * 2)
-        restored = smoothed(tile.widened(sky.pixels, window), width)[:, *within(window, tile.window)]
-        restored *= max(2 * np.pi * width**2, 1)
-        bright = indices_of(restored[0] > _BRIGHT * sigma)
-        step = max(round(2 * width), int(np.ceil(np.sqrt(tile.sum(len(bright[0])) / _MOST_PLACES))), 1)
-        # The brightest pixel of each cell, so that no compact source falls between places.
-        own = _highest_of_cells(np.column_stack([np.transpose(bright) + tile.corner, restored[0][bright]]), step)
-        y, x = _highest_of_cells(tile.joined(own), step)[: 2 * _MOST_PLACES, :2].astype(int).T
-        maps = (spectra.alpha, spectra.rm) if spectra else np.zeros((2, 1, 1))
-        carriers = np.vstack(
-            [sky.points.carriers, np.transpose([np.broadcast_to(own, grid.shape)[y, x] for own in maps])]
-        )
-        planes = np.hstack([sky.points.fluxes, tile.at(restored, y, x)])[:, None]
-        if spectra:
-            planes = band.carrier(carriers[:, 0], carriers[:, 1], band.channels[0][:, None], observed=True).forward(
-                planes
-            )
-        model = np.broadcast_to(planes[1] + 1j * planes[2], (band.channels.shape[1], len(carriers)))
-        rest = likelihood.under(spectra).less_pixels(sky.pixels).less(sky.points)
+    def of(cls, data: VisibilityTerm, sky: Sky, band: Band, *, width: float, sigma: float, rough: bool) -> "Sightlines":
+        """`width` is the beam's deviation in pixels. A sky without spectra is seen in the channels of `band`."""
+        grid = data.grid
+        restored = smoothed(sky.image, width)
+        restored *= pixels_in_beam(width)
+        y, x, spacing = _lattice(restored[0], width, sigma)
+        spectra = sky.spectra or Spectra.flat(band)
+        lattice_carriers = [np.broadcast_to(image, grid.shape)[y, x] for image in (spectra.alpha, spectra.rm)]
         places = np.vstack([sky.points.places, grid.places_of(np.column_stack([y, x]))])
-        return cls(band, places, carriers, model, _residual_spectra(rest, band, places), len(sky.points), step)
+        as_points = Points(
+            fluxes=np.hstack([sky.points.fluxes, restored[:, y, x]]),
+            places=places,
+            spreads=np.zeros((len(places), 3)),
+            carriers=np.vstack([sky.points.carriers, np.transpose(lattice_carriers)]),
+            band=sky.points.band,
+        )
+        return cls(
+            band=band,
+            places=places,
+            carriers=as_points.carriers,
+            model=_model_spectra(as_points, band),
+            residual=_residual_spectra(data.less(sky, rough), band, places),
+            point_count=len(sky.points),
+            spacing=spacing,
+        )
 
     @classmethod
-    def of_points(cls, likelihood: Likelihood, points: Points) -> "Sightlines":
-        """`likelihood` has spectra, and the pixels taken out."""
-        assert likelihood.spectra
-        band, (alpha, rm) = likelihood.spectra.band, points.carriers.T
-        planes = band.carrier(alpha, rm, band.channels[0][:, None], observed=True).forward(points.fluxes[:, None])
-        residual = _residual_spectra(likelihood.less(points), band, points.places)
-        return cls(band, points.places, points.carriers, planes[1] + 1j * planes[2], residual, len(points), 1)
+    def of_points(cls, remainder: VisibilityTerm, points: Points) -> "Sightlines":
+        """`remainder` is the data term with all but these points taken out. They must have a band."""
+        band = points.band
+        assert band
+        alone = Sky.empty((band.planes, 1, 1), Spectra.flat(band)).with_points(points)
+        return cls(
+            band=band,
+            places=points.places,
+            carriers=points.carriers,
+            model=_model_spectra(points, band),
+            residual=_residual_spectra(remainder.less(alone), band, points.places),
+            point_count=len(points),
+            spacing=1,
+        )
 
-    def depths(self, limits: tuple[float, float]) -> Array:
+    @property
+    def observed(self) -> Array:
+        return self.model + self.residual
+
+    def trial_depths(self, limits: tuple[float, float]) -> Array:
+        """Return evenly spaced Faraday depths in rad/m², from one limit to the other."""
         step = self.band.resolution / _OVERSAMPLING
         return np.linspace(*limits, max(int(np.ptp(limits) / step), 2) + 1)
 
     def synthesis(self, spectra: Array, depths: Array) -> Array:
-        """(depth, place): the matched filter's amplitude, whose noise is that of the dirty image."""
-        band, weighted = self.band, (spectra * self.band.channels[1][:, None]).astype(np.complex64)
+        """Return F(φ) = Σ w·L·P·exp(−2iφ(λ² − ⟨λ²⟩)) / √(Σ w·L²) as (depth, place), for spectra P (channel, place).
+
+        The w are the channels' shares of the weight, and L is the loss within a channel at the depth φ. This is the
+        matched filter, whose noise is that of the dirty image (Brentjens & de Bruyn 2005).
+        """
+        band = self.band
+        weighted = (spectra * band.shares[:, None]).astype(np.complex64)
         parts = []
-        for own in np.array_split(depths[:, None], len(depths) // _DEPTHS_AT_ONCE + 1):
-            loss = band.loss(own, band.channels[0]) if band.lossy else np.ones(len(band.squares))
-            filters = (
-                np.exp(-2j * own * (band.squares - band.mean_square))
-                * loss
-                / np.sqrt(loss**2 @ band.channels[1])[..., None]
-            )
+        for batch in np.array_split(depths[:, None], len(depths) // _DEPTHS_AT_ONCE + 1):
+            loss = band.loss(batch, band.frequencies) if band.lossy else np.ones(len(band.frequencies))
+            turns = np.exp(-2j * batch * (band.squares - band.mean_square))
+            filters = turns * loss / np.sqrt(loss**2 @ band.shares)[..., None]
             parts.append(filters.astype(np.complex64) @ weighted)
         return np.concatenate(parts)
 
     def gain_by_switching_loss(self) -> float:
-        """What χ² would fall by, in the likelihood's units, if `Band.lossy` were the opposite."""
-        band, frequencies = self.band, self.band.channels[0][:, None]
+        """Return what χ² would fall by, in the data term's units, if `Band.lossy` were the opposite."""
+        band = self.band
+        frequencies = band.frequencies[:, None]
         alpha, rm = self.carriers.T
-        carrier, loss = band.carrier(alpha, rm, frequencies, observed=False), band.loss(rm, frequencies)
+        carrier = band.carrier(alpha, rm, frequencies, observed=False)
         assert carrier.turn is not None and carrier.polarized is not None
-        roots = np.sqrt(band.channels[1])[:, None]
-        data, misfits = (
-            ((self.model + self.residual) * (carrier.turn[0] - 1j * carrier.turn[1]) * roots).T[..., None],
-            [],
-        )
-        for lossy in (band.lossy, not band.lossy):
-            basis = np.linalg.qr((carrier.polarized * carrier.gain * roots * (loss if lossy else 1)).T)[0]
-            misfits.append(-np.sum(np.abs(basis.swapaxes(1, 2) @ data) ** 2))
-        return float(misfits[0] - misfits[1])
+        cosine, sine = carrier.turn
+        roots = np.sqrt(band.shares)[:, None]
+        derotated = (self.observed * (cosine - 1j * sine) * roots).T[..., None]
+        terms = carrier.polarized * carrier.gain * roots
+
+        def explained(lossy: bool) -> float:
+            basis = np.linalg.qr((terms * band.loss(rm, frequencies) if lossy else terms).T)[0]
+            return float(np.sum(np.abs(basis.swapaxes(1, 2) @ derotated) ** 2))
+
+        return explained(not band.lossy) - explained(band.lossy)
 
 
-def peaks(power: Array, depths: Array) -> tuple[Array, Array]:
-    """The depth and the height of each column's highest value, by a parabola through its neighbours."""
-    best, columns = np.clip(power.argmax(axis=0), 1, len(depths) - 2), np.arange(power.shape[1])
-    before, at, after = (power[best + shift, columns] for shift in (-1, 0, 1))
+def peak_depths(power: Array, depths: Array) -> tuple[Array, Array]:
+    """Return the depth of each place's peak in `power` (depth, place), by a parabola, and its height."""
+    best = np.clip(power.argmax(axis=0), 1, len(depths) - 2)
+    places = np.arange(power.shape[1])
+    before, at, after = (power[best + offset, places] for offset in (-1, 0, 1))
     shift = np.clip((after - before) / np.maximum(4 * at - 2 * before - 2 * after, 1e-30), -1, 1)
     return depths[best] + shift * (depths[1] - depths[0]), power.max(axis=0)
 
 
-def _highest_of_cells(table: Array, step: int) -> Array:
-    """Of rows of y, x and a height: the highest in each square of that side, from the highest down."""
-    table = table[np.argsort(-table[:, 2], kind="stable")]
-    return table[np.sort(np.unique(table[:, :2] // step @ [1, 1j], return_index=True)[1])]
+def q_and_u_of(data: VisibilityTerm, adjoint: Callable[[Array], Array], values: Array) -> Array:
+    """Return Q and U of an adjoint of values (Stokes, …). The other planes are left out unless a term mixes them."""
+    if any(term.polarizes for term in data.equation.chain.directional):
+        return adjoint(values)[1:3]
+    return adjoint(values[1:3])
 
 
-def _residual_spectra(rest: Likelihood, band: Band, places: Array) -> Array:
-    frequencies = band.channels[0]
-    sums, weights = np.zeros((len(frequencies), len(places)), complex), np.zeros(len(frequencies))
-    for _, chunk, factor in replace(rest, by_frequency=True).pieces() if len(places) else ():
-        if (own := chunk.coupling(1, 1)) is None:
-            continue
-        misfit = Brightness(chunk.response).adjoint(rest.data_less_points(chunk) * chunk.weights)
-        spreads = np.zeros((len(places), 3))
-        direct = SpectralSum(
-            chunk.uvw, chunk.frequencies, places, spreads, rest.nthreads, rest.noise, rest.ranks.copies
-        )
-        q, u = direct.adjoint(misfit[1:3])[:, : len(chunk.frequencies)]
-        channels = np.minimum(np.searchsorted(frequencies, chunk.frequencies), len(frequencies) - 1)
-        np.add.at(sums, channels, (q + 1j * u) * factor * rest.aperture(chunk).gains_at(places, chunk.frequencies))
-        np.add.at(weights, channels, own.sum(axis=0, dtype=float) * chunk.unit / rest.statistics.weight)
-    sums, weights = rest.ranks.total(sums), rest.ranks.total(weights)
-    return sums / np.where(weights > 0, weights, np.inf)[:, None]
+def _lattice(image: Array, width: float, sigma: float) -> tuple[Array, Array, int]:
+    """Return the y and the x of places on the bright emission, from the brightest down, and their spacing."""
+    y, x = indices_of(image > _BRIGHT * sigma)
+    spacing = max(round(2 * width), int(np.ceil(np.sqrt(len(y) / _MOST_PLACES))), 1)
+    order = np.argsort(-image[y, x], kind="stable")
+    # Each cell gives its brightest pixel, so that no compact source falls between places.
+    cells = y[order] // spacing * image.shape[1] + x[order] // spacing
+    _, first_in_cell = np.unique(cells, return_index=True)
+    chosen = order[np.sort(first_in_cell)][: 2 * _MOST_PLACES]
+    return y[chosen], x[chosen], spacing
+
+
+def _model_spectra(points: Points, band: Band) -> Array:
+    q, u = points.by_channel(band.frequencies)[1:3]
+    return np.broadcast_to(q + 1j * u, (len(band.frequencies), len(points)))
+
+
+def _residual_spectra(remainder: VisibilityTerm, band: Band, places: Array) -> Array:
+    """Return each channel's dirty image of Q + iU at the places, for a data term with the whole sky taken out."""
+    sums = np.zeros((len(band.frequencies), len(places)), complex)
+    weights = np.zeros(len(band.frequencies))
+    if not len(places):
+        return sums
+
+    def add(chunk: Products) -> None:
+        q_weights = chunk.coupling(1, 1)
+        if q_weights is None:
+            return
+        operator = remainder.aperture(chunk).point_operator(places, np.zeros((len(places), 3)), by_channel=True)
+        q, u = q_and_u_of(remainder, operator.adjoint, chunk.to_stokes(chunk.data * chunk.weights))[:, 0]
+        channels = np.minimum(np.searchsorted(band.frequencies, chunk.frequencies), len(band.frequencies) - 1)
+        np.add.at(sums, channels, (q + 1j * u) * (chunk.unit / remainder.weight))
+        np.add.at(weights, channels, q_weights.sum(axis=0, dtype=float) * chunk.unit / remainder.statistics.weight)
+
+    total, total_weights = remainder.samples.accumulate(add, sums, weights)
+    return total / np.where(total_weights > 0, total_weights, np.inf)[:, None]

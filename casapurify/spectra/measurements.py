@@ -1,4 +1,7 @@
-"""Spectral indices and rotation measures with their errors, at a reference frequency."""
+"""Spectral indices and rotation measures with their errors, at a reference frequency ν₀.
+
+A `value` is the Stokes parameters at ν₀, and a `slope` is their derivative by (ν − ν₀)/ν₀.
+"""
 
 from dataclasses import replace
 
@@ -6,78 +9,98 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.beam import Beam
-from casapurify.core.grid import LIGHT_SPEED
+from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.points.uncertainty import Measured
 from casapurify.sky.band import Band
-from casapurify.sky.canvas import Canvas
-from casapurify.sky.model import Sky, taylor_term
+from casapurify.sky.sky import Sky
 from casapurify.spectra.renewal import DETECTED
 
-# An index is blank below this many σ in I, and where its error is above the second figure.
-_INDEX_SIGMAS, _WORST_INDEX = 5.0, 0.5
+# An index is blank below this many σ in I.
+_INDEX_SIGMAS = 5.0
+# In a map, it is also blank where its error is above this.
+_WORST_INDEX = 0.5
+# The polarized intensity is zero below this many σ, where the correction of its bias fails.
+_POLARIZED_SIGMAS = 3.0
+# The relative step in frequency over which the polynomials' slopes are taken.
+_SLOPE_STEP = 1e-4
+# The source list's name for each map.
+_COLUMNS = {"alpha": "ALPHA", "alpha.error": "E_ALPHA", "rm": "RM", "rm.error": "E_RM"}
 
 
 def residual_term(sky: Sky, residual: Array, frequency: float, order: int) -> Array:
-    """A Taylor term of the residual's planes. Its higher ones would add only their noise to the lower terms."""
-    if not sky.spectra:
+    """Return a Taylor term of the residual's planes. Its higher planes would add only their noise, and are left out."""
+    spectra = sky.spectra
+    if spectra is None:
         return residual
-    spectra, stokes = sky.spectra, len(sky.spectra.band.stokes)
-    kept = residual * (np.arange(len(residual)) < stokes * (order + 1))[:, None, None]
-    return taylor_term(spectra.band, kept, spectra.alpha, spectra.rm, frequency, order).astype(np.float32)
+    lower = residual.copy()
+    lower[len(spectra.band.stokes) * (order + 1) :] = 0
+    return spectra.band.taylor_term(lower, spectra.alpha, spectra.rm, frequency, order).astype(np.float32)
 
 
 def spectral_maps(
-    sky: Sky, residual: Array, noise: Array, beam: Beam, canvas: Canvas, frequency: float
+    sky: Sky, residual: Array, *, noise: Array, beam: Beam, grid: Grid, frequency: float
 ) -> dict[str, Array]:
-    """(y, x) each, at the restored resolution, and NaN where they are noise. `noise` is by Stokes parameter."""
+    """Return maps (y, x) at the restored resolution, with NaN where they are noise. `noise` is by Stokes parameter."""
     assert sky.spectra
     band = sky.spectra.band
-    models = [canvas.restored(sky.at(frequency, order), beam) for order in (0, 1)]
-    value, slope = (own + residual_term(sky, residual, frequency, order) for order, own in enumerate(models))
-    maps = _index(band, value[0], slope[0], noise[0], noise[0] / band.spread)
-    if band.rotating:
-        sigma = max(noise[1:3])
-        polarized = np.hypot(value[1], value[2])
-        maps["poli"] = np.sqrt(np.where(polarized > 3 * sigma, polarized**2 - sigma**2, 0))
-        # The residual is turned back with the pixels' RM, and not with a point's. Where the model holds the
-        # polarization, it is the better measure by itself.
-        held = np.hypot(*models[0][1:3]) > polarized / 2
-        rotation = _rotation(band, np.where(held, models[0], value), np.where(held, models[1], slope), sigma, frequency)
-        # Noise reaches the limit somewhere in a large image, but seldom on a source.
-        for own in rotation.values():
-            own[value[0] <= _INDEX_SIGMAS * noise[0]] = np.nan
-        if canvas.tile.any(np.isfinite(rotation["rm"]).any()):
-            angle = np.arctan2(value[2], value[1]) / 2 - rotation["rm"] * (LIGHT_SPEED / frequency) ** 2
-            maps.update(rotation, pola0=(np.degrees(angle) + 90) % 180 - 90)
+    model_value = sky.at(frequency).restored(beam, grid)
+    model_slope = sky.at(frequency, order=1).restored(beam, grid)
+    value = model_value + residual_term(sky, residual, frequency, order=0)
+    slope = model_slope + residual_term(sky, residual, frequency, order=1)
+    maps = _index(band, value[0], slope[0], sigma=noise[0], slope_sigma=noise[0] / band.spread, worst=_WORST_INDEX)
+    if not band.rotating:
+        return maps
+
+    sigma = max(noise[1:3])
+    polarized = np.hypot(value[1], value[2])
+    maps["poli"] = np.sqrt(np.where(polarized > _POLARIZED_SIGMAS * sigma, polarized**2 - sigma**2, 0))
+    # The residual is turned back with the pixels' RM, and not with a point's. Where the model holds the polarization,
+    # it is the better measure by itself.
+    is_in_model = np.hypot(model_value[1], model_value[2]) > polarized / 2
+    best_value = np.where(is_in_model, model_value, value)
+    best_slope = np.where(is_in_model, model_slope, slope)
+    rotation = _rotation(band, best_value, best_slope, sigma=sigma, frequency=frequency)
+    # Noise reaches the limit somewhere in a large image, but seldom on a source.
+    for image in rotation.values():
+        image[value[0] <= _INDEX_SIGMAS * noise[0]] = np.nan
+    if np.isfinite(rotation["rm"]).any():
+        angle = np.arctan2(value[2], value[1]) / 2 - rotation["rm"] * (LIGHT_SPEED / frequency) ** 2
+        maps.update(rotation, pola0=(np.degrees(angle) + 90) % 180 - 90)
     return maps
 
 
 def measured_at(measured: Measured, sky: Sky, frequency: float) -> tuple[Measured, dict[str, Array]]:
-    """The points at a frequency, and the columns that their spectra add to the list."""
+    """Return the points at a frequency, and the columns that their spectra add to the source list."""
     if not sky.spectra:
         return measured, {}
-    band, points = sky.spectra.band, measured.points
-    stokes, (alpha, rm) = len(band.stokes), points.carriers.T
-    value, slope = (taylor_term(band, points.fluxes, alpha, rm, frequency, order) for order in (0, 1))
-    fitted = (points.fluxes != 0) | (np.arange(band.planes) < 2 * stokes)[:, None]
-    variances = (measured.flux_errors**2 * fitted).reshape(band.terms, stokes, -1)
-    gain, shares = (
-        band.carrier(alpha, rm, frequency, observed=False).gain,
-        band.polynomials(frequency * np.array([1, 1.0001])),
-    )
-    errors, slope_errors = (
-        gain * np.sqrt(np.tensordot(own**2, variances, 1)) for own in (shares[:, 0], np.diff(shares)[:, 0] * 1e4)
-    )
-    columns = _index(band, value[0], slope[0], errors[0], slope_errors[0], worst=np.inf)
+    band = sky.spectra.band
+    points = replace(measured.points, band=band)
+    flat = points.at(frequency)
+    value = flat.fluxes
+    slope = points.at(frequency, order=1).fluxes
+
+    # A curvature that was not detected is held at zero, and adds no error.
+    stokes = len(band.stokes)
+    is_fitted = (points.fluxes != 0) | (np.arange(band.planes) < 2 * stokes)[:, None]
+    variances = (measured.flux_errors**2 * is_fitted).reshape(band.terms, stokes, -1)
+    alpha, rm = points.carriers.T
+    gain = band.carrier(alpha, rm, frequency, observed=False).gain
+    shares = band.polynomials(frequency)
+    slope_shares = (band.polynomials(frequency * (1 + _SLOPE_STEP)) - shares) / _SLOPE_STEP
+    errors = gain * np.sqrt(np.tensordot(shares**2, variances, 1))
+    slope_errors = gain * np.sqrt(np.tensordot(slope_shares**2, variances, 1))
+
+    found = _index(band, value[0], slope[0], sigma=errors[0], slope_sigma=slope_errors[0], worst=np.inf)
     if band.rotating:
-        columns.update(_rotation(band, value, slope, errors[1], frequency))
-    flat = replace(measured, points=points.with_fluxes(value), flux_errors=errors)
-    return flat, {"E_" * name.endswith("error") + name.partition(".")[0].upper(): own for name, own in columns.items()}
+        found.update(_rotation(band, value, slope, sigma=errors[1], frequency=frequency))
+    columns = {_COLUMNS[name]: column for name, column in found.items()}
+    return replace(measured, points=flat, flux_errors=errors), columns
 
 
 def _index(
-    band: Band, value: Array, slope: Array, sigma: Array, slope_sigma: Array, worst: float = _WORST_INDEX
+    band: Band, value: Array, slope: Array, *, sigma: Array, slope_sigma: Array, worst: float
 ) -> dict[str, Array]:
+    """α = slope/value of Stokes I. It is NaN where I is faint, or where its error would be above `worst`."""
     if band.stokes[0] != "I":
         return {}
     value = np.where((value <= _INDEX_SIGMAS * sigma) | (value * worst <= slope_sigma), np.nan, value)
@@ -85,7 +108,8 @@ def _index(
     return {"alpha": alpha, "alpha.error": np.hypot(slope_sigma, alpha * sigma) / value}
 
 
-def _rotation(band: Band, value: Array, slope: Array, sigma: Array, frequency: float) -> dict[str, Array]:
+def _rotation(band: Band, value: Array, slope: Array, *, sigma: Array, frequency: float) -> dict[str, Array]:
+    """RM = (U·Q′ − Q·U′) / (4λ²·|P|²), with the error σ / (2·|P|·rms(λ²)). It is NaN where P is not detected."""
     power = value[1] ** 2 + value[2] ** 2
     power = np.where(power <= (DETECTED * sigma) ** 2, np.nan, power)
     # λ² falls by twice itself for a unit of (ν − ν₀)/ν₀, and Q + iU turns by twice the EVPA.

@@ -1,160 +1,173 @@
 """Moving what a sky's slopes and its residual show into its carriers, so that few terms hold a wide band."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.grid import Grid, Window
-from casapurify.core.tile import Tile, within
-from casapurify.likelihood.likelihood import Likelihood
-from casapurify.sky.band import Band, Spectra
-from casapurify.sky.model import Sky
+from casapurify.core.grid import Grid
+from casapurify.model.visibility_term import VisibilityTerm
+from casapurify.sky.band import Band
 from casapurify.sky.points import Points
-from casapurify.spectra.faraday import Sightlines, peaks
-from casapurify.spectra.smoothing import local_mean, smoothed
+from casapurify.sky.sky import Sky
+from casapurify.sky.spectra import Spectra
+from casapurify.spectra.carriers import index_map, point_indices, point_rotation_measures, rm_map
+from casapurify.spectra.faraday import Sightlines, peak_depths
+from casapurify.spectra.smoothing import smoothed
 
-# Beyond these an index is noise, or a line, and is left to the terms.
-_INDICES = (-4.0, 3.0)
 # In σ: a peak in Faraday depth that noise does not reach among some thousand trials.
 DETECTED = 5.5
-# A carrier follows a model that has this many σ in its slope at an index of one, or at a turn of one radian.
-_TRUSTED = 3.0
-# The pixels' carriers chase the noise if they are renewed for ever. So they are renewed whenever the noise has fallen
-# by this factor, and a few times more, in every other round, once it is steady.
-_DEEPER, _STEADY_RENEWALS = 2.0, 2
+# The pixels' carriers would chase the noise if they were renewed for ever, so they wait until it falls by this factor.
+_DEEPER = 2.0
+# They get this many further renewals, in every other round, while it does not.
+_STEADY_RENEWALS = 2
 # In variances: what χ² must gain for the loss within a channel to be switched.
 _DECISIVE = 25.0
-# In the beam's deviations: how far the maps' smoothing reaches.
-_REACH = 24
+# A search in Faraday depth is repeated if it has moved more than this share of the detected places.
+_MANY_MOVED = 0.02
+
+
+class _Peaks(NamedTuple):
+    """The peak in Faraday depth of each place."""
+
+    depths: Array
+    detected: Array
+    better: Array
+    """Whether it is detected, and clearly beats the present RM."""
 
 
 class Renewal:
-    """`limits` bound the search in Faraday depth; None takes the band's own."""
+    """Renews the carriers of one sky. `limits` bound the search in Faraday depth; None takes the band's deepest.
+
+    `sigma` is always the residual image's noise.
+    """
 
     def __init__(self, limits: tuple[float, float] | None) -> None:
-        self._limits, self._searched, self._moved = limits, np.inf, True
+        self._limits = limits
+        self._noise_at_search = np.inf
+        self._search_has_moved = True
         self.reopen()
 
     def limits(self, band: Band) -> tuple[float, float]:
         return self._limits or (-band.deepest, band.deepest)
 
     def reopen(self) -> None:
-        """After the band has changed."""
-        self._sigma, self._left = np.inf, 2 * _STEADY_RENEWALS
+        """Start the pixels' renewals afresh, as after a change of the band."""
+        self._noise_at_renewal = np.inf
+        self._steady_rounds_left = 2 * _STEADY_RENEWALS
 
-    def is_due(self, likelihood: Likelihood, sky: Sky, sigma: float) -> bool:
-        """For the pixels. Asking counts as a round."""
-        spectra, deeper = sky.spectra, sigma < self._sigma / _DEEPER
-        if not (
-            spectra
-            and spectra.band.stokes[0] == "I"
-            and (deeper or self._left)
-            and not sky.is_empty_on(likelihood.tile)
-        ):
+    def is_due(self, sky: Sky, sigma: float) -> bool:
+        """Return whether the pixels' carriers should be renewed. Asking counts as a round."""
+        if not sky.spectra or sky.spectra.band.stokes[0] != "I" or sky.is_empty:
             return False
-        self._sigma, self._left = (sigma, self._left) if deeper else (self._sigma, self._left - 1)
-        return deeper or not self._left % 2
+        if sigma < self._noise_at_renewal / _DEEPER:
+            self._noise_at_renewal = sigma
+            return True
+        if not self._steady_rounds_left:
+            return False
+        self._steady_rounds_left -= 1
+        return self._steady_rounds_left % 2 == 0
 
-    def of_pixels(self, likelihood: Likelihood, sky: Sky, sigma: float, width: float) -> Sky:
-        """`width` is the beam's deviation in pixels. The pixels are the likelihood's tile, and the maps are whole."""
-        spectra, tile = sky.spectra, likelihood.tile
+    def of_pixels(self, data: VisibilityTerm, sky: Sky, sigma: float, width: float) -> Sky:
+        """Return nearly the same sky, with new carriers for its pixels. `width` is the beam's deviation in pixels."""
+        spectra = sky.spectra
         assert spectra
-        window = tile.beyond([int(_REACH * width)] * 2)
-        pixels, near, inner = tile.widened(sky.pixels, window), spectra.within(window), within(window, tile.window)
-        band, rm = spectra.band, spectra.rm
+        band = spectra.band
+        rm = spectra.rm
         if band.rotating:
-            rm = tile.whole(_rotation_map(pixels, near, sigma, width)[inner])
+            rm = rm_map(sky.image, spectra, sigma, width)
             # A search costs a direct sum, so it is repeated only while it finds something or could see far deeper.
-            if self._moved or sigma < self._searched / _DEEPER**2:
-                lines = Sightlines.of(likelihood, sky, band, width, sigma)
-                self._searched = sigma
-                rm = self._search(lines, likelihood.grid, rm, sigma)
-            # The beam's own depolarization would pass for a loss, so only points can tell.
-            if len(sky.points):
-                lines = Sightlines.of_points(likelihood.less_pixels(sky.pixels), sky.points)
-                band = replace(band, lossy=band.lossy != (lines.gain_by_switching_loss() > _DECISIVE * sigma**2))
+            if self._search_has_moved or sigma < self._noise_at_search / _DEEPER**2:
+                lines = Sightlines.of(data, sky, band, width=width, sigma=sigma, rough=True)
+                rm = self._searched_map(lines, data.grid, rm, sigma)
+            if _has_wrong_loss(data, sky, sigma):
+                band = replace(band, lossy=not band.lossy)
             rm = np.clip(rm, *self.limits(band)).astype(np.float32)
-        renewed = Spectra(band, tile.whole(_index_map(pixels, near, tile, inner, sigma, width)), rm)
-        renewed = likelihood.ranks.agree(renewed)
-        return replace(sky.under_spectra(renewed, sky.points.carriers, tile), points=sky.points)
+        renewed = Spectra(band, index_map(sky.image, spectra, sigma, width), rm)
+        return sky.with_pixels(sky.pixels.on_band(renewed))
 
-    def of_points(self, likelihood: Likelihood, points: Points, sigma: float) -> Points:
-        """Before they are fitted. `likelihood` has the pixels taken out."""
-        if not (likelihood.spectra and (band := likelihood.spectra.band).stokes[0] == "I"):
+    def of_points(self, remainder: VisibilityTerm, points: Points, sigma: float) -> Points:
+        """Return the points with new carriers, ready to be fitted. `remainder` has all else taken out of the data."""
+        band = points.band
+        if band is None or band.stokes[0] != "I":
             return points
-        stokes, carriers = len(band.stokes), points.carriers.copy()
-        flux, slope = points.fluxes[[0, stokes]]
-        step = slope * flux / band.spread / (flux**2 + (_TRUSTED * sigma / band.spread) ** 2)
-        carriers[:, 0] = np.clip(carriers[:, 0] + step, *_INDICES)
+        alpha, rm = points.carriers.T
+        alpha = point_indices(points.fluxes, alpha, band, sigma)
         if band.rotating:
-            power, turn = _moments(points.fluxes, band)
-            carriers[:, 1] += np.clip(
-                turn / (power + (_TRUSTED * sigma) ** 2), -band.resolution / 2, band.resolution / 2
-            )
-            carriers[:, 1] = np.clip(carriers[:, 1], *self.limits(band))
-        bare = Sky(np.zeros((band.planes, 1, 1), np.float32), points, Spectra.flat(band))
-        points = bare.under_spectra(Spectra.flat(band), carriers).points
-        if band.rotating:
-            lines = Sightlines.of_points(likelihood, points)
-            depths = lines.depths(self.limits(band))
-            amplitudes = lines.synthesis(lines.model + lines.residual, depths)
-            best, moved, _ = _better_depths(np.abs(amplitudes / sigma) ** 2, depths, carriers[:, 1], band)
-            found = amplitudes[np.abs(amplitudes).argmax(axis=0), np.arange(len(points))][moved]
-            points.carriers[moved, 1], points.fluxes[1::stokes, moved], points.fluxes[2::stokes, moved] = (
-                best[moved],
-                0,
-                0,
-            )
-            points.fluxes[1:3, moved] = found.real, found.imag
-        return likelihood.ranks.agree(points)
-
-    def _search(self, lines: Sightlines, grid: Grid, rm: Array, sigma: float) -> Array:
-        own, depths = slice(lines.points, None), lines.depths(self.limits(lines.band))
-        power = np.abs(lines.synthesis((lines.model + lines.residual)[:, own] / sigma, depths)) ** 2
-        # Neighbours share their screen but not their sidelobes.
-        pixels = grid.pixels_of(lines.places[own])
-        nearness = np.exp(-np.sum((pixels[:, None] - pixels) ** 2, axis=-1) / lines.step**2).astype(np.float32)
-        best, moved, detected = _better_depths(
-            power @ (nearness / nearness.sum(axis=0)), depths, lines.carriers[own, 1], lines.band
+            rm = np.clip(point_rotation_measures(points.fluxes, rm, band, sigma), *self.limits(band))
+        points = points.on_band(band, np.column_stack([alpha, rm]))
+        return (
+            self._searched_points(Sightlines.of_points(remainder, points), points, sigma) if band.rotating else points
         )
-        self._moved = bool(moved.sum() > 0.02 * detected.sum()) or not len(pixels)
-        if not moved.any():
+
+    def _searched_points(self, lines: Sightlines, points: Points, sigma: float) -> Points:
+        """Move each point that has a better peak in Faraday depth there, with the polarization of that peak."""
+        depths = lines.trial_depths(self.limits(lines.band))
+        amplitudes = lines.synthesis(lines.observed, depths)
+        peaks = _peaks(np.abs(amplitudes / sigma) ** 2, depths, points.carriers[:, 1], lines.band)
+        moved = peaks.better
+        polarization = amplitudes[np.abs(amplitudes).argmax(axis=0), np.arange(len(points))][moved]
+        carriers = points.carriers.copy()
+        carriers[moved, 1] = peaks.depths[moved]
+        stokes = len(lines.band.stokes)
+        fluxes = points.fluxes.copy()
+        fluxes[1::stokes, moved] = 0
+        fluxes[2::stokes, moved] = 0
+        fluxes[1, moved] = polarization.real
+        fluxes[2, moved] = polarization.imag
+        return replace(points, fluxes=fluxes, carriers=carriers)
+
+    def _searched_map(self, lines: Sightlines, grid: Grid, rm: Array, sigma: float) -> Array:
+        """Return the map of RM, changed around the places of the lattice that have a better peak in Faraday depth."""
+        lattice = slice(lines.point_count, None)
+        places = lines.places[lattice]
+        depths = lines.trial_depths(self.limits(lines.band))
+        power = np.abs(lines.synthesis(lines.observed[:, lattice] / sigma, depths)) ** 2
+        # Neighbours share their screen but not their sidelobes, so their powers are averaged.
+        pixels = grid.pixels_of(places)
+        nearness = np.exp(-np.sum((pixels[:, None] - pixels) ** 2, axis=-1) / lines.spacing**2).astype(np.float32)
+        peaks = _peaks(power @ (nearness / nearness.sum(axis=0)), depths, lines.carriers[lattice, 1], lines.band)
+        self._noise_at_search = sigma
+        self._search_has_moved = bool(peaks.better.sum() > _MANY_MOVED * peaks.detected.sum()) or not len(places)
+        if not peaks.better.any():
             return rm
-        from scipy.ndimage import distance_transform_edt
-
-        at, unknown = grid.nearest(lines.places[own][detected]), np.ones(grid.shape, bool)
-        values, unknown[at] = np.zeros((2, *grid.shape), np.float32), False
-        values[:, *at] = np.array([best * moved, moved])[:, detected]
-        nearest = distance_transform_edt(unknown, return_distances=False, return_indices=True)
-        replaced, share, whole = smoothed(np.array([*values[:, *nearest], np.ones_like(values[0])]), lines.step / 2)
-        return rm * (1 - share / whole) + replaced / whole
+        by_place = np.array([np.where(peaks.better, peaks.depths, 0), peaks.better, np.ones(len(places))])
+        by_pixel = _of_nearest_place(grid, places[peaks.detected], by_place[:, peaks.detected])
+        new_rm, share, total = smoothed(by_pixel, lines.spacing / 2)
+        return rm * (1 - share / total) + new_rm / total
 
 
-def _better_depths(power: Array, depths: Array, present: Array, band: Band) -> tuple[Array, Array, Array]:
-    """From `power` (depth, place) in variances: each peak, if it beats the `present` RM, and if it is real."""
-    best, height = peaks(power, depths)
-    kept, detected = power[np.abs(depths[:, None] - present).argmin(axis=0), np.arange(len(best))], height > DETECTED**2
-    return best, detected & (np.abs(best - present) > band.resolution / 4) & (height > 1.2 * kept + 4), detected
+def _has_wrong_loss(data: VisibilityTerm, sky: Sky, sigma: float) -> bool:
+    """Return whether the data are decisively against `Band.lossy`.
+
+    The beam's depolarization of extended emission would pass for a loss, so only points can tell.
+    """
+    if not len(sky.points):
+        return False
+    lines = Sightlines.of_points(data.less(sky.without_points(), rough=True), sky.points)
+    return lines.gain_by_switching_loss() > _DECISIVE * sigma**2
 
 
-def _index_map(pixels: Array, spectra: Spectra, tile: Tile, inner: Window, sigma: float, width: float) -> Array:
-    """On the tile, which is the `inner` part of the pixels."""
-    least, (flux, slope) = _TRUSTED * sigma / spectra.band.spread, pixels[[0, len(spectra.band.stokes)]]
-    sums = flux * spectra.alpha + slope / spectra.band.spread
-    total, weight = tile.sum([float(own[inner].sum()) for own in (sums, flux)])
-    mean = local_mean(sums, np.maximum(flux, 0), width, least / max(2 * np.pi * width**2, 1), total / (weight + least))
-    return np.clip(mean[inner], *_INDICES)
+def _peaks(power: Array, depths: Array, present_rm: Array, band: Band) -> _Peaks:
+    """`power` is (depth, place), in variances."""
+    best, height = peak_depths(power, depths)
+    present_height = power[np.abs(depths[:, None] - present_rm).argmin(axis=0), np.arange(len(best))]
+    detected = height > DETECTED**2
+    is_elsewhere = np.abs(best - present_rm) > band.resolution / 4
+    is_higher = height > 1.2 * present_height + 4
+    return _Peaks(best, detected, detected & is_elsewhere & is_higher)
 
 
-def _rotation_map(pixels: Array, spectra: Spectra, sigma: float, width: float) -> Array:
-    power, turn = _moments(smoothed(pixels, width / 2), spectra.band)
-    least = (_TRUSTED * sigma / max(2 * np.pi * width**2, 1)) ** 2
-    total, weight = smoothed(np.array([power * spectra.rm + turn, power]), width)
-    return (total + least * spectra.rm) / (np.maximum(weight, 0) + least)
+def _of_nearest_place(grid: Grid, places: Array, values: Array) -> Array:
+    """From values (k, place) to images (k, y, x) in which each pixel has those of the nearest place."""
+    # SciPy is slow to load, and few runs come here.
+    from scipy.ndimage import distance_transform_edt
 
-
-def _moments(planes: Array, band: Band) -> tuple[Array, Array]:
-    """|P|², and that times the RM's error δ, which puts 2i·δ·rms(λ²)·P into the second term."""
-    q, u, dq, du = planes[[1, 2, len(band.stokes) + 1, len(band.stokes) + 2]].astype(float)
-    return q * q + u * u, (q * du - u * dq) / (2 * band.square_spread)
+    pixels = grid.nearest(places)
+    images = np.zeros((len(values), *grid.shape), np.float32)
+    images[:, *pixels] = values
+    is_unknown = np.ones(grid.shape, bool)
+    is_unknown[pixels] = False
+    nearest = distance_transform_edt(is_unknown, return_distances=False, return_indices=True)
+    return images[:, *nearest]

@@ -1,24 +1,42 @@
-"""Smoothing on the scale of the beam."""
+"""Smoothing on the scale of the beam. A width is a Gaussian's deviation in pixels."""
 
 import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array
+from casapurify.core.beam import fit_beam
+from casapurify.model.visibility_term import VisibilityTerm
+
+# This many pixels along each side hold the PSF's main lobe.
+_PSF_SIDE = 128
+
+
+def beam_width(data: VisibilityTerm) -> float:
+    """Return the width of the round Gaussian that has the beam's area."""
+    grid = data.grid.resized(min(data.grid.ny, _PSF_SIDE), min(data.grid.nx, _PSF_SIDE))
+    beam = fit_beam(data.psf.of_first_plane(grid), grid)
+    return float(np.sqrt(beam.area / (2 * np.pi * grid.dx * grid.dy)))
+
+
+def pixels_in_beam(width: float) -> float:
+    """Return the factor from Jy/pixel to Jy/beam."""
+    return max(2 * np.pi * width**2, 1)
 
 
 def smoothed(images: Array, width: float) -> Array:
-    """(…, y, x) under a Gaussian of unit sum and this deviation in pixels. Nothing wraps around."""
+    """Convolve images (…, y, x) with a Gaussian of unit sum. Nothing wraps around."""
     ny, nx = images.shape[-2:]
-    py, px = (fft.good_size(size + min(int(4 * width), size), True) for size in (ny, nx))
-    padded = np.zeros((*images.shape[:-2], py, px), images.dtype)
+    padded_ny, padded_nx = (fft.good_size(size + min(int(4 * width), size), True) for size in (ny, nx))
+    padded = np.zeros((*images.shape[:-2], padded_ny, padded_nx), images.dtype)
     padded[..., :ny, :nx] = images
-    blob = np.exp(-2 * (np.pi * width) ** 2 * (np.fft.fftfreq(py)[:, None] ** 2 + np.fft.rfftfreq(px) ** 2))
-    spectrum = fft.r2c(padded, axes=(-2, -1)) * blob.astype(images.dtype)
-    return fft.c2r(spectrum, axes=(-2, -1), lastsize=px, forward=False, inorm=2)[..., :ny, :nx]
+    squared_frequency = np.fft.fftfreq(padded_ny)[:, None] ** 2 + np.fft.rfftfreq(padded_nx) ** 2
+    taper = np.exp(-2 * (np.pi * width) ** 2 * squared_frequency)
+    spectrum = fft.r2c(padded, axes=(-2, -1)) * taper.astype(images.dtype)
+    return fft.c2r(spectrum, axes=(-2, -1), lastsize=padded_nx, forward=False, inorm=2)[..., :ny, :nx]
 
 
-def local_mean(sums: Array, weights: Array, width: float, least: float, fallback: float) -> Array:
-    """Σ sums / Σ weights nearby. Below a weight of `least` it gives way to a wider mean, then to `fallback`."""
+def local_mean(sums: Array, weights: Array, width: float, *, least: float, fallback: float) -> Array:
+    """Return Σ sums / Σ weights nearby. Below a weight of `least` it gives way to a wider mean, then to `fallback`."""
     mean = np.full((1, 1), fallback)
     for scale in (4 * width, width):
         total, weight = smoothed(np.array([sums, weights], float), scale)

@@ -2,7 +2,8 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
@@ -10,12 +11,12 @@ import numpy as np
 
 from casapurify.calibration.outliers import LIMIT, weight_factors
 from casapurify.core.arrays import Array
-from casapurify.core.ranks import Ranks
-from casapurify.imaging.major_cycle import State, Step
-from casapurify.imaging.method import Solution
+from casapurify.data.visibilities import Visibilities
+from casapurify.imaging.progress import Solution
+from casapurify.imaging.state import State
+from casapurify.imaging.step import Step
 from casapurify.io.observations.syntax import MJD_EPOCH
-from casapurify.likelihood.likelihood import Likelihood
-from casapurify.likelihood.visibility_store import Downweights, VisibilityStore
+from casapurify.model.store import Downweights, VisibilityStore
 
 log = logging.getLogger(__name__)
 
@@ -26,70 +27,94 @@ _LEAST_EFFECT = 0.03
 _MOST_KURTOSIS = 2.6
 # The model's visibilities are right to about this share of the largest.
 _MODEL_ACCURACY = 1e-4
-# In the summary, bad samples this many seconds apart are of one period, and no more periods than this are listed.
-_GAP, _MOST_PERIODS = 60.0, 50
+# In the summary, bad samples up to this many seconds apart are of one period,
+_GAP = 60.0
+# and no more periods than this are listed.
+_MOST_PERIODS = 50
 
 
 class OutlierWeights(Step):
     """Every round judges each sample afresh, so one that a poor model has wronged gets its weight back."""
 
-    def __init__(self, store: VisibilityStore, likelihood: Callable[[], Likelihood]) -> None:
-        self._store, self._make_likelihood, self._rounds = store, likelihood, 0
-        # What another group of Stokes parameters has found stands.
-        self._inherited = store.downweights
+    def __init__(self) -> None:
+        self._rounds = 0
+        self._inherited: Mapping[int, Downweights] = {}
 
-    def refine(self, state: State, solution: Solution) -> bool:
+    def begin(self, state: State) -> None:
+        # What another group of Stokes parameters has found stands.
+        self._inherited = state.store.downweights
+
+    def after_solve(self, state: State, solution: Solution) -> bool:
         if state.exhausted or not solution.iterated or self._rounds == _MOST_ROUNDS:
             return False
-        if self._store.downweights is self._inherited and not has_tails(state):
+        if not self._rounds and not has_tails(state):
             return False
-        with state.likelihood.watch.stage("outliers"):
-            downweights, effect = self._judge(state)
+        with state.data.watch.stage("outliers"):
+            downweights, count, effect = self._judge(state)
         if effect < _LEAST_EFFECT:
             return False
-        self._store.downweights, self._rounds = downweights, self._rounds + 1
-        count = sum(state.likelihood.ranks.collect(sum(len(own.rows) for own in downweights.values())))
+        self._rounds += 1
         log.info("Weighting down %d samples that are far from the model and from their neighbours", count)
-        state.use_data(self._make_likelihood())
+        state.use_store(replace(state.store, downweights=downweights))
         return True
 
-    def _judge(self, state: State) -> tuple[dict[int, Downweights], float]:
-        """The new factors, and what changing to them does to the dirty image, in units of its noise."""
-        likelihood, store, found, sums = state.likelihood, self._store, {}, np.zeros(2)
-        for number, chunk in enumerate(store.corrected(downweighted=False)):
-            products = store.preparation.products(chunk, state.task.stokes)
-            factors, before = (
-                table[number].factors_of(chunk) if number in table else np.ones(chunk.data.shape[1:], np.float32)
-                for table in (self._inherited, store.downweights)
-            )
-            if len(products.response):
-                model = likelihood.expected(products, state.sky)
-                residual, least = products.data - model, _MODEL_ACCURACY * float(np.abs(model).max()) + 1e-30
-                baselines = chunk.antenna1 * len(store.observation.stations) + chunk.antenna2
-                lengths = np.hypot(*chunk.uvw[:, :2].T)
-                for own, weights in zip(residual, products.weights, strict=True):
-                    factors = np.minimum(factors, weight_factors(own, weights, baselines, chunk.time, lengths, least))
-                pulls = np.abs(residual * products.weights * np.float64(products.unit)) ** 2
-                sums += np.sum(pulls * (factors - before) ** 2), np.sum(pulls * factors**2)
-            if len((bad := np.nonzero(factors < 1))[0]):
-                found[number] = Downweights(bad[0], bad[1], factors[bad], chunk.origins[bad[0]])
-        changed, kept = likelihood.ranks.total(sums)
-        return found, float(np.sqrt(changed / (kept or 1)))
+    def _judge(self, state: State) -> tuple[dict[int, Downweights], int, float]:
+        """The new factors, how many samples have one, and how far they move the dirty image, in units of its noise."""
+        found = {}
+
+        def judge_chunk(numbered: tuple[int, Visibilities]) -> Array:
+            number, chunk = numbered
+            factors, powers = _factors_and_powers(state, chunk)
+            factors = np.minimum(factors, _factors_in(self._inherited, number, chunk))
+            rows, channels = np.nonzero(factors < 1)
+            if len(rows):
+                found[number] = Downweights(rows, channels, factors[rows, channels], chunk.origins[rows])
+            change = factors - _factors_in(state.store.downweights, number, chunk)
+            return np.array([len(rows), np.sum(powers * change**2), np.sum(powers * factors**2)])
+
+        chunks = replace(state.store, downweights={}).corrected.rearranged(enumerate)
+        count, changed_power, kept_power = chunks.sum(judge_chunk, shape=3)
+        return found, int(count), float(np.sqrt(changed_power / (kept_power or 1)))
+
+
+def _factors_and_powers(state: State, chunk: Visibilities) -> tuple[Array, Array]:
+    """For each (row, channel): the factor on its weight, and Σ|W·residual|², its power in the residual image."""
+    factors = np.ones(chunk.shape, np.float32)
+    products = state.store.preparation.products(chunk, state.task.stokes)
+    if not len(products.response):
+        return factors, np.zeros(chunk.shape)
+    model = state.data.expected(products, state.sky)
+    residuals = products.data - model
+    least_noise = _MODEL_ACCURACY * float(np.abs(model).max()) + 1e-30
+    baselines = chunk.antenna1 * len(state.store.observation.stations) + chunk.antenna2
+    lengths = np.hypot(chunk.uvw[:, 0], chunk.uvw[:, 1])
+    for residual, weights in zip(residuals, products.weights, strict=True):
+        of_product = weight_factors(
+            residual, weights, baselines=baselines, time=chunk.time, lengths=lengths, least_noise=least_noise
+        )
+        factors = np.minimum(factors, of_product)
+    return factors, np.sum(np.abs(residuals * products.weights * np.float64(products.unit)) ** 2, axis=0)
+
+
+def _factors_in(downweights: Mapping[int, Downweights], number: int, chunk: Visibilities) -> Array:
+    return downweights[number].factors_of(chunk) if number in downweights else np.ones(chunk.shape, np.float32)
 
 
 def has_tails(state: State) -> bool:
     """Whether some samples misfit by more than noise would."""
-    fit, samples = state.fit(), state.likelihood.freedom / 2
-    worst, squares = fit.tails
+    fit = state.fit
+    freedom = state.data.freedom
     # The bad samples raise χ² themselves, hence the margin.
-    return worst * 2 * samples > 0.8 * LIMIT**2 * fit.chi2 or squares * samples > _MOST_KURTOSIS * fit.chi2**2
+    has_far_sample = fit.worst_term * freedom > 0.8 * LIMIT**2 * fit.chi2
+    return has_far_sample or fit.squared_terms * freedom / 2 > _MOST_KURTOSIS * fit.chi2**2
 
 
-def outlier_record(store: VisibilityStore, ranks: Ranks) -> dict[str, Any]:
+def outlier_record(store: VisibilityStore) -> dict[str, Any]:
     """The summary's entry: how many samples are weighted down, on which stations and when."""
-    own = [table.origins for table in store.downweights.values()]
-    origins = np.concatenate([np.zeros((0, 3)), *(part for theirs in ranks.collect(own) for part in theirs)])
-    origins, names = origins[np.argsort(origins[:, 0], kind="stable")], store.observation.station_names
+    downweights = store.correlations.rearranged(lambda _: store.downweights.values())
+    origins = np.concatenate([np.zeros((0, 3)), *downweights.collect(lambda of_chunk: of_chunk.origins)])
+    origins = origins[np.lexsort(origins.T[::-1])]
+    names = store.observation.station_names
 
     def tally(rows: Array) -> dict[str, Any]:
         stations = Counter(names[int(index)] for index in rows[:, 1:].ravel())
@@ -105,5 +130,5 @@ def outlier_record(store: VisibilityStore, ranks: Ranks) -> dict[str, Any]:
 
 
 def _utc(seconds: float) -> str:
-    """As `timerange` takes it."""
+    """A time as `timerange` takes it."""
     return (MJD_EPOCH + timedelta(seconds=round(seconds, 3))).strftime("%Y/%m/%d/%H:%M:%S.%f")[:-3]

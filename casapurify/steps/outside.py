@@ -1,57 +1,69 @@
 """Bright sources beyond the image, as a step of the major cycle."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 
-from casapurify.imaging.major_cycle import State, Step
-from casapurify.imaging.method import Solution
-from casapurify.likelihood.surroundings import surroundings
+from casapurify.imaging.progress import Solution
+from casapurify.imaging.state import State
+from casapurify.imaging.step import Step
+from casapurify.model.surroundings import surroundings
 from casapurify.points.finder import Finder
-from casapurify.points.verdict import Attitude
-from casapurify.priors.detection import robust_deviation
-from casapurify.sky.model import Sky
+from casapurify.points.search.compactness import Attitude
 
 log = logging.getLogger(__name__)
 
-# A look costs a pass on 16 times the pixels. It is saved if the image's fine scatter and χ² are this near to noise.
-_MOST_CONFUSION, _CHI2_MARGIN, _MOST_FITTED = 1.1, 0.05, 0.1
-# Another look can see deeper once the residual has fallen by this factor.
+# A look costs a pass on 16 times the pixels. It is saved if the image's fine scatter is within this factor of noise.
+_MOST_CONFUSION = 1.1
+# The reduced χ² must also be this near to what noise would give.
+_CHI2_MARGIN = 0.05
+# The model is taken to have fitted at most this share of the noise.
+_MOST_FITTED = 0.1
+# Another look can see deeper once the noise has fallen by this factor.
 _DEEPER = 1.15
+# This bounds the cost in a field whose noise falls a little with every look.
 _MOST_LOOKS = 10
 
 
 class OutsideSources(Step):
-    """They become points, so that their sidelobes leave the image. So do those where the primary beam is too weak."""
+    """Makes points of sources beyond the image or where the primary beam is too weak, to remove their sidelobes."""
 
     def __init__(self, finder: Finder) -> None:
-        self._finder, self._looks, self._noise = finder, 0, np.inf
+        self._finder = finder
+        self._looks = 0
+        self._noise_at_last_look = np.inf
 
-    def refine(self, state: State, solution: Solution) -> bool:
-        if state.exhausted or not solution.iterated or state.has_changed(solution) or not self._is_due(state):
+    def after_solve(self, state: State, solution: Solution) -> bool:
+        if state.exhausted or not solution.iterated or state.has_changed or not self._is_due(state):
             return False
-        grid, sky, support = state.likelihood.grid, state.sky, state.task.support
-        if not (wide := surroundings(state.likelihood, sky.pixels)):
+        self._looks += 1
+        self._noise_at_last_look = state.fit.noise
+        wider = surroundings(state.data, state.sky)
+        if wider is None:
             return False
-        allowed, empty = np.ones(wide.grid.shape, bool), np.zeros(wide.shape, np.float32)
-        allowed[grid.window_in(wide.grid)] = False if support is None else ~support
-        fit = wide.less(sky.points).fit(empty)
-        if not (found := self._finder.gather(wide, Sky(empty, sky.points, wide.spectra), fit, allowed, Attitude.EAGER)):
+        wide_data, wide_sky = wider
+        grid = state.data.grid
+        support = state.task.support
+        allowed = np.ones(wide_data.grid.shape, bool)
+        allowed[grid.window_in(wide_data.grid)] = False if support is None else ~support
+        found = self._finder.gather(wide_data, wide_sky, wide_data.fit(wide_sky), allowed, Attitude.EAGER)
+        if found is None:
             return False
         log.info("Points outside the image: %d", np.count_nonzero(~grid.contains(found.sky.points.places)))
-        state.use_sky(replace(sky, points=found.sky.points), None)
-        state.start_afresh()
+        state.use_sky(state.sky.with_points(found.sky.points))
+        state.progress.forget_weights()
         return True
 
     def _is_due(self, state: State) -> bool:
-        likelihood, fit = state.likelihood, state.fit()
-        noise, chi2 = robust_deviation(fit.residual[0], state.tile), fit.chi2 * likelihood.weight / likelihood.freedom
-        # The model has fitted about one value of the noise in each beam that it covers.
-        fitted = int(state.tile.sum(np.count_nonzero(state.sky.pixels))) / self._finder.beam_pixels / likelihood.freedom
-        as_expected = -min(fitted, _MOST_FITTED) - _CHI2_MARGIN < chi2 - 1 < _CHI2_MARGIN
-        quiet = as_expected and self._finder.confusion(likelihood, state.sky, fit) < _MOST_CONFUSION
-        if likelihood.ranks.agree(quiet or noise > self._noise / _DEEPER or self._looks == _MOST_LOOKS):
+        if self._looks == _MOST_LOOKS or state.fit.noise > self._noise_at_last_look / _DEEPER:
             return False
-        self._looks, self._noise = self._looks + 1, noise
-        return True
+        return not self._is_noise(state)
+
+    def _is_noise(self, state: State) -> bool:
+        """Return whether χ² and the residual's fine scatter are both those of thermal noise."""
+        fit = state.fit
+        reduced_chi2 = fit.chi2 * state.data.weight / fit.freedom
+        # The model has fitted about one value of the noise in each beam that it covers.
+        fitted = np.count_nonzero(state.sky.image) / self._finder.beam_pixels / fit.freedom
+        as_expected = -min(fitted, _MOST_FITTED) - _CHI2_MARGIN < reduced_chi2 - 1 < _CHI2_MARGIN
+        return bool(as_expected and self._finder.confusion(state.data, fit) < _MOST_CONFUSION)

@@ -1,32 +1,41 @@
 """Choosing how many spectral terms a sky has, and whether it rotates, as a step of the major cycle."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import factorial
 
 import numpy as np
 
+from casapurify.core.arrays import Array, largest
+from casapurify.core.noise import robust_deviation
 from casapurify.errors import ParameterError
-from casapurify.imaging.major_cycle import State, Step
-from casapurify.imaging.method import Solution
-from casapurify.priors.detection import robust_deviation
-from casapurify.sky.band import MOST_TERMS, Band, Spectra
-from casapurify.sky.model import Sky
-from casapurify.spectra.faraday import Sightlines, peaks
+from casapurify.imaging.progress import Solution
+from casapurify.imaging.state import State
+from casapurify.imaging.step import Step
+from casapurify.sky.band import MOST_TERMS, Band
+from casapurify.sky.sky import Sky
+from casapurify.sky.spectra import Spectra
+from casapurify.spectra.faraday import Sightlines, peak_depths
+from casapurify.spectra.renewal import Renewal
+from casapurify.spectra.smoothing import beam_width
 
 log = logging.getLogger(__name__)
 
-# A band is wide from this rms of ln ν, or this span of λ² in m². It then starts with two terms, if their slope could
-# be seen at this many σ. A narrower one starts flat, and grows only if its residual asks.
-_WIDE, _WIDE_SQUARES, _SEEN = 0.05, 0.02, 8.0
-# With fewer channels than this, or a resolution coarser than this in rad/m², no rotation is looked for unasked.
-_FEWEST_CHANNELS, _COARSEST = 4, 2000.0
+# From this rms of ln ν, a band starts with two terms. A narrower one starts flat, and grows if its residual asks.
+_WIDE = 0.05
+# From this span of λ² in m², a band starts with rotation.
+_WIDE_SQUARES = 0.02
+# In σ: what a term or a rotation must show to be added unasked.
+_SIGNIFICANT = 8.0
+# No rotation can be measured with fewer channels than this.
+_FEWEST_CHANNELS = 4
+# With a resolution coarser than this in rad/m², no rotation is looked for unasked.
+_COARSEST = 2000.0
 
 
 @dataclass(frozen=True, eq=False)
 class SpectralChoice:
-    """None is 'from the data'. `frequency` is the reference, in Hz."""
+    """What the user has asked of the spectra. None is 'from the data', and `frequency` is the reference in Hz."""
 
     terms: int | None = None
     rotating: bool | None = None
@@ -36,104 +45,125 @@ class SpectralChoice:
 
 
 class SpectralTerms(Step):
-    """`band` has one term. `width` is the beam's deviation in pixels. Nothing is chosen unasked unless `automatic`."""
+    """`band` is that of the data, with one term. Nothing is chosen unasked unless `automatic`."""
 
-    def __init__(self, band: Band, choice: SpectralChoice, width: Callable[[], float], automatic: bool) -> None:
-        if (count := band.channels.shape[1]) < _FEWEST_CHANNELS and choice.rotating:
+    def __init__(self, band: Band, choice: SpectralChoice, renewal: Renewal, *, automatic: bool) -> None:
+        channels = len(band.frequencies)
+        if choice.rotating and channels < _FEWEST_CHANNELS:
             raise ParameterError(
-                f"faraday needs {_FEWEST_CHANNELS} channels or more, and the data have {count}. Leave it out."
+                f"faraday needs {_FEWEST_CHANNELS} channels or more, and the data have {channels}. Leave it out."
             )
-        self._band, self._choice, self._width = band, choice, width
-        self._most = min(band.channels.shape[1], choice.terms or (MOST_TERMS - 1 if automatic else 1))
-        able = band.stokes[:3] == "IQU" and band.channels.shape[1] >= _FEWEST_CHANNELS and band.resolution < _COARSEST
-        self._may_rotate = able and automatic and choice.terms != 1 if choice.rotating is None else choice.rotating
-        self._looked = False
+        self._band = band
+        self._choice = choice
+        self._renewal = renewal
+        self._most_terms = min(channels, choice.terms or (MOST_TERMS - 1 if automatic else 1))
+        if choice.rotating is None:
+            is_able = band.stokes[:3] == "IQU" and channels >= _FEWEST_CHANNELS and band.resolution < _COARSEST
+            self._may_rotate = is_able and automatic and choice.terms != 1
+        else:
+            self._may_rotate = choice.rotating
+        self._has_looked_for_rotation = False
 
     def begin(self, state: State) -> None:
-        band, choice, own = self._band, self._choice, state.sky.spectra and state.sky.spectra.band
-        solving = state.task.method.niter != 0
-        wide = solving and band.spread > _WIDE
-        rotating = self._may_rotate and bool(
-            choice.rotating or (solving and np.ptp(band.squares) > _WIDE_SQUARES) or wide or (own and own.rotating)
-        )
-        terms = self._most if choice.terms else min(own.terms if own else 1, self._most)
-        if terms == 1 < self._most and wide:
-            terms += _peak(state) * band.spread > _SEEN * _noise(state)
-        self._use(state, max(terms, 2 * rotating), rotating)
+        band = self._band
+        present = self._band_of(state.sky)
+        is_solving = state.task.method.niter != 0
+        is_wide = is_solving and band.spread > _WIDE
+        spans_squares = is_solving and np.ptp(band.squares) > _WIDE_SQUARES
+        rotating = self._may_rotate and bool(self._choice.rotating or is_wide or spans_squares or present.rotating)
+        terms = self._most_terms if self._choice.terms else min(present.terms, self._most_terms)
+        may_have_slope = is_wide and terms == 1 and self._most_terms > 1
+        if may_have_slope and _peak(state) * band.spread > _SIGNIFICANT * _noise(state):
+            terms = 2
+        self._use(state, max(terms, 2) if rotating else terms, rotating)
 
-    def refine(self, state: State, solution: Solution) -> bool:
-        if state.exhausted or not solution.iterated or state.has_changed(solution) or state.is_empty:
+    def after_solve(self, state: State, solution: Solution) -> bool:
+        if state.exhausted or not solution.iterated or state.has_changed or state.sky.is_empty:
             return False
-        band = state.sky.spectra.band if state.sky.spectra else self._band
-        with state.likelihood.watch.stage("spectra"):
-            rotating = band.rotating or (self._may_rotate and self._rotates(state))
-            terms = max(band.terms + (rotating == band.rotating and self._needs_a_term(state, band)), 2 * rotating)
-        if (terms, rotating) == (band.terms, band.rotating):
-            return False
-        self._use(state, terms, rotating)
-        state.start_afresh()
+        band = self._band_of(state.sky)
+        with state.data.watch.stage("spectra"):
+            starts_rotating = self._may_rotate and not band.rotating and self._shows_rotation(state)
+            if not (starts_rotating or self._needs_a_term(state, band)):
+                return False
+        if starts_rotating:
+            self._use(state, max(band.terms, 2), rotating=True)
+        else:
+            self._use(state, band.terms + 1, band.rotating)
+        state.progress.forget_weights()
         return True
 
+    def _band_of(self, sky: Sky) -> Band:
+        return sky.spectra.band if sky.spectra else self._band
+
     def _use(self, state: State, terms: int, rotating: bool) -> None:
-        spectra = state.sky.spectra
         if terms > 1:
-            log.info("Stokes %s: %d spectral terms%s", self._band.stokes, terms, ", with Faraday rotation" * rotating)
-        old = spectra.band if spectra else self._band
-        # Calibration changes the weights a little from one run to the next.
-        if (old.terms, old.rotating) == (terms, rotating) and np.array_equal(old.channels[0], self._band.channels[0]):
+            remark = ", with Faraday rotation" if rotating else ""
+            log.info("Stokes %s: %d spectral terms%s", self._band.stokes, terms, remark)
+        old = self._band_of(state.sky)
+        # The channels' shares are not compared, as calibration changes them a little from one run to the next.
+        has_same_channels = np.array_equal(old.frequencies, self._band.frequencies)
+        if has_same_channels and (old.terms, old.rotating) == (terms, rotating):
             return
-        state.use_sky(_with_terms(state, replace(self._band, terms=terms, rotating=rotating, lossy=old.lossy)), None)
-        if state.task.renewal:
-            state.task.renewal.reopen()
+        state.use_sky(_on_band(state.sky, replace(self._band, terms=terms, rotating=rotating, lossy=old.lossy)))
+        self._renewal.reopen()
 
     def _needs_a_term(self, state: State, band: Band) -> bool:
-        """Whether the next term's residual stands out, and would show in the image or in the index."""
-        terms, sigma = band.terms, _noise(state)
+        """Return whether the next term's residual stands out, and would show in the image or in the index."""
+        if band.terms >= self._most_terms:
+            return False
         # A narrow band's slope leaks into the image by the band's width.
-        shows = 1.0 if band.spread > _WIDE / 2 else band.spread * _SEEN / 2
-        if terms >= self._most or _peak(state) * (2 * band.spread) ** terms / factorial(terms) * shows < _SEEN * sigma:
+        leak = 1.0 if band.spread > _WIDE / 2 else band.spread * _SIGNIFICANT / 2
+        least_to_show = _SIGNIFICANT * _noise(state) / leak
+        # A pass is saved if even the brightest source, at an index of two, would have too little in that term.
+        if _peak(state) * (2 * band.spread) ** band.terms / factorial(band.terms) < least_to_show:
             return False
-        sky = _with_terms(state, replace(band, terms=terms + 1))
-        rest = state.likelihood.less_pixels(state.sky.pixels).under(sky.spectra).less(sky.points)
-        residual = replace(rest, rough=True).fit(0 * sky.pixels).residual
-        first, last = residual[0], residual[terms * len(band.stokes)]
-        least = max(_SEEN * robust_deviation(last, state.tile), _SEEN * sigma / shows, 1.5 * state.tile.largest(first))
-        return state.likelihood.ranks.agree(bool(state.tile.largest(last) > least))
+        sky = state.sky
+        longer = replace(band, terms=band.terms + 1)
+        spectra, carriers = _carriers_on(sky, longer)
+        points = sky.points.on_band(longer, carriers)
+        only_points = Sky.empty((longer.planes, *state.data.grid.shape), spectra).with_points(points)
+        residual = state.data.less(sky.without_points(), rough=True).fit(only_points, rough=True).residual
+        new_term = residual[band.planes]
+        least = max(least_to_show, _SIGNIFICANT * robust_deviation(new_term), 1.5 * largest(residual[0]))
+        return largest(new_term) > least
 
-    def _rotates(self, state: State) -> bool:
-        if self._looked or not state.task.renewal:
+    def _shows_rotation(self, state: State) -> bool:
+        """Return whether any place has clearly more power at another Faraday depth than at zero. It looks only once."""
+        if self._has_looked_for_rotation:
             return False
-        self._looked, sigma = True, _noise(state)
-        lines = Sightlines.of(
-            state.likelihood,
-            state.sky,
-            state.sky.spectra.band if state.sky.spectra else self._band,
-            self._width(),
-            sigma,
-        )
-        depths = lines.depths(state.task.renewal.limits(self._band))
-        power = np.abs(lines.synthesis(lines.model + lines.residual, np.append(depths, 0))) ** 2
-        gains = peaks(power[:-1], depths)[1] - power[-1]
-        return state.likelihood.ranks.agree(bool((gains > (_SEEN * sigma) ** 2 + 1e-3 * power[-1]).any()))
+        self._has_looked_for_rotation = True
+        sigma = _noise(state)
+        band = self._band_of(state.sky)
+        lines = Sightlines.of(state.data, state.sky, band, width=beam_width(state.data), sigma=sigma, rough=True)
+        depths = lines.trial_depths(self._renewal.limits(self._band))
+        power = np.abs(lines.synthesis(lines.observed, np.append(depths, 0))) ** 2
+        unrotated = power[-1]
+        _, heights = peak_depths(power[:-1], depths)
+        return bool((heights - unrotated > (_SIGNIFICANT * sigma) ** 2 + 1e-3 * unrotated).any())
 
 
-def _with_terms(state: State, band: Band) -> Sky:
-    sky = state.sky
+def _on_band(sky: Sky, band: Band) -> Sky:
+    """Return as nearly the same sky as another band allows. The other components keep their spectra."""
     if band.terms == 1:
-        return sky.with_maps_on(state.tile.window).at(band.pivot)
+        return Sky.of(sky.pixels.at(band.pivot), sky.points.at(band.pivot), sky.others)
+    return sky.on_band(*_carriers_on(sky, band))
+
+
+def _carriers_on(sky: Sky, band: Band) -> tuple[Spectra, Array]:
+    """Return the pixels' spectra and the points' carriers for another band, with no RM unless it rotates."""
     old = sky.spectra or Spectra.flat(band)
-    spectra = Spectra(band, old.alpha, old.rm * band.rotating)
-    return sky.under_spectra(spectra, sky.points.carriers * [1, band.rotating], state.tile)
+    if band.rotating:
+        return Spectra(band, old.alpha, old.rm), sky.points.carriers
+    return Spectra(band, old.alpha, np.zeros_like(old.rm)), sky.points.carriers * [1, 0]
 
 
 def _noise(state: State) -> float:
-    """Thermal, by the file's weights or by the scatter, whichever is less."""
-    likelihood = state.likelihood
-    scatter = float(np.sqrt(state.fit().chi2 / likelihood.freedom))
-    return min(scatter, likelihood.weight**-0.5) if state.is_empty else scatter
+    """Return the thermal noise. While the model is empty the data's scatter is mostly sky, so the weights bound it."""
+    noise = state.fit.thermal_noise
+    return min(noise, state.data.weight**-0.5) if state.sky.is_empty else noise
 
 
 def _peak(state: State) -> float:
-    """Of the dirty image, or near enough."""
-    sky, tile = state.sky, state.tile
-    return max(tile.largest(state.fit().residual[0]), sky.points.peak, 10 * tile.largest(sky.pixels[0]))
+    """Return roughly the peak of the dirty image, with ten pixels to a beam."""
+    sky = state.sky
+    return max(largest(state.fit.residual[0]), sky.points.peak, 10 * largest(sky.image[0]))

@@ -12,26 +12,31 @@ from casapurify.io.images.cube import Cube
 from casapurify.io.images.model_points import BENEATH, CHECKSUM, POINTS
 from casapurify.io.observations.syntax import MJD_EPOCH
 
+# The side of the tiles that casacore stores. Pixels are written one row of tiles at a time.
 _TILE = 256
+# casacore's codes for the conventions of velocity.
+_VELOCITY_CODES = {"radio": 0, "optical": 1, "relativistic": 3}
 
 
 def write_casa_image(path: Path, cube: Cube) -> None:
     coordinates = images.coordinates.coordinatesystem(_coordinates(cube))
-    options = {} if all(np.isfinite(planes).all() for planes in cube.data) else {"maskname": "mask0"}
+    has_blanks = not all(np.isfinite(planes).all() for planes in cube.data)
+    mask_options = {"maskname": "mask0"} if has_blanks else {}
     image = images.image(
         str(path),
         shape=cube.data.shape,
         coordsys=coordinates,
         tileshape=(1, 1, *np.minimum(cube.grid.shape, _TILE).tolist()),
-        **options,
+        **mask_options,
     )
     for channel, planes in enumerate(cube.data):
         for top in range(0, cube.grid.ny, _TILE):
-            rows, corner = planes[None, :, top : top + _TILE], (channel, 0, top, 0)
+            rows = planes[None, :, top : top + _TILE]
+            corner = (channel, 0, top, 0)
             image.putdata(np.ascontiguousarray(rows, np.float32), corner)
-            if options:
+            if has_blanks:
                 image.putmask(~np.isfinite(rows), corner)
-    # While the image is open these are its own tables, which are then written out once.
+    # Tables that are opened before the image closes share its buffers, so they are written to disk only once.
     with _opened(path) as table, _opened(path / "logtable") as log:
         del image  # Closes it: python-casacore has no other way.
         table.putkeywords(_keywords(cube))
@@ -55,14 +60,16 @@ def _keywords(cube: Cube) -> dict[str, Any]:
             **{f"*{index}": beam for index, beam in enumerate(planes)},
         }
     keywords: dict[str, Any] = {"units": cube.unit, "imageinfo": info}
-    if points := cube.points:
-        keywords |= {POINTS: points.points.ravel(), BENEATH: points.beneath.ravel()}
-        keywords[CHECKSUM] = np.int32(points.checksum)
+    if cube.points:
+        keywords[POINTS] = cube.points.points.ravel()
+        keywords[BENEATH] = cube.points.beneath.ravel()
+        keywords[CHECKSUM] = np.int32(cube.points.checksum)
     return keywords
 
 
 def _write_history(log: Any, history: Sequence[str]) -> None:
-    if count := len(history):
+    count = len(history)
+    if count:
         log.addrows(count)
         log.putcol("TIME", np.full(count, (datetime.now(UTC).replace(tzinfo=None) - MJD_EPOCH).total_seconds()))
         log.putcol("PRIORITY", ["INFO"] * count)
@@ -72,8 +79,11 @@ def _write_history(log: Any, history: Sequence[str]) -> None:
 
 def _coordinates(cube: Cube) -> dict[str, Any]:
     """The record of a casacore coordinate system: direction, Stokes, frequency."""
-    observation, grid, spectrum = cube.observation, cube.grid, cube.spectrum
-    centre, pointing = observation.centre, observation.pointing
+    observation = cube.observation
+    grid = cube.grid
+    spectrum = cube.spectrum
+    centre = observation.centre
+    pointing = observation.pointing
     record: dict[str, Any] = {
         "telescope": observation.telescope or "UNKNOWN",
         "observer": "",
@@ -96,7 +106,9 @@ def _coordinates(cube: Cube) -> dict[str, Any]:
         "stokes1": {
             "axes": ["Stokes"],
             "stokes": list(cube.stokes),
-            **{key: np.array([value]) for key, value in (("crval", 1.0), ("crpix", 0.0), ("cdelt", 1.0))},
+            "crval": np.array([1.0]),
+            "crpix": np.array([0.0]),
+            "cdelt": np.array([1.0]),
             "pc": np.eye(1),
         },
         "spectral2": {
@@ -104,7 +116,7 @@ def _coordinates(cube: Cube) -> dict[str, Any]:
             "system": observation.frequency_frame,
             "restfreq": cube.rest_frequency,
             "restfreqs": np.array([cube.rest_frequency]),
-            "velType": ("radio", "optical", "", "relativistic").index(spectrum.veltype),
+            "velType": _VELOCITY_CODES[spectrum.veltype],
             "nativeType": 0,
             "velUnit": "km/s",
             "waveUnit": "mm",
@@ -114,10 +126,11 @@ def _coordinates(cube: Cube) -> dict[str, Any]:
             "name": "Frequency",
         },
     }
-    axes = ([0, 1], [2], [3])
-    for index, name in enumerate(("direction0", "stokes1", "spectral2")):
-        record[f"worldmap{index}"] = record[f"pixelmap{index}"] = np.array(axes[index], np.int32)
-        record[f"worldreplace{index}"] = record[f"pixelreplace{index}"] = np.zeros(len(axes[index]))
-        # python-casacore wants these two, which casacore itself does not read.
-        record[name].update(_image_axes=3 - record[f"pixelmap{index}"], _axes_sizes=np.ones(len(axes[index]), int))
+    image_axes = {"direction0": [0, 1], "stokes1": [2], "spectral2": [3]}
+    for index, (name, axes) in enumerate(image_axes.items()):
+        for kind in ("world", "pixel"):
+            record[f"{kind}map{index}"] = np.array(axes, np.int32)
+            record[f"{kind}replace{index}"] = np.zeros(len(axes))
+        # python-casacore wants these two, which casacore itself does not read. It counts the axes in reverse.
+        record[name].update(_image_axes=3 - np.array(axes, np.int32), _axes_sizes=np.ones(len(axes), int))
     return record

@@ -11,7 +11,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.beam import Beam
 from casapurify.core.grid import Grid
-from casapurify.core.spool import Spool
+from casapurify.core.resources.spool import Spool
 from casapurify.data.visibilities import Observation
 from casapurify.io.images.model_points import ModelPoints
 
@@ -32,10 +32,11 @@ class Spectrum:
 
 
 class Planes:
-    """A cube's data on disk, a channel at a time. One that is never set is blank."""
+    """A cube's data on disk, a channel at a time. A channel that is never set is blank."""
 
     def __init__(self, shape: tuple[int, ...], folder: Path | None) -> None:
-        self.shape, self._spool = shape, Spool[Array](shape[0], folder)
+        self.shape = shape
+        self._spool = Spool[Array](shape[0], folder)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -52,10 +53,11 @@ class Planes:
 
 
 class Deferred:
-    """The data of one channel, alike in all its planes, which only their reader works out."""
+    """The data of one channel whose Stokes planes are all the same. The plane is computed when it is first read."""
 
     def __init__(self, shape: tuple[int, ...], plane: Callable[[], Array]) -> None:
-        self.shape, self._plane = shape, cache(plane)
+        self.shape = shape
+        self._plane = cache(plane)
 
     def __getitem__(self, channel: int) -> Array:
         return np.broadcast_to(self._plane(), self.shape)[channel]
@@ -80,7 +82,7 @@ class Cube:
 
     @property
     def size(self) -> int:
-        """In pixels, of which its `data` may be a tile."""
+        """The number of pixels in all its channels and Stokes planes."""
         return math.prod(self.data.shape[:2]) * self.grid.size
 
     @property

@@ -134,6 +134,13 @@ def _history_cards(cube: Cube) -> Cards:
     return cards
 
 
+def binary_table(name: str, columns: list[fits.Column]) -> fits.BinTableHDU:
+    # Data that are given to the constructor make it import astropy.table, which is slow.
+    table = fits.BinTableHDU(name=name)
+    table.data = fits.FITS_rec.from_columns(columns)
+    return table
+
+
 def _printable(text: str) -> str:
     """A header holds printable ASCII only; anything else is kept as a Python escape."""
     return "".join(letter if " " <= letter <= "~" else ascii(letter)[1:-1] for letter in text)
@@ -141,8 +148,8 @@ def _printable(text: str) -> str:
 
 def _point_tables(points: ModelPoints, stokes: list[str]) -> list[fits.BinTableHDU]:
     def table(name: str, columns: list[str], rows: Array) -> fits.BinTableHDU:
-        return fits.BinTableHDU.from_columns(
-            [fits.Column(column, "D", array=values) for column, values in zip(columns, rows.T, strict=True)], name=name
+        return binary_table(
+            name, [fits.Column(column, "D", array=values) for column, values in zip(columns, rows.T, strict=True)]
         )
 
     point_table = table(POINTS, ["CHAN", "L", "M", "SPREAD_LL", "SPREAD_LM", "SPREAD_MM", *stokes], points.points)
@@ -154,7 +161,8 @@ def _beam_table(cube: Cube) -> fits.BinTableHDU:
     """As CASA writes it, with one row for each Stokes plane of each channel."""
     planes, channels = np.indices((len(cube.stokes), len(cube.beams))).reshape(2, -1)
     beams = [cube.beams[channel] for channel in channels]
-    table = fits.BinTableHDU.from_columns(
+    table = binary_table(
+        "BEAMS",
         [
             fits.Column("BMAJ", "E", unit="arcsec", array=[beam.major / ARCSEC for beam in beams]),
             fits.Column("BMIN", "E", unit="arcsec", array=[beam.minor / ARCSEC for beam in beams]),
@@ -162,7 +170,6 @@ def _beam_table(cube: Cube) -> fits.BinTableHDU:
             fits.Column("CHAN", "J", array=channels),
             fits.Column("POL", "J", array=planes),
         ],
-        name="BEAMS",
     )
     table.header.update(EXTVER=1, NCHAN=len(cube.beams), NPOL=len(cube.stokes))
     return table

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
+from astropy import units
 
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
@@ -18,7 +20,21 @@ from casapurify.io.images.placement import Placement
 _SAME_CENTRE = 1e-14
 # In pixels: an image that is out by less than this everywhere is taken as it is, and not resampled.
 _ALIGNED = 0.02
-_BOLTZMANN = 1.380649e3  # Jy·m²/K
+# One jansky, in W/m²/Hz.
+_JANSKY = 1e-26
+# In J/K, exactly.
+_BOLTZMANN = 1.380649e-23
+# astropy's name for each way that headers spell a unit, in lower case.
+_UNIT_SPELLINGS = {
+    "jy": "Jy",
+    "jansky": "Jy",
+    "janskys": "Jy",
+    "beam": "beam",
+    "bm": "beam",
+    "pixel": "pix",
+    "pixels": "pix",
+    "kelvin": "K",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +68,12 @@ class SkyImage:
         return 0 if self.frequencies is None else int(np.argmin(np.abs(self.frequencies - frequency)))
 
     def planes(self, stokes: Sequence[str], frequency: float) -> Array:
-        """The channel nearest the frequency, (Stokes, y, x), with zeros for parameters that are absent."""
-        own = dict(zip(self.stokes, self.data[self.nearest_channel(frequency)], strict=True))
-        return np.array([own.get(name, np.zeros(self.data.shape[2:])) for name in stokes], np.float32)
+        """Return the channel nearest a frequency as (Stokes, y, x), with zeros for parameters that are absent."""
+        by_name = dict(zip(self.stokes, self.data[self.nearest_channel(frequency)], strict=True))
+        return np.array([by_name.get(name, np.zeros(self.data.shape[2:])) for name in stokes], np.float32)
 
     def without_points(self, frequency: float, centre: Direction) -> tuple["SkyImage", Array]:
-        """The nearest channel of a model with its points taken off, and their rows with l and m about `centre`."""
+        """Return a model's nearest channel without its points, and their rows with l and m about `centre`."""
         channel = self.nearest_channel(frequency)
         if not (self.points and self.placement):
             return self, np.zeros((0, 5 + len(self.stokes)))
@@ -65,117 +81,156 @@ class SkyImage:
         return replace(self, data=planes[None], frequencies=None, points=None), self.moved(rows, centre)
 
     def moved(self, rows: Array, centre: Direction) -> Array:
-        """Rows that start with l and m about this image's centre, about another. Those behind it are dropped."""
-        own = self.centre
-        if not own or (own.frame == centre.frame and centre.separation(own) < _SAME_CENTRE):
+        """Take rows that start with l and m about this image's centre to another. Those over 90° away are dropped."""
+        origin = self.centre
+        if origin is None or (origin.frame == centre.frame and centre.separation(origin) < _SAME_CENTRE):
             return rows
-        vectors = np.column_stack([rows[:, :2], np.sqrt(1 - np.sum(rows[:, :2] ** 2, axis=1))]) @ own.turn_to(centre).T
-        return np.column_stack([vectors[:, :2], rows[:, 2:]])[vectors[:, 2] > 0]
+        places = rows[:, :2]
+        n = np.sqrt(1 - np.sum(places**2, axis=1))
+        cosines = np.column_stack([places, n]) @ origin.turn_to(centre).T
+        return np.column_stack([cosines[:, :2], rows[:, 2:]])[cosines[:, 2] > 0]
 
     def jansky_per_pixel(self, frequency: float) -> float:
-        """What the channel nearest the frequency is multiplied by to be in Jy/pixel."""
-        from astropy import units
+        """Return what the channel nearest a frequency is multiplied by to be in Jy/pixel.
 
-        spellings = {
-            "jy": "Jy",
-            "jansky": "Jy",
-            "janskys": "Jy",
-            "beam": "beam",
-            "bm": "beam",
-            "pixel": "pix",
-            "pixels": "pix",
-            "kelvin": "K",
-        }
-        text = re.sub(r"[A-Za-z]+", lambda word: spellings.get(word[0].lower(), word[0]), self.unit.strip() or "Jy")
-        unit, channel = units.Unit(text, parse_strict="silent"), self.nearest_channel(frequency)
+        A beam covers π·major·minor/(4 ln 2) steradians, and a kelvin is 2k/λ² by the Rayleigh-Jeans law.
+        """
+        unit = _parse_unit(self.unit)
         for per_pixel in (units.Jy, units.Jy / units.pix):
             if unit.is_equivalent(per_pixel):
                 return float(unit.to(per_pixel))
-        per_steradian = {units.Jy / units.sr: 1.0}
+
+        channel = self.nearest_channel(frequency)
+        jansky_per_steradian = {units.Jy / units.sr: 1.0}
         if self.beams is not None:
-            per_steradian[units.Jy / units.beam] = np.log(16) / np.pi / self.beams[channel, :2].prod()
+            major, minor, _ = self.beams[channel]
+            jansky_per_steradian[units.Jy / units.beam] = 4 * np.log(2) / np.pi / (major * minor)
         if self.frequencies is not None:
-            per_steradian[units.K] = 2 * _BOLTZMANN * (self.frequencies[channel] / LIGHT_SPEED) ** 2
-        for known, size in per_steradian.items():
-            if unit.is_equivalent(known) and self.steps:
-                return float(unit.to(known) * size * abs(self.steps[0] * self.steps[1]))
+            jansky_per_steradian[units.K] = 2 * _BOLTZMANN / _JANSKY * (self.frequencies[channel] / LIGHT_SPEED) ** 2
+        for brightness, size in jansky_per_steradian.items():
+            if unit.is_equivalent(brightness) and self.steps:
+                pixel_area = abs(self.steps[0] * self.steps[1])
+                return float(unit.to(brightness) * size * pixel_area)
         raise DataError(
             f"Cannot turn the unit {self.unit!r} of {self.path} into Jy/pixel. Jy/beam needs a beam in the header, K a "
             "frequency axis, and both a pixel size."
         )
 
     def upright(self, cell: tuple[float, float] | None) -> tuple["SkyImage", Grid]:
-        """On a grid about its `centre`, with east to the left and north up; `cell` overrides the header's."""
+        """Return the image on a grid about its `centre`, with east to the left and north up, and that grid.
+
+        `cell` is a pixel's width and height in radians, in place of the header's.
+        """
         if cell is None and self.steps is None:
             raise DataError(f"{self.path} gives no pixel size. Give one with cell=.")
-        steps, data, pads, centre = self.steps or (-1.0, 1.0), self.data, [], self.centre
-        for axis, middle, backwards in zip((2, 3), self.middle[::-1], (steps[1] < 0, steps[0] > 0), strict=True):
-            if backwards:
-                data, middle = np.flip(data, axis), data.shape[axis] - 1 - middle
-            after = data.shape[axis] - 1 - middle
-            pads.append((max(after - middle, 0), max(middle - after - 1, 0)))
-        data = np.pad(data, [(0, 0), (0, 0), *pads])
-        grid, placement = Grid(data.shape[2], data.shape[3], abs(steps[1]), abs(steps[0])), self.placement
-        if placement and centre:
-            centre = centre.to("J2000") if centre.frame == "GALACTIC" else centre
-            x, y = self._rim()
+        steps = self.steps or (-1.0, 1.0)
+        data = self._centred(flip_x=steps[0] > 0, flip_y=steps[1] < 0)
+        grid = Grid(ny=data.shape[2], nx=data.shape[3], dy=abs(steps[1]), dx=abs(steps[0]))
+        placement = self.placement
+        if placement is not None:
+            centre = placement.direction_of(*self.middle)
+            if centre.frame == "GALACTIC":
+                centre = centre.to("J2000")
+            x, y = self._landmarks()
             places = placement.cosines_of(x, y, centre)
             expected = (np.column_stack([x, y]) - self.middle) * steps
             if np.abs((places - expected) / steps).max() > _ALIGNED:
-                reach = np.abs(places[np.abs(places[:, 0]) < 1]).max(axis=0) / [grid.dx, grid.dy]
-                grid = grid.resized(*(2 * np.ceil(reach[::-1]).astype(int) + 2).tolist())
+                # The image is turned or in another projection, so it is rebinned on a grid that holds it all.
+                on_sky = np.abs(places[:, 0]) < 1
+                reach = np.abs(places[on_sky]).max(axis=0) / [grid.dx, grid.dy]
+                nx, ny = (2 * np.ceil(reach).astype(int) + 2).tolist()
+                grid = grid.resized(ny, nx)
                 data = np.array([self.rebinned_on(planes, grid, centre) for planes in self.data])
             placement = Placement.of_grid(grid, centre)
-        dx, dy = cell or (grid.dx, grid.dy)
-        return replace(self, data=data, placement=placement), replace(grid, dy=dy, dx=dx)
+        if cell:
+            grid = replace(grid, dx=cell[0], dy=cell[1])
+        return replace(self, data=data, placement=placement), grid
 
     def sampled_on(self, planes: Array, grid: Grid, centre: Direction, order: int, beyond: float = 0.0) -> Array:
-        """`planes` (…, y, x) of this image at the grid's pixels: nearest for order 0, bilinear for 1."""
+        """Interpolate `planes` (…, y, x) of this image at a grid's pixels, and give `beyond` to those off the image.
+
+        An `order` of 0 takes the nearest pixel, and 1 is bilinear.
+        """
+        from scipy.ndimage import map_coordinates  # It is slow to import.
+
         if self._matches(grid, centre):
             return planes
-        from scipy.ndimage import map_coordinates
-
         assert self.placement
-        at = self.placement.pixels_of(grid.places.reshape(-1, 2), centre)
-        inside = (np.abs(at.T - np.subtract(planes.shape[-2:], 1) / 2) <= np.divide(planes.shape[-2:], 2)).all(axis=1)
-        flat, at = planes.reshape(-1, *planes.shape[-2:]), np.round(at * inside, 4)
-        sampled = [np.where(inside, map_coordinates(plane, at, order=order, mode="nearest"), beyond) for plane in flat]
+        shape = np.array(planes.shape[-2:])
+        pixels = self.placement.pixels_of(grid.places.reshape(-1, 2), centre)
+        inside = (np.abs(pixels.T - (shape - 1) / 2) <= shape / 2).all(axis=1)
+        # Rounding keeps the projection's noise from deciding between two pixels that are equally near.
+        pixels = np.round(pixels * inside, 4)
+        sampled = []
+        for plane in planes.reshape(-1, *shape):
+            values = map_coordinates(plane, pixels, order=order, mode="nearest")
+            sampled.append(np.where(inside, values, beyond))
         return np.reshape(sampled, (*planes.shape[:-2], *grid.shape))
 
     def rebinned_on(self, planes: Array, grid: Grid, centre: Direction) -> Array:
-        """`planes` (plane, y, x) in Jy/pixel on the grid, with the flux conserved."""
+        """Move `planes` (plane, y, x) in Jy/pixel to a grid, and conserve their flux.
+
+        Each pixel is cut into parts no larger than the grid's, and each part goes to the pixel that it is nearest.
+        """
         if self._matches(grid, centre):
             return planes
         assert self.placement and self.steps
-        split = int(np.ceil(max(abs(self.steps[0]) / grid.dx, abs(self.steps[1]) / grid.dy) - 0.01))
-        rows, columns = np.nonzero(planes.any(axis=0))
-        result = np.zeros((len(planes), grid.size))
+        ratio = max(abs(self.steps[0]) / grid.dx, abs(self.steps[1]) / grid.dy)
+        cuts = int(np.ceil(ratio - 0.01))
+        offsets = (2 * np.arange(cuts) + 1) / cuts - 1  # of the parts' centres, in half pixels
+
         # Within a pixel the projection is linear.
-        middles, rights, tops = (
-            self.placement.cosines_of(columns + x, rows + y, centre) for x, y in ((0, 0), (0.5, 0), (0, 0.5))
-        )
-        for down, along in (2 * np.argwhere(np.ones((split, split))) + 1) / split - 1:
-            places = middles + along * (rights - middles) + down * (tops - middles)
+        y, x = np.nonzero(planes.any(axis=0))
+        middles = self.placement.cosines_of(x, y, centre)
+        half_step_x = self.placement.cosines_of(x + 0.5, y, centre) - middles
+        half_step_y = self.placement.cosines_of(x, y + 0.5, centre) - middles
+        result = np.zeros((len(planes), grid.size))
+        for offset_y, offset_x in product(offsets, repeat=2):
+            places = middles + offset_x * half_step_x + offset_y * half_step_y
             inside = grid.contains(places)
-            index = np.ravel_multi_index(grid.nearest(places[inside]), grid.shape)
-            for plane, out in zip(planes, result, strict=True):
-                out += np.bincount(index, plane[rows, columns][inside], grid.size) / split**2
+            targets = np.ravel_multi_index(grid.nearest(places[inside]), grid.shape)
+            for plane, rebinned in zip(planes, result, strict=True):
+                rebinned += np.bincount(targets, weights=plane[y, x][inside], minlength=grid.size) / cuts**2
         return result.reshape(-1, *grid.shape).astype(np.float32)
 
-    def _rim(self) -> tuple[Array, Array]:
-        """The x and y of the corners, the middles of the sides and the middle."""
-        y, x = np.mgrid[:3, :3].reshape(2, -1) * np.subtract(self.data.shape[2:], 1)[:, None] / 2
-        return x, y
+    def _centred(self, flip_x: bool, flip_y: bool) -> Array:
+        """Return the data flipped, and padded so that the `middle` pixel is at size // 2 on each axis."""
+        data = self.data
+        middle_x, middle_y = self.middle
+        padding = [(0, 0), (0, 0)]
+        for axis, middle, flip in ((2, middle_y, flip_y), (3, middle_x, flip_x)):
+            before = middle
+            after = data.shape[axis] - 1 - middle
+            if flip:
+                data = np.flip(data, axis)
+                before, after = after, before
+            padding.append((max(after - before, 0), max(before - after - 1, 0)))
+        return np.pad(data, padding)
+
+    def _landmarks(self) -> tuple[Array, Array]:
+        """Return the x and y of nine pixels: the corners, the middles of the sides and the middle."""
+        ny, nx = self.data.shape[2:]
+        x, y = np.meshgrid(np.linspace(0, nx - 1, 3), np.linspace(0, ny - 1, 3))
+        return x.ravel(), y.ravel()
 
     def _matches(self, grid: Grid, centre: Direction) -> bool:
+        """Tell whether the image's pixels are the grid's. An image with no coordinates must have the grid's size."""
+        same_size = self.data.shape[2:] == grid.shape
         if self.placement is None:
-            if self.data.shape[2:] != grid.shape:
+            if not same_size:
                 raise DataError(
                     f"{self.path} has no sky coordinates and is {self.data.shape[3]} × {self.data.shape[2]} pixels, "
                     f"not {grid.nx} × {grid.ny}. Give it coordinates, or the image's size."
                 )
             return True
-        x, y = self._rim()
+        x, y = self._landmarks()
         places = self.placement.cosines_of(x, y, centre)
-        errors = (grid.pixels_of(places) - np.column_stack([y, x]))[np.abs(places[:, 0]) < 1]
-        return self.data.shape[2:] == grid.shape and len(errors) > 0 and bool(np.abs(errors).max() < _ALIGNED)
+        on_sky = np.abs(places[:, 0]) < 1
+        errors = (grid.pixels_of(places) - np.column_stack([y, x]))[on_sky]
+        return same_size and len(errors) > 0 and bool(np.abs(errors).max() < _ALIGNED)
+
+
+def _parse_unit(text: str) -> units.UnitBase:
+    """Parse a header's unit of brightness. None means Jy, and an unknown one is equivalent to no other."""
+    text = re.sub(r"[A-Za-z]+", lambda word: _UNIT_SPELLINGS.get(word[0].lower(), word[0]), text.strip() or "Jy")
+    return units.Unit(text, parse_strict="silent")

@@ -7,7 +7,7 @@ from astropy.io import fits
 
 from casapurify.core.arrays import Array
 from casapurify.data.visibilities import Observation
-from casapurify.io.images.fits_image import observation_cards
+from casapurify.io.images.fits_image import binary_table, observation_cards
 
 # The FITS format for each kind of numpy array: 64-bit reals, 32-bit integers and logicals.
 _FORMATS = {"f": "D", "i": "J", "b": "L"}
@@ -44,7 +44,7 @@ def write_source_table(path: Path, sources: SourceList) -> None:
         unit, description, ucd = _describe_column(name)
         columns.append(fits.Column(name, _FORMATS[values.dtype.kind], unit=unit, array=values))
         descriptions += [(f"TCOMM{number}", description), (f"TUCD{number}", ucd)]
-    table = fits.BinTableHDU.from_columns(columns, name="SOURCES")
+    table = binary_table("SOURCES", columns)
     table.header.extend([*descriptions, *observation_cards(sources.observation)], strip=False)
     with path.open("wb") as file:
         fits.HDUList([fits.PrimaryHDU(), table]).writeto(file)

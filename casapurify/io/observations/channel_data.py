@@ -1,7 +1,8 @@
-"""The data of one channel of a cube, on frequencies that move with the Earth."""
+"""The data of one channel of a cube, from data channels whose frequencies move with the Earth."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,89 +10,103 @@ from casapurify.core.arrays import Array
 from casapurify.core.doppler import doppler_factors
 from casapurify.data.conditioning import joined
 from casapurify.data.visibilities import Observation, Visibilities
-from casapurify.io.observations.dataset import Dataset, Piece
+from casapurify.io.observations.dataset import Dataset
+from casapurify.io.observations.piece import Piece
 
-# A data channel that is this near to lying wholly inside or outside is taken as such.
+# A data channel that is within this fraction of lying wholly inside or outside a cube's channel is taken as such.
 _SNAP = 0.02
-# Bytes for each row × channel of four correlations.
+# The data and weights of four correlations take this many bytes for each row × channel.
 _SAMPLE_BYTES = 48
-_CHUNK = 1 << 18
+# The rows × channels that a block reads at once, which bounds the memory of the reading itself.
+_CHUNK_SAMPLES = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """What each piece's frequencies are multiplied by to be in the cube's frame, at each of its times."""
+    """The Doppler factors that take the data's frequencies to the cube's frame of rest."""
 
-    tables: dict[int, tuple[Array, Array]]
+    tables: dict[int, tuple[Array, Array]]  # by the number of a piece: its distinct times, and the factor at each
 
     @classmethod
     def of(cls, dataset: Dataset, frame: str | None) -> "Drift":
-        tables, observation = {}, dataset.observation
+        """Find the factors to a frame. With None, each window stays in the frame that it has."""
+        observation = dataset.observation
+        tables = {}
         for piece in dataset.pieces:
-            with piece.source.opened():
-                times = np.unique(piece.source.column("time", piece.rows))
-            site = replace(observation, stations=tuple(piece.source.stations)).site
-            factors = doppler_factors(piece.window.frame, frame or piece.window.frame, times, site, observation.centre)
-            tables[piece.number] = times, factors
+            times = np.unique(_times_of(piece))
+            factors = doppler_factors(
+                frame=piece.window.frame,
+                to=frame or piece.window.frame,
+                times=times,
+                site=replace(observation, stations=tuple(piece.source.stations)).site,
+                direction=observation.centre,
+            )
+            tables[piece.number] = (times, factors)
         return cls(tables)
 
     def first(self, piece: Piece) -> float:
-        return float(self.tables[piece.number][1][0])
+        """Return the factor at a piece's first time."""
+        _, factors = self.tables[piece.number]
+        return float(factors[0])
 
     def at(self, chunk: Visibilities) -> Array:
-        return np.interp(chunk.time, *self.tables[chunk.piece])
+        """Return the factor for each row of a chunk."""
+        times, factors = self.tables[chunk.piece]
+        return np.interp(chunk.time, times, factors)
 
     def reaching(self, dataset: Dataset, low: float, high: float) -> Dataset:
-        """The channels that overlap [low, high] Hz at any time."""
+        """Keep the data channels that overlap [low, high] Hz at any time."""
         pieces = []
         for piece in dataset.pieces:
-            factors, half = self.tables[piece.number][1], _widths(piece)[piece.channels] * (0.5 - _SNAP)
-            inside = ((piece.frequencies + half) * factors.max() >= low) & (
-                (piece.frequencies - half) * factors.min() < high
-            )
-            pieces += [replace(piece, channels=piece.channels[inside])] * bool(inside.any())
+            _, factors = self.tables[piece.number]
+            half_widths = _channel_widths(piece) * (0.5 - _SNAP)
+            highest = (piece.frequencies + half_widths) * factors.max()
+            lowest = (piece.frequencies - half_widths) * factors.min()
+            overlaps = (highest >= low) & (lowest < high)
+            if overlaps.any():
+                pieces.append(replace(piece, channels=piece.channels[overlaps]))
         return replace(dataset, pieces=tuple(pieces))
 
     def nearest(self, dataset: Dataset, low: float, high: float) -> Dataset:
-        """The rows and channels whose centres lie in [low, high) Hz."""
+        """Keep the samples whose centres lie in [low, high) Hz. Rows that keep the same channels form one piece."""
         pieces = []
         for piece in self.reaching(dataset, low, high).pieces:
-            with piece.source.opened():
-                factors = np.interp(piece.source.column("time", piece.rows), *self.tables[piece.number])
-            shifted = np.multiply.outer(factors, piece.frequencies)
-            kinds, kind = np.unique((shifted >= low) & (shifted < high), axis=0, return_inverse=True)
-            for index in np.flatnonzero(kinds.any(axis=1)):
-                pieces.append(
-                    replace(piece, rows=piece.rows[kind.ravel() == index], channels=piece.channels[kinds[index]])
-                )
+            times, factors = self.tables[piece.number]
+            centres = np.multiply.outer(np.interp(_times_of(piece), times, factors), piece.frequencies)
+            inside = (centres >= low) & (centres < high)
+            channel_masks, mask_of_row = np.unique(inside, axis=0, return_inverse=True)
+            for index, mask in enumerate(channel_masks):
+                if mask.any():
+                    rows = piece.rows[mask_of_row.ravel() == index]
+                    pieces.append(replace(piece, rows=rows, channels=piece.channels[mask]))
         return replace(dataset, pieces=tuple(pieces))
 
 
 @dataclass(eq=False)
 class Block:
-    """Neighbouring channels are read together, as a file's tiles hold many of them."""
+    """The data of neighbouring channels of a cube. They are read once, as a file's tiles hold many channels."""
 
     dataset: Dataset
-    _chunks: list[Visibilities] | None = field(default=None, init=False)
 
+    @cached_property
     def chunks(self) -> list[Visibilities]:
-        if self._chunks is None:
-            self._chunks = list(self.dataset.read(_CHUNK))
-        return self._chunks
+        return list(self.dataset.read(_CHUNK_SAMPLES))
 
 
 def channels_per_block(dataset: Dataset, count: int, budget: float) -> int:
-    return int(np.clip(budget / _SAMPLE_BYTES / max(dataset.samples / count, 1), 1, count))
+    """Return how many of a cube's `count` channels have data that fit in `budget` bytes together."""
+    samples_per_channel = max(dataset.samples / count, 1)
+    return int(np.clip(budget / _SAMPLE_BYTES / samples_per_channel, 1, count))
 
 
 @dataclass(frozen=True, eq=False)
 class ChannelData:
-    """It reads as a `Dataset` does. A data channel counts by its overlap or, if not `linear`, by its centre."""
+    """The data of one channel of a cube, which are read as those of a `Dataset` are."""
 
     dataset: Dataset
     drift: Drift
-    edges: tuple[float, float]
-    linear: bool
+    edges: tuple[float, float]  # Hz, in the cube's frame
+    linear: bool  # whether a data channel counts by how far it overlaps, or wholly if its centre is inside
     block: Block | None = None
 
     @property
@@ -106,41 +121,77 @@ class ChannelData:
     def samples(self) -> int:
         return self.dataset.samples
 
-    def share(self, rank: int, size: int) -> "ChannelData":
-        return self if size == 1 else replace(self, dataset=self.dataset.share(rank, size), block=None)
+    def share(self, index: int, count: int) -> "ChannelData":
+        """Return one of `count` even parts of the rows. A part reads from the file, as the block holds all rows."""
+        if count == 1:
+            return self
+        return replace(self, dataset=self.dataset.share(index, count), block=None)
 
     def read(self, samples: int) -> Iterator[Visibilities]:
-        pieces = {piece.number: piece for piece in self.pieces}
-        chunks = self.block.chunks() if self.block else self.dataset.read(samples)
-        resampled = (self._resampled(chunk, pieces[chunk.piece]) for chunk in chunks if chunk.piece in pieces)
-        found = (chunk for chunk in resampled if len(chunk.uvw))
-        return iter(joined(found)) if self.block else found
+        if self.block is None:
+            return self._resample_all(self.dataset.read(samples))
+        # Little of each of a block's chunks belongs to this channel, so what does is joined.
+        return iter(joined(self._resample_all(self.block.chunks)))
 
-    def _resampled(self, chunk: Visibilities, piece: Piece) -> Visibilities:
-        (low, high), own = self.edges, np.isin(chunk.frequencies, piece.frequencies)
-        centres, widths = np.multiply.outer(self.drift.at(chunk), piece.frequencies), _widths(piece)[piece.channels]
-        shares = ((centres >= low) & (centres < high)).astype(np.float32)
-        if self.linear:
-            shares[:] = (np.minimum(centres + widths / 2, high) - np.maximum(centres - widths / 2, low)) / np.minimum(
-                widths, high - low
-            )
-            shares = np.where(shares < _SNAP, 0, np.where(shares > 1 - _SNAP, 1, shares))
-        data, weights, frequencies = chunk.data[..., own], chunk.weights[..., own] * shares, piece.frequencies
-        if high - low < 2 * widths.min() and (shares % 1).any():
-            # Parts of channels are not independent samples: make them one, with its true weight.
-            weights, unit = weights.astype(float), np.sum(weights, axis=2, keepdims=True, dtype=float)
-            data = (np.sum(weights * data, axis=2, keepdims=True) / np.where(unit > 0, unit, 1)).astype(np.complex64)
-            weights = (unit**2 / np.where(unit > 0, np.sum(weights * shares, axis=2, keepdims=True), 1)).astype(
-                np.float32
-            )
+    def _resample_all(self, chunks: Iterable[Visibilities]) -> Iterator[Visibilities]:
+        pieces = {piece.number: piece for piece in self.pieces}
+        for chunk in chunks:
+            if chunk.piece in pieces:
+                resampled = self._resample(chunk, pieces[chunk.piece])
+                if len(resampled.uvw):
+                    yield resampled
+
+    def _resample(self, chunk: Visibilities, piece: Piece) -> Visibilities:
+        """Keep the piece's channels of a chunk, weighted by the fraction of each that lies between the edges."""
+        low, high = self.edges
+        widths = _channel_widths(piece)
+        centres = np.multiply.outer(self.drift.at(chunk), piece.frequencies)
+        fractions = self._fractions_inside(centres, widths)
+        in_piece = np.isin(chunk.frequencies, piece.frequencies)
+        data = chunk.data[..., in_piece]
+        weights = chunk.weights[..., in_piece] * fractions
+        frequencies = piece.frequencies
+        if high - low < 2 * widths.min() and (fractions % 1).any():
+            # Parts of channels are not independent samples, so they become one sample with its true weight.
+            data, weights = _merge_channels(data, weights, fractions)
             frequencies = np.array([(low + high) / 2 / self.drift.first(piece)])
         chunk = replace(chunk, frequencies=frequencies, data=data * (weights > 0), weights=weights)
-        used = weights.max(axis=(0, 2)) > 0
-        return chunk if used.all() else chunk.rows(used)
+        useful_rows = weights.max(axis=(0, 2)) > 0
+        return chunk if useful_rows.all() else chunk.rows(useful_rows)
+
+    def _fractions_inside(self, centres: Array, widths: Array) -> Array:
+        """Return how much each sample (row, channel) counts, from zero to one."""
+        low, high = self.edges
+        if not self.linear:
+            return ((centres >= low) & (centres < high)).astype(np.float32)
+        overlap = np.minimum(centres + widths / 2, high) - np.maximum(centres - widths / 2, low)
+        fractions = (overlap / np.minimum(widths, high - low)).astype(np.float32)
+        fractions[fractions < _SNAP] = 0
+        fractions[fractions > 1 - _SNAP] = 1
+        return fractions
 
 
-def _widths(piece: Piece) -> Array:
-    """What each of the window's channels spans on the axis: no more than their spacing."""
-    frequencies, widths = piece.window.frequencies, piece.window.widths
-    spacing = np.abs(np.gradient(frequencies)) if len(frequencies) > 1 else np.maximum(widths, 1.0)
-    return np.where(widths > 0, np.minimum(widths, spacing), spacing)
+def _merge_channels(data: Array, weights: Array, fractions: Array) -> tuple[Array, Array]:
+    """Return the weighted mean over channels, and its inverse variance.
+
+    The `weights` are f·w, for the `fractions` f and the inverse variances w. The mean Σ f·w·V / Σ f·w then has the
+    inverse variance (Σ f·w)² / Σ f²·w.
+    """
+    weights = weights.astype(float)
+    total = np.sum(weights, axis=2, keepdims=True)
+    mean = np.sum(weights * data, axis=2, keepdims=True) / np.where(total > 0, total, 1)
+    inverse_variance = total**2 / np.where(total > 0, np.sum(weights * fractions, axis=2, keepdims=True), 1)
+    return mean.astype(np.complex64), inverse_variance.astype(np.float32)
+
+
+def _times_of(piece: Piece) -> Array:
+    with piece.source.opened():
+        return piece.source.column("time", piece.rows)
+
+
+def _channel_widths(piece: Piece) -> Array:
+    """Return what each selected channel spans on the axis, in Hz: its width, but no more than the spacing."""
+    window = piece.window
+    has_neighbours = len(window.frequencies) > 1
+    spacing = np.abs(np.gradient(window.frequencies)) if has_neighbours else np.maximum(window.widths, 1.0)
+    return np.where(window.widths > 0, np.minimum(window.widths, spacing), spacing)[piece.channels]

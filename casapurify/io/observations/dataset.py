@@ -1,199 +1,81 @@
-"""The selected data of one or more files, read a chunk at a time."""
+"""The selected data of one or more files, as one observation."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, reduce
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.direction import EQUATORIAL_FRAMES, Direction
 from casapurify.core.grid import LIGHT_SPEED
-from casapurify.core.ranks import ALONE, Ranks
-from casapurify.data.stokes import response
 from casapurify.data.views import Views, are_linked, distinct, middle_of
-from casapurify.data.visibilities import Observation, Station, Visibilities, in_wavelengths
+from casapurify.data.visibilities import Observation, Station, Visibilities
 from casapurify.errors import DataError, ParameterError
 from casapurify.io.file_kind import is_fits
-from casapurify.io.observations import syntax
 from casapurify.io.observations.measurement_set import MeasurementSet
+from casapurify.io.observations.piece import Piece
 from casapurify.io.observations.selection import Selection
-from casapurify.io.observations.source import SLAB_ROWS, Field, Source, Window
+from casapurify.io.observations.source import VisibilityFile
+from casapurify.io.observations.syntax import describe_names
+from casapurify.io.observations.uvfits import Uvfits
 
 log = logging.getLogger(__name__)
 
-# In beam widths: pointings of a mosaic overlap, and those of one that was asked for by name may lie further apart.
-_OVERLAPPING, _ASKED = 1.5, 4.0
-# Centres closer than this differ only in how their files rounded them.
-_SAME_CENTRE = 1e-10
-_COLUMNS = ("uvw", "time", "antenna1", "antenna2", "scan")
-_Selected = tuple[Source, dict[tuple[int, int], Array]]
+# In widths of the primary beam: pointings this close overlap, and so are taken for a mosaic.
+_OVERLAPPING_STEP = 1.5
+# In the same unit: the pointings of a mosaic that the user asked for may lie further apart.
+_ASKED_STEP = 4.0
+# In metres: stations of one name whose diameters differ by more than this are different dishes.
+_SAME_DIAMETER = 1.0
 
-
-_turn = lru_cache(4096)(Direction.turn_to)
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """The selected rows and channels of one window and one field of one file."""
-
-    source: Source
-    selection: Selection
-    window_key: int
-    field_key: int
-    number: int
-    rows: Array
-    channels: Array
-    station_indices: Array
-    pointing: int = 0
-
-    @property
-    def window(self) -> Window:
-        return self.source.windows[self.window_key]
-
-    @property
-    def field(self) -> Field:
-        return self.source.fields[self.field_key]
-
-    @property
-    def frequencies(self) -> Array:
-        return self.window.frequencies[self.channels]
-
-    def split(self, samples: int) -> Iterator["Piece"]:
-        """Pieces of equal length with at most about `samples` rows × channels."""
-        span = self.channels[-1] - self.channels[0] + 1
-        parts = min(-(-len(self.rows) * int(span) // samples), len(self.rows))
-        return (replace(self, rows=rows) for rows in np.array_split(self.rows, parts))
-
-    def rephased(self, uvw: Array, centre: Direction) -> tuple[Array, Array | None]:
-        """The baselines about `centre`, and the factor (row, channel) that moves the data there."""
-        turn = _turn(self.field.centre, centre)
-        if np.abs(turn - np.eye(3)).max() < _SAME_CENTRE:
-            return uvw, None
-        turned = uvw @ turn.T
-        if np.abs(turn[2, :2]).max() < _SAME_CENTRE:
-            return turned, None
-        phase = 2 * np.pi * in_wavelengths(uvw[:, 2] - turned[:, 2], self.frequencies)
-        return turned, np.exp(1j * phase).astype(np.complex64)
+_Target = tuple[VisibilityFile, int]  # a file and the number of one of its fields
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
+    """A description of the selected data, which reads them a chunk at a time.
+
+    It holds row numbers but no visibilities and no open file, so it can be pickled and read in another process.
+    """
+
     observation: Observation
     pieces: tuple[Piece, ...]
     views: Views
 
     @property
     def samples(self) -> int:
-        """Rows × channels."""
+        """The number of rows × channels."""
         return sum(len(piece.rows) * len(piece.channels) for piece in self.pieces)
 
     @property
     def correlations(self) -> set[str]:
         return {name for piece in self.pieces for name in piece.window.correlations}
 
-    def share(self, rank: int, size: int) -> "Dataset":
-        """One rank's part of the rows."""
-        shares = (np.array_split(piece.rows, size)[(rank + turn) % size] for turn, piece in enumerate(self.pieces))
-        pieces = (replace(piece, rows=rows) for piece, rows in zip(self.pieces, shares, strict=True) if len(rows))
+    def share(self, index: int, count: int) -> "Dataset":
+        """Return one of `count` even parts of the rows."""
+        pieces = []
+        for position, piece in enumerate(self.pieces):
+            # The first parts of a split are the longer ones, so the shares take turns at them.
+            rows = np.array_split(piece.rows, count)[(index + position) % count]
+            if len(rows):
+                pieces.append(replace(piece, rows=rows))
         return replace(self, pieces=tuple(pieces))
 
     def read(self, samples: int) -> Iterator[Visibilities]:
-        """The sound cross-correlations, in chunks of about `samples` rows × channels."""
+        """Yield the sound cross-correlations, in chunks of about `samples` rows × channels and of one view each."""
         for piece in self.pieces:
             for part in piece.split(samples):
-                chunk = self._read(part)
-                for view, rows in (
-                    self.views.split(part.pointing, chunk.antenna1, chunk.antenna2) if len(chunk.uvw) else ()
-                ):
-                    yield replace(chunk if rows is None else chunk.rows(rows), view=view)
-                del chunk
+                yield from self._read_by_view(part)
 
-    def _read(self, piece: Piece) -> Visibilities:
-        source, first = piece.source, piece.channels[0]
-        data, weights, uvw, time, one, two, scan = _cells(piece)
-        if min(one.min(), two.min()) < 0 or max(one.max(), two.max()) >= len(piece.station_indices):
-            raise DataError(f"{source.path} is inconsistent: rows name an antenna that it does not list.")
-        if data.shape[2] != len(piece.channels):
-            data, weights = data[:, :, piece.channels - first], weights[:, :, piece.channels - first]
-        located = reduce(np.logical_and, np.isfinite(uvw).T)
-        uvw[~located] = 0
-        sound = (weights > 0) & (weights < np.inf) & np.isfinite(data)
-        sound[:, np.flatnonzero(~located | (one == two))] = False
-        sound[..., np.flatnonzero(~(piece.frequencies > 0))] = False
-        if piece.selection.uvrange:
-            sound &= piece.selection.within_uvrange(uvw, piece.frequencies)
-        if (mixing := piece.window.mixing) is not None:
-            sound[:] = sound.all(axis=0)
-            data = np.tensordot(mixing, np.where(sound, data, 0), 1).astype(np.complex64)
-            weights = 1 / np.tensordot(np.abs(mixing) ** 2, 1 / np.where(sound, weights, 1), 1).astype(np.float32)
-        _leave_out_zeros(piece, data, sound)
-        if (jansky := source.jansky) != 1:
-            data, weights = data * np.float32(jansky), weights / np.float32(jansky**2)
-        if not (intact := sound.all()):
-            data[~sound], weights[~sound] = 0, 0
-        uvw, phasor = piece.rephased(uvw, self.observation.centre)
-        if phasor is not None:
-            data *= phasor
-        one, two = piece.station_indices[one], piece.station_indices[two]
-        chunk = Visibilities(
-            uvw, piece.frequencies, piece.window.correlations, data, weights, time, one, two, scan, piece.number
-        )
-        return chunk if intact or (used := sound.max(axis=0).max(axis=1)).all() else chunk.rows(used)
-
-
-def _cells(piece: Piece) -> list[Array]:
-    """Data, weights and the `_COLUMNS`. A file that stores whole rows together is then read once, and not for each."""
-    source, channels = piece.source, slice(int(piece.channels[0]), int(piece.channels[-1]) + 1)
-    count, samples, columns = len(piece.rows), list[Array](), list[Array]()
-    with source.opened():
-        for start in range(0, count, SLAB_ROWS):
-            rows = piece.rows[slab := slice(start, start + SLAB_ROWS)]
-            read, others = source.samples(piece.window_key, rows, channels), [source.column(n, rows) for n in _COLUMNS]
-            if len(rows) == count:
-                return [*read, *others]
-            samples = samples or [np.empty((len(own), count, own.shape[2]), own.dtype) for own in read]
-            columns = columns or [np.empty((count, *own.shape[1:]), own.dtype) for own in others]
-            for whole, own in zip(samples, read, strict=True):
-                whole[:, slab] = own
-            for whole, own in zip(columns, others, strict=True):
-                whole[slab] = own
-    return [*samples, *columns]
-
-
-def _leave_out_zeros(piece: Piece, data: Array, sound: Array) -> None:
-    """A calibration that skips rows can leave exact zeros with no flag. A cross-hand may be zero by itself."""
-    parallel = response(piece.window.correlations, "I")[:, 0] != 0
-    zero = (data == 0) & sound
-    if not zero[parallel].any():
-        return
-    zero[~parallel] &= zero[parallel].any(axis=0)
-    sound &= ~zero
-    if not piece.source.has_zeros:
-        log.warning(
-            "%s has unflagged samples that are exactly zero, as a calibration that skipped them leaves. They are left "
-            "out.",
-            piece.source.path,
-        )
-    piece.source.has_zeros = True
-
-
-def open_source(path: Path) -> Source:
-    if not path.exists():
-        raise DataError(f"{path} does not exist. Give the path of a Measurement Set or a UVFITS file.")
-    try:
-        if (path / "table.dat").is_file():
-            return MeasurementSet(path.absolute())
-        if is_fits(path):
-            from casapurify.io.observations.uvfits import Uvfits
-
-            return Uvfits(path.absolute())
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}.") from error
-    raise DataError(f"{path} is neither a Measurement Set nor a UVFITS file. Unpack or convert it first.")
+    def _read_by_view(self, piece: Piece) -> Iterator[Visibilities]:
+        chunk = piece.read(self.observation.centre)
+        if not len(chunk.uvw):
+            return
+        for view, rows in self.views.split(piece.pointing, chunk.antenna1, chunk.antenna2):
+            yield replace(chunk if rows is None else chunk.rows(rows), view=view)
 
 
 def open_dataset(
@@ -201,99 +83,148 @@ def open_dataset(
     datacolumn: str = "corrected",
     phasecenter: Direction | int | None = None,
     mosaic: bool | None = False,
-    ranks: Ranks = ALONE,
 ) -> Dataset:
-    """Open the files and apply their selections. `phasecenter` is a direction or a field of the first file.
+    """Open the files and apply their selections.
 
-    `mosaic` says whether several pointings are asked for or refused; None takes them if they overlap. All the `ranks`
-    call it.
+    `phasecenter` is a direction, or the number of a field of the first file. Several pointings are asked for if
+    `mosaic` is True, refused if it is False, and taken if it is None and they overlap.
     """
     pieces: list[Piece] = []
     stations: dict[str, Station] = {}
-    targets: dict[tuple[Source, int], None] = {}
-    starts = []
+    start = np.inf
     for path, selection in inputs:
-        source, groups = cast(_Selected, ranks.agree(_selected(path, selection) if ranks.is_root else None))
-        with source.opened():
-            by_window = {
-                key: np.sort(np.concatenate([rows for (own, _), rows in groups.items() if own == key]))
-                for key, _ in groups
-            }
-            log.info("Reading %s: %s", path, source.choose_columns(datacolumn, by_window, ranks))
-            starts += [float(source.column("time", rows[:1])[0]) for rows in by_window.values()]
-        indices, channels = _merge_stations(stations, source.stations), selection.channels(source)
-        for (key, field), rows in groups.items():
-            pieces.append(Piece(source, selection, key, field, len(pieces), rows, channels[key], indices))
-            targets[source, field] = None
-    for source, field in targets:
-        if fault := source.fields[field].fault:
-            raise DataError(
-                f"Field {field} of {source.path} {fault}. Give it a fixed centre with CASA's phaseshift or fixplanets."
+        file = _open_file(path)
+        with file.opened():
+            selected_rows = selection.rows(file)
+            rows_by_window = _by_window(selected_rows)
+            log.info("Reading %s: %s", path, file.choose_columns(datacolumn, rows_by_window))
+            for rows in rows_by_window.values():
+                start = min(start, float(file.column("time", rows[:1])[0]))
+        station_indices = _merge_stations(stations, file.stations)
+        channels = selection.channels(file)
+        for (window_key, field_key), rows in selected_rows.items():
+            piece = Piece(
+                source=file,
+                selection=selection,
+                window_key=window_key,
+                field_key=field_key,
+                number=len(pieces),
+                rows=rows,
+                channels=channels[window_key],
+                station_indices=station_indices,
             )
-    source, first = pieces[0].source, pieces[0].field
-    centre = first.centre if first.centre.frame in EQUATORIAL_FRAMES else first.centre.to("J2000")
-    pointings, numbers = distinct([own.fields[field].pointing.to(centre.frame) for own, field in targets])
-    number_of, pointing = dict(zip(targets, numbers, strict=True)), pointings[0]
+            pieces.append(piece)
+
+    targets = list(dict.fromkeys((piece.source, piece.field_key) for piece in pieces))
+    _refuse_faulty_fields(targets)
+    first = pieces[0]
+    centre = first.field.centre
+    if centre.frame not in EQUATORIAL_FRAMES:
+        centre = centre.to("J2000")
+    pointings, pointing_numbers = distinct([file.fields[key].pointing.to(centre.frame) for file, key in targets])
+    pointing = pointings[0]
     if len(pointings) > 1:
-        dish = min((own.diameter for own in stations.values() if own.diameter > 0), default=np.inf)
-        width = LIGHT_SPEED / max(float(np.median(pieces[0].frequencies)), 1) / dish
-        if mosaic is False or not are_linked(pointings, width * (_ASKED if mosaic else _OVERLAPPING)):
+        step = _beam_width(first, list(stations.values())) * (_ASKED_STEP if mosaic else _OVERLAPPING_STEP)
+        if mosaic is False or not are_linked(pointings, step):
             raise DataError(
-                f"The data hold several fields that are too far apart for one image ({_listing(list(targets))}). "
+                f"The data hold several fields that are too far apart for one image ({_describe_targets(targets)}). "
                 "Choose with field=."
             )
-        centre = pointing = middle_of(pointings)
+        pointing = middle_of(pointings)
+        centre = pointing
+
     observation = Observation(
-        _phase_centre(phasecenter, source, centre), pointing, first.name, source.telescope, min(starts),
-        pieces[0].window.frame, tuple(stations.values()), source.rest_frequency(pieces[0].field_key,
-        pieces[0].window_key),
-    )  # fmt: skip
-    aimed = (replace(piece, pointing=number_of[piece.source, piece.field_key]) for piece in pieces)
-    return Dataset(observation, tuple(aimed), Views(pointings))
+        centre=_phase_centre(phasecenter, first.source, default=centre),
+        pointing=pointing,
+        target=first.field.name,
+        telescope=first.source.telescope,
+        start=start,
+        frequency_frame=first.window.frame,
+        stations=tuple(stations.values()),
+        rest_frequency=first.source.rest_frequency(first.field_key, first.window_key),
+    )
+    pointing_of = dict(zip(targets, pointing_numbers, strict=True))
+    pieces = [replace(piece, pointing=pointing_of[piece.source, piece.field_key]) for piece in pieces]
+    return Dataset(observation, tuple(pieces), Views(pointings))
 
 
-def _selected(path: Path, selection: Selection) -> _Selected:
-    source = open_source(path)
-    with source.opened():
-        return source, selection.rows(source)
+def _open_file(path: Path) -> VisibilityFile:
+    if not path.exists():
+        raise DataError(f"{path} does not exist. Give the path of a Measurement Set or a UVFITS file.")
+    try:
+        if (path / "table.dat").is_file():
+            return MeasurementSet(path.absolute())
+        if is_fits(path):
+            return Uvfits(path.absolute())
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}.") from error
+    raise DataError(f"{path} is neither a Measurement Set nor a UVFITS file. Unpack or convert it first.")
+
+
+def _by_window(selected_rows: dict[tuple[int, int], Array]) -> dict[int, Array]:
+    """Join the row numbers of all the fields in each window."""
+    parts = defaultdict(list)
+    for (window_key, _), rows in selected_rows.items():
+        parts[window_key].append(rows)
+    return {window_key: np.sort(np.concatenate(rows)) for window_key, rows in parts.items()}
 
 
 def _merge_stations(known: dict[str, Station], stations: list[Station]) -> Array:
-    """Add a file's stations to those of earlier files, by name, and return their indices."""
+    """Add a file's stations by name to the `known` ones of earlier files, and return their indices among those."""
     names: list[str] = []
     for index, station in enumerate(stations):
-        # Simulators give the dishes of different arrays the same names.
-        other = (
-            station.name in known
-            and abs(known[station.name].diameter - station.diameter) > 1
-            and min(known[station.name].diameter, station.diameter) > 0
-        )
-        names.append(
-            f"{station.name}.{index}"
-            if station.name in names
-            else f"{station.name}.{station.diameter:g}m"
-            if other
-            else station.name
-        )
-        known.setdefault(names[-1], replace(station, name=names[-1]))
-    order = {name: index for index, name in enumerate(known)}
-    return np.array([order[name] for name in names], np.int32)
+        name = station.name
+        if name in names:
+            name = f"{name}.{index}"
+        elif name in known and _are_different_dishes(known[name], station):
+            # Simulators give the dishes of different arrays the same names.
+            name = f"{name}.{station.diameter:g}m"
+        names.append(name)
+        known.setdefault(name, replace(station, name=name))
+    index_of = {name: index for index, name in enumerate(known)}
+    return np.array([index_of[name] for name in names], np.int32)
 
 
-def _listing(targets: list[tuple[Source, int]]) -> str:
-    return "; ".join(
-        f"{source.path.name}: "
-        + syntax.describe_names([f.name for f in source.fields], sorted(f for own, f in targets if own is source))
-        for source in dict.fromkeys(source for source, _ in targets)
-    )
+def _are_different_dishes(first: Station, second: Station) -> bool:
+    return first.diameter > 0 and second.diameter > 0 and abs(first.diameter - second.diameter) > _SAME_DIAMETER
 
 
-def _phase_centre(asked: Direction | int | None, source: Source, pointing: Direction) -> Direction:
+def _refuse_faulty_fields(targets: list[_Target]) -> None:
+    for file, key in targets:
+        fault = file.fields[key].fault
+        if fault:
+            raise DataError(
+                f"Field {key} of {file.path} {fault}. Give it a fixed centre with CASA's phaseshift or fixplanets."
+            )
+
+
+def _beam_width(piece: Piece, stations: list[Station]) -> float:
+    """Return λ/D in radians for the smallest dish, or zero if no station gives a diameter."""
+    diameter = min((station.diameter for station in stations if station.diameter > 0), default=np.inf)
+    frequency = max(float(np.median(piece.frequencies)), 1)
+    return LIGHT_SPEED / frequency / diameter
+
+
+def _describe_targets(targets: list[_Target]) -> str:
+    keys_by_file = defaultdict(list)
+    for file, key in targets:
+        keys_by_file[file].append(key)
+    descriptions = []
+    for file, keys in keys_by_file.items():
+        names = [field.name for field in file.fields]
+        descriptions.append(f"{file.path.name}: {describe_names(names, sorted(keys))}")
+    return "; ".join(descriptions)
+
+
+def _phase_centre(asked: Direction | int | None, file: VisibilityFile, default: Direction) -> Direction:
+    """Return the centre that the user asked for, in the frame of the `default` one."""
+    if asked is None:
+        return default
     if isinstance(asked, int):
-        if not 0 <= asked < len(source.fields) or source.fields[asked].fault:
-            names = syntax.describe_names([field.name for field in source.fields])
+        if not 0 <= asked < len(file.fields) or file.fields[asked].fault:
+            names = describe_names([field.name for field in file.fields])
             raise ParameterError(f"phasecenter={asked} is not a field with a fixed centre; the fields are {names}.")
-        asked = source.fields[asked].centre
-    if asked is not None and pointing.separation(asked) > np.pi / 2:
-        raise ParameterError(f"phasecenter is over 90° from the field at {pointing}. Check its coordinates.")
-    return pointing if asked is None else asked.to(pointing.frame)
+        asked = file.fields[asked].centre
+    if default.separation(asked) > np.pi / 2:
+        raise ParameterError(f"phasecenter is over 90° from the field at {default}. Check its coordinates.")
+    return asked.to(default.frame)

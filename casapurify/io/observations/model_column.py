@@ -12,101 +12,131 @@ from casacore import tables
 from casapurify.core.arrays import Array
 from casapurify.core.units import LENGTH
 from casapurify.data.stokes import response
+from casapurify.data.visibilities import Rows
 from casapurify.errors import OutputError
-from casapurify.io.observations.dataset import Dataset, Piece
-from casapurify.io.observations.measurement_set import MeasurementSet, read_cells
-from casapurify.io.observations.source import Source, Window
+from casapurify.io.observations.dataset import Dataset
+from casapurify.io.observations.measurement_set import MeasurementSet
+from casapurify.io.observations.piece import Piece
+from casapurify.io.observations.source import SpectralWindow, VisibilityFile
 from casapurify.io.observations.subtables import VIRTUAL_MODEL, unit_of
-from casapurify.io.tables import Table
+from casapurify.io.tables import Table, read_cells
 
-Predict = Callable[[Array, Array, Array, int], Array]
-"""(uvw, frequencies, `Visibilities.origins`, view) → Stokes visibilities (Stokes, row, channel)."""
+Predict = Callable[[Rows], Array]
+"""A function that gives the Stokes visibilities (Stokes, row, channel) of some rows, in Jy."""
 
 log = logging.getLogger(__name__)
 
 _COLUMN = "MODEL_DATA"
-_SAMPLES = 1 << 20
+# The rows × channels that are written at once, which bounds the memory.
+_CHUNK_SAMPLES = 1 << 20
 
 
 def check_writable(dataset: Dataset) -> None:
-    for source in {piece.source for piece in dataset.pieces}:
-        if not isinstance(source, MeasurementSet):
-            raise OutputError(f"savemodel needs a Measurement Set, and {source.path} is UVFITS. Import it first.")
-        if not (os.access(source.path, os.W_OK) and os.access(source.path / "table.dat", os.W_OK)):
-            raise OutputError(f"savemodel cannot write to {source.path}, which is read-only. Use savemodel='none'.")
-        with _write_table(source.path):
-            pass
+    """Raise before the imaging starts if the model could not be saved after it."""
+    for file in _files_of(dataset):
+        if not isinstance(file, MeasurementSet):
+            raise OutputError(f"savemodel needs a Measurement Set, and {file.path} is UVFITS. Import it first.")
+        if not (os.access(file.path, os.W_OK) and os.access(file.path / "table.dat", os.W_OK)):
+            raise OutputError(f"savemodel cannot write to {file.path}, which is read-only. Use savemodel='none'.")
+        with _locked_table(file.path):
+            pass  # Taking the lock is the test.
 
 
 def add_model_columns(dataset: Dataset) -> None:
     """Where MODEL_DATA is absent or undefined, fill it with CASA's default: an unpolarized 1 Jy."""
-    for source in dict.fromkeys(piece.source for piece in dataset.pieces):
-        with _write_table(source.path) as table:
-            _fill_undefined(table, source)
+    for file in _files_of(dataset):
+        with _locked_table(file.path) as table:
+            if _COLUMN not in table.colnames():
+                _add_column(table)
+            _fill_undefined(table, file)
 
 
 def write_model(dataset: Dataset, stokes: str, predict: Predict) -> None:
-    """Replace MODEL_DATA in the selected rows and channels."""
+    """Replace MODEL_DATA in the selected rows and channels.
+
+    `predict` is given the rows of one view at a time, with uvw about the dataset's phase centre. They include the
+    flagged rows and the autocorrelations.
+    """
     for piece in dataset.pieces:
-        with _write_table(piece.source.path) as table:
-            for part in piece.split(_SAMPLES):
-                _write_piece(table, part, dataset, stokes, predict)
+        with _locked_table(piece.source.path) as table:
+            for part in piece.split(_CHUNK_SAMPLES):
+                _write_piece(table, part, dataset=dataset, stokes=stokes, predict=predict)
 
 
 def remove_virtual_models(dataset: Dataset) -> None:
-    """CASA would go on using those of the selected fields in place of MODEL_DATA."""
-    for source, field in dict.fromkeys((piece.source, piece.field_key) for piece in dataset.pieces):
-        if isinstance(source, MeasurementSet) and field in source.virtual_models:
-            with _write_table(Path(source.virtual_models[field])) as table:
+    """Remove the virtual models of the selected fields, which CASA would go on using in place of MODEL_DATA."""
+    for file, field in dict.fromkeys((piece.source, piece.field_key) for piece in dataset.pieces):
+        if isinstance(file, MeasurementSet) and field in file.virtual_models:
+            with _locked_table(Path(file.virtual_models[field])) as table:
                 table.removekeyword(f"{VIRTUAL_MODEL}{field}")
-            log.warning(
-                "Removed the virtual model of field %d of %s, so that CASA uses MODEL_DATA.", field, source.path
-            )
+            log.warning("Removed the virtual model of field %d of %s, so that CASA uses MODEL_DATA.", field, file.path)
 
 
-def _write_piece(table: Table, piece: Piece, dataset: Dataset, stokes: str, predict: Predict) -> None:
-    with table.selectrows(piece.rows) as chosen:
-        stored = np.nan_to_num(chosen.getcol("UVW"), posinf=0, neginf=0) * unit_of(table, "UVW", LENGTH)
-        uvw, phasor = piece.rephased(stored, dataset.observation.centre)
-        first, second = (piece.station_indices[chosen.getcol(name)] for name in ("ANTENNA1", "ANTENNA2"))
-        origins = np.column_stack([chosen.getcol("TIME"), first, second])
+def _files_of(dataset: Dataset) -> list[VisibilityFile]:
+    return list(dict.fromkeys(piece.source for piece in dataset.pieces))
+
+
+def _write_piece(table: Table, piece: Piece, *, dataset: Dataset, stokes: str, predict: Predict) -> None:
+    with table.selectrows(piece.rows) as selected:
+        stored_uvw = np.nan_to_num(selected.getcol("UVW"), posinf=0, neginf=0) * unit_of(table, "UVW", LENGTH)
+        uvw, phasor = piece.rephased(stored_uvw, dataset.observation.centre)
+        time = selected.getcol("TIME")
+        antenna1 = piece.station_indices[selected.getcol("ANTENNA1")]
+        antenna2 = piece.station_indices[selected.getcol("ANTENNA2")]
+
         predicted = np.zeros((len(stokes), len(uvw), len(piece.channels)), np.complex64)
-        for view, rows in dataset.views.split(piece.pointing, first, second):
-            own = slice(None) if rows is None else rows
-            predicted[:, own] = predict(uvw[own], piece.frequencies, origins[own], view)
+        for view, row_indices in dataset.views.split(piece.pointing, antenna1, antenna2):
+            in_view = slice(None) if row_indices is None else row_indices
+            rows = Rows(
+                uvw=uvw[in_view],
+                frequencies=piece.frequencies,
+                time=time[in_view],
+                antenna1=antenna1[in_view],
+                antenna2=antenna2[in_view],
+                view=view,
+            )
+            predicted[:, in_view] = predict(rows)
+
+        # Undo what reading does: go back to the file's correlations, unit and phase centre.
         model = np.einsum("ps,src->rcp", _stored_response(piece.window, stokes), predicted) / piece.source.jansky
         if phasor is not None:
             model *= phasor.conj()[..., None]
-        cells = chosen.getcol(_COLUMN)
-        selected = np.ones(len(uvw), bool)
+
+        in_uvrange: Array = np.ones(len(uvw), bool)
         if piece.selection.uvrange:
-            selected = piece.selection.within_uvrange(stored, piece.frequencies).max(axis=1)
-        cells[np.ix_(selected, piece.channels)] = model[selected]
-        chosen.putcol(_COLUMN, cells)
+            in_uvrange = piece.selection.within_uvrange(stored_uvw, piece.frequencies).max(axis=1)
+        cells = selected.getcol(_COLUMN)
+        cells[np.ix_(in_uvrange, piece.channels)] = model[in_uvrange]
+        selected.putcol(_COLUMN, cells)
 
 
-def _stored_response(window: Window, stokes: str) -> Array:
-    own = response(window.correlations, stokes)
-    return own if window.mixing is None else window.mixing.conj().T @ own
+def _stored_response(window: SpectralWindow, stokes: str) -> Array:
+    """Return the matrix (correlation, Stokes) for the correlations as the file stores them."""
+    matrix = response(window.correlations, stokes)
+    return matrix if window.mixing is None else window.mixing.conj().T @ matrix
 
 
-def _fill_undefined(table: Table, source: Source) -> None:
-    if _COLUMN not in table.colnames():
-        column = tables.makearrcoldesc(_COLUMN, 0j, ndim=2, valuetype="complex")
-        storage = {"TYPE": "TiledShapeStMan", "NAME": "ModelTiled", "SPEC": {"DEFAULTTILESHAPE": [4, 32, 256]}}
-        table.addcols(tables.maketabdesc(column), storage)
-    keys = read_cells(table, "DATA_DESC_ID", range(table.nrows()))
-    for key, window in source.windows.items():
-        rows = np.array([row for row in np.flatnonzero(keys == key).tolist() if not table.iscelldefined(_COLUMN, row)])
-        cell = np.tile(_stored_response(window, "I").T, (len(window.frequencies), 1)).astype(np.complex64)
-        step = max(1, _SAMPLES // len(cell))
-        for start in range(0, len(rows), step):
-            with table.selectrows(rows[start : start + step]) as chosen:
-                chosen.putcol(_COLUMN, np.tile(cell, (chosen.nrows(), 1, 1)))
+def _add_column(table: Table) -> None:
+    column = tables.makearrcoldesc(_COLUMN, 0j, ndim=2, valuetype="complex")
+    storage = {"TYPE": "TiledShapeStMan", "NAME": "ModelTiled", "SPEC": {"DEFAULTTILESHAPE": [4, 32, 256]}}
+    table.addcols(tables.maketabdesc(column), storage)
+
+
+def _fill_undefined(table: Table, file: VisibilityFile) -> None:
+    window_of_row = read_cells(table, "DATA_DESC_ID", range(table.nrows()))
+    for key, window in file.windows.items():
+        rows = np.flatnonzero(window_of_row == key).tolist()
+        undefined = np.array([row for row in rows if not table.iscelldefined(_COLUMN, row)])
+        one_jansky = np.tile(_stored_response(window, "I").T, (len(window.frequencies), 1)).astype(np.complex64)
+        step = max(1, _CHUNK_SAMPLES // len(window.frequencies))
+        for start in range(0, len(undefined), step):
+            with table.selectrows(undefined[start : start + step]) as selected:
+                selected.putcol(_COLUMN, np.tile(one_jansky, (selected.nrows(), 1, 1)))
 
 
 @contextmanager
-def _write_table(path: Path) -> Iterator[Table]:
+def _locked_table(path: Path) -> Iterator[Table]:
+    """Open a table for writing. A failure becomes an OutputError."""
     try:
         with tables.table(str(path), readonly=False, lockoptions="autonoread", ack=False) as table:
             # Left to itself, casacore would wait for the lock for ever.

@@ -2,9 +2,9 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from casapurify.core.arrays import Array
 from casapurify.data.visibilities import in_wavelengths
 from casapurify.errors import DataError, ParameterError
 from casapurify.io.observations import syntax
-from casapurify.io.observations.source import Source
+from casapurify.io.observations.source import VisibilityFile
 
 log = logging.getLogger(__name__)
 
-_SLAB_ROWS = 1 << 18
+# The rows that are tested at once, which bounds the memory.
+_BATCH_ROWS = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -33,86 +34,91 @@ class Selection:
     intent: str = ""
 
     def __str__(self) -> str:
-        given = {field.name: getattr(self, field.name) for field in fields(self)}
-        return ", ".join(f"{name}={value!r}" for name, value in given.items() if value)
+        return ", ".join(f"{name}={text!r}" for name, text in asdict(self).items() if text)
+
+    def channels(self, file: VisibilityFile) -> dict[int, Array]:
+        """Return the selected channel numbers of each selected window."""
+        with self._naming_errors("spw"):
+            return syntax.match_channels(self.spw or "*", file.windows)
+
+    def within_uvrange(self, uvw: Array, frequencies: Array) -> Array:
+        """Tell for each sample (row, channel) whether `uvrange` selects it."""
+        with self._naming_errors("uvrange"):
+            ranges = syntax.uv_ranges(self.uvrange)
+        metres = np.hypot(uvw[:, 0], uvw[:, 1])
+        inside = np.zeros((len(uvw), len(frequencies)), bool)
+        for limits in ranges:
+            length = in_wavelengths(metres, frequencies) if limits.in_wavelengths else metres[:, None]
+            inside |= (length >= limits.low) & (length <= limits.high)
+        return inside
+
+    def rows(self, file: VisibilityFile) -> dict[tuple[int, int], Array]:
+        """Return the selected row numbers of an open file, for each window and field that has any."""
+        if not file.size or not file.windows:
+            raise DataError(f"{file.path} has no rows of visibilities.")
+        selected_windows = list(self.channels(file))
+        if self.spw and syntax.overruns(self.spw, file.windows):
+            log.warning("spw=%r goes on past the last channel of %s.", self.spw, file.path)
+
+        field_count = len(file.fields)
+        found: dict[tuple[int, int], list[Array]] = defaultdict(list)
+        for start in range(0, file.size, _BATCH_ROWS):
+            batch = range(start, min(start + _BATCH_ROWS, file.size))
+            window = file.column("window", batch)
+            field = file.column("field", batch)
+            windows_are_listed = set(np.unique(window)) <= set(file.windows)
+            if not windows_are_listed or field.min() < 0 or field.max() >= field_count:
+                raise DataError(f"{file.path} is inconsistent: rows name a window or field that it does not list.")
+            selected = np.isin(window, selected_windows) & self._match_rows(file, batch)
+            pairs = window * field_count + field  # One number for both is quicker to sort.
+            for pair in np.unique(pairs[selected]):
+                found[divmod(int(pair), field_count)].append(start + np.flatnonzero(selected & (pairs == pair)))
+        if not found:
+            first = syntax.format_time(_time_of_row(file, 0))
+            last = syntax.format_time(_time_of_row(file, file.size - 1))
+            raise DataError(
+                f"The selection {self} matches no row of {file.path}, which runs from {first} to {last}. "
+                "Widen the selection."
+            )
+        return {key: np.concatenate(found[key]) for key in sorted(found)}
+
+    def _match_rows(self, file: VisibilityFile, rows: range) -> Array:
+        """Tell which rows pass every parameter but `spw` and `uvrange`, which depend on the channel."""
+        selected = np.ones(len(rows), bool)
+        if self.field:
+            with self._naming_errors("field"):
+                fields = syntax.match_names(self.field, [field.name for field in file.fields])
+            selected &= fields[file.column("field", rows)]
+        if self.intent:
+            with self._naming_errors("intent"):
+                states = syntax.match_intents(self.intent, file.intents)
+            # A row with no state has the number −1, and so reads the False at the end.
+            selected &= np.append(states, False)[file.column("state", rows)]
+        if self.antenna:
+            with self._naming_errors("antenna"):
+                baselines = syntax.match_baselines(self.antenna, file.stations)
+            selected &= baselines[file.column("antenna1", rows), file.column("antenna2", rows)]
+        if self.scan:
+            with self._naming_errors("scan"):
+                selected &= syntax.match_numbers(self.scan, file.column("scan", rows))
+        if self.observation:
+            with self._naming_errors("observation"):
+                selected &= syntax.match_numbers(self.observation, file.column("observation", rows))
+        if self.timerange:
+            times = file.column("time", rows)
+            intervals = file.column("interval", rows)
+            with self._naming_errors("timerange"):
+                selected &= syntax.match_times(self.timerange, times, intervals, start=_time_of_row(file, 0))
+        return selected
 
     @contextmanager
-    def _parsing(self, name: str) -> Iterator[str]:
+    def _naming_errors(self, name: str) -> Iterator[None]:
+        """Put a parameter's name and text in front of any error in parsing it."""
         try:
-            yield getattr(self, name)
+            yield
         except ParameterError as error:
             raise ParameterError(f"{name}={getattr(self, name)!r}: {error}.") from None
 
-    def channels(self, source: Source) -> dict[int, Array]:
-        """The selected channels of each selected window."""
-        with self._parsing("spw") as text:
-            return syntax.match_channels(text or "*", source.windows)
 
-    def within_uvrange(self, uvw: Array, frequencies: Array) -> Array:
-        """(row, channel): whether each sample is selected."""
-        metres = np.hypot(uvw[:, 0], uvw[:, 1])
-        inside = np.zeros((len(uvw), len(frequencies)), bool)
-        with self._parsing("uvrange") as text:
-            for low, high, scaled in syntax.uv_ranges(text):
-                length = in_wavelengths(metres, frequencies) if scaled else metres[:, None]
-                inside |= (length >= low) & (length <= high)
-        return inside
-
-    def rows(self, source: Source) -> dict[tuple[int, int], Array]:
-        """The selected row numbers for each window and field that has any. `source` must be open."""
-        if not source.size or not source.windows:
-            raise DataError(f"{source.path} has no rows of visibilities.")
-        tests, windows = self._row_tests(source), self.channels(source)
-        if self.spw and syntax.overruns(self.spw, source.windows):
-            log.warning("spw=%r goes on past the last channel of %s.", self.spw, source.path)
-        found: dict[tuple[int, int], list[Array]] = defaultdict(list)
-        for start in range(0, source.size, _SLAB_ROWS):
-            slab = range(start, min(start + _SLAB_ROWS, source.size))
-            window, field = source.column("window", slab), source.column("field", slab)
-            if not (
-                set(np.unique(window)) <= set(source.windows) and 0 <= field.min() <= field.max() < len(source.fields)
-            ):
-                raise DataError(f"{source.path} is inconsistent: rows name a window or field that it does not list.")
-            keep = np.isin(window, list(windows))
-            for test in tests:
-                keep &= test(slab)
-            group = window * len(source.fields) + field
-            for key in np.unique(group[keep]):
-                found[divmod(int(key), len(source.fields))].append(start + np.flatnonzero(keep & (group == key)))
-        if not found:
-            first, last = (source.column("time", range(row, row + 1))[0] for row in (0, source.size - 1))
-            raise DataError(
-                f"The selection {self} matches no row of {source.path}, which runs from {syntax.format_time(first)} "
-                f"to {syntax.format_time(last)}. Widen the selection."
-            )
-        return {key: np.concatenate(parts) for key, parts in sorted(found.items())}
-
-    def _row_tests(self, source: Source) -> list[Callable[[range], Array]]:
-        column = source.column
-        start = float(column("time", range(1))[0])
-        rules: dict[str, Callable[[str, range], Array]] = {
-            "field": lambda text, rows: syntax.match_names(text, [field.name for field in source.fields])[
-                column("field", rows)
-            ],
-            # A row with no state has the number −1, and so reads the False at the end.
-            "intent": lambda text, rows: np.append(syntax.match_intents(text, source.intents), False)[
-                column("state", rows)
-            ],
-            "antenna": lambda text, rows: syntax.match_baselines(text, source.stations)[
-                column("antenna1", rows), column("antenna2", rows)
-            ],
-            "scan": lambda text, rows: syntax.match_numbers(text, column("scan", rows)),
-            "observation": lambda text, rows: syntax.match_numbers(text, column("observation", rows)),
-            "timerange": lambda text, rows: syntax.match_times(
-                text, column("time", rows), column("interval", rows), start
-            ),
-        }
-
-        def test_for(name: str) -> Callable[[range], Array]:
-            def test(rows: range) -> Array:
-                with self._parsing(name) as text:
-                    return rules[name](text, rows)
-
-            return test
-
-        return [test_for(name) for name in rules if getattr(self, name)]
+def _time_of_row(file: VisibilityFile, row: int) -> float:
+    return float(file.column("time", range(row, row + 1))[0])

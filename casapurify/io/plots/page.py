@@ -29,7 +29,8 @@ class Box(NamedTuple):
 
 def new_page(width: int, height: int, dpi: int = DPI) -> Figure:
     """A white figure of this size in pixels, on the Agg canvas."""
-    figure = Figure(figsize=(width / dpi, height / dpi), dpi=dpi, facecolor="white", layout="none")
+    figure = Figure(figsize=(width / dpi, height / dpi), dpi=dpi, facecolor="white")
+    figure.set_layout_engine("none")
     FigureCanvasAgg(figure)
     return figure
 

@@ -112,9 +112,9 @@ def _image_colours(stokes: str, peak: float, noise: float, under_ticks: bool) ->
     if stokes != "I":
         return ScalarMappable(Normalize(-peak, peak), "RdBu_r")
     colour_map = "gray_r" if under_ticks else "inferno"
-    if peak <= 100 * noise:
-        return ScalarMappable(Normalize(0, peak), colour_map)
-    return ScalarMappable(AsinhNorm(linear_width=max(20 * noise, peak / 300), vmin=0, vmax=peak), colour_map)
+    if peak > 100 * noise:
+        return ScalarMappable(AsinhNorm(linear_width=max(20 * noise, peak / 300), vmin=0, vmax=peak), colour_map)
+    return ScalarMappable(Normalize(0, peak), colour_map)
 
 
 def _add_colour_bar(figure: Figure, box: Box, colours: ScalarMappable, label: str = "") -> Axes:

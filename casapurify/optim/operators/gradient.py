@@ -18,7 +18,8 @@ class Gradient(Transform):
         return differences
 
     def adjoint(self, values: Array) -> Array:
-        along_y, along_x = values[:, 0, :-1], values[:, 1, :, :-1]
+        along_y = values[:, 0, :-1]
+        along_x = values[:, 1, :, :-1]
         image = np.zeros_like(values[:, 0])
         image[:, 1:] += along_y
         image[:, :-1] -= along_y

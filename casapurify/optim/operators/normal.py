@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -18,14 +17,15 @@ class Normal(Operator):
 
     @abstractmethod
     def precondition(self, image: Array, shift: float) -> Array:
-        """A cheap symmetric positive approximation of (N + shift·Id)⁻¹ image."""
+        """Apply a cheap, symmetric and positive approximation of (N + shift·Id)⁻¹ to an image."""
 
 
 class Applied(Normal):
     """N given as a function, with the preconditioner of a `model` that resembles it."""
 
     def __init__(self, apply: Callable[[Array], Array], model: Normal) -> None:
-        self._apply, self._model = apply, model
+        self._apply = apply
+        self._model = model
 
     def forward(self, image: Array) -> Array:
         return self._apply(image)
@@ -34,30 +34,8 @@ class Applied(Normal):
         return self._model.precondition(image, shift)
 
 
-# These are made of partials, as an island that holds a lambda could not be sent to another rank.
-
-
-def sandwiched(normal: Normal, inner: Operator, model: Normal | None = None) -> Normal:
-    """A†NA: the normal operator of ΦA. With no `model` of it, A must be near the identity."""
-    return Applied(partial(_sandwich, normal, inner), model or normal)
-
-
-def deflated(normal: Normal, modes: Array) -> Normal:
-    """N − Σ_k m_k m_kᵀ for `modes` (k, Stokes, y, x): what is left when templates are projected out."""
-    return Applied(partial(_deflate, normal, modes.reshape(len(modes), -1).astype(np.float32)), normal)
-
-
 def scaled(normal: Normal, factor: float) -> Normal:
-    return normal if factor == 1 else Applied(partial(_scale, normal, np.float32(factor)), normal)
-
-
-def _sandwich(normal: Normal, inner: Operator, image: Array) -> Array:
-    return inner.adjoint(normal.forward(inner.forward(image)))
-
-
-def _deflate(normal: Normal, modes: Array, image: Array) -> Array:
-    return normal.forward(image) - (modes @ image.ravel() @ modes).reshape(image.shape)
-
-
-def _scale(normal: Normal, factor: np.float32, image: Array) -> Array:
-    return normal.forward(image) * factor
+    """Return factor·N with the preconditioner of N, for a factor near one."""
+    if factor == 1:
+        return normal
+    return Applied(lambda image: normal.forward(image) * np.float32(factor), normal)

@@ -7,6 +7,9 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 
+# Lanczos steps approach the largest eigenvalue from below, so their estimate is raised by this factor.
+_SAFETY = 1.02
+
 
 class Operator(ABC):
     """A real-linear map L from images (plane, y, x). Neither direction changes its argument.
@@ -16,11 +19,11 @@ class Operator(ABC):
 
     @abstractmethod
     def forward(self, image: Array) -> Array:
-        """Lx."""
+        """Return Lx."""
 
     @abstractmethod
     def adjoint(self, values: Array) -> Array:
-        """L†y."""
+        """Return L†y."""
 
 
 class Transform(Operator):
@@ -30,7 +33,7 @@ class Transform(Operator):
     """An upper bound on ‖L‖²."""
 
     cost: float = 4.0
-    """Rough work per pixel, for sharing terms among threads."""
+    """The rough work for each pixel, by which terms are shared among threads."""
 
 
 class Identity(Transform):
@@ -44,18 +47,21 @@ class Identity(Transform):
 
 
 def largest_eigenvalue(apply: Callable[[Array], Array], shape: tuple[int, ...], steps: int = 20) -> float:
-    """Of a symmetric positive semi-definite map, by Lanczos steps, with 2% added for safety."""
+    """Estimate the largest eigenvalue of a symmetric positive semi-definite map from above, by Lanczos steps."""
     vector = np.random.default_rng(0).standard_normal(shape).astype(np.float32)
     vector /= np.linalg.norm(vector)
     previous = np.zeros_like(vector)
+    # The map is tridiagonal in the basis of the vectors.
     diagonal: list[float] = []
-    beside = [0.0]
+    off_diagonal = [0.0]
     for _ in range(steps):
-        following = apply(vector) - beside[-1] * previous
+        following = apply(vector) - off_diagonal[-1] * previous
         diagonal.append(float(np.vdot(vector, following)))
         following -= diagonal[-1] * vector
-        beside.append(float(np.linalg.norm(following)))
-        if beside[-1] <= 1e-6 * max(diagonal):
-            break
-        previous, vector = vector, (following / beside[-1]).astype(np.float32)
-    return 1.02 * float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:-1], -1))[-1])
+        off_diagonal.append(float(np.linalg.norm(following)))
+        if off_diagonal[-1] <= 1e-6 * max(diagonal):
+            break  # Only rounding is left.
+        previous = vector
+        vector = (following / off_diagonal[-1]).astype(np.float32)
+    lower_triangle = np.diag(diagonal) + np.diag(off_diagonal[1:-1], -1)
+    return _SAFETY * float(np.linalg.eigvalsh(lower_triangle)[-1])

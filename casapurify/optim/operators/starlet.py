@@ -15,13 +15,16 @@ class Starlet(Transform):
     """
 
     def __init__(self, shape: tuple[int, int], levels: int = 4) -> None:
-        self._shape, self.bands = shape, levels + 1
-        along_y, along_x = np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1])
-        smooth = [np.ones((shape[0], len(along_x)))]
+        self._shape = shape
+        self.bands = levels + 1
+        y_frequencies = np.fft.fftfreq(shape[0])[:, None]
+        x_frequencies = np.fft.rfftfreq(shape[1])
+        # The spline's spectrum is cos⁴(πf), and its taps are twice as far apart at each level.
+        smoothings = [np.ones((shape[0], len(x_frequencies)))]
         for level in range(levels):
-            turn = np.pi * 2**level
-            smooth.append(smooth[-1] * (np.cos(turn * along_y) * np.cos(turn * along_x)) ** 4)
-        self._filters = -np.diff(smooth, axis=0, append=0).astype(np.float32)
+            angle = np.pi * 2**level
+            smoothings.append(smoothings[-1] * (np.cos(angle * y_frequencies) * np.cos(angle * x_frequencies)) ** 4)
+        self._filters = -np.diff(smoothings, axis=0, append=0).astype(np.float32)
 
     def forward(self, image: Array) -> Array:
         return self._invert(fft.r2c(image, axes=(-2, -1))[:, None] * self._filters)
@@ -46,7 +49,9 @@ class StarletSynthesis(Transform):
 
     def forward(self, image: Array) -> Array:
         planes = len(image) // (1 + self._starlet.bands)
-        return image[:planes] - self._starlet.adjoint(image[planes:].reshape(planes, -1, *image.shape[1:]))
+        coefficients = image[planes:].reshape(planes, -1, *image.shape[1:])
+        return image[:planes] - self._starlet.adjoint(coefficients)
 
     def adjoint(self, values: Array) -> Array:
-        return np.concatenate([values, -self._starlet.forward(values).reshape(-1, *values.shape[1:])])
+        coefficients = self._starlet.forward(values).reshape(-1, *values.shape[1:])
+        return np.concatenate([values, -coefficients])

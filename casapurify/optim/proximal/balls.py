@@ -18,9 +18,9 @@ class Balls(Function):
         self.labels = np.zeros(centre.shape, np.intp) if labels is None else labels
 
     def distances(self, point: Array) -> Array:
-        """‖point_j − centre_j‖₂ for each block."""
+        """Return ‖point_j − centre_j‖₂ for each block."""
         squares = np.abs(point - self.centre) ** 2
-        return np.sqrt(np.bincount(self.labels.ravel(), squares.ravel(), len(self.radii)))
+        return np.sqrt(np.bincount(self.labels.ravel(), weights=squares.ravel(), minlength=len(self.radii)))
 
     def prox(self, point: Array, step: float) -> Array:
         shrink = np.minimum(1, self.radii / np.maximum(self.distances(point), 1e-300))

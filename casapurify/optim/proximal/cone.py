@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
+from casapurify.core.kernels import kernel
 from casapurify.optim.proximal.function import Function
 from casapurify.optim.proximal.pixelwise import Pixelwise
+
+# A cost that no flux is worth, which empties the pixels outside the support.
+_PROHIBITIVE = 1e30
 
 
 class Cone(Pixelwise):
@@ -19,13 +22,13 @@ class Cone(Pixelwise):
         return result
 
     def reflect(self, state: Array, mapped: Array, relaxation: float, step: float) -> Array:
-        pull, real = np.empty_like(state), state.dtype.type
+        real = state.dtype.type
         cost = np.multiply(np.broadcast_to(self.charge, state.shape[1:]), step, dtype=real, order="C")
-        # No flux is worth the cost beyond the support.
-        cost = cost if self.support is None else np.where(self.support, cost, real(1e30))
-        (_reflect if len(state) > 1 else _reflect_positive)(
-            state, np.ascontiguousarray(mapped), cost, real(relaxation), pull
-        )
+        if self.support is not None:
+            cost = np.where(self.support, cost, real(_PROHIBITIVE))
+        pull = np.empty_like(state)
+        update = _reflect_in_cone if len(state) > 1 else _reflect_positive
+        update(state, np.ascontiguousarray(mapped), cost, real(relaxation), pull)
         return pull
 
 
@@ -40,6 +43,7 @@ class Epigraphs(Pixelwise):
     def _shrink(self, point: Array, cost: Array | float) -> Array:
         result = point.copy()
         result[0] -= cost
+        # Project (I, Z₁) onto I + Z₁ ≥ 0 and I ≥ 0.
         shortfall = np.minimum(result[0] + result[-2], 0) / 2
         result[0] -= shortfall
         result[-2] = np.where(result[0] > 0, result[-2] - shortfall, np.maximum(result[-2], 0))
@@ -58,7 +62,11 @@ class HalfSpace(Function):
 
 @kernel
 def _project_onto_cone(height: Array, vector: Array) -> None:
-    """In place: (t, p) → (h, h·p/‖p‖) with h = max(t + ‖p‖, 0)/2, unless ‖p‖ ≤ t already."""
+    """Map (t, p) in place to (h, h·p/‖p‖) with h = max(t + ‖p‖, 0)/2, unless ‖p‖ ≤ t already.
+
+    `height` (pixel) is t, and `vector` (component, pixel) is p.
+    """
+    # This holds ‖p‖² first, and then the factor on p.
     scale = np.zeros_like(height)
     for component in vector:
         for i in range(height.size):
@@ -75,36 +83,40 @@ def _project_onto_cone(height: Array, vector: Array) -> None:
 
 
 @kernel
-def _reflect(state: Array, mapped: Array, cost: Array, relaxation: float, pull: Array) -> None:
-    """A row at a time, which stays in the cache."""
+def _reflect_in_cone(state: Array, mapped: Array, cost: Array, relaxation: float, pull: Array) -> None:
+    """Do `Function.reflect` a row at a time, which stays in the cache."""
     planes, ny, nx = state.shape
     nearest = np.empty((planes, nx), state.dtype)
     for y in range(ny):
-        for second in range(2):
-            for plane in range(planes):
-                for x in range(nx):
-                    nearest[plane, x] = state[plane, y, x]
+        _prox_of_row(state, cost, y, nearest)
+        for plane in range(planes):
             for x in range(nx):
-                nearest[0, x] -= cost[y, x]
-            _project_onto_cone(nearest[0], nearest[1:])
-            for plane in range(planes):
-                if second:
-                    for x in range(nx):
-                        pull[plane, y, x] = (
-                            nearest[plane, x] + nearest[plane, x] - state[plane, y, x] - mapped[plane, y, x]
-                        )
-                else:
-                    for x in range(nx):
-                        state[plane, y, x] += relaxation * (mapped[plane, y, x] - nearest[plane, x])
+                state[plane, y, x] += relaxation * (mapped[plane, y, x] - nearest[plane, x])
+        _prox_of_row(state, cost, y, nearest)
+        for plane in range(planes):
+            for x in range(nx):
+                pull[plane, y, x] = nearest[plane, x] + nearest[plane, x] - state[plane, y, x] - mapped[plane, y, x]
+
+
+@kernel
+def _prox_of_row(state: Array, cost: Array, y: int, nearest: Array) -> None:
+    planes, nx = nearest.shape
+    for plane in range(planes):
+        for x in range(nx):
+            nearest[plane, x] = state[plane, y, x]
+    for x in range(nx):
+        nearest[0, x] -= cost[y, x]
+    _project_onto_cone(nearest[0], nearest[1:])
 
 
 @kernel
 def _reflect_positive(state: Array, mapped: Array, cost: Array, relaxation: float, pull: Array) -> None:
-    """The cone of a single plane is a half-line."""
+    """Do `Function.reflect` for a single plane, whose cone is the half-line x ≥ 0."""
     _, ny, nx = state.shape
     for y in range(ny):
         for x in range(nx):
-            own = state[0, y, x]
-            own += relaxation * (mapped[0, y, x] - max(own - cost[y, x], np.float32(0)))
-            nearest = max(own - cost[y, x], np.float32(0))
-            state[0, y, x], pull[0, y, x] = own, nearest + nearest - own - mapped[0, y, x]
+            value = state[0, y, x]
+            value += relaxation * (mapped[0, y, x] - max(value - cost[y, x], np.float32(0)))
+            nearest = max(value - cost[y, x], np.float32(0))
+            state[0, y, x] = value
+            pull[0, y, x] = nearest + nearest - value - mapped[0, y, x]

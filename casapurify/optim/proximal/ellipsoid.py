@@ -4,9 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
+from casapurify.core.kernels import kernel
 from casapurify.optim.proximal.function import Function
+
+# Newton's method stops when the misfit is within this share of the bound.
+_TOLERANCE = 1e-9
+# It takes far fewer steps than this, unless the bound cannot be met.
+_MOST_STEPS = 200
 
 
 class Ellipsoid(Function):
@@ -26,12 +31,16 @@ class Ellipsoid(Function):
         centre: Array,
         bound: float,
     ) -> None:
-        self._analyse, self._synthesise = analyse, synthesise
-        self._eigenvalues, self._roots = eigenvalues, np.sqrt(eigenvalues)
-        self.centre, self.bound, self.weight = centre, bound, np.inf
+        self._analyse = analyse
+        self._synthesise = synthesise
+        self._eigenvalues = eigenvalues
+        self._roots = np.sqrt(eigenvalues)
+        self.centre = centre
+        self.bound = bound
+        self.weight = np.inf
 
     def misfit(self, point: Array) -> float:
-        """‖Λ^½ Uᵀx − centre‖²."""
+        """Return ‖Λ^½ Uᵀx − centre‖²."""
         return float(np.sum((self._roots * self._analyse(point) - self.centre) ** 2))
 
     def prox(self, point: Array, step: float) -> Array:
@@ -43,19 +52,20 @@ class Ellipsoid(Function):
 
 @kernel
 def _multiplier(error: Array, eigenvalues: Array, bound: float) -> float:
-    """Solve Σ (e / (1 + μΛ))² = bound by Newton's method on the reciprocal norm.
+    """Solve Σ (e / (1 + μΛ))² = bound for μ, by Newton's method on the reciprocal norm.
 
     That function is concave in μ, so the steps rise to the root from zero (Moré & Sorensen 1983).
     """
     multiplier = 0.0
-    for _ in range(200):
-        size = slope = 0.0
+    for _ in range(_MOST_STEPS):
+        misfit = 0.0
+        slope = 0.0
         for i in range(error.size):
             shrink = 1 / (1 + multiplier * eigenvalues[i])
             square = (error[i] * shrink) ** 2
-            size += square
+            misfit += square
             slope += square * shrink * eigenvalues[i]
-        if size <= bound * (1 + 1e-9):
+        if misfit <= bound * (1 + _TOLERANCE):
             break
-        multiplier += (np.sqrt(size / bound) - 1) * size / slope
+        multiplier += (np.sqrt(misfit / bound) - 1) * misfit / slope
     return multiplier

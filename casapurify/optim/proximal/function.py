@@ -14,17 +14,17 @@ class Function(ABC):
 
     @abstractmethod
     def prox(self, point: Array, step: float) -> Array:
-        """argmin_r step·g(r) + ½‖r − point‖², as a new array."""
+        """Return argmin_r step·g(r) + ½‖r − point‖², as a new array."""
 
     def reflect(self, state: Array, mapped: Array, relaxation: float, step: float) -> Array:
-        """One SDMM update, in place, of `state` = r + z, where r = prox(state).
+        """Make one update of SDMM, in place. `state` is r + z, the split copy of Lx plus its dual, so r = prox(state).
 
-        With `mapped` = Lx, state += relaxation·(Lx − r). Returns r − z − Lx at the new state.
+        With `mapped` as Lx, state += relaxation·(Lx − r). Returns r − z − Lx at the new state, which pulls on x.
         """
         state += relaxation * (mapped - self.prox(state, step))
         return 2 * self.prox(state, step) - state - mapped
 
     def ascend(self, dual: Array, mapped: Array, step: float) -> None:
-        """One dual update in place: dual ← (Id − prox)(dual + mapped), by Moreau's identity."""
+        """Make one dual update in place: dual ← (Id − prox)(dual + mapped), by Moreau's identity."""
         dual += mapped
         dual -= self.prox(dual, step)

@@ -4,8 +4,8 @@ from abc import abstractmethod
 
 import numpy as np
 
-from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
+from casapurify.core.kernels import kernel
 from casapurify.optim.proximal.function import Function
 
 
@@ -18,7 +18,7 @@ class WeightedNorm(Function):
 
     @abstractmethod
     def magnitude(self, coefficients: Array) -> Array:
-        """The size of each coefficient, or group of them, that has a weight of its own."""
+        """Return the size of each coefficient, or of each group of them that shares a weight."""
 
     def _threshold(self, step: float) -> Array | float:
         return step * self.scale * (1.0 if self.weights is None else self.weights)
@@ -32,17 +32,18 @@ class L1(WeightedNorm):
 
     def prox(self, point: Array, step: float) -> Array:
         threshold = self._threshold(step)
-        kept = np.minimum(point, threshold)
-        np.maximum(kept, -threshold, out=kept)
-        return np.subtract(point, kept, out=kept)
+        # This is point − clip(point, −threshold, threshold), with only one new array.
+        clipped = np.minimum(point, threshold)
+        np.maximum(clipped, -threshold, out=clipped)
+        return np.subtract(point, clipped, out=clipped)
 
     def reflect(self, state: Array, mapped: Array, relaxation: float, step: float) -> Array:
         real = state.dtype.type
+        weights = self._flat_weights(state)
         pull = np.empty_like(state)
         _reflect(
-            state.reshape(-1), mapped.ravel(), self._flat_weights(state), real(relaxation),
-            real(step * self.scale), pull.reshape(-1),
-        )  # fmt: skip
+            state.reshape(-1), mapped.ravel(), weights, real(relaxation), real(step * self.scale), pull.reshape(-1)
+        )
         return pull
 
     def ascend(self, dual: Array, mapped: Array, step: float) -> None:
@@ -67,24 +68,27 @@ class L21(WeightedNorm):
         return np.sqrt(np.sum(coefficients**2, axis=1, keepdims=True))
 
     def prox(self, point: Array, step: float) -> Array:
-        size, threshold = self.magnitude(point), self._threshold(step)
-        kept = np.maximum(size - threshold, 0) / (1 + threshold / self.knee)
-        return point * (kept / np.maximum(size, np.finfo(point.dtype).tiny))
+        size = self.magnitude(point)
+        threshold = self._threshold(step)
+        shrunk_size = np.maximum(size - threshold, 0) / (1 + threshold / self.knee)
+        return point * (shrunk_size / np.maximum(size, np.finfo(point.dtype).tiny))
 
 
 @kernel
 def _reflect(state: Array, mapped: Array, weights: Array, relaxation: float, scale: float, pull: Array) -> None:
+    """Do `Function.reflect` in one pass. The dual, state − prox(state), is the state clipped to the threshold."""
     for i in range(state.size):
-        limit = scale * weights[i]
-        t = state[i]
-        t += relaxation * (mapped[i] - t + min(max(t, -limit), limit))
-        dual = min(max(t, -limit), limit)
-        state[i] = t
-        pull[i] = t - dual - dual - mapped[i]
+        threshold = scale * weights[i]
+        value = state[i]
+        value += relaxation * (mapped[i] - value + min(max(value, -threshold), threshold))
+        dual = min(max(value, -threshold), threshold)
+        state[i] = value
+        pull[i] = value - dual - dual - mapped[i]
 
 
 @kernel
 def _ascend(dual: Array, mapped: Array, weights: Array, scale: float) -> None:
+    """Do `Function.ascend` in one pass."""
     for i in range(dual.size):
-        limit = scale * weights[i]
-        dual[i] = min(max(dual[i] + mapped[i], -limit), limit)
+        threshold = scale * weights[i]
+        dual[i] = min(max(dual[i] + mapped[i], -threshold), threshold)

@@ -20,7 +20,7 @@ class Pixelwise(Function):
 
     @abstractmethod
     def _shrink(self, point: Array, cost: Array | float) -> Array:
-        """The proximal map on the whole image, at `cost` per unit of flux."""
+        """Return the proximal map without the support, at `cost` for each unit of flux."""
 
     def prox(self, point: Array, step: float) -> Array:
         result = self._shrink(point, step * self.charge)
@@ -40,7 +40,7 @@ class Positive(Pixelwise):
 
 
 class Signed(Pixelwise):
-    """No constraint on the sign; the flux is the absolute value."""
+    """A pixel may have either sign, and its flux is its absolute value."""
 
     def _shrink(self, point: Array, cost: Array | float) -> Array:
         return point - np.clip(point, -cost, cost)

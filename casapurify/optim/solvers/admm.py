@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from casapurify.optim.operators.operator import Identity, Operator, largest_eigenvalue
+from casapurify.optim.operators.operator import Identity, largest_eigenvalue
 from casapurify.optim.proximal.function import Function
 from casapurify.optim.solvers.dual_forward_backward import RegulariserProx
-from casapurify.optim.solvers.problem import Blocks
+from casapurify.optim.solvers.problem import Blocks, SampledOperator
 from casapurify.optim.solvers.solver import Solver
 
+# The step of the multiplier, which must be below one for the linearised method to converge.
 _ASCENT = 0.9
 
 
@@ -21,27 +22,32 @@ class ADMM(Solver):
     """
 
     pace = 3
-    _operator: Operator
+    _operator: SampledOperator | Identity
     _function: Function
 
     def _prepare(self) -> None:
-        data, image = self.problem.data, self.x[: self.problem.planes]
-        self._regulariser = RegulariserProx(self.problem)
+        data = self.problem.data
+        image = self.x[: self.problem.planes]
+        self._regulariser_prox = RegulariserProx(self.problem)
         if isinstance(data, Blocks):
-            self._operator, self._function = data.operator, data.balls
-            self._norm = largest_eigenvalue(data.normal.forward, image.shape)
+            self._operator = data.operator
+            self._function = data.balls
+            self._squared_norm = largest_eigenvalue(data.normal.forward, image.shape)
         else:
-            self._operator, self._function, self._norm = Identity(), data, 1.0
+            self._operator = Identity()
+            self._function = data
+            self._squared_norm = 1.0
         self._multiplier = np.zeros_like(self._operator.forward(image))
 
     def step(self) -> None:
-        planes, threshold = self.problem.planes, self.problem.threshold
+        planes = self.problem.planes
+        threshold = self.problem.threshold
         mapped = self._operator.forward(self.x[:planes])
         gap = mapped - self._function.prox(mapped + self._multiplier, threshold)
         self._multiplier += _ASCENT * gap
-        self.x[:planes] -= self._operator.adjoint(gap + self._multiplier) / self._norm
-        self.x = self._regulariser(self.x, threshold)
+        self.x[:planes] -= self._operator.adjoint(gap + self._multiplier) / self._squared_norm
+        self.x = self._regulariser_prox(self.x, threshold)
 
     def _rescale_duals(self, factor: float) -> None:
         self._multiplier *= factor
-        self._regulariser.rescale(factor)
+        self._regulariser_prox.rescale(factor)

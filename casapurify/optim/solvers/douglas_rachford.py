@@ -8,6 +8,7 @@ from casapurify.optim.solvers.dual_forward_backward import RegulariserProx
 from casapurify.optim.solvers.problem import Blocks
 from casapurify.optim.solvers.solver import Solver
 
+# The steps of each projection onto blocks. So few are enough because each goes on from the last.
 _PROJECTION_STEPS = 6
 
 
@@ -23,36 +24,36 @@ class DouglasRachford(Solver):
 
     def _prepare(self) -> None:
         data = self.problem.data
-        self._regulariser = RegulariserProx(self.problem)
-        self._governor = self.x.copy()
+        self._regulariser_prox = RegulariserProx(self.problem)
+        self._governing = self.x.copy()  # The governing sequence t.
         if isinstance(data, Blocks):
             self._pull = np.zeros_like(self.x[: self.problem.planes])
             self._duals = np.zeros_like(data.balls.centre)
-            self._norm = largest_eigenvalue(data.normal.forward, self._pull.shape)
+            self._squared_norm = largest_eigenvalue(data.normal.forward, self._pull.shape)
 
     def move(self, change: Array) -> None:
         super().move(change)
-        self._governor[: len(change)] += change
+        self._governing[: len(change)] += change
 
     def step(self) -> None:
         planes = self.problem.planes
-        reflected = 2 * self.x - self._governor
-        reflected[:planes] = self._fit(reflected[:planes])
-        self._governor += reflected - self.x
-        self.x = self._regulariser(self._governor, self.problem.threshold)
+        reflected = 2 * self.x - self._governing
+        reflected[:planes] = self._data_prox(reflected[:planes])
+        self._governing += reflected - self.x
+        self.x = self._regulariser_prox(self._governing, self.problem.threshold)
 
-    def _fit(self, image: Array) -> Array:
+    def _data_prox(self, image: Array) -> Array:
         data = self.problem.data
         if not isinstance(data, Blocks):
             return data.prox(image, self.problem.threshold)
         for _ in range(_PROJECTION_STEPS):
             data.balls.ascend(self._duals, data.operator.forward(image - self._pull), 1.0)
-            self._pull = data.operator.adjoint(self._duals) / self._norm
+            self._pull = data.operator.adjoint(self._duals) / self._squared_norm
         return image - self._pull
 
     def _rescale_duals(self, factor: float) -> None:
-        self._governor = self.x + np.float32(factor) * (self._governor - self.x)
-        self._regulariser.rescale(factor)
+        self._governing = self.x + np.float32(factor) * (self._governing - self.x)
+        self._regulariser_prox.rescale(factor)
         if isinstance(self.problem.data, Blocks):
             self._duals *= factor
             self._pull *= factor

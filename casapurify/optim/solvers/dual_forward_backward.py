@@ -17,8 +17,9 @@ class RegulariserProx:
     """
 
     def __init__(self, problem: Problem, steps: int = 4) -> None:
-        self._problem, self._steps = problem, steps
-        *constraints, self._direct = problem.constraints
+        self._problem = problem
+        self._steps = steps
+        *constraints, self._last_constraint = problem.constraints
         self._terms = [*problem.priors, *constraints]
         self._pull = np.zeros(problem.shape, np.float32)
         self._duals = {term: np.zeros_like(term.map(self._pull)) for term in self._terms}
@@ -27,7 +28,8 @@ class RegulariserProx:
     def __call__(self, point: Array, step: float) -> Array:
         def primal() -> Array:
             x = point - self._pull / self._stiffness
-            x[self._direct.planes] = self._direct.function.prox(x[self._direct.planes], step)
+            planes = self._last_constraint.planes
+            x[planes] = self._last_constraint.function.prox(x[planes], step)
             return x
 
         def ascend(term: Term) -> Array:
@@ -40,5 +42,6 @@ class RegulariserProx:
         return primal()
 
     def rescale(self, factor: float) -> None:
+        """Multiply the dual variables, as when the threshold changes."""
         for dual in (self._pull, *self._duals.values()):
             dual *= factor

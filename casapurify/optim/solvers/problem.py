@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
-from casapurify.compiler.kernel import kernel
 from casapurify.core.arrays import Array
-from casapurify.model.measurement import Whitened
+from casapurify.core.kernels import kernel
 from casapurify.optim.operators.normal import Normal
 from casapurify.optim.operators.operator import Identity, Transform
 from casapurify.optim.proximal.balls import Balls
@@ -28,7 +28,21 @@ class Term:
     share: float = 1.0
 
     def map(self, x: Array) -> Array:
+        """Return L · x[planes]."""
         return self.operator.forward(x[self.planes])
+
+
+class SampledOperator(Protocol):
+    """A measurement Φ from images (plane, y, x) to a flat vector of samples."""
+
+    def forward(self, image: Array) -> Array:
+        """Return Φx."""
+
+    def adjoint(self, values: Array) -> Array:
+        """Return Φ†y."""
+
+    def restricted(self, keep: Array) -> "SampledOperator":
+        """Return the operator whose samples are zero where the boolean vector `keep` is False."""
 
 
 @dataclass(eq=False)
@@ -36,13 +50,14 @@ class Blocks:
     """The data as a constraint on visibilities: Φx lies in `balls`.
 
     `normal` is Φ†Φ or a model of it. `weight` is a guess at the constraint's Lagrange multiplier, as
-    in ½·weight·‖Φx − y‖²; it affects speed alone.
+    in ½·weight·‖Φx − y‖²; it affects speed alone. `seed` starts the draws of a solver that picks blocks at random.
     """
 
-    operator: Whitened
+    operator: SampledOperator
     balls: Balls
     normal: Normal
     weight: float
+    seed: int = 0
 
 
 @dataclass(eq=False)
@@ -65,21 +80,22 @@ class Problem:
     nthreads: int = 1
 
     def stiffness(self, terms: Sequence[Term]) -> Array:
-        """Σ share·‖L‖² on each plane, shape (plane, 1, 1): a bound on Σ share·L†L."""
+        """Return Σ share·‖L‖² on each plane, as (plane, 1, 1). It is a bound on Σ share·L†L."""
         total = np.zeros((self.shape[0], 1, 1), np.float32)
         for term in terms:
             total[term.planes] += term.share * term.operator.squared_norm
         return total
 
     def back_project(self, terms: Sequence[Term], update: Callable[[Term], Array]) -> Array:
-        """Σ share · L†update(term), with the terms spread over the threads."""
+        """Return Σ share · L†update(term), with the terms spread over the threads."""
 
         def run(batch: list[Term]) -> Array:
             total = np.zeros(self.shape, np.float32)
             for term in batch:
-                part = term.operator.adjoint(update(term))
-                for plane, own in zip(np.arange(len(total))[term.planes], part, strict=True):
-                    _add_scaled(total[plane].ravel(), own.ravel(), np.float32(term.share))
+                images = term.operator.adjoint(update(term))
+                planes = np.arange(len(total))[term.planes]
+                for plane, image in zip(planes, images, strict=True):
+                    _add_scaled(total[plane].ravel(), image.ravel(), np.float32(term.share))
             return total
 
         total, *others = map_threads(run, _batches(terms, self.shape, self.nthreads))
@@ -89,13 +105,19 @@ class Problem:
 
 
 def _batches(terms: Sequence[Term], shape: tuple[int, ...], nthreads: int) -> list[list[Term]]:
-    """The terms of each thread, for a variable of this shape."""
+    """Return the terms of each thread, for an unknown of this shape."""
     threads = min(nthreads, len(terms)) if np.prod(shape) > _THREADED_SIZE else 1
     return shared_out(terms, lambda term: term.operator.cost, [0] * max(threads, 1))
 
 
 def for_each(work: Callable[[Term], None], terms: Sequence[Term], shape: tuple[int, ...], nthreads: int) -> None:
-    map_threads(lambda batch: list(map(work, batch)), _batches(terms, shape, nthreads))
+    """Call `work` on every term, with the terms spread over the threads. `shape` is that of the unknown."""
+
+    def run(batch: list[Term]) -> None:
+        for term in batch:
+            work(term)
+
+    map_threads(run, _batches(terms, shape, nthreads))
 
 
 @kernel

@@ -11,18 +11,23 @@ from casapurify.core.grid import Window
 from casapurify.optim.operators.operator import Transform
 from casapurify.optim.solvers.problem import Problem
 
+# Convergence is judged on the change over this many steps, which evens out their ringing.
+_STEPS_PER_CHECK = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Duals:
-    """What a solver has found besides its image, apart from its problem, so that it is small and can be sent."""
+    """What a solver has found besides its image. It holds nothing of the data, so it is small and can be pickled."""
 
-    offset: Array  # x less the image
+    offset: Array
+    """The solver's x, less its image."""
     threshold: float
     terms: list[tuple[Transform, Array]]
+    """The transform of each term, and its dual variable."""
 
 
 class Solver(ABC):
-    """State and a `step`. The problem's weights and data term may change between steps."""
+    """A solver is its state and a `step`. The problem's weights and data term may change between steps."""
 
     pace: int = 1
     """Roughly how many of its steps gain what one of SDMM's does."""
@@ -41,7 +46,7 @@ class Solver(ABC):
 
     @abstractmethod
     def step(self) -> None:
-        """One iteration."""
+        """Make one iteration."""
 
     @abstractmethod
     def _rescale_duals(self, factor: float) -> None:
@@ -58,11 +63,11 @@ class Solver(ABC):
         self.x[: self.problem.planes] += change
 
     def duals(self) -> Duals | None:
-        """None for a solver that may as well start cold."""
+        """Return what `take_over` needs, or None for a solver that may as well start afresh."""
         return None
 
     def take_over(self, duals: Duals, place: Window) -> None:
-        """Go on with the `duals` of one like this, which solved nearly the same problem in a `place` of x."""
+        """Go on from the `duals` of a solver of this kind, which solved nearly the same problem in a `place` of x."""
         raise NotImplementedError
 
     @property
@@ -77,15 +82,18 @@ def iterate(
     tolerance: float = 0.0,
     callback: Callable[[Solver], None] | None = None,
 ) -> bool:
-    """Take up to `limit` steps; True if the last ten moved x by under `tolerance` of its norm a step."""
+    """Take up to `limit` steps, with a call of `callback` after each.
+
+    Stops and returns True once ten steps have moved x by less than `tolerance` times its norm for each step.
+    """
     before = solver.x.copy()
     for count in range(1, limit + 1):
         solver.step()
         solver.iterations += 1
         if callback:
             callback(solver)
-        if tolerance and count % 10 == 0:
-            if np.linalg.norm(solver.x - before) < 10 * tolerance * np.linalg.norm(solver.x):
+        if tolerance and count % _STEPS_PER_CHECK == 0:
+            if np.linalg.norm(solver.x - before) < _STEPS_PER_CHECK * tolerance * np.linalg.norm(solver.x):
                 return True
             before = solver.x.copy()
     return False

@@ -1,0 +1,1 @@
+"""Memory, work arrays, disk space and time."""

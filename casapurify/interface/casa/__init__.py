@@ -1,0 +1,1 @@
+"""The tasks in the CASA shell."""

@@ -1,0 +1,1 @@
+"""Fitting the points to the visibilities."""

@@ -1,0 +1,202 @@
+"""The search of some neighbouring sites, which moves compact sources from the pixels to the points, and back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.model.visibility_term import VisibilityTerm
+from casapurify.optim.proximal.pixelwise import Pixelwise, Signed
+from casapurify.points import thresholds
+from casapurify.points.blobs import are_resolved, point_blob
+from casapurify.points.cutout import Cutout
+from casapurify.points.search.compactness import (
+    Attitude,
+    background_brightness,
+    is_compact,
+    is_overdrawn,
+    is_promising,
+    stays_compact,
+)
+from casapurify.points.search.description import Description, describe, is_oversized
+from casapurify.points.search.history import Edits, History, Refusal
+from casapurify.points.search.peaks import Peaks
+from casapurify.points.sensitivity import plane_sensitivities
+from casapurify.points.site import Site
+from casapurify.sky.points import Points
+from casapurify.sky.sky import Sky
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rules:
+    """What a search may do."""
+
+    physical: type[Pixelwise]
+    """The constraint on the fluxes."""
+    attitude: Attitude
+    allowed: Array | None
+    """(y, x): where points may be found. None is anywhere."""
+    revisit: bool
+    """Whether the known points may change."""
+
+    @property
+    def signed(self) -> bool:
+        return self.physical is Signed
+
+
+class GroupSearch:
+    """Takes its sites from the brightest down. One that is near a change waits for the next search's fresh residual.
+
+    It changes the pixels of the `cutout`. The `sky` and the `history` stay as they stood before the search.
+    """
+
+    def __init__(
+        self, data: VisibilityTerm, sky: Sky, cutout: Cutout, *, peaks: Peaks, rules: Rules, history: History
+    ) -> None:
+        self._data = data
+        self._sky = sky
+        self._cutout = cutout
+        self._peaks = peaks
+        self._patch = peaks.patch
+        self._coverage = peaks.patch.coverage
+        self._rules = rules
+        self._history = history
+        self._edits = Edits()
+        self._changed_places = np.zeros((0, 2))
+
+    def run(self, known: Array, places: Array, heights: Array) -> Edits:
+        """`known` are the numbers of the points to look at again. The `places` and `heights` are of new peaks."""
+        points = self._sky.points
+        original = self._cutout.pixels.copy()
+        visited: set[int] = set()
+        for index in known[np.argsort(-np.abs(points.fluxes[0, known]))].tolist():
+            if index not in visited:
+                members = self._members(points.places[index])
+                visited.update(members.tolist())
+                self._revisit(points.places[index], float(points.fluxes[0, index]), members)
+        for index in np.argsort(-np.abs(heights), kind="stable"):
+            self._discover(places[index], float(heights[index]))
+        change = self._cutout.pixels - original
+        if change.any():
+            self._edits.pixel_change = change
+        return self._edits
+
+    def _discover(self, place: Array, height: float) -> None:
+        if not self._is_open(place):
+            return
+        site = self._site(place[None])
+        start = point_blob(height, site.centre)
+        if is_promising(site, start, self._rules.attitude):
+            found = describe(site, start)
+            if len(found.blobs) and is_compact(site, found, self._rules.attitude):
+                self._adopt(place, site, found, with_background=site.floor > 0)
+                return
+        self._edits.refusals[tuple(place)] = Refusal(height, self._peaks.noise)
+
+    def _revisit(self, place: Array, flux: float, members: Array) -> None:
+        if np.isin(members, self._edits.dropped).any() or not self._is_open(place):
+            return
+        if self._replace(place, flux, self._sky.points[members]):
+            self._edits.dropped += members.tolist()
+
+    def _replace(self, place: Array, flux: float, points: Points) -> bool:
+        """Replace the points around a place by better ones or by pixels, if that is due. Return whether it was."""
+        places = np.vstack([place, points.places])
+        site = self._site(places)
+        if len(points) == 1 and not points.resolved.any() and _is_quiet(site):
+            return False
+        # Pixels around a point that was wrong only make up for it, and would hold it where it is.
+        if site.floor < thresholds.EMBEDDED_SHARE * abs(flux) and self._replace_with_surroundings(places, points):
+            return True
+        start = site.put_back(points)
+        found = describe(site, start)
+        if len(found.blobs) and not stays_compact(site, found, self._rules.attitude):
+            self._give_back(place, points)
+        elif _is_better(site, start, found, with_background=True):
+            self._adopt(place, site, found, with_background=_has_background(site, found))
+        elif not self._rules.signed and is_overdrawn(site, start):
+            self._give_back(place, points)
+        else:
+            return False
+        return True
+
+    def _replace_with_surroundings(self, places: Array, points: Points) -> bool:
+        """As `_replace`, but the new points must stand for all the pixels around as well."""
+        site = self._site(places, wide=True)
+        if not site.takes_pixels:
+            return False
+        start = site.put_back(points)
+        found = describe(site, start)
+        if not 0 < len(found.blobs) <= len(start) + 1 or is_oversized(found.blobs):
+            return False
+        if not _is_better(site, start, found, with_background=False):
+            return False
+        self._adopt(places[0], site, found, with_background=False)
+        return True
+
+    def _give_back(self, place: Array, points: Points) -> None:
+        """Draw points on the pixels. This counts for half of a site's edits, so that it cannot go to and fro."""
+        self._cutout.draw(points, self._patch.grid)
+        self._note_change(place, edits=thresholds.MOST_EDITS // 2)
+
+    def _adopt(self, place: Array, site: Site, found: Description, with_background: bool) -> None:
+        """Make points of a description, and take what they stand for out of the pixels."""
+        if len(found.blobs):
+            fluxes, backgrounds = site.amounts(found.blobs)
+            places, spreads = self._coverage.geometry(found.blobs, site.origin)
+            carriers = np.tile(self._carrier_at(place), (len(places), 1))
+            self._edits.added.append(Points(fluxes, places, spreads, carriers))
+            site.cutout.pixels[:] = site.cleared + (site.background_image(backgrounds) if with_background else 0)
+        self._note_change(place, edits=1)
+
+    def _note_change(self, place: Array, edits: int) -> None:
+        self._edits.places += [place] * edits
+        self._changed_places = np.vstack([self._changed_places, place])
+
+    def _carrier_at(self, place: Array) -> Array:
+        """Return the spectral index and the RM of the point that stands there, or else of the pixels."""
+        members = self._members(place)
+        if len(members):
+            return self._sky.points.carriers[members[0]]
+        spectra = self._sky.spectra
+        if spectra is None:
+            return np.zeros(2)
+        return np.array([self._patch.grid.sampled(image, place[None])[0] for image in (spectra.alpha, spectra.rm)])
+
+    def _members(self, place: Array) -> Array:
+        """Return the numbers of the known points in the core around a place."""
+        return np.flatnonzero(self._coverage.distances(place[None], self._sky.points.places)[0] <= self._patch.core)
+
+    def _is_open(self, place: Array) -> bool:
+        is_near_change = (self._coverage.distances(place[None], self._changed_places) < 2 * self._patch.core).any()
+        return not (is_near_change or self._history.is_spent(self._coverage, place))
+
+    def _site(self, places: Array, wide: bool = False) -> Site:
+        sensitivity = plane_sensitivities(self._data, places[:1], len(self._sky.image))[:, 0]
+        # The highest sidelobe that could be here is taken for a peak of 4σ.
+        noise = max(self._peaks.noise, float(self._peaks.sidelobes_at(places[:1])[0]) / 4)
+        return Site(self._patch, places, self._cutout, sensitivity=sensitivity, noise=noise, wide=wide)
+
+
+def _is_quiet(site: Site) -> bool:
+    """Return whether the residual and the pixels show nothing in the core."""
+    unexplained = site.dirty_core(site.without_background(site.data[0]))
+    return bool(np.abs(unexplained).max() < thresholds.RESTLESS * site.sigma)
+
+
+def _has_background(site: Site, found: Description) -> bool:
+    return site.floor > 0 or background_brightness(site, found) > thresholds.RESTLESS * site.sigma
+
+
+def _is_better(site: Site, start: Array, found: Description, with_background: bool) -> bool:
+    """A better description fits as well, and differs in kind or in what it takes from the pixels.
+
+    The joint fit sees to any other difference.
+    """
+    dropped = max(len(start) - len(found.blobs), 0)
+    if site.worsening(found.blobs, with_background) > (1 + dropped) * thresholds.POINT_COST * site.sigma**2:
+        return False
+    if len(start) != len(found.blobs) or are_resolved(start).sum() != found.resolved.sum():
+        return True
+    difference = np.linalg.norm(site.coverage.vector(start) - site.coverage.vector(found.blobs))
+    return bool(site.takes_pixels and difference > thresholds.RESTLESS * max(site.sigma, 2 * found.scatter))

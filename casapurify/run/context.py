@@ -1,0 +1,124 @@
+"""What the channels of a job share, and the telescope as one channel sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.grid import Grid
+from casapurify.core.resources.timing import Stopwatch
+from casapurify.errors import ParameterError
+from casapurify.imaging.progress import Observer
+from casapurify.io.observations.dataset import Dataset
+from casapurify.jones.chain import Chain
+from casapurify.jones.known_matrices import StationMatrices
+from casapurify.jones.supplied import supplied_terms
+from casapurify.model.equation.backend import Backend
+from casapurify.model.equation.equation import MeasurementEquation
+from casapurify.model.store import VisibilityStore
+from casapurify.model.visibility_term import VisibilityTerm
+from casapurify.parallel.workers import Workers
+from casapurify.run.checkpoint import Checkpoint
+from casapurify.run.inputs.beam_choice import BeamChoice
+from casapurify.run.inputs.single_dish_image import with_single_dish
+from casapurify.run.inputs.spectral_axis import band_of
+from casapurify.run.inputs.user_images import UserImages
+from casapurify.run.job import Job
+from casapurify.sky.band import Band
+from casapurify.steps.spectral_terms import SpectralChoice
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Context:
+    job: Job
+    dataset: Dataset
+    grid: Grid
+    spectral: SpectralChoice | None  # None for a cube
+    images: UserImages
+    backend: Backend
+    workers: Workers  # those who share one channel
+    watch: Stopwatch
+    checkpoint: Checkpoint
+    saves_progress: bool
+    observer: Observer
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Channel:
+    """One channel of a cube, or all of a continuum image, ready to be solved."""
+
+    context: Context
+    index: int
+    store: VisibilityStore
+    equation: MeasurementEquation
+    pb: Array | None
+    """(y, x), with NaN below its limit. The sky is solved for as it appears through this."""
+    telescope_beam: Callable[[], Array]
+    mask: Array | None
+    """The user's."""
+    support: Array | None
+    """The part of the mask that is on the sky and that the primary beam reaches, unless that is every pixel."""
+
+    @property
+    def job(self) -> Job:
+        return self.context.job
+
+    @property
+    def frequency(self) -> float:
+        """That of its images."""
+        return self.context.spectral.frequency if self.context.spectral else self.store.statistics.frequency
+
+    def band(self, group: str) -> Band:
+        return band_of(self.context.dataset, self.store.statistics, group)
+
+    def data_term(self, group: str) -> VisibilityTerm:
+        """Of a group of Stokes parameters that are solved together, or of them all."""
+        return VisibilityTerm(
+            **self.store.of_group(group), equation=self.equation, workers=self.context.workers, watch=self.context.watch
+        )
+
+
+def set_up_channel(context: Context, index: int, store: VisibilityStore) -> Channel:
+    """Here the Jones terms that are known are put in their order."""
+    job, grid, dataset = context.job, context.grid, context.dataset
+    terms = supplied_terms(job.mueller, job.stokes, grid, dataset.correlations, dataset.observation.station_names)
+    for term in terms:
+        if isinstance(term, StationMatrices):
+            store.samples.accumulate(term.check_covers)
+
+    choice = BeamChoice(
+        name=job.pb,
+        pblimit=job.pblimit,
+        views=dataset.views,
+        statistics=store.statistics,
+        grid=grid,
+        observation=dataset.observation,
+    )
+    support = grid.east**2 < 1 - grid.north**2
+    pb = mask = None
+    if job.pb:
+        beams = choice.beams(context.images)
+        pb = choice.pattern(beams)
+        support &= np.isfinite(pb)
+        if job.sdimage:
+            store, beams = with_single_dish(store, beams, job.sdimage, support, context.images)
+        terms.append(beams)
+    if job.masks:
+        mask = context.images.mask(job.masks, store.statistics.frequency, index if job.channels else None)
+        support &= mask
+    # A cube's mask may leave out whole channels.
+    is_masked_out = job.channels and mask is not None and not mask.any()
+    if not (support.any() or is_masked_out):
+        raise ParameterError("The mask and pblimit leave no pixel to image. Check the mask's coordinates.")
+
+    return Channel(
+        context=context,
+        index=index,
+        store=store,
+        equation=MeasurementEquation(grid=grid, backend=context.backend, chain=Chain(tuple(terms))),
+        pb=pb,
+        telescope_beam=choice.telescope_pattern,
+        mask=mask,
+        support=None if support.all() else support,
+    )

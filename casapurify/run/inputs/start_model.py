@@ -1,0 +1,123 @@
+"""The sky that a run starts from: the user's images, with their points and spectra where a task wrote them."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.errors import DataError
+from casapurify.io.images.sky_image import SkyImage
+from casapurify.run.inputs.user_images import UserImages
+from casapurify.run.stored_spectra import stored_spectra
+from casapurify.sky.band import Band
+from casapurify.sky.pixels import Pixels
+from casapurify.sky.points import Points
+from casapurify.sky.sky import Sky
+from casapurify.sky.spectra import Spectra
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """One of the user's models: the flat sky that it is at any frequency, and how many spectral terms that takes."""
+
+    at: Callable[[float], Sky]
+    terms: int = 1
+    stored: Sky | None = None
+    """A sky that has its carriers."""
+
+
+def read_start(images: UserImages, paths: tuple[Path, ...], band: Band, frequency: float, wide: bool) -> Sky:
+    """The sum of the models, for the Stokes parameters of the data's `band`; at one `frequency` unless `wide`."""
+    models = [_model(images, images.image(path), band.stokes, frequency) for path in paths]
+    if not models:
+        return Sky.empty((len(band.stokes), *images.grid.shape))
+
+    def total_at(frequency: float) -> Sky:
+        skies = [model.at(frequency) for model in models]
+        return Sky.of(
+            Pixels(np.sum([sky.image for sky in skies], axis=0)), Points.joined([sky.points for sky in skies])
+        )
+
+    flat = total_at(frequency)
+    terms = min(max(model.terms for model in models), len(band.frequencies))
+    if terms == 1 or not wide:
+        return flat
+    spectra = Spectra.flat(replace(band, terms=terms))
+    carriers = flat.points.carriers
+    stored = next((model.stored for model in models if model.stored), None)
+    if stored and stored.spectra:
+        rotating = stored.spectra.band.rotating and band.stokes[:3] == "IQU"
+        spectra = replace(
+            stored.spectra, band=replace(spectra.band, rotating=rotating, lossy=stored.spectra.band.lossy)
+        )
+        carriers = stored.points.carriers if len(stored.points) == len(flat.points) else carriers
+    image = spectra.band.fitted(lambda node: total_at(node).image, spectra.alpha, spectra.rm)
+    fluxes = spectra.band.fitted(lambda node: total_at(node).points.fluxes, *carriers.T)
+    return Sky.of(Pixels(image, spectra), replace(flat.points, fluxes=fluxes, carriers=carriers))
+
+
+def _model(images: UserImages, image: SkyImage, stokes: str, frequency: float) -> _Model:
+    flat = _flat_sky(images, image, stokes, frequency)
+    taylor_suffix = re.search(r"\.tt(\d)(\.fits)?$", image.path.name)
+    if taylor_suffix and image.frequencies is not None:
+        order = int(taylor_suffix[1])
+        reference = float(image.frequencies[0])
+        return _Model(lambda node: _mixed(flat, np.eye(len(stokes)) * (node / reference - 1) ** order), terms=order + 1)
+    stored = {
+        group: _regridded(images, image, sky)
+        for group, sky in stored_spectra(image).items()
+        if set(group) & set(stokes)
+    }
+    if not stored:
+        return _Model(lambda node: flat)
+    selection = _selection(stokes, "".join(stored))
+    richest = max(stored.values(), key=lambda sky: sky.spectra.band.planes if sky.spectra else 0)
+    return _Model(
+        lambda node: _mixed(Sky.stacked([sky.at(node) for sky in stored.values()]), selection),
+        terms=richest.spectra.band.terms if richest.spectra else 1,
+        stored=richest,
+    )
+
+
+def _selection(wanted: str, held: Sequence[str]) -> Array:
+    """The matrix that takes the Stokes planes which are held to those which are wanted."""
+    return np.equal.outer(list(wanted), list(held)).astype(float)
+
+
+def _mixed(sky: Sky, matrix: Array) -> Sky:
+    """As `Sky.mixed`, but no point is dropped, as the same ones are needed at every frequency."""
+    return Sky.of(sky.pixels.mixed(matrix), sky.points.with_fluxes(matrix @ sky.points.fluxes))
+
+
+def _regridded(images: UserImages, image: SkyImage, sky: Sky) -> Sky:
+    """From the grid of the model's `image` to the job's."""
+    grid, centre = images.grid, images.centre
+
+    def regrid_map(values: Array) -> Array:
+        if values.size == 1:
+            return values
+        return image.sampled_on(values, grid, centre, 1, float(np.median(values))).astype(np.float32)
+
+    spectra = sky.spectra and Spectra(sky.spectra.band, regrid_map(sky.spectra.alpha), regrid_map(sky.spectra.rm))
+    points = Points.from_table(image.moved(sky.points.table, centre))
+    return Sky.of(Pixels(image.rebinned_on(sky.image, grid, centre), spectra), points)
+
+
+def _flat_sky(images: UserImages, image: SkyImage, stokes: str, frequency: float) -> Sky:
+    grid, centre = images.grid, images.centre
+    to_jansky = np.float32(image.jansky_per_pixel(frequency))
+    image, point_table = image.without_points(frequency, centre)
+    planes = image.planes(stokes, frequency) * to_jansky
+    pixels = image.rebinned_on(planes, grid, centre)
+    points = Points.from_flat_table(point_table).mixed(_selection(stokes, image.stokes))
+
+    lands_in_field = pixels.any() or grid.contains(points.places).any()
+    is_of_another_field = image.centre and not grid.contains(centre.cosines_of(image.centre)[:2])
+    # A model that has nothing but points beyond this very field is a sound start.
+    misses_field = not lands_in_field and (planes.any() or (len(points) and is_of_another_field))
+    if misses_field or not set(images.stokes) & set(image.stokes):
+        raise DataError(f"The startmodel {image.path} has no Stokes {stokes} inside this field. Check its coordinates.")
+    return Sky.of(Pixels(pixels), points)

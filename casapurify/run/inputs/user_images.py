@@ -1,0 +1,67 @@
+"""The user's images and masks, on the image's grid."""
+
+import os
+from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.doppler import FREQUENCY_FRAMES, doppler_factors
+from casapurify.core.grid import Grid
+from casapurify.data.visibilities import Observation
+from casapurify.io.file_kind import is_fits
+from casapurify.io.images.image_reader import read_image
+from casapurify.io.images.regions import ds9_mask, is_ds9, is_region_text, region_mask
+from casapurify.io.images.sky_image import SkyImage
+from casapurify.io.text import read_text
+
+
+class UserImages:
+    """Each file is read once for all the channels."""
+
+    def __init__(self, grid: Grid, observation: Observation, stokes: str) -> None:
+        self.grid = grid
+        self.centre = observation.centre
+        self.stokes = stokes
+        self._observation = observation
+        self._read: dict[Path, SkyImage] = {}
+
+    def image(self, path: Path) -> SkyImage:
+        """With its frequencies in the outputs' frame."""
+        if path not in self._read:
+            self._read[path] = self._in_output_frame(read_image(path))
+        return self._read[path]
+
+    def mask(self, masks: tuple[str, ...], frequency: float, channel: int | None) -> Array:
+        """The union of the masks, (y, x), for a channel of a cube or for all the data."""
+        return reduce(np.logical_or, (self._one_mask(mask, frequency, channel) for mask in masks))
+
+    def _one_mask(self, mask: str, frequency: float, channel: int | None) -> Array:
+        path = Path(mask).expanduser()
+        if is_region_text(mask) or (not os.path.lexists(path) and is_ds9(mask)):
+            text = mask
+        elif path.is_file() and not is_fits(path, or_gzip=True):
+            text = read_text(path)
+        else:
+            image = self.image(path)
+            # One image of a cube's data needs all of that cube's mask. Any Stokes plane that is not zero counts.
+            planes = image.data.any(axis=0) if channel is None else image.planes(image.stokes, frequency)
+            return image.sampled_on(np.asarray(planes.any(axis=0), np.float32), self.grid, self.centre, order=0) > 0
+        if is_ds9(text):
+            return ds9_mask(text, self.grid, self.centre)
+        return region_mask(text, self.grid, self.centre, None if channel is None else (channel, frequency))
+
+    def _in_output_frame(self, image: SkyImage) -> SkyImage:
+        if image.frequencies is None or len(image.frequencies) == 1 or image.frequency_frame not in FREQUENCY_FRAMES:
+            return image
+        observation = self._observation
+        factor = doppler_factors(
+            image.frequency_frame,
+            observation.frequency_frame,
+            np.array([observation.start]),
+            observation.site,
+            self.centre,
+        )
+        return replace(image, frequencies=image.frequencies * factor)

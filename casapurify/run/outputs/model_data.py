@@ -1,0 +1,30 @@
+"""A result's visibilities, written to the Measurement Set."""
+
+from functools import partial
+
+from casapurify.backends.wgridder import WGridder
+from casapurify.core.arrays import Array
+from casapurify.data.visibilities import Rows
+from casapurify.io.observations import model_column
+from casapurify.model.equation.backend import Backend
+from casapurify.model.equation.equation import MeasurementEquation
+from casapurify.run.results import Result
+from casapurify.sky.component import Visible
+from casapurify.sky.sky import SkyByStokes
+
+
+def save_model(result: Result) -> None:
+    """Write each channel's model to MODEL_DATA. Its pixels are predicted by ducc0's wgridder."""
+    backend = Backend(gridder=WGridder(), nthreads=result.nthreads)
+    model_column.add_model_columns(result.dataset)
+    for index, channel in enumerate(result.channels):
+        if channel:
+            equation = MeasurementEquation(grid=result.grid, backend=backend, chain=channel.chain)
+            predict = partial(_predicted, equation, SkyByStokes(list(channel.skies.values())))
+            part = result.axis.stored_in(index) if result.axis else result.dataset
+            model_column.write_model(part, result.job.stokes, predict)
+    model_column.remove_virtual_models(result.dataset)
+
+
+def _predicted(equation: MeasurementEquation, sky: Visible, rows: Rows) -> Array:
+    return sky.predict(equation.aperture(rows))

@@ -1,0 +1,58 @@
+"""The spectral indices and rotation measures that a model's second term implies.
+
+An error δα of a carrier's index puts δα·rms(ln ν)·I into the second term, and an error δ of its RM puts
+2i·δ·rms(λ²)·P there. Each is measured back from that. `sigma` is the residual image's noise, and `width` is the beam's
+deviation in pixels.
+"""
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.sky.band import Band
+from casapurify.sky.spectra import Spectra
+from casapurify.spectra.smoothing import local_mean, pixels_in_beam, smoothed
+
+# Beyond these an index is noise, or a line, and is left to the terms.
+_INDICES = (-4.0, 3.0)
+# A carrier follows a model that has this many σ in its slope at an index of one, or at a turn of one radian.
+_TRUSTED = 3.0
+
+
+def point_indices(fluxes: Array, alpha: Array, band: Band, sigma: float) -> Array:
+    """Return better indices for points with these fluxes (plane, point) and present indices."""
+    flux, slope = fluxes[[0, len(band.stokes)]]
+    step = slope * flux / band.spread / (flux**2 + (_TRUSTED * sigma / band.spread) ** 2)
+    return np.clip(alpha + step, *_INDICES)
+
+
+def point_rotation_measures(fluxes: Array, rm: Array, band: Band, sigma: float) -> Array:
+    """Return better RMs for points, within half the resolution of the present ones."""
+    power, moment = _rm_moments(fluxes, band)
+    step = moment / (power + (_TRUSTED * sigma) ** 2)
+    return rm + np.clip(step, -band.resolution / 2, band.resolution / 2)
+
+
+def index_map(image: Array, spectra: Spectra, sigma: float, width: float) -> Array:
+    """Return the pixels' index (y, x), as a mean weighted by their flux. Faint pixels take that of wider emission."""
+    band = spectra.band
+    flux, slope = image[[0, len(band.stokes)]]
+    least_flux = _TRUSTED * sigma / band.spread
+    weighted = flux * spectra.alpha + slope / band.spread
+    overall = float(weighted.sum()) / (float(flux.sum()) + least_flux)
+    mean = local_mean(weighted, np.maximum(flux, 0), width, least=least_flux / pixels_in_beam(width), fallback=overall)
+    return np.clip(mean, *_INDICES)
+
+
+def rm_map(image: Array, spectra: Spectra, sigma: float, width: float) -> Array:
+    """Return the pixels' RM (y, x), as a mean weighted by |P|². Faint pixels keep the present one."""
+    power, moment = _rm_moments(smoothed(image, width / 2), spectra.band)
+    least_power = (_TRUSTED * sigma / pixels_in_beam(width)) ** 2
+    total, weight = smoothed(np.array([power * spectra.rm + moment, power]), width)
+    return (total + least_power * spectra.rm) / (np.maximum(weight, 0) + least_power)
+
+
+def _rm_moments(planes: Array, band: Band) -> tuple[Array, Array]:
+    """Return |P|², and |P|² times the error of the RM."""
+    stokes = len(band.stokes)
+    q, u, q_slope, u_slope = planes[[1, 2, stokes + 1, stokes + 2]].astype(float)
+    return q * q + u * u, (q * u_slope - u * q_slope) / (2 * band.square_spread)

@@ -1,0 +1,105 @@
+"""Starting the gains, where the data's phases may mean nothing."""
+
+import logging
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from casapurify.calibration.averages import averaged_intensity
+from casapurify.calibration.equations import corrected_by
+from casapurify.calibration.start.first_gains import FirstGains, from_closures, from_model
+from casapurify.core.arrays import Array
+from casapurify.imaging.state import State
+from casapurify.jones.chain import Chain
+from casapurify.jones.station.gains import Gains
+from casapurify.sky.points import Points
+
+log = logging.getLogger(__name__)
+
+# A first image that leaves more than this share of the signal's power has not been helped by the phases.
+_MOST_UNEXPLAINED = 0.4
+# With fewer baselines at a time than eight stations have, gains take up over a quarter of the measurements.
+_FEW_BASELINES = 28
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GainStart:
+    """What a start has found."""
+
+    chain: Chain
+    """With the first gains in it."""
+    record: dict[str, Any]
+    points: Points
+    """Those that the closures have shown, in Stokes I, if they are all that there is."""
+    is_loose: bool = False
+    """Whether the gains come from closures among so few stations that the closure image's prior has decided much."""
+
+
+class GainStarter:
+    """Finds first values for the `gains` of a chain, and with `choose_interval` their interval too."""
+
+    def __init__(self, state: State, chain: Chain, gains: Gains, *, choose_interval: bool) -> None:
+        self._state = state
+        self._chain = chain
+        self._gains = gains
+        self._chunks = corrected_by(state.store, chain)
+        self._table, self._interval = averaged_intensity(self._chunks, None if choose_interval else gains.interval)
+
+    def sky_has_failed(self) -> bool:
+        """Whether a sky that was solved from the data as they are leaves most of their signal unexplained."""
+        table = self._table
+        noise = 2 * len(table)
+        signal = np.sum(np.abs(table.data) ** 2 / table.variance) - noise
+        unexplained = np.sum(np.abs(table.data - self._model) ** 2 / table.variance) - noise
+        return bool(unexplained > _MOST_UNEXPLAINED * signal and signal > noise)
+
+    def from_sky(self) -> GainStart:
+        found = from_model(self._table, self._model, len(self._gains.trust))
+        return GainStart(chain=self._chain_with(found), record={"start": "model"}, points=Points.none(1))
+
+    def from_closures(self) -> GainStart | None:
+        """None if the data are too weak, or have no closed triangle."""
+        # SciPy has a separate BLAS, which was not yet loaded when the others were limited.
+        with threadpool_limits(1, "blas"):
+            found = from_closures(
+                self._table, self._state.data.grid, stations=len(self._gains.trust), amplitudes=self._gains.amplitudes
+            )
+        if found is None:
+            return None
+        points = Points.none(1)
+        if found.points:
+            places = found.points.places
+            points = Points(found.points.fluxes[None], places, np.zeros((len(places), 3)), np.zeros_like(places))
+        bins, _ = self._table.shape
+        return GainStart(
+            chain=self._chain_with(found),
+            record={"start": "closure", "start_agreement": found.agreement, "start_ambiguous": found.is_ambiguous},
+            points=points,
+            is_loose=len(self._table) < _FEW_BASELINES * bins,
+        )
+
+    @cached_property
+    def _model(self) -> Array:
+        """The sky, averaged as the data are, so that it is smeared as they are."""
+        state = self._state
+        predicted = self._chunks.map(
+            lambda chunk: replace(chunk, data=state.data.correlations(chunk, state.sky, state.task.stokes))
+        )
+        table, _ = averaged_intensity(predicted, self._interval)
+        return table.data
+
+    def _chain_with(self, found: FirstGains) -> Chain:
+        gains = self._gains.with_trust(found.spreads).restarted(self._interval)
+        table = found.table
+        logs = np.zeros(len(gains.solutions), complex)
+        for window in gains.schedule.windows:
+            entries = table.window == window
+            for stations in (table.first[entries], table.second[entries]):
+                solutions = gains.solutions.numbers(window, table.time[entries], stations)
+                logs[solutions] = found.log_gains[table.bin[entries], stations]
+        if not found.coherent:
+            log.info("The data's phases are far from right, so the gains start afresh, for each %s", self._interval)
+        return self._chain.replacing(self._gains, gains.started_at(logs, centre_phases=not found.coherent))
