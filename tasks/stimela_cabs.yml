@@ -5,8 +5,8 @@ cabs:
     command: casapurify.tpurify
     flavour: {kind: python}
     inputs:
-      vis: {"dtype": "Union[MS, File, List[MS], List[File]]", "required": true, "info": "A Measurement Set or a UVFITS file, or a list of them."}
-      imagename: {"dtype": "str", "required": true, "info": "The prefix of the outputs. Missing folders are made."}
+      vis: {"dtype": "Union[MS, File, List[MS], List[File]]", "required": true, "info": "A Measurement Set or a UVFITS file, or a list of them.", "writable": true}
+      imagename: {"dtype": "File", "required": true, "info": "The prefix of the outputs. Missing folders are made.", "must_exist": false, "path_policies": {"write_parent": true}}
       selectdata: {"dtype": "bool", "required": false, "info": "Use the selections below. As in tclean, False ignores them."}
       field: {"dtype": "Union[str, List[str]]", "required": false, "info": "Fields by number or name, as '0~2' or '3C*'. Fields that overlap make a mosaic. A list gives one selection for each file."}
       spw: {"dtype": "Union[str, List[str]]", "required": false, "info": "Spectral windows and channels, as '0,2:5~60;70~90' or '*:1.40~1.42GHz'. A list gives one selection for each file."}
@@ -26,7 +26,7 @@ cabs:
       specmode: {"dtype": "str", "required": false, "info": "'mfs' for continuum, or 'cube' or 'cubedata'. 'mfs' makes one image from all the channels. 'cube' makes one for each channel, in outframe, and 'cubedata' does so in the frame of the data. See docs/cubes.md."}
       nterms: {"dtype": "Union[int, str]", "required": false, "info": "The number of terms in each pixel's spectrum. 1 is a flat spectrum. A number also writes tclean's Taylor images. 'auto' chooses from the bandwidth and the signal-to-noise ratio. See docs/spectra.md. Needs specmode='mfs'."}
       reffreq: {"dtype": "str", "required": false, "info": "The reference frequency of the images. The default is the middle of the band. Needs specmode='mfs'."}
-      nchan: {"dtype": "int", "required": false, "info": "Channels in the cube; -1 takes all. Needs specmode='cube'."}
+      nchan: {"dtype": "int", "required": false, "info": "Channels in the cube; -1 takes all. A cube can have up to a million. Needs specmode='cube'."}
       start: {"dtype": "Union[int, str]", "required": false, "info": "The first channel, by number, as '1.42GHz' or as '-20km/s'. Needs specmode='cube'."}
       width: {"dtype": "Union[int, str]", "required": false, "info": "The channel width, in channels, as '2MHz' or as '5km/s'. Needs specmode='cube'."}
       outframe: {"dtype": "str", "required": false, "info": "The cube's frame of rest. It is 'LSRK', 'LSRD', 'BARY', 'GEO', 'TOPO', 'GALACTO', 'LGROUP' or 'CMB'. Needs specmode='cube'."}
@@ -44,9 +44,9 @@ cabs:
       pbcor: {"dtype": "bool", "required": false, "info": "Also write image.pbcor. Without pb this uses the telescope's beam."}
       pblimit: {"dtype": "float", "required": false, "info": "The lowest gain of the primary beam that is used. Below it the pb image is blank and, if the fit includes a beam, nothing is imaged. As in tclean, a negative value leaves the other images unblanked there."}
       gridder: {"dtype": "str", "required": false, "info": "'mosaic' images all the pointings jointly. Overlapping fields are imaged so in any case; see docs/mosaics.md. 'standard', 'wproject' and 'widefield' change nothing, because w-terms are always applied."}
-      sdimage: {"dtype": "str", "required": false, "info": "A single-dish image that supplies the short spacings. Its header must give its beam. See docs/mosaics.md."}
+      sdimage: {"dtype": "Union[File, Directory]", "required": false, "info": "A single-dish image that supplies the short spacings. Its header must give its beam. See docs/mosaics.md."}
       mask: {"dtype": "Union[str, List[str]]", "required": false, "info": "Where the model may be non-zero. Give a CASA or FITS image, a CRTF file or CRTF text, or a list of them."}
-      startmodel: {"dtype": "Union[str, List[str]]", "required": false, "info": "A CASA or FITS image to start from. It may be on any grid. The images of a list are added up."}
+      startmodel: {"dtype": "Union[File, Directory, List[File], List[Directory]]", "required": false, "info": "A CASA or FITS image to start from. It may be on any grid. The images of a list are added up or, with deconvolver='mtmfs', are the Taylor terms in their order."}
       positive: {"dtype": "bool", "required": false, "info": "Keep Stokes I at or above zero. Turn it off for absorption in a continuum-subtracted cube; tpolsara then drops I \u2265 |P| too. Needs niter above 0."}
       points: {"dtype": "Union[bool, str]", "required": false, "info": "Fit compact sources as points, off the pixel grid. Bright ones outside the image are fitted too. False keeps the whole sky in pixels. 'auto' is True, unless epsilon is set or there are several blocks. See docs/points.md. Needs niter above 0."}
       components: {"dtype": "Union[str, List[str]]", "required": false, "info": "Sky components of your own, to fit beside the pixels. Give a list of instances of casapurify.parts.Source, or of their names as 'package.module:name'. See docs/extending.md."}
@@ -65,7 +65,7 @@ cabs:
       jones: {"dtype": "Union[str, List[str]]", "required": false, "info": "Jones terms of your own, to solve for with the image. Give a list of subclasses of casapurify.parts.StationTerm, or of their names as 'package.module:name'. See docs/extending.md."}
       downweight: {"dtype": "Union[bool, str]", "required": false, "info": "Lower the weights of bad data that were not flagged. Both single visibilities and whole stations are found, and the input file is not changed. 'auto' is True, unless epsilon is set or there are several blocks. See docs/calibration.md. Needs niter above 0."}
       savemodel: {"dtype": "str", "required": false, "info": "'modelcolumn' writes the model to MODEL_DATA. Only the selected rows and channels are written."}
-      errormaps: {"dtype": "int", "required": false, "info": "The number of trials for error maps; True is 16. Each trial solves again with fresh noise, and the maps are the scatter between them."}
+      errormaps: {"dtype": "Union[bool, int]", "required": false, "info": "The number of trials for error maps; True is 16, and the most is 10,000. Each trial solves again with fresh noise, and the maps are the scatter between them."}
       diagnostics: {"dtype": "bool", "required": false, "info": "Also draw diagnostics.png. It is always drawn with leakage or selfcal."}
       overwrite: {"dtype": "bool", "required": false, "info": "Replace existing outputs. They are kept until the new ones are complete."}
       restart: {"dtype": "bool", "required": false, "info": "Go on from existing outputs, or from an interrupted run."}
@@ -78,8 +78,8 @@ cabs:
     command: casapurify.tpolsara
     flavour: {kind: python}
     inputs:
-      vis: {"dtype": "Union[MS, File, List[MS], List[File]]", "required": true, "info": "A Measurement Set or a UVFITS file, or a list of them."}
-      imagename: {"dtype": "str", "required": true, "info": "The prefix of the outputs. Missing folders are made."}
+      vis: {"dtype": "Union[MS, File, List[MS], List[File]]", "required": true, "info": "A Measurement Set or a UVFITS file, or a list of them.", "writable": true}
+      imagename: {"dtype": "File", "required": true, "info": "The prefix of the outputs. Missing folders are made.", "must_exist": false, "path_policies": {"write_parent": true}}
       selectdata: {"dtype": "bool", "required": false, "info": "Use the selections below. As in tclean, False ignores them."}
       field: {"dtype": "Union[str, List[str]]", "required": false, "info": "Fields by number or name, as '0~2' or '3C*'. Fields that overlap make a mosaic. A list gives one selection for each file."}
       spw: {"dtype": "Union[str, List[str]]", "required": false, "info": "Spectral windows and channels, as '0,2:5~60;70~90' or '*:1.40~1.42GHz'. A list gives one selection for each file."}
@@ -99,7 +99,7 @@ cabs:
       specmode: {"dtype": "str", "required": false, "info": "'mfs' for continuum, or 'cube' or 'cubedata'. 'mfs' makes one image from all the channels. 'cube' makes one for each channel, in outframe, and 'cubedata' does so in the frame of the data. See docs/cubes.md."}
       nterms: {"dtype": "Union[int, str]", "required": false, "info": "The number of terms in each pixel's spectrum. 1 is a flat spectrum. A number also writes tclean's Taylor images. 'auto' chooses from the bandwidth and the signal-to-noise ratio. See docs/spectra.md. Needs specmode='mfs'."}
       reffreq: {"dtype": "str", "required": false, "info": "The reference frequency of the images. The default is the middle of the band. Needs specmode='mfs'."}
-      nchan: {"dtype": "int", "required": false, "info": "Channels in the cube; -1 takes all. Needs specmode='cube'."}
+      nchan: {"dtype": "int", "required": false, "info": "Channels in the cube; -1 takes all. A cube can have up to a million. Needs specmode='cube'."}
       start: {"dtype": "Union[int, str]", "required": false, "info": "The first channel, by number, as '1.42GHz' or as '-20km/s'. Needs specmode='cube'."}
       width: {"dtype": "Union[int, str]", "required": false, "info": "The channel width, in channels, as '2MHz' or as '5km/s'. Needs specmode='cube'."}
       outframe: {"dtype": "str", "required": false, "info": "The cube's frame of rest. It is 'LSRK', 'LSRD', 'BARY', 'GEO', 'TOPO', 'GALACTO', 'LGROUP' or 'CMB'. Needs specmode='cube'."}
@@ -117,9 +117,9 @@ cabs:
       pbcor: {"dtype": "bool", "required": false, "info": "Also write image.pbcor. Without pb this uses the telescope's beam."}
       pblimit: {"dtype": "float", "required": false, "info": "The lowest gain of the primary beam that is used. Below it the pb image is blank and, if the fit includes a beam, nothing is imaged. As in tclean, a negative value leaves the other images unblanked there."}
       gridder: {"dtype": "str", "required": false, "info": "'mosaic' images all the pointings jointly. Overlapping fields are imaged so in any case; see docs/mosaics.md. 'standard', 'wproject' and 'widefield' change nothing, because w-terms are always applied."}
-      sdimage: {"dtype": "str", "required": false, "info": "A single-dish image that supplies the short spacings. Its header must give its beam. See docs/mosaics.md."}
+      sdimage: {"dtype": "Union[File, Directory]", "required": false, "info": "A single-dish image that supplies the short spacings. Its header must give its beam. See docs/mosaics.md."}
       mask: {"dtype": "Union[str, List[str]]", "required": false, "info": "Where the model may be non-zero. Give a CASA or FITS image, a CRTF file or CRTF text, or a list of them."}
-      startmodel: {"dtype": "Union[str, List[str]]", "required": false, "info": "A CASA or FITS image to start from. It may be on any grid. The images of a list are added up."}
+      startmodel: {"dtype": "Union[File, Directory, List[File], List[Directory]]", "required": false, "info": "A CASA or FITS image to start from. It may be on any grid. The images of a list are added up or, with deconvolver='mtmfs', are the Taylor terms in their order."}
       positive: {"dtype": "bool", "required": false, "info": "Keep Stokes I at or above zero. Turn it off for absorption in a continuum-subtracted cube; tpolsara then drops I \u2265 |P| too. Needs niter above 0."}
       points: {"dtype": "Union[bool, str]", "required": false, "info": "Fit compact sources as points, off the pixel grid. Bright ones outside the image are fitted too. False keeps the whole sky in pixels. 'auto' is True, unless epsilon is set or there are several blocks. See docs/points.md. Needs niter above 0."}
       components: {"dtype": "Union[str, List[str]]", "required": false, "info": "Sky components of your own, to fit beside the pixels. Give a list of instances of casapurify.parts.Source, or of their names as 'package.module:name'. See docs/extending.md."}
@@ -145,7 +145,7 @@ cabs:
       feedoffset: {"dtype": "str", "required": false, "info": "Angles to add to the rotation of stations' feeds, as 'SM:45deg'. Needs leakage."}
       mueller: {"dtype": "str", "required": false, "info": "A known polarization response of the array. Give an array or a FITS or .npy file with a Mueller matrix (4, 4) in IQUV or a Jones matrix (2, 2), either of which may be followed by the image axes (y, x). Or give a dict or a .npz file with a Jones matrix for each station, which may vary in time. See docs/methods.md."}
       savemodel: {"dtype": "str", "required": false, "info": "'modelcolumn' writes the model to MODEL_DATA. Only the selected rows and channels are written."}
-      errormaps: {"dtype": "int", "required": false, "info": "The number of trials for error maps; True is 16. Each trial solves again with fresh noise, and the maps are the scatter between them."}
+      errormaps: {"dtype": "Union[bool, int]", "required": false, "info": "The number of trials for error maps; True is 16, and the most is 10,000. Each trial solves again with fresh noise, and the maps are the scatter between them."}
       diagnostics: {"dtype": "bool", "required": false, "info": "Also draw diagnostics.png. It is always drawn with leakage or selfcal."}
       overwrite: {"dtype": "bool", "required": false, "info": "Replace existing outputs. They are kept until the new ones are complete."}
       restart: {"dtype": "bool", "required": false, "info": "Go on from existing outputs, or from an interrupted run."}
@@ -158,8 +158,8 @@ cabs:
     command: casapurify.tsimulate
     flavour: {kind: python}
     inputs:
-      skymodel: {"dtype": "str", "required": true, "info": "A FITS or CASA image of the sky, in Jy/pixel. It may have any Stokes planes and channels. Its reference pixel is the phase centre."}
-      vis: {"dtype": "str", "required": true, "info": "The Measurement Set to write."}
+      skymodel: {"dtype": "Union[File, Directory]", "required": true, "info": "A FITS or CASA image of the sky, in Jy/pixel. It may have any Stokes planes and channels. Its reference pixel is the phase centre."}
+      vis: {"dtype": "MS", "required": true, "info": "The Measurement Set to write.", "must_exist": false, "path_policies": {"write_parent": true}}
       overwrite: {"dtype": "bool", "required": false, "info": "Replace an existing Measurement Set."}
       cell: {"dtype": "Union[str, List[str]]", "required": false, "info": "The sky's pixel size, in place of its header's."}
       phasecenter: {"dtype": "str", "required": false, "info": "The sky's position, in place of its header's. Needs a coverage that is not an observation's."}
@@ -183,7 +183,7 @@ cabs:
     command: casapurify.tmeasure
     flavour: {kind: python}
     inputs:
-      imagename: {"dtype": "str", "required": true, "info": "A FITS or CASA image, usually a model. It needs Stokes I, and Q and U for the polarization."}
+      imagename: {"dtype": "Union[File, Directory]", "required": true, "info": "A FITS or CASA image, usually a model. It needs Stokes I, and Q and U for the polarization."}
       cell: {"dtype": "Union[str, List[str]]", "required": false, "info": "The pixel size, in place of the header's."}
       channel: {"dtype": "int", "required": false, "info": "The channel of a cube."}
       blur: {"dtype": "str", "required": false, "info": "The FWHM of the circular Gaussian that is applied before measuring."}

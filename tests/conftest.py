@@ -11,7 +11,17 @@ from casapurify.io.plots.page import new_page
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
-_UNDRAWN = {"files", "imaging", "islands", "points", "refinement", "selection", "station_terms", "user_images"}
+_UNDRAWN = {
+    "files",
+    "imaging",
+    "islands",
+    "points",
+    "refinement",
+    "selection",
+    "station_terms",
+    "user_images",
+    "tclean_meanings",
+}
 
 
 @pytest.fixture(autouse=True)

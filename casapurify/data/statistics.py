@@ -86,7 +86,9 @@ class _ChunkStatistics:
         powers = np.einsum("prc,prc->p", some.weights, np.abs(some.data.astype(complex)) ** 2)
         self.power = self.weights * (powers @ measures) / np.maximum(some.weights.sum(axis=(1, 2)) @ measures, 1e-30)
 
-        per_metre = chunk.frequencies[self.channel_weights > 0] / LIGHT_SPEED
+        # A taper can leave a chunk no weight at all.
+        used = self.channel_weights > 0
+        per_metre = (chunk.frequencies[used] if used.any() else chunk.frequencies) / LIGHT_SPEED
         distance = np.hypot(chunk.uvw[:, 0], chunk.uvw[:, 1])
         self.longest = np.array([largest(axis) for axis in (*chunk.uvw.T, distance)]) * per_metre.max()
         log_lengths = np.log10(distance * per_metre.min() + 1e-30)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -9,8 +10,10 @@ from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.units import ARCSEC
 
-# Fields that point closer than this are one pointing.
+# Fields are one pointing if they are closer than this angle, or than this share of λ/D, within which the beam differs
+# by under 0.3%.
 _SAME_POINTING = ARCSEC
+_SHARE_OF_BEAM = 0.002
 # The view of a single dish's image, which no baseline has.
 SINGLE_DISH = -1
 
@@ -37,6 +40,17 @@ class Views:
             rows = np.flatnonzero(view_of_row == view) if len(views) > 1 else None
             yield int(view), rows
 
+    def all(self) -> list[int]:
+        """Return every view that a row can have, even one whose data are all flagged."""
+        if self.kinds is None:
+            return list(range(len(self.pointings)))
+        pairs = combinations_with_replacement(np.unique(self.kinds).tolist(), 2)
+        return [
+            (lower * len(self.kinds) + higher) * len(self.pointings) + pointing
+            for lower, higher in pairs
+            for pointing in range(len(self.pointings))
+        ]
+
     def describe(self, view: int) -> tuple[Direction, int, int]:
         """Return a view's pointing and its two kinds of dish."""
         pair, pointing = divmod(view, len(self.pointings))
@@ -44,13 +58,14 @@ class Views:
         return self.pointings[pointing], first, second
 
 
-def distinct(directions: Sequence[Direction]) -> tuple[tuple[Direction, ...], list[int]]:
+def distinct(directions: Sequence[Direction], beam_width: float) -> tuple[tuple[Direction, ...], list[int]]:
     """Return the different pointings among some directions in one frame, and each direction's index among them."""
     vectors = _vectors_of(directions)
+    nearest = max(_SAME_POINTING, _SHARE_OF_BEAM * beam_width)
     firsts: list[int] = []  # For each pointing, the first direction that has it.
     numbers = []
     for index, vector in enumerate(vectors):
-        same = np.flatnonzero(np.linalg.norm(vectors[firsts] - vector, axis=1) < _SAME_POINTING)
+        same = np.flatnonzero(np.linalg.norm(vectors[firsts] - vector, axis=1) < nearest)
         if len(same):
             numbers.append(int(same[0]))
         else:

@@ -26,6 +26,12 @@ def without_markdown(text: str) -> str:
     return re.sub(r"\[([^\[\]]+)\]\([^()]+\)", r"\1", text).replace("`", "")
 
 
+# Stimela mounts only the paths that a cab declares, and those read-only unless it is told otherwise.
+IMAGE_PATH = "Union[File, Directory]"
+WRITTEN_IN_PLACE = {"writable": True}
+MADE_IN_ITS_FOLDER = {"must_exist": False, "path_policies": {"write_parent": True}}
+
+
 @dataclass(frozen=True, eq=False)
 class Condition:
     """When a parameter has an effect, in words and as a test of the parsed values."""
@@ -36,7 +42,8 @@ class Condition:
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """`parse` takes what a user may give, text from a command line included. `dtype` is Stimela's type.
+    """`parse` takes what a user may give, text from a command line included. `dtype` is Stimela's type, and
+    `mount` is what Stimela must know of a path that is written to.
 
     `doc` is Markdown. Its first sentence should stand alone, since that is all that inp shows.
     """
@@ -47,6 +54,7 @@ class Parameter:
     parse: Callable[[Any], Any]
     doc: str
     needs: Condition | None = None
+    mount: dict[str, Any] | None = None
 
     def read(self, value: Any) -> Any:
         try:

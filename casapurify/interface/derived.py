@@ -32,6 +32,7 @@ def _schema(parameter: Parameter) -> dict[str, object]:
         "dtype": parameter.dtype,
         "required": parameter.default is REQUIRED,
         "info": without_markdown(parameter.description),
+        **(parameter.mount or {}),
     }
 
 

@@ -74,6 +74,7 @@ def job_of(values: Values, given: Values) -> Job:
         mosaic=is_mosaic,
         masks=values["mask"],
         startmodels=values["startmodel"],
+        starts_by_order=values["deconvolver"] == "mtmfs",
         pb=values["pb"] or (TELESCOPE if needs_beam else ""),
         mueller=values.get("mueller"),
         method=method,

@@ -45,7 +45,8 @@ def image(values: Values, given: Values) -> dict[str, Any]:
         job.stokes[0],
         summary["seconds"]["total"],
     )
-    log.info("The picture is %s", summary["outputs"]["png"])
+    if picture := summary["outputs"].get("png"):
+        log.info("The picture is %s", picture)
     return summary
 
 

@@ -8,7 +8,7 @@ from casapurify.analysis.ring import blurred, measure_polarization, measure_ring
 from casapurify.core import units
 from casapurify.errors import ParameterError
 from casapurify.interface import parsers as to
-from casapurify.interface.declaration import REQUIRED, Group, Parameter, Values
+from casapurify.interface.declaration import IMAGE_PATH, REQUIRED, Group, Parameter, Values
 from casapurify.io.images.image_reader import read_image
 from casapurify.io.images.sky_image import SkyImage
 
@@ -20,7 +20,7 @@ _IMAGE = Group(
         Parameter(
             "imagename",
             default=REQUIRED,
-            dtype="str",
+            dtype=IMAGE_PATH,
             parse=to.path,
             doc="A FITS or CASA image, usually a `model`. It needs Stokes I, and Q and U for the polarization.",
         ),

@@ -30,6 +30,9 @@ class _Messages(logging.Handler):
         message = record.getMessage()
         serious = record.levelno >= logging.WARNING
         if serious:
+            # Each channel of a cube may meet the same fault.
+            if record.levelno == logging.WARNING and message in self.warnings:
+                return
             self.warnings.append(message)
         wanted = record.levelno >= self._user_logger.level
         if wanted and not self._to_console:

@@ -83,6 +83,11 @@ def prefix(value: Any) -> str:
     name = os.path.expanduser(text(value))  # noqa: PTH111
     if name.rpartition("/")[2].strip() in ("", ".", ".."):
         raise ParameterError("it must end in a name for the outputs, as in 'out/target'")
+    whole = str(Path(name).absolute())
+    if os.path.expandvars(whole) != whole:
+        raise ParameterError("casacore would expand the $VARIABLE in its path. Write that folder out")
+    if whole.encode(errors="ignore").decode() != whole:
+        raise ParameterError("casacore takes only paths that are valid UTF-8. Choose another")
     return name
 
 

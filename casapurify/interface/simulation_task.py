@@ -13,9 +13,18 @@ from casapurify.core import units
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction, parse_direction
 from casapurify.core.grid import LIGHT_SPEED, Grid
-from casapurify.errors import DataError, OutputError, ParameterError
+from casapurify.core.resources.memory import available_memory
+from casapurify.errors import DataError, OutputError, ParameterError, ResourceError
 from casapurify.interface import parsers as to
-from casapurify.interface.declaration import REQUIRED, Condition, Group, Parameter, Values
+from casapurify.interface.declaration import (
+    IMAGE_PATH,
+    MADE_IN_ITS_FOLDER,
+    REQUIRED,
+    Condition,
+    Group,
+    Parameter,
+    Values,
+)
 from casapurify.io.file_kind import is_fits
 from casapurify.io.images.image_reader import read_image
 from casapurify.io.images.sky_image import SkyImage
@@ -26,6 +35,8 @@ log = logging.getLogger(__name__)
 
 # For a sky whose header gives no position.
 _DEFAULT_CENTRE = Direction(np.pi, np.radians(40))
+# For a row of one channel: four correlations with their weights, the sky and the noise.
+_SAMPLE_BYTES = 150
 
 
 def _number_or_image(value: Any) -> float | Path:
@@ -51,7 +62,7 @@ _FILES = Group(
         Parameter(
             "skymodel",
             default=REQUIRED,
-            dtype="str",
+            dtype=IMAGE_PATH,
             parse=to.path,
             doc="A FITS or CASA image of the sky, in Jy/pixel. It may have any Stokes planes and channels. Its "
             "reference pixel is the phase centre.",
@@ -59,9 +70,10 @@ _FILES = Group(
         Parameter(
             "vis",
             default=REQUIRED,
-            dtype="str",
+            dtype="MS",
             parse=to.path,
             doc="The Measurement Set to write.",
+            mount=MADE_IN_ITS_FOLDER,
         ),
         Parameter(
             "overwrite",
@@ -269,6 +281,15 @@ def _sky_map(given: float | Path, sky: SkyImage, grid: Grid) -> Array:
     return image.sampled_on(image.data[0, 0], grid, sky.centre or _DEFAULT_CENTRE, order=1)
 
 
+def _check_size(rows: float, channels: int) -> None:
+    needed, available = rows * channels * _SAMPLE_BYTES, available_memory()
+    if needed > available:
+        raise ResourceError(
+            f"This observation needs {needed / 1e9:,.1f} GB of memory or more, and {available / 1e9:,.1f} GB is "
+            "available. Use a smaller nvis, nchan or duration, or a longer integration."
+        )
+
+
 def _coverage(values: Values, sky: SkyImage, grid: Grid) -> coverages.Coverage:
     kind = values["coverage"]
     if _is_observation(kind):
@@ -276,9 +297,11 @@ def _coverage(values: Values, sky: SkyImage, grid: Grid) -> coverages.Coverage:
     centre = values["phasecenter"] or sky.centre or _DEFAULT_CENTRE
     if centre.frame == "GALACTIC":
         centre = centre.to("J2000")
+    _check_size(rows=1, channels=values["nchan"])
     frequencies = values["frequency"] + values["chanwidth"] * np.arange(values["nchan"])
     if kind == "random":
         count = values["nvis"] or round(0.4 * grid.size)
+        _check_size(rows=count, channels=len(frequencies))
         coverage = coverages.variable_density(grid, count, centre, frequencies, values["feeds"], values["seed"])
     else:
         if kind == "spiral":
@@ -287,6 +310,8 @@ def _coverage(values: Values, sky: SkyImage, grid: Grid) -> coverages.Coverage:
             stations = coverages.spiral_stations(longest_baseline, centre.dec >= 0)
         else:
             stations = coverages.read_stations(Path(kind))
+        baselines = len(stations) * (len(stations) - 1) / 2
+        _check_size(rows=baselines * values["duration"] / values["integration"], channels=len(frequencies))
         coverage = coverages.track(
             stations, centre, frequencies, values["feeds"], values["duration"], values["integration"]
         )

@@ -1,7 +1,10 @@
 """The public tasks."""
 
 from collections.abc import Callable
+from threading import RLock
 from typing import Any
+
+import numpy as np
 
 from casapurify.interface import measurement_task, simulation_task, tclean
 from casapurify.interface.declaration import Declaration, Values
@@ -9,6 +12,11 @@ from casapurify.interface.messages import task_messages
 from casapurify.interface.parameters import imaging
 
 Task = Callable[..., dict[str, Any]]
+
+# A task takes over the logger, BLAS's threads and casacore, of which a process has one each.
+_ONE_AT_A_TIME = RLock()
+# NumPy's defaults, whatever the caller has set: the tails of beams and tapers underflow, harmlessly.
+_FLOAT_ERRORS: dict[str, Any] = {"all": "warn", "under": "ignore"}
 
 
 def _image(values: Values, given: Values) -> dict[str, Any]:
@@ -65,7 +73,7 @@ def _task(name: str) -> Task:
     def task(*arguments: Any, **keywords: Any) -> dict[str, Any]:
         keywords, ignored = declaration.adapt(keywords)
         given = declaration.bind(arguments, keywords)
-        with task_messages(name, parallel=given.get("parallel") is True):
+        with _ONE_AT_A_TIME, np.errstate(**_FLOAT_ERRORS), task_messages(name, parallel=given.get("parallel") is True):
             return declaration.run({**declaration.parse(given), "task": name, "ignored": ignored}, given)
 
     task.__name__ = name

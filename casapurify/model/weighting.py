@@ -34,7 +34,8 @@ class ImagingWeights:
     """Briggs: w / (1 + f²W_k), with f² = (5·10^−R)² / (ΣW_k² / ΣW_k) and W_k the weight in w's uv cell.
 
     Uniform is w / W_k. A cell is one over the field wide, and counts each sample and its mirror image.
-    Superuniform counts `npixels` cells each way. Briggsabs is w / (W_k·R² + 2·noise²), and radial is w·|uv|.
+    Superuniform counts `npixels` cells each way. Radial is w·|uv|. Briggsabs is w / (½W_k·R² + 2·noise²), since
+    tclean counts the weight of one hand, which is half of a Stokes parameter's.
     """
 
     def __init__(self, weighting: Weighting, samples: Stream[Products], statistics: DataStatistics, grid: Grid) -> None:
@@ -86,7 +87,7 @@ class ImagingWeights:
         if weighting.scheme in ("uniform", "superuniform"):
             factors = 1 / density
         elif weighting.scheme == "briggsabs":
-            factors = 1 / (density * total_weight * weighting.robust**2 + 2 * weighting.noise**2)
+            factors = 1 / (density * total_weight / 2 * weighting.robust**2 + 2 * weighting.noise**2)
         else:
             factors = 1 / (1 + density * (5 * 10**-weighting.robust) ** 2 * density.sum() / (density @ density))
         factor_of_cell = np.zeros(grid.size, np.float32)

@@ -86,7 +86,14 @@ def _start(channel: Channel, group: str) -> Progress:
         log.info("Stokes %s goes on from iteration %d", group, progress.iterations)
     else:
         is_wide = bool(context.spectral and not job.method.is_the_papers)
-        start = read_start(context.images, job.startmodels, channel.band(group), channel.frequency, is_wide)
+        start = read_start(
+            context.images,
+            job.startmodels,
+            channel.band(group),
+            channel.output_frequency,
+            wide=is_wide,
+            by_order=job.starts_by_order,
+        )
         progress = Progress(apparent(start.with_others(sources)))
     if not job.method.points and len(progress.sky.points):
         progress.sky = _with_points_on_pixels(progress.sky, grid)

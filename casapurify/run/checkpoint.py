@@ -62,7 +62,7 @@ def stored_geometry(outputs: OutputSet) -> dict[str, Any]:
 class Checkpoint:
     """`<imagename>.state/` holds one file for each channel and group of Stokes parameters.
 
-    `geometry` is what must be the same for a model to carry over.
+    `geometry` is what must be the same for a model to carry over, and the name of the primary beam.
     """
 
     def __init__(self, outputs: OutputSet, geometry: dict[str, Any]) -> None:
@@ -100,7 +100,8 @@ class Checkpoint:
     ) -> Progress | None:
         """The newest state there is, with the user's `sources` as they were fitted then.
 
-        Finished outputs hold the true sky, which `apparent` turns into the one that is solved for.
+        Finished outputs that were made with a primary beam hold the true sky, which `apparent` turns into the one that
+        is solved for.
         """
         saved = self._folder / f"{channel}-{stokes}.npz"
         try:
@@ -117,13 +118,19 @@ class Checkpoint:
             ) from error
         record = summary["state"].get(f"{channel}-{stokes}", {})
         sources = _as_fitted(sources, record)
-        if sky := self._spectra.get(stokes):
+        with_spectra = self._spectra.get(stokes)
+        sky = with_spectra or self._flat_model(channel, stokes)
+        # Older summaries do not name their beam.
+        if summary["geometry"].get("pb", True):
             sky = apparent(sky)
-        else:
-            sky = apparent(self._flat_model(channel, stokes))
-            # The model image has the sources drawn on it.
-            if "components" in record:
-                sky = sky.with_image(sky.image - sum(source.on_pixels(grid) for source in sources))
+        elif with_spectra and self.geometry["pb"]:
+            log.warning(
+                "The stored spectra were fitted without a primary beam, so they hold its change over the band. They "
+                "are right only after further iterations."
+            )
+        # The model image has the sources drawn on it.
+        if "components" in record and not with_spectra:
+            sky = sky.with_image(sky.image - sum(source.on_pixels(grid) for source in sources))
         sky = sky.with_others(sources)
         return _progress(sky, record) if record else Progress(sky)
 
@@ -149,7 +156,7 @@ class Checkpoint:
         for name, value in self.geometry.items():
             old = record["geometry"].get(name, value)
             is_same = old == value if isinstance(value, str) else np.allclose(old, value, rtol=1e-9, atol=0)
-            if not is_same:
+            if not is_same and name != "pb":
                 raise ValueError(f"their {name} is {old}, not {value}")
         return record
 

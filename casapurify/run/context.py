@@ -10,6 +10,7 @@ from casapurify.core.grid import Grid
 from casapurify.core.resources.timing import Stopwatch
 from casapurify.errors import ParameterError
 from casapurify.imaging.progress import Observer
+from casapurify.io.images.cube import Spectrum
 from casapurify.io.observations.dataset import Dataset
 from casapurify.jones.chain import Chain
 from casapurify.jones.known_matrices import StationMatrices
@@ -34,6 +35,7 @@ class Context:
     job: Job
     dataset: Dataset
     grid: Grid
+    spectrum: Spectrum
     spectral: SpectralChoice | None  # None for a cube
     images: UserImages
     backend: Backend
@@ -66,8 +68,14 @@ class Channel:
 
     @property
     def frequency(self) -> float:
-        """That of its images."""
+        """That of its images, in the data's frame."""
         return self.context.spectral.frequency if self.context.spectral else self.store.statistics.frequency
+
+    @property
+    def output_frequency(self) -> float:
+        """The same in the outputs' frame, which a cube's data need not be in."""
+        spectrum = self.context.spectrum
+        return spectrum.first + self.index * spectrum.step
 
     def band(self, group: str) -> Band:
         return band_of(self.context.dataset, self.store.statistics, group)
@@ -95,6 +103,7 @@ def set_up_channel(context: Context, index: int, store: VisibilityStore) -> Chan
         grid=grid,
         observation=dataset.observation,
     )
+    frequency = context.spectrum.first + index * context.spectrum.step
     support = grid.east**2 < 1 - grid.north**2
     pb = mask = None
     if job.pb:
@@ -102,10 +111,11 @@ def set_up_channel(context: Context, index: int, store: VisibilityStore) -> Chan
         pb = choice.pattern(beams)
         support &= np.isfinite(pb)
         if job.sdimage:
-            store, beams = with_single_dish(store, beams, job.sdimage, support, context.images)
+            channel = (frequency, abs(context.spectrum.step)) if job.channels else None
+            store, beams = with_single_dish(store, beams, job.sdimage, support, context.images, channel)
         terms.append(beams)
     if job.masks:
-        mask = context.images.mask(job.masks, store.statistics.frequency, index if job.channels else None)
+        mask = context.images.mask(job.masks, frequency, index if job.channels else None)
         support &= mask
     # A cube's mask may leave out whole channels.
     is_masked_out = job.channels and mask is not None and not mask.any()

@@ -50,6 +50,7 @@ class Job:
     restoringbeam: Beam | str | None
     masks: tuple[str, ...]
     startmodels: tuple[Path, ...]
+    starts_by_order: bool  # whether they are Taylor terms, in their order
     components: tuple[Source, ...]
     spectral: SpectralChoice
     mosaic: bool

@@ -56,7 +56,7 @@ class Pipeline:
             check_memory(job, pixels=math.prod(job.imsize), available=self._available)
         with watch.stage("reading"):
             dataset = workers.once(partial(open_inputs, job))
-        self._job = as_mosaic(job, dataset)
+        self._job = as_mosaic(_with_stored_beam(job), dataset)
         self._dataset = with_kinds_of_dish(dataset, self._job.pb)
 
     def run(self, outputs: OutputSet, observer: Observer) -> Result:
@@ -96,8 +96,9 @@ class Pipeline:
             job=job,
             dataset=dataset,
             grid=grid,
+            spectrum=spectrum,
             spectral=spectral,
-            images=UserImages(grid, dataset.observation, job.stokes),
+            images=UserImages(grid, dataset.observation, job.stokes, job.channels.veltype if job.channels else "radio"),
             backend=self._backend(shares_transforms),
             workers=workers,
             watch=self._watch,
@@ -181,6 +182,14 @@ class Pipeline:
         return images
 
 
+def _with_stored_beam(job: Job) -> Job:
+    """A model that was made with a primary beam is the true sky, and fits the data only through that beam."""
+    if job.pb or not job.restart or not (beam := stored_geometry(OutputSet(job.imagename)).get("pb")):
+        return job
+    log.info("Using pb=%r, as the run that this one goes on from did", beam)
+    return replace(job, pb=beam)
+
+
 def _in_stored_frame(job: Job, asked: Channels, dataset: Dataset, outputs: OutputSet) -> Channels:
     """Format 1 kept cubes in the data's frame, and so does a run that goes on from one."""
     frame = dataset.observation.frequency_frame
@@ -193,11 +202,12 @@ def _in_stored_frame(job: Job, asked: Channels, dataset: Dataset, outputs: Outpu
 
 
 def _geometry(job: Job, grid: Grid, dataset: Dataset, spectrum: Spectrum) -> dict[str, object]:
-    """What must be the same for a restart."""
+    """What a restart must know of the stored model. All but `pb` must be the same."""
     return {
         "imsize": [grid.nx, grid.ny],
         "cell": [grid.dx, grid.dy],
         "stokes": job.stokes,
+        "pb": job.pb,
         "phasecenter": str(dataset.observation.centre),
         "frame": dataset.observation.frequency_frame,
         "channels": [spectrum.count, spectrum.first, spectrum.step] if job.channels else [spectrum.count, 0, 0],

@@ -2,9 +2,11 @@
 
 import os
 import resource
+from collections.abc import Iterator
 from pathlib import Path
 
-_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_GROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def available_memory(sharers: int = 1) -> float:
@@ -14,7 +16,7 @@ def available_memory(sharers: int = 1) -> float:
     for line in _read("/proc/meminfo").splitlines():
         if line.startswith("MemAvailable:"):
             free = 1024.0 * int(line.split()[1])
-    group_limits = [float(text) for text in map(_read, _GROUP_LIMITS) if text.isdigit()]
+    group_limits = [float(text) for text in map(_read, _limit_files()) if text.isdigit()]
     free = min([free, *group_limits]) / sharers
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
@@ -23,7 +25,19 @@ def available_memory(sharers: int = 1) -> float:
     return free
 
 
-def _read(path: str) -> str:
+def _limit_files() -> Iterator[Path]:
+    """Those of this process's control group and of every group above it, as Slurm limits a job and not its steps."""
+    for line in _read(_MEMBERSHIP).splitlines():
+        _, controllers, name = line.split(":", 2)
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            if not controllers:  # Version 2 has one tree for all of them.
+                yield _GROUPS / folder / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield _GROUPS / "memory" / folder / "memory.limit_in_bytes"
+
+
+def _read(path: str | Path) -> str:
     try:
         return Path(path).read_text().strip()
     except OSError:

@@ -1,7 +1,7 @@
 """The parameters that name the files and select the data."""
 
 from casapurify.interface import parsers as to
-from casapurify.interface.declaration import REQUIRED, Group, Parameter
+from casapurify.interface.declaration import MADE_IN_ITS_FOLDER, REQUIRED, WRITTEN_IN_PLACE, Group, Parameter
 
 
 def _selection(name: str, doc: str) -> Parameter:
@@ -23,13 +23,15 @@ FILES = Group(
             dtype="Union[MS, File, List[MS], List[File]]",
             parse=to.paths,
             doc="A Measurement Set or a UVFITS file, or a list of them.",
+            mount=WRITTEN_IN_PLACE,
         ),
         Parameter(
             "imagename",
             default=REQUIRED,
-            dtype="str",
+            dtype="File",
             parse=to.prefix,
             doc="The prefix of the outputs. Missing folders are made.",
+            mount=MADE_IN_ITS_FOLDER,
         ),
     ),
 )

@@ -5,7 +5,7 @@ from typing import Any
 from casapurify.core import units
 from casapurify.core.doppler import FREQUENCY_FRAMES
 from casapurify.interface import parsers as to
-from casapurify.interface.declaration import Condition, Group, Parameter
+from casapurify.interface.declaration import IMAGE_PATH, Condition, Group, Parameter
 from casapurify.interface.parameters.conditions import CONTINUUM
 
 _CUBE = Condition("specmode='cube'", lambda values: values["specmode"] != "mfs")
@@ -110,7 +110,7 @@ SPECTRAL_AXIS = Group(
             default=-1,
             dtype="int",
             parse=to.integer(-1),
-            doc="Channels in the cube; -1 takes all.",
+            doc="Channels in the cube; -1 takes all. A cube can have up to a million.",
             needs=_CUBE,
         ),
         Parameter(
@@ -272,7 +272,7 @@ PRIMARY_BEAM = Group(
         Parameter(
             "sdimage",
             default="",
-            dtype="str",
+            dtype=IMAGE_PATH,
             parse=to.optional(to.path),
             doc="A single-dish image that supplies the short spacings. Its header must give its beam. See "
             "[docs/mosaics.md](mosaics.md).",

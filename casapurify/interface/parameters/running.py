@@ -9,6 +9,7 @@ from casapurify.interface.declaration import Group, Parameter
 
 # The trials that errormaps=True asks for. Their scatter gives each error to about a fifth.
 _DEFAULT_TRIALS = 16
+_MOST_TRIALS = 10_000
 
 
 def _trials(value: Any) -> int:
@@ -17,6 +18,8 @@ def _trials(value: Any) -> int:
     count = to.integer(0)(value)
     if count == 1:
         raise ParameterError("a scatter needs two draws or more")
+    if count > _MOST_TRIALS:
+        raise ParameterError(f"each trial is a whole solve, and {_MOST_TRIALS:,} at most give the errors to 1%")
     return count
 
 
@@ -33,9 +36,10 @@ OUTPUTS = Group(
         Parameter(
             "errormaps",
             default=0,
-            dtype="int",
+            dtype="Union[bool, int]",
             parse=_trials,
-            doc="The number of trials for error maps; True is 16. Each trial solves again with fresh noise, and the "
+            doc="The number of trials for error maps; True is 16, and the most is 10,000. "
+            "Each trial solves again with fresh noise, and the "
             "maps are the scatter between them.",
         ),
         Parameter(

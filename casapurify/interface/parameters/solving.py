@@ -69,9 +69,10 @@ SKY_MODEL = Group(
         Parameter(
             "startmodel",
             default="",
-            dtype="Union[str, List[str]]",
+            dtype="Union[File, Directory, List[File], List[Directory]]",
             parse=to.paths,
-            doc="A CASA or FITS image to start from. It may be on any grid. The images of a list are added up.",
+            doc="A CASA or FITS image to start from. It may be on any grid. The images of a list are added up "
+            "or, with `deconvolver='mtmfs'`, are the Taylor terms in their order.",
         ),
         Parameter(
             "positive",

@@ -165,6 +165,8 @@ def _mended(header: fits.Header) -> fits.Header:
             header[f"CTYPE{number}"] = kind
             header.setdefault(f"CRPIX{number}", header[f"NAXIS{number}"] // 2 + 1)
         elif kind:
+            if kind == "VELOCITY":  # GILDAS's name for a radio velocity.
+                header[f"CTYPE{number}"] = "VRAD"
             header.setdefault(f"CRPIX{number}", 1)
             header.setdefault(f"CRVAL{number}", 1)
     for key in ("EQUINOX", "EPOCH"):

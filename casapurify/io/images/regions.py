@@ -6,13 +6,14 @@ That package also reads CRTF, but not its rule that a line takes away from those
 import re
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.direction import FRAMES, Direction, parse_angle
-from casapurify.core.doppler import frequency_at
+from casapurify.core.doppler import FREQUENCY_FRAMES, frequency_at
 from casapurify.core.grid import Grid
 from casapurify.core.units import ANGLE, FREQUENCY, VELOCITY, quantity, split_quantity
 from casapurify.errors import ParameterError
@@ -21,6 +22,24 @@ from casapurify.io.images.placement import Placement
 _SHAPE = re.compile(r"([-+]?)\s*(ann\s+)?([a-z]+)\s*(\[.*)", re.IGNORECASE)
 # These mark an image, and cover no pixels.
 _DRAWINGS = ("symbol", "text", "line", "vector")
+# The conventions of velocity, by their names in CRTF.
+_VELTYPES = {
+    **dict.fromkeys(("optical", "z"), "optical"),
+    **dict.fromkeys(("relativistic", "beta", "true"), "relativistic"),
+    "radio": "radio",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CubeChannel:
+    """A channel, which a region's `range` may leave out. The rest is the cube's, for a line that does not name it."""
+
+    number: int
+    frequency: float
+    rest_frequency: float | None
+    veltype: str
+    in_cube_frame: Callable[[float, str], float]
+    """Converts a frequency from the frame that is named."""
 
 
 def is_region_text(text: str) -> bool:
@@ -28,7 +47,7 @@ def is_region_text(text: str) -> bool:
 
 
 def is_ds9(text: str) -> bool:
-    header_or_shape = r"^\s*(# Region file format: DS9|(\w+\s*;\s*)?[-+]?[a-z]+\s*\()"
+    header_or_shape = r"^\s*(# Region file format: DS9|(\w+\s*;\s*)?[-+]?[a-z]+(\s*\(|[ \t]+[-+]?[\d.]))"
     return bool(re.search(header_or_shape, text, re.MULTILINE | re.IGNORECASE))
 
 
@@ -44,7 +63,7 @@ def ds9_mask(text: str, grid: Grid, centre: Direction) -> Array:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)  # It warns of a line that it skips.
-            shapes = Regions.parse(re.sub(r"(?m)^(\s*)physical\b", r"\1image", text), format="ds9")
+            shapes = Regions.parse(_with_named_frames(text, centre), format="ds9")
         for shape in shapes:
             mask = included if shape.meta.get("include", True) else excluded
             shape.meta["include"] = True  # An excluded shape would report the pixels outside it.
@@ -55,11 +74,15 @@ def ds9_mask(text: str, grid: Grid, centre: Direction) -> Array:
     return included & ~excluded
 
 
-def region_mask(text: str, grid: Grid, centre: Direction, channel: tuple[int, float] | None = None) -> Array:
-    """Return the pixels (y, x) whose centres CRTF regions cover. A line that starts with '-' takes its region away.
+def _with_named_frames(text: str, centre: Direction) -> str:
+    """DS9 starts in pixels, and its 'wcs' is the image's frame. The parser knows neither that nor 'physical'."""
+    frame = {"J2000": "fk5", "B1950": "fk4"}.get(centre.frame, centre.frame.lower())
+    text = re.sub(r"(?im)^(\s*)physical\b", r"\1image", text)
+    return "image\n" + re.sub(r"(?im)^(\s*)wcs\b", rf"\1{frame}", text)
 
-    `channel` is the number and the frequency of a cube's channel, which a region's `range` may leave out.
-    """
+
+def region_mask(text: str, grid: Grid, centre: Direction, channel: CubeChannel | None = None) -> Array:
+    """Return the pixels (y, x) whose centres CRTF regions cover. A line that starts with '-' takes its region away."""
     mask = np.zeros(grid.shape, bool)
     global_frame = centre.frame
     global_lines = ""  # The latest comes first, so that its settings are found first.
@@ -93,22 +116,35 @@ def region_mask(text: str, grid: Grid, centre: Direction, channel: tuple[int, fl
     return mask
 
 
-def _in_range(settings: str, channel: tuple[int, float] | None) -> bool:
+def _in_range(settings: str, channel: CubeChannel | None) -> bool:
     """Tell whether a channel is in the `range=` of some settings, if they have one."""
     span = re.search(r"\brange\s*=\s*\[(.*?)\]", settings)
     if span is None or channel is None:
         return True
-    number, frequency = channel
     ends = [end.strip() for end in span[1].split(",")]
     if ends[0].endswith("chan"):
-        return _is_between(number, [split_quantity(end)[0] for end in ends])
+        return _is_between(channel.number, [split_quantity(end)[0] for end in ends])
     if ends[0].endswith("/s"):
-        rest = re.search(r"\brestfreq\s*=\s*([^\s,]+)", settings)
+        named_rest = _setting(settings, "restfreq")
+        rest = quantity(named_rest, FREQUENCY) if named_rest else channel.rest_frequency
         if not rest:
-            raise ParameterError("a range in velocity needs restfreq= on its line")
-        limits = [frequency_at(quantity(end, VELOCITY), quantity(rest[1], FREQUENCY), "radio") for end in ends]
-        return _is_between(frequency, limits)
-    return _is_between(frequency, [quantity(end, FREQUENCY) for end in ends])
+            raise ParameterError("a range in velocity needs restfreq=, on its line or in the call")
+        veltype = _VELTYPES.get((_setting(settings, "veltype") or channel.veltype).lower())
+        if not veltype:
+            raise ParameterError(f"its veltype is not one of {', '.join(_VELTYPES).upper()}")
+        limits = [frequency_at(quantity(end, VELOCITY), rest, veltype) for end in ends]
+    else:
+        limits = [quantity(end, FREQUENCY) for end in ends]
+    if frame := _setting(settings, "frame").upper():
+        if frame not in FREQUENCY_FRAMES:
+            raise ParameterError(f"its frame is not one of {', '.join(FREQUENCY_FRAMES)}")
+        limits = [channel.in_cube_frame(limit, frame) for limit in limits]
+    return _is_between(channel.frequency, limits)
+
+
+def _setting(settings: str, name: str) -> str:
+    found = re.search(rf"\b{name}\s*=\s*[\"']?([^\s,\"']+)", settings)
+    return found[1] if found else ""
 
 
 def _is_between(value: float, limits: list[float]) -> bool:

@@ -232,5 +232,7 @@ class SkyImage:
 
 def _parse_unit(text: str) -> units.UnitBase:
     """Parse a header's unit of brightness. None means Jy, and an unknown one is equivalent to no other."""
+    # Single dishes name their scale of temperature, as in 'K (Tmb)' or 'K_Tb'.
+    text = re.sub(r"(?i)^\s*(m?K)[\s_(]+T_?(mb|b|r)\)?\s*$", r"\1", text)
     text = re.sub(r"[A-Za-z]+", lambda word: _UNIT_SPELLINGS.get(word[0].lower(), word[0]), text.strip() or "Jy")
     return units.Unit(text, parse_strict="silent")

@@ -3,7 +3,7 @@
 import logging
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -82,7 +82,11 @@ class AipsTables:
             subarray = table.header.get("EXTVER", 1)
             array_centre = np.array([table.header.get(f"ARRAY{axis}", 0.0) for axis in "XYZ"], float)
             for row in table.data:
-                stations[subarray, int(row["NOSTA"])] = _station(row, table.columns.names, array_centre)
+                station = _station(row, table.columns.names, array_centre)
+                if table.header.get("XYZHAND") == "LEFT":
+                    x, y, z = station.position
+                    station = replace(station, position=(x, -y, z))
+                stations[subarray, int(row["NOSTA"])] = station
         keys = sorted(stations)
         index_of = np.zeros(np.max(keys, axis=0) + 1, int)
         for index, key in enumerate(keys):
@@ -216,7 +220,13 @@ class AipsTables:
             fault = "moves, by an ephemeris or its rates"
         else:
             fault = ""
-        return Field(str(row["SOURCE"]).strip(), centre, pointing_among(centre, observed), fault)
+        return Field(_text(row["SOURCE"]), centre, pointing_among(centre, observed), fault)
+
+
+def _text(cell: str | bytes) -> str:
+    """A FITS string ends at a NUL. astropy gives bytes for a column with anything but ASCII behind one."""
+    text = cell.decode("ascii", errors="replace") if isinstance(cell, bytes) else str(cell)
+    return text.partition("\0")[0].strip()
 
 
 def _station(row: Any, columns: list[str], array_centre: Array) -> Station:
@@ -227,7 +237,7 @@ def _station(row: Any, columns: list[str], array_centre: Array) -> Station:
     equatorial = complex(x, y) * np.exp(1j * np.arctan2(array_centre[1], array_centre[0]))
     receptors = [str(optional.get(name, "")).strip() or "?" for name in ("POLTYA", "POLTYB")]
     return Station(
-        name=str(row["ANNAME"]).strip(),
+        name=_text(row["ANNAME"]),
         position=tuple(array_centre + [equatorial.real, equatorial.imag, z]),
         mount=_MOUNTS.get(int(row["MNTSTA"]), "unknown"),
         diameter=float(optional.get("DIAMETER", 0.0)),

@@ -121,10 +121,12 @@ def open_dataset(
     centre = first.field.centre
     if centre.frame not in EQUATORIAL_FRAMES:
         centre = centre.to("J2000")
-    pointings, pointing_numbers = distinct([file.fields[key].pointing.to(centre.frame) for file, key in targets])
+    beam_width = _beam_width(first, list(stations.values()))
+    directions = [file.fields[key].pointing.to(centre.frame) for file, key in targets]
+    pointings, pointing_numbers = distinct(directions, beam_width)
     pointing = pointings[0]
     if len(pointings) > 1:
-        step = _beam_width(first, list(stations.values())) * (_ASKED_STEP if mosaic else _OVERLAPPING_STEP)
+        step = beam_width * (_ASKED_STEP if mosaic else _OVERLAPPING_STEP)
         if mosaic is False or not are_linked(pointings, step):
             raise DataError(
                 f"The data hold several fields that are too far apart for one image ({_describe_targets(targets)}). "

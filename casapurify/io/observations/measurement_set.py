@@ -55,6 +55,7 @@ class MeasurementSet(VisibilityFile):
             self.x_is_east = _keyword(table, "pyuvdata_xorient") == "east"
             self.virtual_models = subtables.virtual_models(table)
             subtables.refuse_frequency_offsets(table)
+            subtables.warn_of_beam_offsets(table)
 
     def rest_frequency(self, field: int, window: int) -> float | None:
         for_any_window = self._rest_frequencies.get((field, -1))

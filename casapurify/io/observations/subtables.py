@@ -1,5 +1,6 @@
 """What a Measurement Set's subtables say of its windows, fields and stations. `main` is always the main table."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,10 @@ from casapurify.errors import DataError
 from casapurify.io.observations.source import Field, SpectralWindow, pointing_among
 from casapurify.io.tables import Table, has_subtable, subtable
 
+log = logging.getLogger(__name__)
+
+# In radians. Smaller offsets are a feed's squint.
+_LEAST_BEAM_OFFSET = np.radians(0.1)
 # casacore's numbers for the frames, which hold where a table does not list any.
 _DIRECTION_CODES = {0: "J2000", 4: "B1950", 5: "B1950", 8: "GALACTIC", 21: "ICRS"}
 # With a field's number after it, this keyword marks a model that CASA computes in place of reading MODEL_DATA.
@@ -212,6 +217,21 @@ def refuse_frequency_offsets(main: Table) -> None:
             raise DataError(
                 f"{main.name()} shifts the frequencies of its baselines with a FREQ_OFFSET table. Regrid it first."
             )
+
+
+def warn_of_beam_offsets(main: Table) -> None:
+    """ASKAP and other arrays with several beams keep each one's place here, and not in FIELD."""
+    if not has_subtable(main, "FEED"):
+        return
+    with subtable(main, "FEED") as table:
+        offsets = [np.abs(_cell(table, "BEAM_OFFSET", row, default=0)).max(initial=0) for row in range(table.nrows())]
+    if max(offsets, default=0) > _LEAST_BEAM_OFFSET:
+        log.warning(
+            "The FEED table of %s has a BEAM_OFFSET of up to %.2g°, which is not applied. If the data were phased to "
+            "the beam, positions are out by that offset: write the beam's direction into FIELD first.",
+            main.name(),
+            np.degrees(max(offsets)),
+        )
 
 
 def _cell(table: Table, column: str, row: int, default: object = None) -> Any:

@@ -94,7 +94,7 @@ class BeamChoice:
     def _of_patterns(self, pattern_of: Callable[[int], Pattern]) -> Beams:
         return Beams(
             self.grid,
-            {view: pattern_of(view) for view in self.statistics.views},
+            {view: pattern_of(view) for view in self.views.all()},
             weights=self.statistics.views,
             frequencies=self._band_samples(),
             is_mosaic=len(self.views.pointings) > 1,

@@ -9,6 +9,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.beam import Beam, convolve
 from casapurify.errors import DataError
+from casapurify.io.images.sky_image import SkyImage
 from casapurify.jones.beams.primary_beam import Sampled
 from casapurify.jones.beams.term import Beams
 from casapurify.model.single_dish import short_spacings
@@ -19,20 +20,34 @@ log = logging.getLogger(__name__)
 
 # An image is worth a warning if its frequency differs from the data's by more than this factor.
 _SAME_BAND = 1.25
+# In channels: planes that only touch a channel, but for rounding, are no part of it.
+_LEAST_OVERLAP = 1e-3
 
 
 def with_single_dish(
-    store: VisibilityStore, beams: Beams, path: Path, support: Array, images: UserImages
+    store: VisibilityStore,
+    beams: Beams,
+    path: Path,
+    support: Array,
+    images: UserImages,
+    cube_channel: tuple[float, float] | None,
 ) -> tuple[VisibilityStore, Beams]:
-    """The dish's view is the sky within a window that falls off where its image or the array's `support` ends."""
+    """The dish's view is the sky within a window that falls off where its image or the array's `support` ends.
+
+    `cube_channel` is the frequency and the width of the channel that is being imaged, or None for a continuum image.
+    """
     image, grid, statistics = images.image(path), images.grid, store.statistics
     frequency = statistics.frequency
     if image.beams is None or image.steps is None or "I" not in image.stokes:
         raise DataError(f"The sdimage {path} needs Stokes I, a pixel size and a beam in its header.")
     channel = image.nearest_channel(frequency)
     beam = Beam(*image.beams[channel])
-    plane = image.planes("I", frequency)[0]
-    to_jansky = image.jansky_per_pixel(frequency) * grid.dx * grid.dy / abs(image.steps[0] * image.steps[1])
+    plane = _mean_over(image, *cube_channel) if cube_channel else image.planes("I", frequency)[0]
+    if cube_channel and not plane.any() and image.data.any():
+        log.warning("The sdimage is blank, or has no channel, at some frequencies. Those get no short spacings.")
+        return store, beams
+    with_unit = replace(image, unit=image.unit.strip() or "Jy/beam")
+    to_jansky = with_unit.jansky_per_pixel(frequency) * grid.dx * grid.dy / abs(image.steps[0] * image.steps[1])
     values = image.sampled_on(plane, grid, images.centre, order=3) * to_jansky
     covered = support & (image.sampled_on(np.asarray(plane != 0, np.float32), grid, images.centre, order=0) > 0)
     window = np.clip(2 * convolve(covered.astype(np.float32), beam, grid, conserve_flux=True) - 1, 0, 1) * covered
@@ -56,3 +71,17 @@ def with_single_dish(
         array_weight=statistics.weight * beams.sensitivity,
     )
     return replace(store, extra=(data,)), beams.with_single_dish(Sampled(window[None], np.zeros(1), grid))
+
+
+def _mean_over(image: SkyImage, frequency: float, width: float) -> Array:
+    """Stokes I, with each plane that is not blank weighted by its overlap with a channel. One plane serves them all."""
+    planes = image.data[:, image.stokes.index("I")]
+    if image.frequencies is None or len(planes) == 1:
+        return planes[0]
+    halves = np.abs(np.gradient(image.frequencies)) / 2
+    overlaps = np.minimum(image.frequencies + halves, frequency + width / 2)
+    overlaps -= np.maximum(image.frequencies - halves, frequency - width / 2)
+    used = [index for index in np.flatnonzero(overlaps > _LEAST_OVERLAP * width) if planes[index].any()]
+    if not used:
+        return np.zeros(planes.shape[1:], np.float32)
+    return np.average(planes[used], axis=0, weights=overlaps[used]).astype(np.float32)

@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 _BLOCK_BYTES = 1e8
 # In channels: a frequency that lies on an edge belongs to the channel above, whatever the rounding.
 _NUDGE = 1e-6
+# No correlator gives as many, and each costs a solve.
+_MOST_CHANNELS = 1_000_000
 
 
 def continuum_axis(dataset: Dataset) -> Spectrum:
@@ -100,13 +102,18 @@ class CubeAxis:
 
 
 def _spectrum(dataset: Dataset, drift: Drift, asked: Channels) -> Spectrum:
-    """As in tclean, channel numbers count in the first selected window, and a negative width runs backwards."""
+    """As in tclean, channel numbers count in the first selected window, and a negative width runs backwards.
+
+    With no width, a cube runs upwards from a start in Hz, whichever way the data's channels run.
+    """
     first = dataset.pieces[0]
     numbered = first.window.frequencies * drift.first(first)
     native_step = float(np.median(np.diff(numbered))) if len(numbered) > 1 else float(first.window.widths[0])
     selected = np.concatenate([piece.frequencies * drift.first(piece) for piece in dataset.pieces])
     start, width = _without_velocities(asked, dataset.observation.rest_frequency, native_step, float(selected.mean()))
 
+    if isinstance(start, float) and width is None:
+        width = abs(native_step)
     step = width if isinstance(width, float) else native_step * (width or 1)
     if not step:
         raise DataError("The data give no channel width. Give width as a frequency, such as '1MHz'.")
@@ -122,6 +129,11 @@ def _spectrum(dataset: Dataset, drift: Drift, asked: Channels) -> Spectrum:
     indices = np.floor((selected - centre) / step + 0.5 + _NUDGE)
     margin = int(abs(native_step / step) / 2)
     count = asked.count or int(indices.max()) + 1
+    if count > _MOST_CHANNELS:
+        raise ParameterError(
+            f"The cube would have {count:,} channels, and the most is {_MOST_CHANNELS:,}. Check nchan, and the unit of "
+            "width."
+        )
     span = f"which run from {selected.min() / 1e9:.6g} to {selected.max() / 1e9:.6g} GHz"
     if not ((indices >= -margin) & (indices < count + margin)).any():
         raise DataError(f"The cube holds none of the data, {span}. Check start, width and nchan.")

@@ -29,9 +29,18 @@ class _Model:
     """A sky that has its carriers."""
 
 
-def read_start(images: UserImages, paths: tuple[Path, ...], band: Band, frequency: float, wide: bool) -> Sky:
-    """The sum of the models, for the Stokes parameters of the data's `band`; at one `frequency` unless `wide`."""
-    models = [_model(images, images.image(path), band.stokes, frequency) for path in paths]
+def read_start(
+    images: UserImages, paths: tuple[Path, ...], band: Band, frequency: float, *, wide: bool, by_order: bool
+) -> Sky:
+    """The sum of the models, for the Stokes parameters of the data's `band`; at one `frequency` unless `wide`.
+
+    A model is a Taylor term if its name ends as one does or, `by_order`, if it is one of several.
+    """
+    orders = range(len(paths)) if by_order and len(paths) > 1 else [None] * len(paths)
+    models = [
+        _model(images, images.image(path), band.stokes, frequency, order)
+        for path, order in zip(paths, orders, strict=True)
+    ]
     if not models:
         return Sky.empty((len(band.stokes), *images.grid.shape))
 
@@ -59,12 +68,12 @@ def read_start(images: UserImages, paths: tuple[Path, ...], band: Band, frequenc
     return Sky.of(Pixels(image, spectra), replace(flat.points, fluxes=fluxes, carriers=carriers))
 
 
-def _model(images: UserImages, image: SkyImage, stokes: str, frequency: float) -> _Model:
+def _model(images: UserImages, image: SkyImage, stokes: str, frequency: float, order: int | None) -> _Model:
     flat = _flat_sky(images, image, stokes, frequency)
-    taylor_suffix = re.search(r"\.tt(\d)(\.fits)?$", image.path.name)
-    if taylor_suffix and image.frequencies is not None:
+    if taylor_suffix := re.search(r"\.tt(\d)(\.fits)?$", image.path.name):
         order = int(taylor_suffix[1])
-        reference = float(image.frequencies[0])
+    if order is not None:
+        reference = frequency if image.frequencies is None else float(image.frequencies[0])
         return _Model(lambda node: _mixed(flat, np.eye(len(stokes)) * (node / reference - 1) ** order), terms=order + 1)
     stored = {
         group: _regridded(images, image, sky)

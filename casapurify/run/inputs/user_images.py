@@ -13,7 +13,7 @@ from casapurify.core.grid import Grid
 from casapurify.data.visibilities import Observation
 from casapurify.io.file_kind import is_fits
 from casapurify.io.images.image_reader import read_image
-from casapurify.io.images.regions import ds9_mask, is_ds9, is_region_text, region_mask
+from casapurify.io.images.regions import CubeChannel, ds9_mask, is_ds9, is_region_text, region_mask
 from casapurify.io.images.sky_image import SkyImage
 from casapurify.io.text import read_text
 
@@ -21,11 +21,12 @@ from casapurify.io.text import read_text
 class UserImages:
     """Each file is read once for all the channels."""
 
-    def __init__(self, grid: Grid, observation: Observation, stokes: str) -> None:
+    def __init__(self, grid: Grid, observation: Observation, stokes: str, veltype: str) -> None:
         self.grid = grid
         self.centre = observation.centre
         self.stokes = stokes
         self._observation = observation
+        self._veltype = veltype
         self._read: dict[Path, SkyImage] = {}
 
     def image(self, path: Path) -> SkyImage:
@@ -51,17 +52,24 @@ class UserImages:
             return image.sampled_on(np.asarray(planes.any(axis=0), np.float32), self.grid, self.centre, order=0) > 0
         if is_ds9(text):
             return ds9_mask(text, self.grid, self.centre)
-        return region_mask(text, self.grid, self.centre, None if channel is None else (channel, frequency))
+        if channel is None:
+            return region_mask(text, self.grid, self.centre)
+        cube_channel = CubeChannel(
+            number=channel,
+            frequency=frequency,
+            rest_frequency=self._observation.rest_frequency,
+            veltype=self._veltype,
+            in_cube_frame=lambda frequency, frame: frequency * self._doppler_factor(frame),
+        )
+        return region_mask(text, self.grid, self.centre, cube_channel)
 
     def _in_output_frame(self, image: SkyImage) -> SkyImage:
         if image.frequencies is None or len(image.frequencies) == 1 or image.frequency_frame not in FREQUENCY_FRAMES:
             return image
+        return replace(image, frequencies=image.frequencies * self._doppler_factor(image.frequency_frame))
+
+    def _doppler_factor(self, frame: str) -> float:
+        """From a frame to the outputs', at the start of the observation."""
         observation = self._observation
-        factor = doppler_factors(
-            image.frequency_frame,
-            observation.frequency_frame,
-            np.array([observation.start]),
-            observation.site,
-            self.centre,
-        )
-        return replace(image, frequencies=image.frequencies * factor)
+        start = np.array([observation.start])
+        return float(doppler_factors(frame, observation.frequency_frame, start, observation.site, self.centre)[0])

@@ -3,6 +3,9 @@
 import logging
 from dataclasses import replace
 
+import numpy as np
+
+from casapurify.core.grid import LIGHT_SPEED
 from casapurify.data.statistics import DataStatistics
 from casapurify.data.stokes import hands_of, is_measured
 from casapurify.errors import DataError, ParameterError
@@ -12,6 +15,9 @@ from casapurify.jones.beams.primary_beam import TELESCOPE, is_model
 from casapurify.run.job import Job
 
 log = logging.getLogger(__name__)
+
+# A search in Faraday depth spans at most this many widths of the RM spread function.
+_MOST_DEPTHS = 10_000
 
 
 def open_inputs(job: Job) -> Dataset:
@@ -68,3 +74,10 @@ def check_statistics(statistics: DataStatistics, job: Job) -> None:
     terms, channels = job.spectral.terms, len(statistics.frequencies)
     if terms and terms > channels:
         raise ParameterError(f"nterms={terms} needs as many frequencies, and the data have {channels}. Lower it.")
+    if limits := job.spectral.limits:
+        widths_per_rm = np.ptp((LIGHT_SPEED / statistics.frequencies) ** 2) / (2 * np.sqrt(3))
+        if np.ptp(limits) * widths_per_rm > _MOST_DEPTHS:
+            raise ParameterError(
+                f"faraday spans more than {_MOST_DEPTHS:,} times this band's resolution in RM. Give a range that is "
+                f"narrower than {_MOST_DEPTHS / widths_per_rm:.3g} rad/m²."
+            )

@@ -1,8 +1,10 @@
 """Writing a result's files."""
 
 import json
-from collections.abc import Iterator
+import logging
+from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
 from casapurify.core.version import FORMAT_VERSION
 from casapurify.io.images.fits_image import write_fits_image
@@ -17,6 +19,8 @@ from casapurify.run.outputs.summary import plain
 from casapurify.run.results import Result
 from casapurify.run.stored_spectra import SPECTRA, write_spectra
 
+log = logging.getLogger(__name__)
+
 
 def write_files(result: Result, images: Images, outputs: OutputSet) -> list[str]:
     """All but the summary are staged. Returns their suffixes."""
@@ -27,13 +31,25 @@ def write_files(result: Result, images: Images, outputs: OutputSet) -> list[str]
         outputs.staged(""),
         {kind: images.cubes[kind] for kind in kinds},
         result.nthreads,
-        meanwhile=partial(write_picture, images, outputs.staged("png")),
+        meanwhile=partial(_draw, partial(write_picture, images), outputs.staged("png")),
     )
-    return ["png", *extras, *(kind + ending for kind in kinds for ending in ("", ".fits"))]
+    pictures = [suffix for suffix in ("png", "diagnostics.png") if outputs.staged(suffix).exists()]
+    return [*pictures, *extras, *(kind + ending for kind in kinds for ending in ("", ".fits"))]
+
+
+def _draw(write: Callable[[Path], None], path: Path) -> None:
+    """A picture that cannot be drawn must not cost the images. A fault of the disk would, so it is passed on."""
+    try:
+        write(path)
+    except OSError:
+        raise
+    except Exception as error:
+        path.unlink(missing_ok=True)
+        log.warning("The .%s could not be drawn (%r). The images are not affected.", path.name, error)
 
 
 def _write_extras(result: Result, images: Images, outputs: OutputSet) -> Iterator[str]:
-    """Those that only some jobs have. Each suffix is yielded once its file is written."""
+    """Those that only some jobs have. Each suffix, but for a picture's, is yielded once its file is written."""
     job, first = result.job, images.first
     if any(sky.spectra for sky in first.skies.values()):
         skies = {group: images.true_sky(first, sky) for group, sky in first.skies.items()}
@@ -49,8 +65,11 @@ def _write_extras(result: Result, images: Images, outputs: OutputSet) -> Iterato
         yield f"{kind}.fits"
     if first.samples:
         history = first.outcomes[job.groups[0]].state["history"]
-        write_diagnostics(outputs.staged("diagnostics.png"), first.samples, job.stokes, history, first.calibration)
-        yield "diagnostics.png"
+        samples, calibration = first.samples, first.calibration
+        _draw(
+            lambda path: write_diagnostics(path, samples, job.stokes, history, calibration),
+            outputs.staged("diagnostics.png"),
+        )
     if first.calibration:
         solutions = first.calibration
         if job.channels:
