@@ -12,6 +12,7 @@ from casapurify.io.plots.page import new_page
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 _UNDRAWN = {
+    "far_sources",
     "files",
     "imaging",
     "islands",
@@ -21,6 +22,7 @@ _UNDRAWN = {
     "station_terms",
     "user_images",
     "tclean_meanings",
+    "verdict",
 }
 
 

@@ -28,6 +28,10 @@ QUIET = {"sigma": 0.005, "antennas": 16}
 NOISE = 0.005 / np.sqrt(2 * 120 * 24 * 4)
 
 
+def coverage_with(metric):
+    return Coverage(metric, np.zeros((2, 1)), np.ones(1), np.ones(1), np.ones((1, 1)))
+
+
 def blob(y, x, flux, width):
     """A Gaussian as a fine lattice of points."""
     offsets = np.mgrid[-8:9, -8:9].reshape(2, -1).T / 2
@@ -223,7 +227,7 @@ def test_clusters_are_the_connected_components_of_near_pairs(count):
     places = np.random.default_rng(count).uniform(0, 80, (count, 2))
     near = np.linalg.norm(places[:, None] - places, axis=-1) < 4
     labels = connected_components(near)[1] if count else []
-    found = clusters(Coverage(np.eye(2), np.zeros((2, 1)), np.ones(1)), places, 4.0)
+    found = clusters(coverage_with(np.eye(2)), places, 4.0)
     expected = [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
     assert [members.tolist() for members in found] == expected
 
@@ -233,9 +237,7 @@ def test_near_places_are_counted(count):
     places, others = np.random.default_rng(count).uniform(0, 80, (2, count, 2))
     metric = np.array([[1.0, 0.3], [0.3, 2.0]])
     near = np.linalg.norm((places[:, None] - others) @ metric, axis=-1) <= 6
-    assert np.array_equal(
-        Coverage(metric, np.zeros((2, 1)), np.ones(1)).count_near(places, others, 6), near.sum(axis=1)
-    )
+    assert np.array_equal(coverage_with(metric).count_near(places, others, 6), near.sum(axis=1))
 
 
 @pytest.mark.parametrize(

@@ -166,3 +166,69 @@ def test_an_antenna_table_that_is_left_handed_and_has_junk_behind_a_name():
     found = open_dataset([(path, Selection())]).observation.stations
     assert [station.name for station in found[:2]] == ["A0", "A1"]
     np.testing.assert_allclose([station.position for station in found], stations() * [1, -1, 1])
+
+
+def line_cube(planes, first, step):
+    """An image whose planes hold these values on one pixel."""
+    data = np.zeros((len(planes), 64, 64), np.float32)
+    data[:, 40, 20] = planes
+    return write_image("cube.fits", data, ("FREQ", first, step), SPECSYS="TOPO")
+
+
+def test_a_start_cube_is_averaged_over_each_channel_and_is_empty_beyond_its_range():
+    start = line_cube([1, 3, 5, 9], 1.395e9, 1e7)
+    summary = tpurify(write_ms("a.ms", WINDOW), "a", specmode="cubedata", startmodel=start, **DIRTY)
+    assert [channel["flux"]["I"] for channel in summary["channels"]] == pytest.approx([2, 7, 0, 0], abs=1e-4)
+
+
+def test_a_mask_cube_counts_wherever_it_overlaps_a_channel():
+    mask = line_cube([0, 1, 0, 0], 1.395e9, 1e7)
+    summary = tpurify(write_ms("a.ms", WINDOW), "a", specmode="cubedata", mask=mask, **DIRTY)
+    assert fits.getdata(summary["outputs"]["mask.fits"]).sum(axis=(1, 2, 3)).tolist() == [1, 0, 0, 0]
+
+
+@pytest.mark.parametrize("name", ["mask", "startmodel"])
+def test_a_cube_of_other_frequencies_is_refused(name):
+    with pytest.raises(CasapurifyError, match="none of the cube's channels"):
+        tpurify(write_ms("a.ms", WINDOW), "a", specmode="cubedata", **{name: line_cube([1, 1], 5e9, 1e7)}, **DIRTY)
+
+
+def test_taylor_terms_are_predicted_as_tclean_does():
+    window, data = observe(channels=40).taken(channels=slice(None, None, 5)), np.zeros((1, 64, 64), np.float32)
+    data[0, 32, 32] = 1
+    terms = [write_image(f"t{order}.fits", flux * data, ("FREQ", 1.7e9, 1e9)) for order, flux in enumerate((1, -1))]
+    tpurify(write_ms("a.ms", window), "a", deconvolver="mtmfs", startmodel=terms, savemodel="modelcolumn", **DIRTY)
+    np.testing.assert_allclose(model_column("a.ms")[0, :, 0], 2 - window.frequencies / 1.7e9, atol=1e-3)
+
+
+def test_each_file_has_the_beam_of_its_own_telescope():
+    files = [write_ms(name, WINDOW) for name in ("a.ms", "b.ms")]
+    with tables.table("b.ms/OBSERVATION", readonly=False, ack=False) as table:
+        table.putcell("TELESCOPE_NAME", 0, "OTHER")
+    tpurify(files, "a", pb="telescope", **DIRTY)
+    assert "the old VLA's polynomial and the Airy pattern of 25 m" in Path("a.log").read_text()
+
+
+@pytest.mark.parametrize("has_column", [True, False])
+def test_a_failure_in_savemodel_leaves_the_column_as_it_was(has_column, monkeypatch):
+    window = replace(WINDOW, columns={"MODEL_DATA": 2 * WINDOW.data} if has_column else {})
+    vis, calls = write_ms("a.ms", window), []
+
+    def fails_at_the_third(equation, sky, rows):
+        calls.append(rows)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return np.ones((1, *rows.shape), np.complex64)
+
+    monkeypatch.setattr("casapurify.run.outputs.model_data._predicted", fails_at_the_third)
+    with pytest.raises(KeyboardInterrupt):
+        tpurify(vis, "a", specmode="cubedata", savemodel="modelcolumn", **DIRTY)
+    with tables.table("a.ms", ack=False) as table:
+        assert ("MODEL_DATA" in table.colnames()) == has_column
+    assert not has_column or np.array_equal(model_column(vis), (2 * WINDOW.data).astype(np.complex64))
+
+
+def test_a_taper_that_leaves_no_weight_is_refused_before_the_solve(monkeypatch):
+    monkeypatch.setattr("casapurify.run.channel.GroupSolver", None)
+    with pytest.raises(CasapurifyError, match="uvtaper"):
+        tpurify(write_ms("a.ms", WINDOW), "a", uvtaper="100deg", **GRID)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,21 @@ _LEAST_FLUX = 10
 _SCALE_ROWS = 1000
 
 
+class Averaging(NamedTuple):
+    """A sample is a mean over its channel and its time, which multiplies a fringe by sinc(x₀)·sinc(√(x₁² + x₂²)).
+
+    The x are the turns that the fringe makes within the sample: the channel's width, or one of the row's two durations,
+    times the product of that sweep with (u, v, w) in wavelengths.
+    """
+
+    widths: Array  # (channel,), as shares of the frequency
+    durations: Array  # (row, 2), seconds
+    sweeps: Array  # (source, 3, 3)
+
+
+_INSTANT = Averaging(np.zeros(0), np.zeros((0, 2)), np.zeros((0, 3, 3)))
+
+
 @dataclass(frozen=True, eq=False)
 class _Geometry:
     """Samples and sources in the form that the kernels of `fringes` take, which describes the fields."""
@@ -33,10 +49,13 @@ class _Geometry:
     per_metre: Array
     directions: Array
     tapers: Array
+    averaging: Averaging
     unit: float
 
     def of_channel(self, channel: int) -> "_Geometry":
-        return replace(self, per_metre=self.per_metre[channel : channel + 1])
+        one = slice(channel, channel + 1)
+        averaging = self.averaging._replace(widths=self.averaging.widths[one])
+        return replace(self, per_metre=self.per_metre[one], averaging=averaging)
 
     def predict(self, span: range, fluxes: Array, is_rough: Array, values: Array) -> None:
         fringes.predict(
@@ -44,6 +63,9 @@ class _Geometry:
             per_metre=self.per_metre,
             directions=self.directions,
             tapers=self.tapers,
+            widths=self.averaging.widths,
+            durations=self.averaging.durations,
+            sweeps=self.averaging.sweeps,
             unit=self.unit,
             first=span.start,
             last=span.stop,
@@ -58,6 +80,9 @@ class _Geometry:
             per_metre=self.per_metre,
             directions=self.directions,
             tapers=self.tapers,
+            widths=self.averaging.widths,
+            durations=self.averaging.durations,
+            sweeps=self.averaging.sweeps,
             unit=self.unit,
             first=span.start,
             last=span.stop,
@@ -89,9 +114,7 @@ class DirectSum:
     spreads: Array
     nthreads: int = 1
     noise: float = 0.0
-
-    def of_rows(self, rows: Array) -> "DirectSum":
-        return replace(self, uvw=self.uvw[rows])
+    averaging: Averaging | None = None
 
     def forward(self, fluxes: Array) -> Array:
         """Predict the visibilities (plane, row, channel) from `fluxes` (plane, 1, source), both in Jy."""
@@ -126,11 +149,13 @@ class DirectSum:
         squared = np.sum(self.places**2, axis=1)
         directions = np.column_stack([self.places, -squared / (1 + np.sqrt(1 - squared))])
         tapers = self.spreads * np.array([1, 2, 1]) * 2 * (np.pi * unit) ** 2
+        widths, durations, sweeps = self.averaging or _INSTANT
         return _Geometry(
             uvw=read_only(self.uvw, float),
             per_metre=per_metre,
             directions=np.ascontiguousarray(directions, float),
             tapers=np.ascontiguousarray(tapers, float),
+            averaging=Averaging(*(read_only(array, np.float32) for array in (widths, durations, sweeps * unit))),
             unit=unit,
         )
 

@@ -5,7 +5,8 @@ row, and a call takes those from `first` to just before `last`. In single precis
 of about the longest, in wavelengths, so that their squares stay in range.
 
 `directions` (source, 3) holds l, m and n − 1. With `tapers` (source, 3) as a, b and c, a Gaussian's visibility falls
-as exp(−(a·u² + b·uv + c·v²)); they are zero for a point.
+as exp(−(a·u² + b·uv + c·v²)); they are zero for a point. `widths`, `durations` and `sweeps` are those of
+`direct_sum.Averaging`, with baselines in units. Without any sweeps there is no smearing.
 
 Sines and exponentials are polynomials here, as loops that call the library's are not vectorised.
 """
@@ -28,6 +29,9 @@ def predict(
     per_metre: Array,
     directions: Array,
     tapers: Array,
+    widths: Array,
+    durations: Array,
+    sweeps: Array,
     unit: float,
     first: int,
     last: int,
@@ -38,16 +42,21 @@ def predict(
     """Write Σ_sources flux · fringe to `values` (plane, sample). `fluxes` is (plane, source)."""
     in_wavelengths = np.empty((3, _BLOCK))
     in_units = np.empty((3, _BLOCK), float32)
+    extents = np.empty((3, _BLOCK), float32)
     real = np.empty(_BLOCK, float32)
     imag = np.empty(_BLOCK, float32)
     totals = np.empty((len(fluxes), 2, _BLOCK), float32)
     for start in range(first, last, _BLOCK):
         count = min(_BLOCK, last - start)
         _load_block(uvw, per_metre, unit, start, count, in_wavelengths, in_units)
+        if len(sweeps):
+            _load_extents(widths, durations, start, count, extents)
         totals[:] = 0
         # The brightest come first in the list and last in the sum, which keeps its rounding small.
         for k in range(len(directions) - 1, -1, -1):
             _fringe(in_wavelengths, in_units, count, unit, directions[k], tapers[k], is_rough[k], real, imag)
+            if len(sweeps):
+                _smear(in_units, extents, count, sweeps[k], real, imag)
             for plane in range(len(fluxes)):
                 flux = fluxes[plane, k]
                 for j in range(count):
@@ -64,6 +73,9 @@ def correlate(
     per_metre: Array,
     directions: Array,
     tapers: Array,
+    widths: Array,
+    durations: Array,
+    sweeps: Array,
     unit: float,
     first: int,
     last: int,
@@ -78,18 +90,23 @@ def correlate(
     """
     in_wavelengths = np.empty((3, _BLOCK))
     in_units = np.empty((3, _BLOCK), float32)
+    extents = np.empty((3, _BLOCK), float32)
     real = np.empty(_BLOCK, float32)
     imag = np.empty(_BLOCK, float32)
     parts = np.empty((len(values), 2, _BLOCK), float32)
     for start in range(first, last, _BLOCK):
         count = min(_BLOCK, last - start)
         _load_block(uvw, per_metre, unit, start, count, in_wavelengths, in_units)
+        if len(sweeps):
+            _load_extents(widths, durations, start, count, extents)
         for plane in range(len(values)):
             for j in range(count):
                 parts[plane, 0, j] = values[plane, start + j].real
                 parts[plane, 1, j] = values[plane, start + j].imag
         for k in range(len(directions)):
             _fringe(in_wavelengths, in_units, count, unit, directions[k], tapers[k], is_rough[k], real, imag)
+            if len(sweeps):
+                _smear(in_units, extents, count, sweeps[k], real, imag)
             l_over_n = float32(directions[k, 0] / (1 + directions[k, 2]))
             m_over_n = float32(directions[k, 1] / (1 + directions[k, 2]))
             is_point = tapers[k, 0] == 0 and tapers[k, 2] == 0
@@ -141,6 +158,41 @@ def _load_block(
         if channel == len(per_metre):
             row += 1
             channel = 0
+
+
+@kernel
+def _load_extents(widths: Array, durations: Array, start: int, count: int, extents: Array) -> None:
+    """Write the width and the two durations of `count` samples from `start` on, as (3, sample)."""
+    row, channel = divmod(start, len(widths))
+    for j in range(count):
+        extents[0, j] = widths[channel]
+        extents[1, j] = durations[row, 0]
+        extents[2, j] = durations[row, 1]
+        channel += 1
+        if channel == len(widths):
+            row += 1
+            channel = 0
+
+
+@kernel
+def _smear(in_units: Array, extents: Array, count: int, sweep: Array, real: Array, imag: Array) -> None:
+    """Multiply one source's visibilities by their mean over each sample's channel and time."""
+    for j in range(count):
+        u, v, w = in_units[0, j], in_units[1, j], in_units[2, j]
+        in_channel = extents[0, j] * (u * sweep[0, 0] + v * sweep[0, 1] + w * sweep[0, 2])
+        in_integration = extents[1, j] * (u * sweep[1, 0] + v * sweep[1, 1] + w * sweep[1, 2])
+        in_bin = extents[2, j] * (u * sweep[2, 0] + v * sweep[2, 1] + w * sweep[2, 2])
+        amplitude = _sinc(abs(in_channel)) * _sinc(np.sqrt(in_integration * in_integration + in_bin * in_bin))
+        real[j] *= amplitude
+        imag[j] *= amplitude
+
+
+@kernel
+def _sinc(turns: Any) -> Any:
+    """Return the mean of a phasor that sweeps through so many turns, over its value halfway, in single precision."""
+    half = float32(0.5) * turns + float32(1e-10)
+    _, sine = _double_angle(float32(np.pi) * (half - np.rint(half)))
+    return sine / (float32(2 * np.pi) * half)
 
 
 @kernel

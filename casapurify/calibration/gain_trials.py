@@ -53,6 +53,7 @@ class Offsets:
     variances: Array  # of one part of each error; ∞ with no data
     gains: Array  # (window, session, station)
     share: float  # as of a `Trial`
+    explained: float  # what the gains take off χ²
 
 
 class GainTrials:
@@ -116,6 +117,7 @@ class GainTrials:
             variances=np.divide(variance, power, out=np.full(shape, np.inf), where=power > 0),
             gains=gains,
             share=trial.share,
+            explained=self._chi2 - trial.chi2,
         )
 
     def residual_with(self, trial: Trial) -> Array:

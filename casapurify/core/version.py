@@ -3,4 +3,4 @@
 VERSION = "0.1.0"
 
 # Of the summary, the restart state, the calibration file and the points in a model image.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -44,13 +45,12 @@ def joined(chunks: Iterable[Visibilities]) -> list[Visibilities]:
 
 
 def _concatenated(chunks: list[Visibilities]) -> Visibilities:
+    by_row: dict[str, Any] = {
+        name: np.concatenate([getattr(chunk, name) for chunk in chunks]) for name in chunks[0].by_row
+    }
     return replace(
         chunks[0],
-        uvw=np.concatenate([chunk.uvw for chunk in chunks]),
-        time=np.concatenate([chunk.time for chunk in chunks]),
-        antenna1=np.concatenate([chunk.antenna1 for chunk in chunks]),
-        antenna2=np.concatenate([chunk.antenna2 for chunk in chunks]),
-        scan=np.concatenate([chunk.scan for chunk in chunks]),
+        **by_row,
         data=np.concatenate([chunk.data for chunk in chunks], axis=1),
         weights=np.concatenate([chunk.weights for chunk in chunks], axis=1),
     )
@@ -73,10 +73,20 @@ def averaged(chunk: Visibilities, seconds: float) -> Visibilities:
     data = np.add.reduceat(weights * chunk.data, starts, axis=1) / np.where(summed_weights > 0, summed_weights, 1)
     row_weights = weights.sum(axis=(0, 2))
     group_weights = np.add.reduceat(row_weights, starts)
+
+    def mean(values: Array) -> Array:
+        """From (row, …) to (group, …)."""
+        return (np.add.reduceat(row_weights * values.T, starts, axis=-1) / group_weights).T
+
+    time = mean(chunk.time)
+    squares = np.zeros((len(order), 2)) if chunk.durations is None else chunk.durations.astype(float) ** 2
+    # An even spread of times is √12 times as long as its rms.
+    squares[:, 1] += 12 * (chunk.time - time[group_of_row[order]]) ** 2
     return replace(
         chunk.rows(starts),
-        uvw=np.add.reduceat(row_weights[:, None] * chunk.uvw, starts) / group_weights[:, None],
-        time=np.add.reduceat(row_weights * chunk.time, starts) / group_weights,
+        uvw=np.ascontiguousarray(mean(chunk.uvw)),
+        time=time,
+        durations=np.sqrt(mean(squares)).astype(np.float32),
         data=data.astype(np.complex64),
         weights=summed_weights.astype(np.float32),
     )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,9 @@ class Products(Rows):
         if len(parts) == 1:
             return parts[0]
         unit = max(part.unit for part in parts)
-        by_row = {name: np.concatenate([getattr(part, name) for part in parts]) for name in cls._BY_ROW}
+        by_row: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].by_row
+        }
         return replace(
             parts[0],
             data=np.concatenate([part.data for part in parts], axis=1),
@@ -129,6 +131,7 @@ def to_products(chunk: Visibilities, stokes: str, joint: bool, leaky: bool = Fal
         antenna1=chunk.antenna1,
         antenna2=chunk.antenna2,
         view=chunk.view,
+        durations=chunk.durations,
         response=matrix.reshape(len(found), len(stokes)),
         data=np.array([item.data for item in found], np.complex64).reshape(shape),
         weights=np.array([item.weights for item in found], np.float32).reshape(shape),

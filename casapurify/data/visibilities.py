@@ -1,13 +1,17 @@
 """The plain records that every reader produces."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
 from casapurify.core.grid import LIGHT_SPEED
+
+# In metres.
+_VLBI_EXTENT = 2e5
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,7 @@ class Station:
     pad: str = ""  # the place it stands on, where the file names one
     hands: str = ""  # of its feed, 'RL' or 'XY', where the file says
     feed_angle: float = 0.0  # of its first hand on the dish, in radians
+    telescope: str = ""  # as its file names it
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,10 @@ class Observation:
         return places.sum(axis=0) / max(len(places), 1)
 
     @property
+    def is_vlbi(self) -> bool:
+        return are_far_apart(self.stations)
+
+    @property
     def station_names(self) -> list[str]:
         """CASA's importuvfits numbers the antennas and keeps their names as those of their pads."""
         pads = [station.pad for station in self.stations]
@@ -62,8 +71,10 @@ class Rows:
     antenna2: Array
     view: int = 0
     """Rows that see the sky through different beams have different numbers: see `Views`."""
+    durations: Array | None = None
+    """(row, 2) in seconds, where they are known: that of the file's integration, and that which `timebin` adds."""
 
-    _BY_ROW: ClassVar[tuple[str, ...]] = ("uvw", "time", "antenna1", "antenna2")
+    _BY_ROW: ClassVar[tuple[str, ...]] = ("uvw", "time", "antenna1", "antenna2", "durations")
     _BY_SAMPLE: ClassVar[tuple[str, ...]] = ()
 
     @property
@@ -91,9 +102,14 @@ class Rows:
         """(row, 3): the time and the two stations."""
         return np.column_stack([self.time, self.antenna1, self.antenna2])
 
+    @property
+    def by_row(self) -> dict[str, Any]:
+        """The arrays that have an entry for each row."""
+        return {name: getattr(self, name) for name in self._BY_ROW if getattr(self, name) is not None}
+
     def rows(self, chosen: Array | slice) -> Self:
         """Only the chosen rows."""
-        by_row = {name: getattr(self, name)[chosen] for name in self._BY_ROW}
+        by_row = {name: values[chosen] for name, values in self.by_row.items()}
         by_sample = {name: getattr(self, name)[:, chosen] for name in self._BY_SAMPLE}
         return replace(self, **by_row, **by_sample)
 
@@ -122,6 +138,12 @@ class Visibilities(Rows):
             return np.zeros_like(self.data[0]), np.zeros_like(self.weights[0])
         index = self.correlations.index(correlation)
         return self.data[index], self.weights[index]
+
+
+def are_far_apart(stations: Sequence[Station]) -> bool:
+    """Whether they are VLBI's. Files put a station whose place they lack at the Earth's centre."""
+    places = np.array([station.position for station in stations if any(station.position)], float).reshape(-1, 3)
+    return bool(len(places) and np.ptp(places, axis=0).max() > _VLBI_EXTENT)
 
 
 def in_wavelengths(metres: Array, frequencies: Array) -> Array:

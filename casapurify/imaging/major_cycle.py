@@ -11,6 +11,7 @@ from casapurify.imaging.method import Method
 from casapurify.imaging.minor_cycle import MinorCycle
 from casapurify.imaging.progress import ITERATION_LIMIT, STALLED, Observer, Progress, Solution
 from casapurify.imaging.reports import Report
+from casapurify.imaging.stalling import Stall
 from casapurify.imaging.state import Estimate, State
 from casapurify.imaging.step import Step
 from casapurify.model.visibility_term import VisibilityTerm
@@ -22,9 +23,14 @@ def run_major_cycle(state: State, steps: Sequence[Step], observer: Observer) -> 
     """Solve until no step changes anything. The solution's fit is exact, and comes from ducc0's wgridder."""
     for step in steps:
         step.begin(state)
+    stall = Stall.of_solves()
     while True:
         solution = _solve(state, steps, observer)
         state.has_changed = False
+        # Solves for calibration have a limit of their own.
+        if solution.iterated and not state.store.calibration.terms and stall.is_stuck(state):
+            solution = replace(solution, stop=STALLED if solution.converged else solution.stop)
+            break
         # Every step has its turn, whatever those before it have answered.
         if not any([step.after_solve(state, solution) for step in steps]):  # noqa: C419
             break
@@ -46,6 +52,7 @@ def _solve(state: State, steps: Sequence[Step], observer: Observer) -> Solution:
     def run_rounds(cycle: MinorCycle) -> Solution | None:
         estimate.is_solving = True
         stop = None
+        stall = Stall.of_rounds()
         with state.data.watch.stage("iterations"):
             while stop is None:
                 cycle.iterate(observer)
@@ -53,6 +60,8 @@ def _solve(state: State, steps: Sequence[Step], observer: Observer) -> Solution:
                 last_round = cycle.last_round
                 answers = [step.after_round(state, last_round) for step in steps] if last_round else []
                 stop = cycle.review(revised=any(answers))
+                if stop is None and last_round and estimate is state and stall.is_stuck(state):
+                    stop = STALLED
                 observer.finished_round(state.task.stokes, replace(state.progress))
             estimate.is_solving = False
             return None if stop == GIVEN_UP else cycle.solution(stop)

@@ -25,6 +25,8 @@ class Progress:
     delta: Array | None = None
     """δ of the prior's weights, for each plane."""
     history: list[dict[str, float]] = field(default_factory=list)
+    smearing: dict[str, bool] = field(default_factory=dict)
+    """Which kinds the points were fitted with."""
 
     def forget_weights(self) -> None:
         """Have the prior's weights found afresh, as those of a faulty image would preserve its faults."""

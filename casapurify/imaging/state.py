@@ -11,8 +11,10 @@ from casapurify.imaging.progress import Progress
 from casapurify.jones.chain import Chain
 from casapurify.jones.term import DirectionalTerm
 from casapurify.model.data_term import DataTerm
+from casapurify.model.equation.smearing import Smearing
 from casapurify.model.fit import Fit, Nuisance
 from casapurify.model.store import VisibilityStore
+from casapurify.model.thermal_noise import ThermalNoise, thermal_noise
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.sky.sky import Sky
 
@@ -95,6 +97,14 @@ class State(Estimate[VisibilityTerm]):
     def chain(self) -> Chain:
         return Chain((*self.store.calibration, *self.data.equation.chain))
 
+    def thermal_noise(self) -> ThermalNoise:
+        """Where neighbouring samples cannot measure it, the scatter about the model stands in."""
+        statistics = self.data.statistics
+        signal = float(statistics.amplitudes**2 @ statistics.weights) / statistics.count
+        residuals = self.data.residuals(self.sky, rough=self.is_solving)
+        scatter = self.fit.thermal_noise**2 * self.data.weight
+        return thermal_noise(residuals, self.store.corrected, signal=signal) or ThermalNoise(scatter, scatter)
+
     def final_fit(self) -> Fit:
         """The fit that the user is given: an exact one by ducc0's wgridder, which makes every pass from here on."""
         if not isinstance(self.data.equation.backend.gridder, WGridder):
@@ -115,6 +125,16 @@ class State(Estimate[VisibilityTerm]):
         self._fit = self._noise = None
         self.progress.forget_weights()
         self.has_changed = True
+
+    def use_smearing(self, smearing: Smearing) -> None:
+        """What is now known of the data's smearing."""
+        old = self.data.equation.smearing
+        self._data = self.data.with_equation(smearing=smearing)
+        self.progress.smearing = dict(smearing.present)
+        if old is None or sum(old.present.values()) != sum(smearing.present.values()):
+            self._fit = None
+            self.progress.forget_weights()
+            self.has_changed = True
 
     def use_chain(self, chain: Chain) -> None:
         """New Jones terms. Those that do not vary with direction are divided out of the data."""

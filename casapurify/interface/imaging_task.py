@@ -3,6 +3,7 @@
 import logging
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -10,9 +11,10 @@ from threadpoolctl import threadpool_limits
 from casapurify.interface import tclean
 from casapurify.interface.declaration import Values
 from casapurify.interface.imaging_job import job_of
-from casapurify.interface.messages import logged_warnings
+from casapurify.interface.messages import logged_lines, logged_warnings
 from casapurify.interface.progress import progress_display
-from casapurify.parallel.launcher import launched_size, ranks_on_this_machine
+from casapurify.io.log_file import write_log
+from casapurify.parallel.launcher import launched_rank, launched_size, ranks_on_this_machine
 from casapurify.parallel.ranks import on_all_ranks
 from casapurify.parallel.threads import available_cores, machine_cores
 from casapurify.parallel.workers import Workers
@@ -36,17 +38,8 @@ def image(values: Values, given: Values) -> dict[str, Any]:
     nthreads = values["nthreads"] or min(available_cores(), max(machine_cores() // ranks_on_this_machine(), 1))
     summary = on_all_ranks(run, nthreads) if values["parallel"] and _has_ranks() else run(Workers(nthreads))
 
-    outcome = f"{summary['stopDescription']} after {summary['iterdone']} iterations"
-    log.info(
-        "Wrote %s.*: %s, %.4g Jy of Stokes %s in the model, %.1f s",
-        job.imagename,
-        outcome if job.deconvolves else "nothing deconvolved, as niter=0",
-        summary["flux"][job.stokes[0]],
-        job.stokes[0],
-        summary["seconds"]["total"],
-    )
-    if picture := summary["outputs"].get("png"):
-        log.info("The picture is %s", picture)
+    if launched_rank() == 0 or not values["parallel"]:
+        write_log(Path(summary["outputs"]["log"]), job.history, logged_lines(), goes_on=job.restart)
     return summary
 
 

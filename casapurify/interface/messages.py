@@ -25,6 +25,8 @@ class _Messages(logging.Handler):
         self._user_logger.parent = _LOGGER.parent
         self._user_logger.propagate = _LOGGER.propagate
         self.warnings: list[str] = []
+        self.lines: dict[str, None] = {}
+        """Each message once, in order, without those that only report progress."""
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
@@ -34,6 +36,9 @@ class _Messages(logging.Handler):
             if record.levelno == logging.WARNING and message in self.warnings:
                 return
             self.warnings.append(message)
+        severity = f"{record.levelname.lower()}: " if serious else ""
+        if record.levelno >= logging.INFO and not getattr(record, "is_progress", False):
+            self.lines[severity + message] = None
         wanted = record.levelno >= self._user_logger.level
         if wanted and not self._to_console:
             self._user_logger.callHandlers(record)
@@ -45,7 +50,6 @@ class _Messages(logging.Handler):
             casalog.post(message, _casa_priority(record.levelno))
         # CASA shows its own warnings on the console.
         if wanted and self._to_console and not (casalog and serious):
-            severity = f"{record.levelname.lower()}: " if serious else ""
             _print(f"{self._task}: {severity}{message}")
 
 
@@ -80,9 +84,15 @@ def task_messages(task: str, parallel: bool = False) -> Iterator[None]:
         _LOGGER.setLevel(level)
 
 
+def _running() -> _Messages | None:
+    return next((handler for handler in reversed(_LOGGER.handlers) if isinstance(handler, _Messages)), None)
+
+
 def logged_warnings() -> list[str]:
     """The warnings of the task that is running."""
-    for handler in reversed(_LOGGER.handlers):
-        if isinstance(handler, _Messages):
-            return handler.warnings
-    return []
+    return messages.warnings if (messages := _running()) else []
+
+
+def logged_lines() -> list[str]:
+    """Its messages, for its log file."""
+    return list(messages.lines) if (messages := _running()) else []

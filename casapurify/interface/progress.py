@@ -22,7 +22,9 @@ def _describe(stokes: str, progress: Progress) -> str:
 
 class _Lines(Observer):
     def finished_round(self, stokes: str, progress: Progress) -> None:
-        log.info("Iteration %d, Stokes %s", progress.iterations, _describe(stokes, progress))
+        log.info(
+            "Iteration %d, Stokes %s", progress.iterations, _describe(stokes, progress), extra={"is_progress": True}
+        )
 
 
 class _Bar(Observer):

@@ -128,6 +128,16 @@ class OutputSet:
         if free < needed:
             raise OSError(f"they need {needed / 1e6:.0f} MB and the disk has {free / 1e6:.0f} MB free")
 
+    def check_space_early(self, pixels: int, images: int) -> None:
+        """The same before the solve, for the least that will be written."""
+        try:
+            self.check_space(pixels, images)
+        except OSError as error:
+            raise OutputError(
+                f"Cannot write the outputs {self._prefix}.*: {error}. Any earlier ones are untouched. Free some space, "
+                "or choose an imagename on another disk."
+            ) from error
+
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Write to `staged` paths inside this block; leaving it without an error puts them in place."""

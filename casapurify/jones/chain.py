@@ -40,6 +40,11 @@ class Chain:
     def directional(self) -> list[DirectionalTerm]:
         return [term for term in self.terms if isinstance(term, DirectionalTerm)]
 
+    @property
+    def unpolarized(self) -> "Chain":
+        """The directional terms that act on every Stokes parameter alike."""
+        return Chain(tuple(term for term in self.directional if not term.polarizes))
+
     def varies_with(self, axes: Varies) -> bool:
         """Whether any term varies with any of these."""
         return any(term.varies_with & axes for term in self.terms)

@@ -74,6 +74,7 @@ def _by_sample(chunk: Products) -> Products:
         time=np.repeat(chunk.time, channels),
         antenna1=np.repeat(chunk.antenna1, channels),
         antenna2=np.repeat(chunk.antenna2, channels),
+        durations=None,
         data=chunk.data.reshape(shape),
         weights=chunk.weights.reshape(shape),
     )

@@ -1,5 +1,13 @@
 """The sky around the image."""
 
+from typing import NamedTuple
+
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.core.grid import Grid
+from casapurify.core.noise import robust_deviation
+from casapurify.core.smoothing import smoothed
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.sky.sky import Sky
 from casapurify.sky.spectra import Spectra
@@ -11,6 +19,34 @@ _MOST_PIXELS = 3072
 _WIDEST = 1.3
 # A residual is noise-like, so this is far below its noise.
 _ACCURACY = 1e-3
+# An outlier is this many times the scatter, and this many times any other extreme.
+_LEAST_SCORE = 5.0
+_STANDS_OUT = 1.3
+# The widest Gaussian that is tried is about twice this share of the image.
+_FIELD_PER_WIDTH = 16
+
+
+class Outlier(NamedTuple):
+    """Emission beyond the image: its l and m, and the deviation in pixels of the Gaussian that shows it best."""
+
+    place: Array
+    width: float
+
+
+def outlier_in(residual: Array, wide: Grid, grid: Grid, beam_width: float) -> Outlier | None:
+    """What a wider field's residual (y, x) shows most clearly at any scale, if that lies beyond the `grid`."""
+    found, highest_score = None, _LEAST_SCORE
+    window = grid.window_in(wide)
+    octaves = max(int(np.log2(min(grid.shape) / _FIELD_PER_WIDTH / beam_width)), 0)
+    for width in (0.0, *beam_width * 2.0 ** np.arange(1, octaves + 2)):
+        image = smoothed(residual, width) if width else residual
+        pixel = np.unravel_index(np.argmax(image), image.shape)
+        # Calibration errors are as often negative as positive; a missed source is not.
+        stands_out = image[pixel] > _STANDS_OUT * max(image[window].max(), -image.min())
+        score = image[pixel] / (robust_deviation(image) + 1e-30)
+        if stands_out and score > highest_score:
+            found, highest_score = Outlier(wide.places_of(np.array(pixel)), max(width, beam_width)), score
+    return found
 
 
 def surroundings(data: VisibilityTerm, sky: Sky) -> tuple[VisibilityTerm, Sky] | None:

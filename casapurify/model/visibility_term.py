@@ -17,6 +17,7 @@ from casapurify.data.stokes import response
 from casapurify.data.stream import Stream
 from casapurify.data.views import SINGLE_DISH
 from casapurify.data.visibilities import Rows, Visibilities
+from casapurify.jones.chain import Chain
 from casapurify.model.batches import Batch, in_batches
 from casapurify.model.equation.equation import MeasurementEquation, RowsAperture
 from casapurify.model.fast_normal import FastNormal, fast_normal
@@ -120,6 +121,11 @@ class VisibilityTerm:
     def with_gridder(self, gridder: Gridder) -> "VisibilityTerm":
         return self.with_equation(backend=replace(self.equation.backend, gridder=gridder))
 
+    def first_plane(self) -> "VisibilityTerm":
+        """That of a flat sky of the first Stokes parameter, seen through no Jones term. A pass takes one transform."""
+        samples = self.samples.map(lambda chunk: replace(chunk, response=chunk.response[:, :1]))
+        return self.with_equation(chain=Chain()).changed(samples=samples, statistics=self.statistics.plane(0))
+
     def aperture(self, rows: Rows) -> RowsAperture:
         return self.equation.aperture(rows, self._memory.noise)
 
@@ -134,7 +140,11 @@ class VisibilityTerm:
     def less(self, sky: Sky, rough: bool = False) -> "VisibilityTerm":
         """The data term of whatever else there is: that of the data with this sky taken out."""
         with self.watch.stage("gridding"):
-            return self.changed(samples=self._residuals(sky, self._may_be_rough(rough)).kept())
+            return self.changed(samples=self.residuals(sky, rough).kept())
+
+    def residuals(self, sky: Sky, rough: bool = False) -> Stream[Products]:
+        """The data less this sky, worked out on each visit from what the last pass has kept."""
+        return self._residuals(sky, self._may_be_rough(rough))
 
     def fit(self, sky: Sky, rough: bool = False) -> Fit:
         """One pass over the data. The residual has the planes of the sky's pixels."""

@@ -18,11 +18,14 @@ from casapurify.sky.points import Points
 _CELL = 0.2
 # This many cells on each side of the origin reach to eight times the rms baseline.
 _HALF = 40
+# The band is cut into so many parts, evenly in ln ν.
+_PARTS = 12
 
 
 class _Baselines(NamedTuple):
     metres: Array  # (2, row): u and v
     scales: Array  # (channel,): from metres to 2π times wavelengths
+    parts: Array  # (channel,): its part of the band
     weights: Array  # (row, channel): those of the first plane, which sum to one over all the data
 
 
@@ -37,17 +40,23 @@ class Coverage:
     metric: Array  # (2, 2)
     nodes: Array  # (2, node)
     roots: Array  # (node,): the square roots of the nodes' shares of the weight
+    frequencies: Array  # (part,): the means of some parts of the band, in Hz
+    mixture: Array  # (part, node): the share of a node's weight that comes from each part
 
     @classmethod
     def of(cls, data: VisibilityTerm) -> "Coverage":
         """Each node is the weighted mean of the baselines in one cell of the uv plane."""
+
+        channels, channel_shares = data.statistics.frequencies, data.statistics.channel_shares
+        edges = np.geomspace(channels[0], channels[-1], _PARTS + 1)[1:-1]
 
         def baselines_of(chunk: Products) -> list[_Baselines]:
             weights = chunk.coupling(0, 0)
             if weights is None:
                 return []
             shares = np.multiply(weights, chunk.unit / data.statistics.weights[0], dtype=float, order="C")
-            return [_Baselines(chunk.uvw[:, :2].T, 2 * np.pi * chunk.frequencies / LIGHT_SPEED, shares)]
+            scales = 2 * np.pi * chunk.frequencies / LIGHT_SPEED
+            return [_Baselines(chunk.uvw[:, :2].T, scales, np.searchsorted(edges, chunk.frequencies), shares)]
 
         def second_moments(part: _Baselines) -> Array:
             return np.inner(part.metres * (part.weights @ part.scales**2), part.metres)
@@ -56,15 +65,22 @@ class Coverage:
         moments, axes = np.linalg.eigh(baselines.sum(second_moments, shape=(2, 2)))
         # A linear array resolves nothing across itself: there the field's width stands in for the beam.
         metric = axes * np.sqrt(np.maximum(moments, data.grid.corner**-2)) @ axes.T
-        sums = np.zeros((3, (2 * _HALF + 1) * (_HALF + 1)))
+        sums = np.zeros((3 + _PARTS, (2 * _HALF + 1) * (_HALF + 1)))
 
         def add(part: _Baselines) -> None:
-            _add_to_cells(np.linalg.inv(metric) @ part.metres, part.scales, part.weights, sums)
+            _add_to_cells(np.linalg.inv(metric) @ part.metres, part.scales, part.parts, part.weights, sums)
 
         (cells,) = baselines.accumulate(add, sums)
         cells = cells[:, cells[0] > 1e-6]
         weights = cells[0]
-        return cls(metric, np.ascontiguousarray(cells[1:] / weights), np.sqrt(weights / weights.sum()))
+        used, part = np.unique(np.searchsorted(edges, channels), return_inverse=True)
+        return cls(
+            metric=metric,
+            nodes=np.ascontiguousarray(cells[1:3] / weights),
+            roots=np.sqrt(weights / weights.sum()),
+            frequencies=np.bincount(part, channel_shares * channels) / np.bincount(part, channel_shares),
+            mixture=cells[3 + used] / weights,
+        )
 
     def unit_vectors(self, blobs: Array) -> Array:
         """Return the vectors (blob, 2·node) of these blobs at unit flux."""
@@ -87,6 +103,11 @@ class Coverage:
         variance = thresholds.BACKGROUND**2
         blobs = np.array([[1, *centre, variance, 0, variance] for centre in centres])
         return self.jacobian(blobs)[:, :3].reshape(3 * len(centres), -1)
+
+    def site_backgrounds(self, centre: Array) -> Array:
+        """Return (4, 2·node): the `background_vectors` at one q, and a far wider Gaussian there."""
+        plateau = np.array([[1, *centre, thresholds.PLATEAU**2, 0, thresholds.PLATEAU**2]])
+        return np.vstack([self.background_vectors(centre[None]), self.unit_vectors(plateau)])
 
     def blobs(self, points: Points, origin: Array) -> Array:
         """Return the points' blobs about the place `origin`, with the fluxes of the first plane."""
@@ -123,8 +144,8 @@ class Coverage:
 
 
 @kernel
-def _add_to_cells(baselines: Array, scales: Array, weights: Array, sums: Array) -> None:
-    """Add each sample's weight and its two first moments to its cell of the half plane, in `sums` (3, cell)."""
+def _add_to_cells(baselines: Array, scales: Array, parts: Array, weights: Array, sums: Array) -> None:
+    """Add to each sample's cell of the half plane: its weight, its two first moments, and its weight by part."""
     for row in range(len(weights)):
         sign = np.copysign(1.0, baselines[1, row])
         for channel in range(len(scales)):
@@ -137,3 +158,4 @@ def _add_to_cells(baselines: Array, scales: Array, weights: Array, sums: Array) 
             sums[0, cell] += weight
             sums[1, cell] += weight * x
             sums[2, cell] += weight * y
+            sums[3 + parts[channel], cell] += weight

@@ -8,19 +8,25 @@ import numpy as np
 from casapurify.core.arrays import Array, largest
 from casapurify.core.grid import Grid
 from casapurify.core.noise import robust_deviation
+from casapurify.core.windows import whole
 from casapurify.model.fit import Fit
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.optim.proximal.pixelwise import Pixelwise
 from casapurify.points import thresholds
+from casapurify.points.blobs import merged
 from casapurify.points.coverage import Coverage
+from casapurify.points.cutout import Cutout
 from casapurify.points.fitting.fitter import Fitter, Tune
 from casapurify.points.patch import Patch
+from casapurify.points.search.colours import Colours
 from casapurify.points.search.compactness import Attitude
+from casapurify.points.search.description import fit_blobs, shaped
 from casapurify.points.search.field import search_field
 from casapurify.points.search.group import Rules
 from casapurify.points.search.history import History
 from casapurify.points.search.peaks import Peaks, Sharpener, Sidelobes
 from casapurify.points.sensitivity import plane_sensitivities
+from casapurify.points.site import Site
 from casapurify.points.uncertainty import Measured, measure
 from casapurify.sky.points import Points
 from casapurify.sky.sky import Sky
@@ -61,16 +67,16 @@ class Finder:
         self._physical = physical
         self._few_beams = few_beams
         with data.watch.stage("points"):
-            self._coverage = Coverage.of(data)
-            self._patch = Patch(self._coverage, data.grid)
+            self.coverage = Coverage.of(data)
+            self._patch = Patch(self.coverage, data.grid)
             self._sidelobes = Sidelobes.of(data, self._patch)
-        self._fitter = Fitter(self._coverage, data.grid, physical=physical, mask=mask, tune=tune)
+        self._fitter = Fitter(self.coverage, data.grid, physical=physical, mask=mask, tune=tune)
         self._history = History()
         self._sharpeners: dict[Grid, Sharpener] = {}
         self._searched: _Identities | None = None
         """The residual in which the last search found nothing."""
         self._settled: _Identities | None = None
-        """The pixels, the points and the samples of the last slight revision."""
+        """The pixels, the points, the samples and the equation of the last slight revision."""
         self._idle_revisions = 0
         """How many in a row have neither added a point nor lowered the noise."""
         self._most_points = 0
@@ -96,7 +102,7 @@ class Finder:
         `faint` (peak, 2) are pixels of the residual that become points, though a search could not describe them.
         """
         with data.watch.stage("points"):
-            if not refit and self._settled and self._settled.are(sky.image, sky.points, data.samples):
+            if not refit and self._settled and self._settled.are(sky.image, sky.points, data.samples, data.equation):
                 return None
             edited = None
             if not (self._searched and self._searched.are(fit.residual)):
@@ -116,7 +122,7 @@ class Finder:
             moved = _largest_change(fit.residual, new_fit.residual) / fit.noise
             slight = (self._idle_revisions > 0 or not edited) and moved < self._patience
             if slight:
-                self._settled = _Identities(revised.image, revised.points, data.samples)
+                self._settled = _Identities(revised.image, revised.points, data.samples, data.equation)
             return Revision(revised, new_fit, slight)
 
     def gather(
@@ -145,6 +151,24 @@ class Finder:
             sigma = fit.thermal_noise * max(self.confusion(data, fit), 1)
             return measure(data, self._sharpener_for(data).patch, sky, fit.residual, sigma)
 
+    def as_gaussians(self, data: VisibilityTerm, sky: Sky, fit: Fit, sources: list[Points]) -> Array:
+        """Return a blob for each of some sets of the sky's points: the one Gaussian that fits best in their place."""
+        places = np.array([source.places.mean(axis=0) for source in sources])
+        colours = Colours(data, self.coverage, sky.spectra, places) if sky.spectra else None
+        field = Cutout(whole(data.grid.shape), sky.image, fit.residual)
+        blobs = []
+        for place, source in zip(places, sources, strict=True):
+            site = Site(
+                self._patch,
+                np.vstack([place, source.places]),
+                field,
+                sensitivity=plane_sensitivities(data, place[None], len(sky.image))[:, 0],
+                noise=fit.thermal_noise,
+                colours=colours.at(place) if colours else None,
+            )
+            blobs.append(fit_blobs(site, shaped(merged(site.put_back(source)), 0), site.noise).blobs)
+        return np.vstack(blobs)
+
     @property
     def _patience(self) -> float:
         """In σ: what points that trade flux with the pixels beneath them may leave in the residual."""
@@ -172,7 +196,7 @@ class Finder:
 
     def _with_faint(self, data: VisibilityTerm, sky: Sky, fit: Fit, pixels: Array) -> Sky:
         """Return the sky with a point at each of these pixels that has none near it."""
-        neighbours = self._coverage.count_near(data.grid.places_of(pixels), sky.points.places, thresholds.CORE)
+        neighbours = self.coverage.count_near(data.grid.places_of(pixels), sky.points.places, thresholds.CORE)
         pixels = pixels[neighbours == 0]
         places = data.grid.places_of(pixels)
         fluxes = fit.residual[:, *pixels.T] / plane_sensitivities(data, places, len(fit.residual))

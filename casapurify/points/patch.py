@@ -54,7 +54,7 @@ class Patch:
         """(pixel that is read, 2·node): from a vector to its dirty image."""
         self._from_dirty = _ridge_inverse(self.probes, _RIDGE / (self.pixel_area * strides.prod()))
 
-        axes, lengths, _ = np.linalg.svd(coverage.background_vectors(np.zeros((1, 2))), full_matrices=False)
+        axes, lengths, _ = np.linalg.svd(coverage.site_backgrounds(np.zeros(2)), full_matrices=False)
         self.whitening = (axes / np.maximum(lengths, 1e-9 * lengths[0])).T
         """It makes any site's background vectors orthonormal, as their products are the same at every place."""
 

@@ -8,6 +8,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.windows import corner_of
 from casapurify.points import thresholds
+from casapurify.points.blobs import point_blob
 from casapurify.points.cutout import Cutout
 from casapurify.points.patch import Patch
 from casapurify.sky.points import Points
@@ -30,11 +31,20 @@ class Site:
 
     `places` (place, 2) are the centre, and any points that stand beside it. If `wide`, the ring is cleared as well as
     the core. `sensitivity` is by plane, and `noise` is the residual image's. Blobs have their q about `origin`, the
-    patch's corner. A wide Gaussian and its two slopes, the `backgrounds`, take up errors of the emission around.
+    patch's corner. A wide Gaussian, its two slopes and a plateau, the `backgrounds`, take up the emission around.
+    In a wide band, `colours` are those of `Colours.at`.
     """
 
     def __init__(
-        self, patch: Patch, places: Array, cutout: Cutout, *, sensitivity: Array, noise: float, wide: bool = False
+        self,
+        patch: Patch,
+        places: Array,
+        cutout: Cutout,
+        *,
+        sensitivity: Array,
+        noise: float,
+        wide: bool = False,
+        colours: Array | None = None,
     ) -> None:
         self.patch = patch
         self.coverage = patch.coverage
@@ -43,6 +53,7 @@ class Site:
         self.centre = (places[0] - self.origin) @ self.coverage.metric
         self._offsets = patch.q - self.centre
         self._sensitivity = sensitivity
+        self._colours = colours
 
         self.floor = 0.0
         """The first plane's background at the centre, in Jy/beam."""
@@ -59,15 +70,20 @@ class Site:
         """The same, with the background's structure."""
         self._in_core = np.linalg.norm(patch.read_q - self.centre, axis=1) <= patch.core
         self.core_q = patch.read_q[self._in_core]
-        self.backgrounds = self.coverage.background_vectors(self.centre[None])
+        self.backgrounds = self.coverage.site_backgrounds(self.centre)
         self.basis = patch.whitening @ self.backgrounds
         """Orthonormal rows that span the backgrounds."""
 
     @cached_property
     def data(self) -> Array:
-        if not self.takes_pixels:
-            return self._residual.copy()
-        return self._residual + self.patch.vectors_of_sky(self._taken)
+        taken = self.patch.vectors_of_sky(self._taken) if self.takes_pixels else np.zeros_like(self._residual)
+        data = self._residual + taken
+        if self._colours is not None:
+            first_stokes = slice(None, None, len(data) // len(self._colours))
+            colours = np.repeat(self._colours, 2, axis=-1)
+            coloured = self._residual[first_stokes] + np.einsum("jkn,kn->jn", colours, taken[first_stokes])
+            data[first_stokes] = coloured - self._colouring(coloured, colours)
+        return data
 
     def put_back(self, points: Points) -> Array:
         """Add to the data some points that the residual has taken out, and return their blobs."""
@@ -97,7 +113,7 @@ class Site:
         # Blobs may coincide.
         np.fill_diagonal(gram, gram.diagonal() * (1 + 1e-12) + 1e-30)
         amounts = np.linalg.solve(gram, design @ self.data.T).T
-        return amounts[:, : len(blobs)], amounts[:, len(blobs) :]
+        return amounts[:, : len(blobs)], amounts[:, len(blobs) : -1]
 
     def background_image(self, amounts: Array) -> Array:
         """Return the image (plane, y, x) in Jy/pixel of these amounts of the backgrounds."""
@@ -114,6 +130,16 @@ class Site:
     @cached_property
     def _residual(self) -> Array:
         return self.patch.vectors_of_dirty(self.cutout.residual) / self._sensitivity[:, None]
+
+    def _colouring(self, vectors: Array, colours: Array) -> Array:
+        """What the point in the terms' vectors has because of its spectrum, and a flat one would not have."""
+        terms = len(colours)
+        point_and_slopes = self.coverage.jacobian(point_blob(1.0, self.centre))[0, :3]
+        # (term, shape) of the point → (term, 2·node) of the residual.
+        coloured = np.einsum("jkn,sn->ksjn", colours, point_and_slopes)
+        design = self.without_background(coloured).reshape(3 * terms, -1)
+        amounts = np.linalg.lstsq(design @ design.T, design @ vectors.ravel(), rcond=1e-9)[0].reshape(terms, 3)
+        return np.tensordot(amounts, coloured, 2) - amounts @ point_and_slopes
 
     def _clear(self, members: Array, wide: bool) -> None:
         """Empty the core if most of the ring is empty. Otherwise fill a hole at each of the `members` smoothly."""

@@ -13,6 +13,8 @@ PATCH = 5.0
 HOLE = 1.3
 # The Gaussian that takes up errors of the background: the narrowest that leaves a point's flux well measured.
 BACKGROUND = 2.0
+# One this wide takes up the sidelobes of emission that lies far away and is not yet in the model.
+PLATEAU = 6.0
 # Points nearer than this are strongly correlated, and share a block of the Hessian.
 NEIGHBOURS = 4.0
 

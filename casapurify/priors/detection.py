@@ -144,6 +144,22 @@ class Detector:
             evidence += _power(np.abs(score) if is_signed else score, squarings=3)
         return 1 / (1 + evidence)
 
+    def stands_out(self, dirty: Array, sigma: float, wary: bool) -> Array:
+        """Return where a dirty image (y, x) is a whole σ above the noise's highest peak, at any scale.
+
+        If `wary`, it must stand out from the image's own ripples at that scale.
+        """
+        filters = self._filters
+        beams = dirty.size / self.beam_pixels
+        found = np.abs(dirty) > detection_limit(beams) * sigma
+        spectrum = filters.transform(dirty)
+        for octave, width in enumerate(filters.widths):
+            gaussian, response = filters.gaussian(width)
+            filtered = filters.smooth(spectrum, gaussian)
+            noise = max(response * sigma, robust_deviation(filtered) * wary)
+            found |= np.abs(filtered) > detection_limit(beams / 4**octave) * noise
+        return found
+
     def shows_anything(self, residual: Array, sigma: float) -> bool:
         """Tell whether the first plane has anything a whole σ above the noise's highest peak, at any scale."""
         filters = self._filters

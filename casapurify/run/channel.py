@@ -16,6 +16,7 @@ from casapurify.imaging.state import State
 from casapurify.model.store import VisibilityStore
 from casapurify.run.context import Channel, Context, set_up_channel
 from casapurify.run.group_solver import GroupSolver
+from casapurify.run.inputs.older_models import starts_from_older_model, with_beam_taken_out
 from casapurify.run.inputs.start_model import read_start
 from casapurify.run.outputs.error_maps import error_maps
 from casapurify.run.outputs.fit_samples import sample_fit
@@ -37,13 +38,17 @@ def image_channel(context: Context, index: int, store: VisibilityStore) -> Chann
     channel = set_up_channel(context, index, store)
     # Any fault in the start shows before the first solve.
     starts = {group: _start(channel, group) for group in job.groups}
+    if job.weighting.taper:
+        # So does a taper that leaves no weight.
+        WeightedImages(channel)
     solved: dict[str, tuple[State, Solution]] = {}
     outcomes = {}
     calibration: dict[str, Any] = {}
     for group, start in starts.items():
         solver = GroupSolver(channel, group, start, job.method, job.downweight)
         solution = solver.solve(_Saving(context, index))
-        outcomes[group] = solver.outcome(solution)
+        with context.watch.stage("verdict"):
+            outcomes[group] = solver.outcome(solution)
         solved[group] = solver.state, solution
         calibration |= solver.calibration_record
         channel = solver.channel
@@ -76,7 +81,11 @@ def _start(channel: Channel, group: str) -> Progress:
     context, job, grid = channel.context, channel.job, channel.context.grid
 
     def apparent(sky: Sky) -> Sky:
-        return sky if channel.pb is None else sky.attenuated(channel.pb, grid)
+        if channel.pb is None:
+            return sky
+        if sky.spectra and starts_from_older_model(job):
+            sky = with_beam_taken_out(sky, channel)
+        return sky.attenuated(channel.pb, grid)
 
     sources = [_with_planes(source, len(group)) for source in job.components] if group == job.groups[0] else []
     progress = None
@@ -93,6 +102,7 @@ def _start(channel: Channel, group: str) -> Progress:
             channel.output_frequency,
             wide=is_wide,
             by_order=job.starts_by_order,
+            exact=not job.deconvolves,
         )
         progress = Progress(apparent(start.with_others(sources)))
     if not job.method.points and len(progress.sky.points):
@@ -138,6 +148,7 @@ def _restored(
         noise=np.maximum(list(map(robust_deviation, residual)), sigma_scales * weighted.noise_by_weights),
         weights=weighted.sums,
         chain=channel.equation.chain,
+        smearing=channel.equation.smearing,
         pb=channel.pb,
         telescope_beam=channel.telescope_beam,
         support=channel.support,

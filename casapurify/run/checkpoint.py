@@ -40,8 +40,10 @@ def progress_record(progress: Progress) -> dict[str, Any]:
     record = {name: getattr(progress, name) for name in _COUNTERS}
     record["delta"] = None if progress.delta is None else [float(value) for value in progress.delta]
     record["history"] = progress.history
-    if progress.sky.others:
-        record["components"] = list(map(component_record, progress.sky.others))
+    if progress.smearing:
+        record["smearing"] = progress.smearing
+    if progress.sky.sources:
+        record["components"] = list(map(component_record, progress.sky.sources))
     return record
 
 
@@ -163,7 +165,8 @@ class Checkpoint:
 
 def _progress(sky: Sky, record: dict[str, Any]) -> Progress:
     delta = None if record["delta"] is None else np.array(record["delta"])
-    return Progress(sky, delta=delta, history=record["history"], **{name: record[name] for name in _COUNTERS})
+    counters = {name: record[name] for name in _COUNTERS}
+    return Progress(sky, delta=delta, history=record["history"], smearing=record.get("smearing", {}), **counters)
 
 
 def _as_fitted(sources: Sequence[Source], record: dict[str, Any]) -> list[Source]:

@@ -17,6 +17,7 @@ from casapurify.jones.known_matrices import StationMatrices
 from casapurify.jones.supplied import supplied_terms
 from casapurify.model.equation.backend import Backend
 from casapurify.model.equation.equation import MeasurementEquation
+from casapurify.model.equation.smearing import Smearing
 from casapurify.model.store import VisibilityStore
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.parallel.workers import Workers
@@ -39,6 +40,7 @@ class Context:
     spectral: SpectralChoice | None  # None for a cube
     images: UserImages
     backend: Backend
+    smearing: Smearing
     workers: Workers  # those who share one channel
     watch: Stopwatch
     checkpoint: Checkpoint
@@ -60,7 +62,9 @@ class Channel:
     mask: Array | None
     """The user's."""
     support: Array | None
-    """The part of the mask that is on the sky and that the primary beam reaches, unless that is every pixel."""
+    """The part of the mask that is on the sky and within `pblimit`, unless that is every pixel."""
+    solved: Array | None
+    """The same, but also beyond `pblimit`: what lies there is not shown, yet its sidelobes must be taken out."""
 
     @property
     def job(self) -> Job:
@@ -104,12 +108,14 @@ def set_up_channel(context: Context, index: int, store: VisibilityStore) -> Chan
         observation=dataset.observation,
     )
     frequency = context.spectrum.first + index * context.spectrum.step
-    support = grid.east**2 < 1 - grid.north**2
+    on_sky = grid.east**2 < 1 - grid.north**2
+    support, solved = on_sky.copy(), on_sky
     pb = mask = None
     if job.pb:
         beams = choice.beams(context.images)
         pb = choice.pattern(beams)
         support &= np.isfinite(pb)
+        solved &= beams.reach
         if job.sdimage:
             channel = (frequency, abs(context.spectrum.step)) if job.channels else None
             store, beams = with_single_dish(store, beams, job.sdimage, support, context.images, channel)
@@ -117,6 +123,7 @@ def set_up_channel(context: Context, index: int, store: VisibilityStore) -> Chan
     if job.masks:
         mask = context.images.mask(job.masks, frequency, index if job.channels else None)
         support &= mask
+        solved &= mask
     # A cube's mask may leave out whole channels.
     is_masked_out = job.channels and mask is not None and not mask.any()
     if not (support.any() or is_masked_out):
@@ -126,9 +133,12 @@ def set_up_channel(context: Context, index: int, store: VisibilityStore) -> Chan
         context=context,
         index=index,
         store=store,
-        equation=MeasurementEquation(grid=grid, backend=context.backend, chain=Chain(tuple(terms))),
+        equation=MeasurementEquation(
+            grid=grid, backend=context.backend, chain=Chain(tuple(terms)), smearing=context.smearing
+        ),
         pb=pb,
         telescope_beam=choice.telescope_pattern,
         mask=mask,
         support=None if support.all() else support,
+        solved=None if solved.all() else solved,
     )

@@ -15,6 +15,7 @@ from casapurify.run.job import Job
 from casapurify.run.outputs.concerns import concerns
 from casapurify.run.outputs.files import write_files
 from casapurify.run.outputs.images import Images
+from casapurify.run.outputs.last_lines import last_lines, verdict_line
 from casapurify.run.outputs.model_data import save_model
 from casapurify.run.outputs.summary import plain, summarise
 from casapurify.run.pipeline import Pipeline
@@ -66,12 +67,16 @@ def _publish(
                 written = [*write_files(result, images, outputs), "summary.json"]
             if job.savemodel:
                 with watch.stage("savemodel"):
-                    save_model(result)
-            paths = {suffix: str(outputs.path(suffix)) for suffix in written}
-            summary = plain({**summary, "outputs": paths, "warnings": warnings(), "seconds": watch.report()})
+                    save_model(result, outputs.scratch)
+            paths = {suffix: str(outputs.path(suffix)) for suffix in (*written, "log")}
+            level, verdict = verdict_line(summary["verdict"], is_asked_for=not job.deconvolves)
+            told = [*warnings(), verdict] if level == logging.WARNING else warnings()
+            summary = plain({**summary, "outputs": paths, "warnings": told, "seconds": watch.report()})
             outputs.staged("summary.json").write_text(json.dumps(summary, indent=1))
     except BaseException:
         result.checkpoint.save()
         raise
     result.checkpoint.discard()
+    for level, line in last_lines(result, summary):
+        log.log(level, "%s", line)
     return summary

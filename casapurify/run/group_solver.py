@@ -5,6 +5,8 @@ import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from casapurify.backends.wgridder import WGridder
 from casapurify.imaging.choice import has_few_beams
 from casapurify.imaging.emptiness import empty_solution
@@ -13,19 +15,28 @@ from casapurify.imaging.method import Method, Task
 from casapurify.imaging.progress import Observer, Progress, Solution
 from casapurify.imaging.state import State
 from casapurify.imaging.step import Step
+from casapurify.model.flux_error import FluxError, flux_errors
+from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.points.finder import Finder
 from casapurify.points.uncertainty import Measured
 from casapurify.priors.regulariser import physical_constraint
-from casapurify.run.assessment import TRY_SELFCAL, assess
 from casapurify.run.checkpoint import progress_record
 from casapurify.run.context import Channel
 from casapurify.run.results import Outcome
+from casapurify.run.verdict.case import Case
+from casapurify.run.verdict.evidence import Evidence, gather_evidence
+from casapurify.run.verdict.judge import judge
+from casapurify.sky.sky import Sky
 from casapurify.spectra.measurements import measured_at
 from casapurify.spectra.renewal import Renewal
+from casapurify.spectra.smoothing import beam_width
 from casapurify.steps.carriers import CarrierRenewal
 from casapurify.steps.outlier_weights import OutlierWeights
 from casapurify.steps.outside import OutsideSources
 from casapurify.steps.points import PointRefinement
+from casapurify.steps.pruning import Pruning
+from casapurify.steps.smearing import SmearingChoice
+from casapurify.steps.smearing_loss import smearing_loss
 from casapurify.steps.sources import SourceFit
 from casapurify.steps.spectral_terms import SpectralTerms
 from casapurify.steps.station_offsets import StationOffsets
@@ -44,20 +55,24 @@ class GroupSolver:
         self._downweight = downweight
         self._before = replace(start)
         data = channel.data_term(group)
+        if start.smearing and data.equation.smearing:
+            data = data.with_equation(smearing=data.equation.smearing.knowing(start.smearing))
         if method.niter == 0:
             # Its only pass is also its last.
             data = data.with_gridder(WGridder())
-        self.state = State(Task(group, method, channel.support), channel.store, data, start)
+        self.state = State(Task(group, method, channel.solved), channel.store, data, start)
         spectral = channel.context.spectral
         self._renewal = Renewal(spectral.limits if spectral else None)
         self._finder: Finder | None = None
         self._self_calibration: SelfCalibration | None = None
         self._offsets = StationOffsets()
+        self._left_off: list[str] = []
 
     @property
     def channel(self) -> Channel:
         """With the weights and the Jones terms that have been found, for the next group."""
-        equation = replace(self._channel.equation, chain=self.state.data.equation.chain)
+        found = self.state.data.equation
+        equation = replace(self._channel.equation, chain=found.chain, smearing=found.smearing)
         return replace(self._channel, store=self.state.store, equation=equation)
 
     @property
@@ -85,17 +100,13 @@ class GroupSolver:
     def outcome(self, solution: Solution) -> Outcome:
         state, channel = self.state, self._channel
         data, sky, progress = state.data, solution.sky, state.progress
-        complaint = None
-        if self._offsets.finding:
-            complaint = f"{self._offsets.finding} {TRY_SELFCAL}"
-        elif channel.job.deconvolves:
-            complaint = assess(
-                state,
-                solution,
-                masked=channel.mask is not None,
-                selfcal=channel.job.calibration.selfcal == "ap",
-                gridder=channel.equation.backend.gridder,
-            )
+        width = beam_width(data)
+        shown = None if channel.pb is None else np.isfinite(channel.pb)
+        evidence = gather_evidence(state, solution, shown=shown, beam_width=width)
+        errors = self._flux_errors(solution, evidence, width)
+        verdict, is_noise_like = judge(
+            Case(channel=channel, state=state, solution=solution, evidence=evidence, flux=errors[0], beam_width=width)
+        )
         measured = Measured.without_errors(sky.points)
         if self._finder and len(sky.points):
             measured = self._finder.measure(data, sky, solution.fit)
@@ -107,10 +118,28 @@ class GroupSolver:
             nmajordone=progress.major_cycles - self._before.major_cycles,
             chi2_reduced=solution.fit.chi2 * data.weight / data.freedom,
             sigma_scale=math.sqrt(solution.variance * data.weight),
-            complaint=complaint,
+            verdict=verdict,
+            is_noise_like=is_noise_like,
+            smearing=smearing_loss(data, sky.image[0], float(evidence.sigmas[0]), width),
+            left_off=self._left_off,
+            reweighting=self._offsets.finding,
+            over_thermal=evidence.rms.tolist(),
+            flux_errors=[flux.error for flux in errors],
             sources=sources,
             columns=columns,
             state=progress_record(progress),
+        )
+
+    def _flux_errors(self, solution: Solution, evidence: Evidence, width: float) -> list[FluxError]:
+        data = self.state.data
+        scales = data.statistics.weight / data.statistics.weights
+        return flux_errors(
+            data,
+            self.state.sky.at(self._channel.frequency).on_pixels(data.grid),
+            solution.fit.residual[: len(scales)] * scales[:, None, None],
+            noise=evidence.sigmas * np.maximum(evidence.rms, 1),
+            pb=self._channel.pb,
+            beam_width=width,
         )
 
     def _steps(self) -> list[Step]:
@@ -123,11 +152,12 @@ class GroupSolver:
         if self._downweight and task.method.niter != 0:
             steps.append(OutlierWeights())
         if spectral and len((band := channel.band(task.stokes)).frequencies) > 1:
-            is_automatic = not (task.method.is_the_papers or has_few_beams(self.state.data, task.method, None))
-            steps.append(SpectralTerms(band, spectral, self._renewal, automatic=is_automatic))
+            terms = SpectralTerms(band, spectral, self._renewal, obstacle=self._obstacle_to_spectra())
+            steps.append(terms)
+            self._left_off += terms.left_off if task.method.niter != 0 else []
         steps += [CarrierRenewal(self._renewal), *self._source_steps()]
         if finder and channel.mask is None:
-            steps.append(OutsideSources(finder))
+            steps.append(OutsideSources(finder, self._solve_wider))
         if has_intensity and calibration.wanted:
             # SciPy's sparse matrices and optimisers are slow to load.
             from casapurify.steps.self_calibration.step import SelfCalibration
@@ -135,13 +165,34 @@ class GroupSolver:
             self._self_calibration = SelfCalibration(calibration)
             steps.append(self._self_calibration)
         if finder:
-            steps.append(PointRefinement(finder))
+            given_points = len(self.state.sky.points) > 0
+            steps += [PointRefinement(finder), SmearingChoice(finder, given_points=given_points)]
         if self._downweight and has_intensity and not calibration.wanted:
             steps.append(self._offsets)
+        if task.method.reweights is None and not calibration.wanted:
+            steps.append(Pruning())
         return steps
 
+    def _obstacle_to_spectra(self) -> str:
+        method = self.state.task.method
+        if method.is_the_papers:
+            return "epsilon, blocks and solver='rpd' pose the papers' problem"
+        return "the field is only a few beams wide" if has_few_beams(self.state.data, method, None) else ""
+
+    def _solve_wider(self, data: VisibilityTerm, start: Sky) -> Sky:
+        method = replace(self.state.task.method, niter=None, normal="toeplitz")
+        grid = data.grid
+        on_sky = grid.east**2 + grid.north**2 < 1
+        task = Task(self.state.task.stokes, method, None if on_sky.all() else on_sky)
+        spectral = self._channel.context.spectral
+        renewal = Renewal(spectral.limits if spectral else None)
+        physical = physical_constraint(task.stokes, method.constraint)
+        finder = Finder(data, physical, mask=None, few_beams=False, tune=renewal.of_points)
+        state = State(task, self.state.store, data, Progress(start))
+        return run_major_cycle(state, [CarrierRenewal(renewal), PointRefinement(finder)], Observer()).sky
+
     def _source_steps(self) -> list[Step]:
-        return [SourceFit()] if self.state.sky.others and self.state.task.method.niter != 0 else []
+        return [SourceFit()] if self.state.sky.sources and self.state.task.method.niter != 0 else []
 
     def _make_finder(self) -> Finder | None:
         task, data = self.state.task, self.state.data

@@ -27,6 +27,7 @@ from casapurify.parallel.workers import SERIAL, Workers
 from casapurify.run.channel import image_channel
 from casapurify.run.checkpoint import Checkpoint, stored_geometry
 from casapurify.run.context import Context
+from casapurify.run.inputs.averaging import smearing_of
 from casapurify.run.inputs.beam_choice import with_kinds_of_dish
 from casapurify.run.inputs.field_of_view import choose_grid
 from casapurify.run.inputs.spectral_axis import CubeAxis, continuum_axis
@@ -42,6 +43,8 @@ log = logging.getLogger(__name__)
 _BLOCK_BYTES = 100
 # A band that spans more than this in ln ν is expected to need a second spectral term.
 _WIDE_BAND = 0.17
+# Every job writes at least so many whole images.
+_ALWAYS_WRITTEN = 6
 
 
 class Pipeline:
@@ -81,6 +84,8 @@ class Pipeline:
         check_statistics(store.statistics, job)
         grid = choose_grid(job.imsize, job.cell, store.statistics, dataset.observation, dataset.views.pointings)
         self._check_memory(store, grid, spectrum.count)
+        planes = len(job.stokes) * spectrum.count
+        self._workers.once(partial(outputs.check_space_early, _ALWAYS_WRITTEN * planes * grid.size, _ALWAYS_WRITTEN))
         log.info(
             "%s visibilities of Stokes %s, %s; %d × %d pixels",
             f"{store.statistics.count / 2:,.0f}",
@@ -98,8 +103,9 @@ class Pipeline:
             grid=grid,
             spectrum=spectrum,
             spectral=spectral,
-            images=UserImages(grid, dataset.observation, job.stokes, job.channels.veltype if job.channels else "radio"),
+            images=UserImages(grid, dataset.observation, job.stokes, spectrum if job.channels else None),
             backend=self._backend(shares_transforms),
+            smearing=smearing_of(dataset, job.timebin),
             workers=workers,
             watch=self._watch,
             checkpoint=checkpoint,

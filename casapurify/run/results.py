@@ -14,10 +14,12 @@ from casapurify.io.images.cube import Spectrum
 from casapurify.io.observations.dataset import Dataset
 from casapurify.io.plots.fit_samples import FitSamples
 from casapurify.jones.chain import Chain
+from casapurify.model.equation.smearing import Smearing
 from casapurify.points.uncertainty import Measured
 from casapurify.run.checkpoint import Checkpoint
 from casapurify.run.inputs.spectral_axis import CubeAxis
 from casapurify.run.job import Job
+from casapurify.run.verdict.verdict import Verdict
 from casapurify.sky.sky import Sky
 
 
@@ -31,7 +33,13 @@ class Outcome:
     nmajordone: int
     chi2_reduced: float
     sigma_scale: float  # the noise that was used, over what the weights claim
-    complaint: str | None  # why the residual is not noise-like
+    verdict: Verdict
+    is_noise_like: bool
+    reweighting: str  # what has been done about stations that are far out, if anything
+    over_thermal: list[float]  # the rms of each Stokes plane's residual, over the thermal noise
+    flux_errors: list[float]  # Jy
+    smearing: dict[str, float]  # the share of a peak that the pixels lose, for each kind of smearing that matters
+    left_off: list[str]  # the automatic features that stayed off, and why
     sources: Measured
     columns: dict[str, Array]  # what the points' spectra add to the list
     state: dict[str, Any]  # what a restart needs besides the sky
@@ -69,6 +77,7 @@ class ChannelImage:
     noise: Array  # of the residual image, for each Stokes plane
     weights: Array  # the sum of the imaging weights, for each Stokes plane
     chain: Chain  # the terms that vary with direction
+    smearing: Smearing | None
     pb: Array | None
     telescope_beam: Callable[[], Array]  # (y, x); it is only written out, and only if there is no `pb`
     support: Array | None  # the pixels where the model may be non-zero, if not all

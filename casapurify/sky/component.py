@@ -19,6 +19,9 @@ class Aperture(Protocol):
     @property
     def rows(self) -> Rows: ...
 
+    def on(self, grid: Grid) -> "Aperture":
+        """The same, for pixels on another grid."""
+
     def pixel_operator(self, spectra: Spectra | None) -> Operator:
         """From an image's planes (plane, y, x) in Jy/pixel to the visibilities (Stokes, row, channel) in Jy."""
 

@@ -14,6 +14,7 @@ from casapurify.core.grid import Grid
 from casapurify.sky.component import Aperture, Component
 from casapurify.sky.pixels import Pixels
 from casapurify.sky.points import Points
+from casapurify.sky.source import Source
 from casapurify.sky.spectra import Spectra
 
 
@@ -67,6 +68,11 @@ class Sky:
     @property
     def others(self) -> tuple[Component, ...]:
         return self.components[2:]
+
+    @property
+    def sources(self) -> list[Source]:
+        """The user's components."""
+        return [component for component in self.others if isinstance(component, Source)]
 
     @property
     def image(self) -> Array:

@@ -8,9 +8,10 @@ deviation in pixels.
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.smoothing import smoothed
 from casapurify.sky.band import Band
 from casapurify.sky.spectra import Spectra
-from casapurify.spectra.smoothing import local_mean, pixels_in_beam, smoothed
+from casapurify.spectra.smoothing import local_mean, pixels_in_beam
 
 # Beyond these an index is noise, or a line, and is left to the terms.
 _INDICES = (-4.0, 3.0)

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from casapurify.core.arrays import Array, indices_of
+from casapurify.core.smoothing import smoothed
 from casapurify.data.products import Products
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.sky.band import Band
 from casapurify.sky.points import Points
 from casapurify.sky.sky import Sky
 from casapurify.sky.spectra import Spectra
-from casapurify.spectra.smoothing import pixels_in_beam, smoothed
+from casapurify.spectra.smoothing import pixels_in_beam
 
 # A place costs a direct sum over all the data, so the lattice is spaced for about this many.
 _MOST_PLACES = 400

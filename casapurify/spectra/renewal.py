@@ -7,6 +7,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.core.smoothing import smoothed
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.sky.band import Band
 from casapurify.sky.points import Points
@@ -14,7 +15,6 @@ from casapurify.sky.sky import Sky
 from casapurify.sky.spectra import Spectra
 from casapurify.spectra.carriers import index_map, point_indices, point_rotation_measures, rm_map
 from casapurify.spectra.faraday import Sightlines, peak_depths
-from casapurify.spectra.smoothing import smoothed
 
 # In σ: a peak in Faraday depth that noise does not reach among some thousand trials.
 DETECTED = 5.5

@@ -1,10 +1,10 @@
 """Smoothing on the scale of the beam. A width is a Gaussian's deviation in pixels."""
 
 import numpy as np
-from ducc0 import fft
 
 from casapurify.core.arrays import Array
 from casapurify.core.beam import fit_beam
+from casapurify.core.smoothing import smoothed
 from casapurify.model.visibility_term import VisibilityTerm
 
 # This many pixels along each side hold the PSF's main lobe.
@@ -21,18 +21,6 @@ def beam_width(data: VisibilityTerm) -> float:
 def pixels_in_beam(width: float) -> float:
     """Return the factor from Jy/pixel to Jy/beam."""
     return max(2 * np.pi * width**2, 1)
-
-
-def smoothed(images: Array, width: float) -> Array:
-    """Convolve images (…, y, x) with a Gaussian of unit sum. Nothing wraps around."""
-    ny, nx = images.shape[-2:]
-    padded_ny, padded_nx = (fft.good_size(size + min(int(4 * width), size), True) for size in (ny, nx))
-    padded = np.zeros((*images.shape[:-2], padded_ny, padded_nx), images.dtype)
-    padded[..., :ny, :nx] = images
-    squared_frequency = np.fft.fftfreq(padded_ny)[:, None] ** 2 + np.fft.rfftfreq(padded_nx) ** 2
-    taper = np.exp(-2 * (np.pi * width) ** 2 * squared_frequency)
-    spectrum = fft.r2c(padded, axes=(-2, -1)) * taper.astype(images.dtype)
-    return fft.c2r(spectrum, axes=(-2, -1), lastsize=padded_nx, forward=False, inorm=2)[..., :ny, :nx]
 
 
 def local_mean(sums: Array, weights: Array, width: float, *, least: float, fallback: float) -> Array:

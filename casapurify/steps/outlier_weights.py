@@ -125,10 +125,10 @@ def outlier_record(store: VisibilityStore) -> dict[str, Any]:
     periods = np.split(origins, np.sort(widest[gaps[widest] > _GAP]) + 1) if len(origins) else []
     return {
         **tally(origins),
-        "periods": [{"start": _utc(rows[0, 0]), "end": _utc(rows[-1, 0]), **tally(rows)} for rows in periods],
+        "periods": [{"start": utc(rows[0, 0]), "end": utc(rows[-1, 0]), **tally(rows)} for rows in periods],
     }
 
 
-def _utc(seconds: float) -> str:
+def utc(seconds: float) -> str:
     """A time as `timerange` takes it."""
     return (MJD_EPOCH + timedelta(seconds=round(seconds, 3))).strftime("%Y/%m/%d/%H:%M:%S.%f")[:-3]

@@ -1,15 +1,24 @@
-"""Bright sources beyond the image, as a step of the major cycle."""
+"""Sources beyond the image, as a step of the major cycle."""
 
 import logging
+import math
+from collections.abc import Callable
 
 import numpy as np
 
+from casapurify.core.grid import Grid
 from casapurify.imaging.progress import Solution
 from casapurify.imaging.state import State
 from casapurify.imaging.step import Step
-from casapurify.model.surroundings import surroundings
+from casapurify.model.fit import Fit
+from casapurify.model.surroundings import Outlier, outlier_in, surroundings
+from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.points.finder import Finder
 from casapurify.points.search.compactness import Attitude
+from casapurify.sky.outskirts import Outskirts
+from casapurify.sky.pixels import Pixels
+from casapurify.sky.sky import Sky
+from casapurify.sky.spectra import Spectra
 
 log = logging.getLogger(__name__)
 
@@ -17,20 +26,34 @@ log = logging.getLogger(__name__)
 _MOST_CONFUSION = 1.1
 # The reduced χ² must also be this near to what noise would give.
 _CHI2_MARGIN = 0.05
-# The model is taken to have fitted at most this share of the noise.
-_MOST_FITTED = 0.1
+# The whole scatter, which has the ripples of the shortest baselines too, must be within this factor of noise.
+_MOST_RIPPLE = 1.4
 # Another look can see deeper once the noise has fallen by this factor.
 _DEEPER = 1.15
 # This bounds the cost in a field whose noise falls a little with every look.
 _MOST_LOOKS = 10
+_MOST_WIDER_SOLVES = 3
+# A wider field reaches this many of an outlier's deviations beyond it, and its sides suit the wavelets.
+_MARGIN_WIDTHS = 5
+_SIDE_STEP = 32
+
+
+SolveWider = Callable[[VisibilityTerm, Sky], Sky]
+"""Solves for the sky of a wider field's data term, from a start."""
 
 
 class OutsideSources(Step):
-    """Makes points of sources beyond the image or where the primary beam is too weak, to remove their sidelobes."""
+    """Removes the sidelobes of sources beyond the image.
 
-    def __init__(self, finder: Finder) -> None:
+    Compact ones become points. For a resolved one, a field that holds it too is solved afresh, and the pixels that lie
+    beyond the image are kept as `Outskirts`.
+    """
+
+    def __init__(self, finder: Finder, solve_wider: SolveWider) -> None:
         self._finder = finder
+        self._solve_wider = solve_wider
         self._looks = 0
+        self._wider_solves = 0
         self._noise_at_last_look = np.inf
 
     def after_solve(self, state: State, solution: Solution) -> bool:
@@ -46,13 +69,45 @@ class OutsideSources(Step):
         support = state.task.support
         allowed = np.ones(wide_data.grid.shape, bool)
         allowed[grid.window_in(wide_data.grid)] = False if support is None else ~support
-        found = self._finder.gather(wide_data, wide_sky, wide_data.fit(wide_sky), allowed, Attitude.EAGER)
-        if found is None:
+        fit = wide_data.fit(wide_sky)
+        found = self._finder.gather(wide_data, wide_sky, fit, allowed, Attitude.EAGER)
+        sky = None
+        if found:
+            sky, fit = state.sky.with_points(found.sky.points), found.fit
+        beam_width = math.sqrt(self._finder.beam_pixels / (2 * math.pi))
+        outlier = outlier_in(fit.residual[0], wide_data.grid, grid, beam_width)
+        if outlier and self._wider_solves < _MOST_WIDER_SOLVES:
+            self._wider_solves += 1
+            sky = self._with_outskirts(state, _grid_holding(outlier, state.sky, grid, wide_data.grid), fit) or sky
+        if sky is None:
             return False
-        log.info("Points outside the image: %d", np.count_nonzero(~grid.contains(found.sky.points.places)))
-        state.use_sky(state.sky.with_points(found.sky.points))
+        log.info(
+            "Points outside the image: %d",
+            np.count_nonzero(~grid.contains(sky.points.places)),
+            extra={"is_progress": True},
+        )
+        state.use_sky(sky)
         state.progress.forget_weights()
         return True
+
+    def _with_outskirts(self, state: State, wide: Grid, fit: Fit) -> Sky | None:
+        """The sky from a solve on a wider grid, if that is better than this `fit`."""
+        log.info("There is resolved emission outside the image: solving for %d × %d pixels", wide.nx, wide.ny)
+        grid, old = state.data.grid, state.sky
+        data = state.data.with_equation(grid=wide)
+        start = Sky.empty((len(old.image), *wide.shape), Spectra.flat(old.spectra.band) if old.spectra else None)
+        # Points that were found further out still would not be found again.
+        sky = self._solve_wider(
+            data, start.with_points(old.points[~wide.contains(old.points.places)]).with_others(old.sources)
+        )
+        if data.fit(sky, rough=True).chi2 > fit.chi2:
+            return None
+        window = grid.window_in(wide)
+        beyond = sky.image.copy()
+        beyond[:, *window] = 0
+        inside = Pixels(sky.image[:, *window].copy(), sky.spectra.within(window) if sky.spectra else None)
+        outskirts = [Outskirts(Pixels(beyond, sky.spectra), wide)] if beyond.any() else []
+        return Sky.of(inside, sky.points, [*sky.others, *outskirts])
 
     def _is_due(self, state: State) -> bool:
         if self._looks == _MOST_LOOKS or state.fit.noise > self._noise_at_last_look / _DEEPER:
@@ -60,10 +115,17 @@ class OutsideSources(Step):
         return not self._is_noise(state)
 
     def _is_noise(self, state: State) -> bool:
-        """Return whether χ² and the residual's fine scatter are both those of thermal noise."""
+        """Return whether χ² and the residual's scatter, both whole and fine, are those of thermal noise."""
         fit = state.fit
-        reduced_chi2 = fit.chi2 * state.data.weight / fit.freedom
-        # The model has fitted about one value of the noise in each beam that it covers.
-        fitted = np.count_nonzero(state.sky.image) / self._finder.beam_pixels / fit.freedom
-        as_expected = -min(fitted, _MOST_FITTED) - _CHI2_MARGIN < reduced_chi2 - 1 < _CHI2_MARGIN
-        return bool(as_expected and self._finder.confusion(state.data, fit) < _MOST_CONFUSION)
+        reduced_chi2 = fit.chi2 * state.data.weight / fit.freedom / state.thermal_noise().of_sample
+        is_quiet = reduced_chi2 < 1 + _CHI2_MARGIN and fit.noise < _MOST_RIPPLE * fit.thermal_noise
+        return bool(is_quiet and self._finder.confusion(state.data, fit) < _MOST_CONFUSION)
+
+
+def _grid_holding(outlier: Outlier, sky: Sky, grid: Grid, widest: Grid) -> Grid:
+    """About the same centre. It also holds any earlier outskirts."""
+    margin = max(_MARGIN_WIDTHS * outlier.width, min(grid.shape) / 4)
+    halves = np.abs(outlier.place[::-1]) / [grid.dy, grid.dx] + margin
+    earlier = [other.grid.shape for other in sky.others if isinstance(other, Outskirts)]
+    sides = np.max([_SIDE_STEP * np.ceil(2 * halves / _SIDE_STEP), grid.shape, *earlier], axis=0)
+    return grid.resized(*np.minimum(sides, widest.shape).astype(int).tolist())

@@ -38,7 +38,7 @@ class SourceFit(Step):
 
     def _refit(self, state: State) -> bool:
         """Whether the sources have changed."""
-        sources = [component for component in state.sky.others if isinstance(component, Source)]
+        sources = state.sky.sources
         rest = state.sky.with_others(component for component in state.sky.others if component not in sources)
         with state.data.watch.stage("points"):
             fitted, gain = fit_sources(state.data.less(rest, rough=state.is_solving), sources)

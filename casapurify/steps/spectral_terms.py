@@ -45,9 +45,10 @@ class SpectralChoice:
 
 
 class SpectralTerms(Step):
-    """`band` is that of the data, with one term. Nothing is chosen unasked unless `automatic`."""
+    """`band` is that of the data, with one term. Nothing is chosen unasked if there is an `obstacle`, a reason."""
 
-    def __init__(self, band: Band, choice: SpectralChoice, renewal: Renewal, *, automatic: bool) -> None:
+    def __init__(self, band: Band, choice: SpectralChoice, renewal: Renewal, *, obstacle: str) -> None:
+        automatic = not obstacle
         channels = len(band.frequencies)
         if choice.rotating and channels < _FEWEST_CHANNELS:
             raise ParameterError(
@@ -63,6 +64,25 @@ class SpectralTerms(Step):
         else:
             self._may_rotate = choice.rotating
         self._has_looked_for_rotation = False
+        self._obstacle = obstacle
+
+    @property
+    def left_off(self) -> list[str]:
+        """What a user could expect of this band, and does not get unasked."""
+        band, choice = self._band, self._choice
+        sentences = []
+        if self._obstacle and band.spread > _WIDE and choice.terms is None and not choice.rotating:
+            sentences.append(f"No spectral index was fitted across the band, because {self._obstacle}.")
+        spans_squares = band.spread > _WIDE or np.ptp(band.squares) > _WIDE_SQUARES
+        is_expected = band.stokes[:3] == "IQU" and spans_squares and choice.rotating is None and choice.terms != 1
+        if is_expected and not self._may_rotate:
+            if len(band.frequencies) < _FEWEST_CHANNELS:
+                reason = f"it needs {_FEWEST_CHANNELS} channels and the data have {len(band.frequencies)}"
+            else:
+                reason = self._obstacle or f"the band resolves only {band.resolution:,.0f} rad/m²"
+                reason += ". With the default method, faraday=True asks for it"
+            sentences.append(f"No Faraday rotation was fitted, because {reason}.")
+        return sentences
 
     def begin(self, state: State) -> None:
         band = self._band
@@ -72,6 +92,8 @@ class SpectralTerms(Step):
         spans_squares = is_solving and np.ptp(band.squares) > _WIDE_SQUARES
         rotating = self._may_rotate and bool(self._choice.rotating or is_wide or spans_squares or present.rotating)
         terms = self._most_terms if self._choice.terms else min(present.terms, self._most_terms)
+        if not is_solving and terms > 1:
+            terms = max(terms, present.terms)
         may_have_slope = is_wide and terms == 1 and self._most_terms > 1
         if may_have_slope and _peak(state) * band.spread > _SIGNIFICANT * _noise(state):
             terms = 2

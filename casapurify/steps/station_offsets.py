@@ -11,12 +11,16 @@ from casapurify.imaging.reports import PenalisedReport
 from casapurify.imaging.state import State
 from casapurify.imaging.step import Step
 from casapurify.priors.detection import is_faulty, is_suspect
+from casapurify.spectra.smoothing import beam_width
 from casapurify.steps.outlier_weights import has_tails
+from casapurify.steps.smearing_loss import smearing_loss
 
 # The first model has absorbed part of the errors, and so wrongs some good baselines.
 _ROUNDS = 2
 # Where the thermal noise would grow by more than this, too few baselines are sound to outvote the rest.
 _MOST_NOISE_GAIN = 1.5
+# Constant gains must explain this share of the excess of χ².
+_LEAST_SHARE = 0.1
 # The finding names so many of the worst stations.
 _NAMED = 3
 
@@ -32,11 +36,16 @@ class StationOffsets(Step):
         if not self._should_look(state, solution):
             return False
         self._looks += 1
+        # Smeared emission is too faint on the long baselines, as if the outer stations' gains were low.
+        if smearing_loss(state.data, state.sky.image[0], state.fit.thermal_noise, beam_width(state.data)):
+            return False
         store = replace(state.store, reweigh_baselines=None)
         with state.data.watch.stage("outliers"):
             offsets = GainTrials(store, state.data, state.sky, state.task.stokes).offsets()
             stations = gross_stations(offsets)
-            if not stations:
+            # Gains that fit the sidelobes of some fault of the sky leave most of the misfit where it is.
+            excess = state.fit.chi2 - state.fit.freedom * state.thermal_noise().of_sample / state.data.weight
+            if not stations or (not self.finding and offsets.explained < _LEAST_SHARE * excess):
                 return False
             weights = OffsetWeights(offsets, store.corrected)
         if weights.noise_gain > _MOST_NOISE_GAIN:

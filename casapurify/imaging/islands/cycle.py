@@ -91,7 +91,12 @@ class Islands(MinorCycle):
     def iterate(self, observer: Observer) -> None:
         estimate = self._estimate
         sky, fit = estimate.sky, estimate.fit
-        log.info("Iterating on islands: %d, in %.0f%% of the field", len(self._map.windows), 100 * self._map.share)
+        log.info(
+            "Iterating on islands: %d, in %.0f%% of the field",
+            len(self._map.windows),
+            100 * self._map.share,
+            extra={"is_progress": True},
+        )
         self._noise_before = fit.noise
         self._survey = self._fit_awaiting_pass = None
         self._change = 0.0

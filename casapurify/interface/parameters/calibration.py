@@ -109,8 +109,8 @@ INSTRUMENTAL_POLARIZATION = Group(
             "mounts",
             default="",
             dtype="str",
-            parse=to.by_station(to.choice("alt-az", "equatorial", "nasmyth-r", "nasmyth-l")),
-            doc="Mounts in place of the file's, as `'LM:nasmyth-l,AZ:nasmyth-r'`. The others are `alt-az` and "
+            parse=to.by_station(to.choice("alt-az", "equatorial", "nasmyth-r", "nasmyth-l", "x-y")),
+            doc="Mounts in place of the file's, as `'LM:nasmyth-l,AZ:nasmyth-r'`. The others are `alt-az`, `x-y` and "
             "`equatorial`.",
             needs=_LEAKAGE,
         ),

@@ -79,6 +79,8 @@ class Cube:
     beams: Sequence[Beam] = ()
     points: ModelPoints | None = None
     history: Sequence[str] = ()
+    cards: Sequence[tuple[str, float]] = ()
+    """Further keywords of its FITS header."""
 
     @property
     def size(self) -> int:

@@ -79,6 +79,7 @@ def _image_header(cube: Cube) -> fits.Header:
             *_coordinate_cards(cube),
             *observation_cards(cube.observation),
             *_beam_cards(cube),
+            *cube.cards,
             *_history_cards(cube),
         ]
     )

@@ -20,6 +20,8 @@ from casapurify.io.images.placement import Placement
 _SAME_CENTRE = 1e-14
 # In pixels: an image that is out by less than this everywhere is taken as it is, and not resampled.
 _ALIGNED = 0.02
+# Planes that only touch a channel, but for rounding or a change of frame, cover less than this of what the best does.
+_LEAST_OVERLAP = 0.02
 # One jansky, in W/m²/Hz.
 _JANSKY = 1e-26
 # In J/K, exactly.
@@ -66,6 +68,28 @@ class SkyImage:
 
     def nearest_channel(self, frequency: float) -> int:
         return 0 if self.frequencies is None else int(np.argmin(np.abs(self.frequencies - frequency)))
+
+    def overlaps(self, frequency: float, width: float) -> Array:
+        """Return the share of a channel that each plane covers. A lone plane covers every channel."""
+        if self.frequencies is None or len(self.frequencies) == 1:
+            return np.eye(1, len(self.data))[0]
+        halves = np.abs(np.gradient(self.frequencies)) / 2
+        shares = np.minimum(self.frequencies + halves, frequency + width / 2)
+        shares = (shares - np.maximum(self.frequencies - halves, frequency - width / 2)) / width
+        return np.where(shares > _LEAST_OVERLAP * min(shares.max(), 1), np.maximum(shares, 0), 0) * (
+            shares > _LEAST_OVERLAP**2
+        )
+
+    def averaged_over(self, frequency: float, width: float) -> "SkyImage":
+        """Return the image as a channel of that width sees it, which is blank beyond its planes."""
+        shares = self.overlaps(frequency, width)
+        used = np.flatnonzero(shares)
+        if len(used) == 1:
+            return self
+        channel = self.nearest_channel(frequency)
+        mean = np.tensordot(shares[used] / (shares.sum() or 1), self.data[used], 1).astype(np.float32)
+        beams = None if self.beams is None else self.beams[[channel]]
+        return replace(self, data=mean[None], frequencies=np.array([frequency]), beams=beams, points=None)
 
     def planes(self, stokes: Sequence[str], frequency: float) -> Array:
         """Return the channel nearest a frequency as (Stokes, y, x), with zeros for parameters that are absent."""

@@ -12,7 +12,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.direction import EQUATORIAL_FRAMES, Direction
 from casapurify.core.grid import LIGHT_SPEED
 from casapurify.data.views import Views, are_linked, distinct, middle_of
-from casapurify.data.visibilities import Observation, Station, Visibilities
+from casapurify.data.visibilities import Observation, Station, Visibilities, are_far_apart
 from casapurify.errors import DataError, ParameterError
 from casapurify.io.file_kind import is_fits
 from casapurify.io.observations.measurement_set import MeasurementSet
@@ -100,7 +100,7 @@ def open_dataset(
             log.info("Reading %s: %s", path, file.choose_columns(datacolumn, rows_by_window))
             for rows in rows_by_window.values():
                 start = min(start, float(file.column("time", rows[:1])[0]))
-        station_indices = _merge_stations(stations, file.stations)
+        station_indices = _merge_stations(stations, file)
         channels = selection.channels(file)
         for (window_key, field_key), rows in selected_rows.items():
             piece = Piece(
@@ -171,18 +171,22 @@ def _by_window(selected_rows: dict[tuple[int, int], Array]) -> dict[int, Array]:
     return {window_key: np.sort(np.concatenate(rows)) for window_key, rows in parts.items()}
 
 
-def _merge_stations(known: dict[str, Station], stations: list[Station]) -> Array:
+def _merge_stations(known: dict[str, Station], file: VisibilityFile) -> Array:
     """Add a file's stations by name to the `known` ones of earlier files, and return their indices among those."""
     names: list[str] = []
-    for index, station in enumerate(stations):
+    # VLBI's stations keep their names from one array to the next.
+    telescope = "" if are_far_apart(file.stations) else file.telescope.strip().upper()
+    for index, station in enumerate(file.stations):
         name = station.name
         if name in names:
             name = f"{name}.{index}"
         elif name in known and _are_different_dishes(known[name], station):
             # Simulators give the dishes of different arrays the same names.
             name = f"{name}.{station.diameter:g}m"
+        elif name in known and telescope and known[name].telescope not in ("", telescope):
+            name = f"{name}.{telescope}"
         names.append(name)
-        known.setdefault(name, replace(station, name=name))
+        known.setdefault(name, replace(station, name=name, telescope=telescope))
     index_of = {name: index for index, name in enumerate(known)}
     return np.array([index_of[name] for name in names], np.int32)
 

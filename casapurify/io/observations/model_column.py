@@ -3,8 +3,10 @@
 import logging
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO
 
 import numpy as np
 from casacore import tables
@@ -16,7 +18,7 @@ from casapurify.data.visibilities import Rows
 from casapurify.errors import OutputError
 from casapurify.io.observations.dataset import Dataset
 from casapurify.io.observations.measurement_set import MeasurementSet
-from casapurify.io.observations.piece import Piece
+from casapurify.io.observations.piece import Piece, durations_of
 from casapurify.io.observations.source import SpectralWindow, VisibilityFile
 from casapurify.io.observations.subtables import VIRTUAL_MODEL, unit_of
 from casapurify.io.tables import Table, read_cells
@@ -42,25 +44,53 @@ def check_writable(dataset: Dataset) -> None:
             pass  # Taking the lock is the test.
 
 
-def add_model_columns(dataset: Dataset) -> None:
-    """Where MODEL_DATA is absent or undefined, fill it with CASA's default: an unpolarized 1 Jy."""
-    for file in _files_of(dataset):
-        with _locked_table(file.path) as table:
-            if _COLUMN not in table.colnames():
-                _add_column(table)
-            _fill_undefined(table, file)
+@contextmanager
+def model_writer(dataset: Dataset, scratch: Path | None) -> Iterator[Callable[[Dataset, str, Predict], None]]:
+    """Gives a function that replaces MODEL_DATA in the rows and channels of a part of the dataset.
 
-
-def write_model(dataset: Dataset, stokes: str, predict: Predict) -> None:
-    """Replace MODEL_DATA in the selected rows and channels.
-
-    `predict` is given the rows of one view at a time, with uvw about the dataset's phase centre. They include the
-    flagged rows and the autocorrelations.
+    It takes that part, its Stokes parameters and a prediction. That is given the rows of one view at a time, with uvw
+    about the dataset's phase centre; they include the flagged rows and the autocorrelations. Where MODEL_DATA is absent
+    or undefined, it is first filled with CASA's default, an unpolarized 1 Jy. If anything fails, all is put back as it
+    was, from copies that are kept in `scratch`.
     """
-    for piece in dataset.pieces:
-        with _locked_table(piece.source.path) as table:
-            for part in piece.split(_CHUNK_SAMPLES):
-                _write_piece(table, part, dataset=dataset, stokes=stokes, predict=predict)
+    with TemporaryFile(dir=scratch) as copies, ExitStack() as undo:
+        has_new_column = set()
+        for file in _files_of(dataset):
+            with _locked_table(file.path) as table:
+                if _COLUMN not in table.colnames():
+                    _add_column(table)
+                    undo.callback(_remove_column, file.path)
+                    has_new_column.add(file)
+                _fill_undefined(table, file)
+
+        def keep(piece: Piece, cells: Array) -> None:
+            if piece.source not in has_new_column:
+                start = copies.seek(0, os.SEEK_END)
+                np.save(copies, cells[:, piece.channels])
+                copies.flush()
+                undo.callback(_put_back, piece, copies, start)
+
+        def write(selected: Dataset, stokes: str, predict: Predict) -> None:
+            for piece in selected.pieces:
+                with _locked_table(piece.source.path) as table:
+                    for part in piece.split(_CHUNK_SAMPLES):
+                        _write_piece(table, part, dataset=selected, stokes=stokes, predict=predict, keep=keep)
+
+        yield write
+        undo.pop_all()
+
+
+def _remove_column(path: Path) -> None:
+    with _locked_table(path) as table:
+        table.removecols(_COLUMN)
+
+
+def _put_back(piece: Piece, copies: IO[bytes], start: int) -> None:
+    copies.seek(start)
+    with _locked_table(piece.source.path) as table, table.selectrows(piece.rows) as selected:
+        cells = selected.getcol(_COLUMN)
+        cells[:, piece.channels] = np.load(copies)
+        selected.putcol(_COLUMN, cells)
 
 
 def remove_virtual_models(dataset: Dataset) -> None:
@@ -76,11 +106,14 @@ def _files_of(dataset: Dataset) -> list[VisibilityFile]:
     return list(dict.fromkeys(piece.source for piece in dataset.pieces))
 
 
-def _write_piece(table: Table, piece: Piece, *, dataset: Dataset, stokes: str, predict: Predict) -> None:
+def _write_piece(
+    table: Table, piece: Piece, *, dataset: Dataset, stokes: str, predict: Predict, keep: Callable[[Piece, Array], None]
+) -> None:
     with table.selectrows(piece.rows) as selected:
         stored_uvw = np.nan_to_num(selected.getcol("UVW"), posinf=0, neginf=0) * unit_of(table, "UVW", LENGTH)
         uvw, phasor = piece.rephased(stored_uvw, dataset.observation.centre)
         time = selected.getcol("TIME")
+        durations = durations_of(selected.getcol("INTERVAL"))
         antenna1 = piece.station_indices[selected.getcol("ANTENNA1")]
         antenna2 = piece.station_indices[selected.getcol("ANTENNA2")]
 
@@ -94,6 +127,7 @@ def _write_piece(table: Table, piece: Piece, *, dataset: Dataset, stokes: str, p
                 antenna1=antenna1[in_view],
                 antenna2=antenna2[in_view],
                 view=view,
+                durations=durations[in_view],
             )
             predicted[:, in_view] = predict(rows)
 
@@ -106,6 +140,7 @@ def _write_piece(table: Table, piece: Piece, *, dataset: Dataset, stokes: str, p
         if piece.selection.uvrange:
             in_uvrange = piece.selection.within_uvrange(stored_uvw, piece.frequencies).max(axis=1)
         cells = selected.getcol(_COLUMN)
+        keep(piece, cells)
         cells[np.ix_(in_uvrange, piece.channels)] = model[in_uvrange]
         selected.putcol(_COLUMN, cells)
 

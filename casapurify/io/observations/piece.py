@@ -20,10 +20,18 @@ log = logging.getLogger(__name__)
 
 # In radians: centres closer than this differ only in how their files rounded them.
 _SAME_CENTRE = 1e-10
-_ROW_COLUMNS = ("uvw", "time", "antenna1", "antenna2", "scan")
+_DAY = 86400.0
+_ROW_COLUMNS = ("uvw", "time", "antenna1", "antenna2", "scan", "interval")
 
 # Every chunk asks for its rotation, and one between two frames is slow to find.
 _rotation_between = lru_cache(maxsize=4096)(Direction.turn_to)
+
+
+def durations_of(intervals: Array) -> Array:
+    """`Rows.durations` for a file's integration times. One that is not a length of time counts as zero."""
+    durations = np.zeros((len(intervals), 2), np.float32)
+    np.copyto(durations[:, 0], intervals, "unsafe", where=(intervals > 0) & (intervals < _DAY))
+    return durations
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -127,6 +135,7 @@ class Piece:
             antenna2=antenna2,
             scan=columns["scan"],
             piece=self.number,
+            durations=durations_of(columns["interval"]),
         )
         if all_sound:
             return chunk

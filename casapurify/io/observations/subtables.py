@@ -162,12 +162,18 @@ def stations(main: Table) -> list[Station]:
 
 
 def _feeds(main: Table) -> dict[int, tuple[str, float]]:
-    """Read for each antenna the hands of its first feed, and the angle of that feed's X or else first receptor."""
+    """Read for each antenna the hands of its first feed, and the angle of that feed's X or else first receptor.
+
+    Each receiver has rows of its own. Those of the window that the first row of data is in are preferred.
+    """
     if not has_subtable(main, "FEED"):
         return {}
     found: dict[int, tuple[str, float]] = {}
+    with subtable(main, "DATA_DESCRIPTION") as descriptions:
+        spw = _cell(descriptions, "SPECTRAL_WINDOW_ID", _cell(main, "DATA_DESC_ID", 0, default=-1))
     with subtable(main, "FEED") as table:
-        for row in range(table.nrows()):
+        is_of_another = [table.getcell("SPECTRAL_WINDOW_ID", row) not in (-1, spw) for row in range(table.nrows())]
+        for row in np.argsort(is_of_another, kind="stable").tolist():
             antenna = table.getcell("ANTENNA_ID", row)
             if antenna in found:
                 continue

@@ -123,7 +123,10 @@ def station_dishes(choice: str, observation: Observation) -> list[Dish]:
     else:
         usual = dish_diameter(observation)
         diameters = [float(station.diameter) if station.diameter > 0 else usual for station in observation.stations]
-    dishes = [_dish(kind, observation.telescope, diameter) for diameter in diameters]
+    dishes = [
+        _dish(kind, station.telescope or observation.telescope, diameter)
+        for station, diameter in zip(observation.stations, diameters, strict=True)
+    ]
     if not all(dish.diameter > 0 for dish in dishes):
         raise ParameterError(
             f"The data give no dish diameter. Give one, as pb='{kind.replace(TELESCOPE, 'airy')}:25m'."

@@ -19,6 +19,9 @@ from casapurify.optim.operators.operator import Operator
 
 # Where a model says that a beam is nil, it only means too weak to know.
 _FAINTEST = 1e-4
+# Towards its null, a lone beam is not known well enough to tell how it changes with frequency. That change is faded out
+# from this gain down to half of it. A mosaic is solved down to the second figure.
+_TRUSTED = 0.05
 # Views whose beams differ by less than this are alike.
 _ALIKE = 2e-3
 _CACHE_BYTES = 4e8
@@ -35,7 +38,7 @@ class Beams(DirectionalTerm):
 
     The unknown is the sky times `pb` = √(Σ w·b²), whose noise is flat. A view then sees it times b/pb.
     `weights` are the views' shares w of the data, and `frequencies` sample the band evenly. A mosaic's `pb` is scaled
-    to a peak of one. A lone beam is not trusted below `limit`.
+    to a peak of one. `limit` is the lowest gain at which the user wants the true sky.
     """
 
     polarizes = False
@@ -73,6 +76,11 @@ class Beams(DirectionalTerm):
             self.sensitivity = max(float(squares.max()), float(best_centre**2))
         squares /= np.float32(self.sensitivity)
         self.pb = np.sqrt(squares, out=squares)
+
+    @property
+    def reach(self) -> Array:
+        """(y, x): where the sky can be solved for."""
+        return self.pb >= (min(self._limit, _TRUSTED / 2) if self._is_mosaic else -np.inf)
 
     def __getstate__(self) -> dict[str, object]:
         """A cube keeps each channel's term on disk, without the gains that it has worked out."""
@@ -138,8 +146,11 @@ class Beams(DirectionalTerm):
     def _over_pb(self, view: int, power: Array, pb: Array) -> Array:
         if view == SINGLE_DISH:
             return power / np.maximum(pb, self._limit)
-        # Below its limit, a lone beam is not known well enough to tell how it changes with frequency.
-        return np.where(self._is_mosaic | (pb >= self._limit), power / np.maximum(pb, _FAINTEST), 1)
+        gain = power / np.maximum(pb, _FAINTEST)
+        if self._is_mosaic:
+            return gain
+        trust = np.clip(2 * pb / min(self._limit, _TRUSTED) - 1, 0, 1)
+        return 1 + trust * (gain - 1)
 
     def _unscaled_pb(self, places: Array) -> Array:
         squares = (

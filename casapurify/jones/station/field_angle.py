@@ -9,8 +9,9 @@ from casapurify.core.direction import Direction
 from casapurify.data.visibilities import Station
 from casapurify.errors import DataError
 
-# The multiples of the parallactic angle and of the elevation.
-MOUNTS = {"alt-az": (1, 0), "equatorial": (0, 0), "nasmyth-r": (1, 1), "nasmyth-l": (1, -1)}
+# The multiples of the parallactic angle and of the elevation, for a mount whose fixed axis is upright or polar.
+_MULTIPLES = {"alt-az": (1, 0), "equatorial": (0, 0), "nasmyth-r": (1, 1), "nasmyth-l": (1, -1)}
+MOUNTS = (*_MULTIPLES, "x-y")
 
 
 def mount_name(text: str) -> str:
@@ -43,7 +44,10 @@ def field_angles(station: Station, mount: str, centre: Direction, times: Array) 
     hour = sidereal + site.lon.rad - source.ra.rad
     latitude = site.lat.rad
     dec = source.dec.rad
+    if mount == "x-y":
+        # The fixed axis lies east to west, as Hobart's does.
+        return np.arctan2(np.cos(hour), np.sin(hour) * np.sin(dec))
     parallactic = np.arctan2(np.sin(hour), np.tan(latitude) * np.cos(dec) - np.sin(dec) * np.cos(hour))
     elevation = np.arcsin(np.sin(latitude) * np.sin(dec) + np.cos(latitude) * np.cos(dec) * np.cos(hour))
-    parallactic_multiple, elevation_multiple = MOUNTS[mount]
+    parallactic_multiple, elevation_multiple = _MULTIPLES[mount]
     return parallactic_multiple * parallactic + elevation_multiple * elevation

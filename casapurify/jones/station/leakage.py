@@ -20,6 +20,8 @@ _PRIOR_SPREAD = 0.3
 _WORST_ERROR = 0.02
 # or if its field angle moves by less than this rms.
 _LEAST_ROTATION = np.radians(3)
+# With this rms turn, in radians, the coverage costs less than a factor of two in their errors.
+_AMPLE_ROTATION = 0.25
 _VALUES_A_STATION = 4
 
 
@@ -93,6 +95,11 @@ class Leakage(StationTerm):
                 feed.name
                 for feed, error in zip(self._feeds, worst_errors, strict=True)
                 if error > _WORST_ERROR or feed.rotation < _LEAST_ROTATION
+            ],
+            "dterms_noisy": [
+                feed.name
+                for feed, error in zip(self._feeds, worst_errors, strict=True)
+                if error > _WORST_ERROR and feed.rotation > _AMPLE_ROTATION
             ],
         }
 

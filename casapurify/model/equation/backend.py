@@ -7,6 +7,7 @@ from casapurify.backends.gridder import FourierTransform, Gridder
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.data.visibilities import Rows
+from casapurify.model.equation.smearing import Smearing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +31,11 @@ class Backend:
         )
 
     def of_points(
-        self, rows: Rows, places: Array, spreads: Array, *, by_channel: bool, noise: float
+        self, rows: Rows, places: Array, spreads: Array, *, by_channel: bool, noise: float, smearing: Smearing | None
     ) -> FourierTransform:
         """As `SpectralSum` if there is a flux for each channel, and else as `DirectSum`."""
         kind = SpectralSum if by_channel else DirectSum
-        return kind(rows.uvw, rows.frequencies, places, spreads, nthreads=self.nthreads, noise=noise)
+        averaging = smearing.averaging(rows, places) if smearing else None
+        return kind(
+            rows.uvw, rows.frequencies, places, spreads, nthreads=self.nthreads, noise=noise, averaging=averaging
+        )

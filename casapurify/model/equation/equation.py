@@ -14,6 +14,7 @@ from casapurify.jones.term import DirectionalTerm, Varies
 from casapurify.model.equation.backend import Backend
 from casapurify.model.equation.pixel_operator import PixelOperator
 from casapurify.model.equation.point_operator import PointOperator
+from casapurify.model.equation.smearing import Smearing
 from casapurify.optim.operators.operator import Operator
 from casapurify.sky.spectra import Spectra
 
@@ -33,6 +34,8 @@ class MeasurementEquation:
     grid: Grid
     backend: Backend
     chain: Chain = Chain()
+    smearing: Smearing | None = None
+    """It acts on all but the pixels, which hold their emission as it is smeared."""
     accuracy: float = FINEST_SINGLE_ACCURACY
     w_terms: bool = True
 
@@ -92,6 +95,9 @@ class RowsAperture:
     rows: Rows
     noise: float
 
+    def on(self, grid: Grid) -> "RowsAperture":
+        return replace(self, equation=replace(self.equation, grid=grid))
+
     def pixel_operator(self, spectra: Spectra | None) -> PixelOperator:
         equation = self.equation
         return PixelOperator(
@@ -120,4 +126,5 @@ class RowsAperture:
             by_channel=by_channel,
             backend=equation.backend,
             noise=self.noise,
+            smearing=equation.smearing,
         )

@@ -11,6 +11,7 @@ from casapurify.core.arrays import Array
 from casapurify.data.visibilities import Rows
 from casapurify.jones.term import DirectionalTerm
 from casapurify.model.equation.backend import Backend
+from casapurify.model.equation.smearing import Smearing
 from casapurify.model.equation.through_terms import ThroughTerms, row_groups
 from casapurify.optim.operators.operator import Operator
 
@@ -30,6 +31,7 @@ class PointOperator(Operator):
     by_channel: bool
     backend: Backend
     noise: float
+    smearing: Smearing | None
 
     def forward(self, image: Array) -> Array:
         if not self.visible.any():
@@ -50,7 +52,9 @@ class PointOperator(Operator):
         groups = row_groups(self.rows, self.terms)
         sums = [
             _WithDerivativeAxis(
-                self.backend.of_points(group.rows, places, spreads, by_channel=self.by_channel, noise=self.noise)
+                self.backend.of_points(
+                    group.rows, places, spreads, by_channel=self.by_channel, noise=self.noise, smearing=self.smearing
+                )
             )
             for group in groups
         ]

@@ -15,6 +15,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.data.visibilities import Rows
 from casapurify.model.equation.backend import Backend
+from casapurify.model.equation.smearing import Smearing
 from casapurify.parallel.workers import Workers
 
 
@@ -42,9 +43,11 @@ class SharedBackend(Backend):
         return _ByStrips(strips, self.workers)
 
     def of_points(
-        self, rows: Rows, places: Array, spreads: Array, *, by_channel: bool, noise: float
+        self, rows: Rows, places: Array, spreads: Array, *, by_channel: bool, noise: float, smearing: Smearing | None
     ) -> FourierTransform:
-        transform = partial(super().of_points, places=places, spreads=spreads, by_channel=by_channel, noise=noise)
+        transform = partial(
+            super().of_points, places=places, spreads=spreads, by_channel=by_channel, noise=noise, smearing=smearing
+        )
         return self._by_rows(rows, transform)
 
     def _by_rows(self, rows: Rows, transform: Callable[[Rows], FourierTransform]) -> FourierTransform:

@@ -7,6 +7,7 @@ from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.points import thresholds
 from casapurify.points.clusters import clusters
 from casapurify.points.cutout import Cutout
+from casapurify.points.search.colours import Colours
 from casapurify.points.search.compactness import Attitude, is_hopeless
 from casapurify.points.search.group import GroupSearch, Rules
 from casapurify.points.search.history import Edits, History
@@ -30,6 +31,7 @@ def search_field(
     known = _restless_points(peaks, rules, sky.points)
     new_places, new_heights = _new_peaks(peaks, rules, history, sky.points)
     places = np.vstack([sky.points.places[known], new_places])
+    colours = Colours(data, patch.coverage, sky.spectra, places) if sky.spectra and len(places) else None
     # Sites that could touch the same pixels go together.
     groups = clusters(patch.coverage, places, link=2 * patch.ring + 2)
 
@@ -38,7 +40,7 @@ def search_field(
         cutout = Cutout(window, sky.image[:, *window].copy(), residual[:, *window])
         old = known[members[members < len(known)]]
         new = members[members >= len(known)] - len(known)
-        group = GroupSearch(data, sky, cutout, peaks=peaks, rules=rules, history=history)
+        group = GroupSearch(data, sky, cutout, peaks=peaks, rules=rules, history=history, colours=colours)
         return group.run(old, new_places[new], new_heights[new])
 
     # The work is mostly Python's, so threads would only wait for each other.

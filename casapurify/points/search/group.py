@@ -10,6 +10,7 @@ from casapurify.optim.proximal.pixelwise import Pixelwise, Signed
 from casapurify.points import thresholds
 from casapurify.points.blobs import are_resolved, point_blob
 from casapurify.points.cutout import Cutout
+from casapurify.points.search.colours import Colours
 from casapurify.points.search.compactness import (
     Attitude,
     background_brightness,
@@ -51,7 +52,15 @@ class GroupSearch:
     """
 
     def __init__(
-        self, data: VisibilityTerm, sky: Sky, cutout: Cutout, *, peaks: Peaks, rules: Rules, history: History
+        self,
+        data: VisibilityTerm,
+        sky: Sky,
+        cutout: Cutout,
+        *,
+        peaks: Peaks,
+        rules: Rules,
+        history: History,
+        colours: Colours | None,
     ) -> None:
         self._data = data
         self._sky = sky
@@ -61,6 +70,7 @@ class GroupSearch:
         self._coverage = peaks.patch.coverage
         self._rules = rules
         self._history = history
+        self._colours = colours
         self._edits = Edits()
         self._changed_places = np.zeros((0, 2))
 
@@ -85,13 +95,23 @@ class GroupSearch:
         if not self._is_open(place):
             return
         site = self._site(place[None])
+        is_taken = self._take(place, site, height)
+        # Pixels that stand in for a bright point spread a faint halo around it, which is no background.
+        if not is_taken and site.takes_pixels and site.floor < thresholds.EMBEDDED_SHARE * abs(height):
+            is_taken = self._take(place, self._site(place[None], wide=True), height)
+        if not is_taken:
+            self._edits.refusals[tuple(place)] = Refusal(height, self._peaks.noise)
+
+    def _take(self, place: Array, site: Site, height: float) -> bool:
+        """Make points of a peak if it is compact. Return whether it is."""
         start = point_blob(height, site.centre)
-        if is_promising(site, start, self._rules.attitude):
-            found = describe(site, start)
-            if len(found.blobs) and is_compact(site, found, self._rules.attitude):
-                self._adopt(place, site, found, with_background=site.floor > 0)
-                return
-        self._edits.refusals[tuple(place)] = Refusal(height, self._peaks.noise)
+        if not is_promising(site, start, self._rules.attitude):
+            return False
+        found = describe(site, start)
+        if not (len(found.blobs) and is_compact(site, found, self._rules.attitude)):
+            return False
+        self._adopt(place, site, found, with_background=site.floor > 0)
+        return True
 
     def _revisit(self, place: Array, flux: float, members: Array) -> None:
         if np.isin(members, self._edits.dropped).any() or not self._is_open(place):
@@ -175,7 +195,8 @@ class GroupSearch:
         sensitivity = plane_sensitivities(self._data, places[:1], len(self._sky.image))[:, 0]
         # The highest sidelobe that could be here is taken for a peak of 4σ.
         noise = max(self._peaks.noise, float(self._peaks.sidelobes_at(places[:1])[0]) / 4)
-        return Site(self._patch, places, self._cutout, sensitivity=sensitivity, noise=noise, wide=wide)
+        colours = self._colours.at(places[0]) if self._colours else None
+        return Site(self._patch, places, self._cutout, sensitivity=sensitivity, noise=noise, wide=wide, colours=colours)
 
 
 def _is_quiet(site: Site) -> bool:

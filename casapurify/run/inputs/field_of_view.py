@@ -81,7 +81,7 @@ def _side(cell: float, statistics: DataStatistics, observation: Observation) -> 
 def _shortest_between_sites(lengths: Array) -> float:
     """In wavelengths, apart from a very few."""
     after_gaps = [high for low, high in pairwise(np.flatnonzero(lengths)) if high - low > _SITE_GAP]
-    first = after_gaps[-1] if after_gaps and lengths[after_gaps[-1] :].sum() > lengths.sum() / 2 else 0
+    first = int(after_gaps[-1]) if after_gaps and lengths[after_gaps[-1] :].sum() > lengths.sum() / 2 else 0
     return _quantile(lengths[first:], 1e-3, first)
 
 

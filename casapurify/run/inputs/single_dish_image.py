@@ -20,8 +20,6 @@ log = logging.getLogger(__name__)
 
 # An image is worth a warning if its frequency differs from the data's by more than this factor.
 _SAME_BAND = 1.25
-# In channels: planes that only touch a channel, but for rounding, are no part of it.
-_LEAST_OVERLAP = 1e-3
 
 
 def with_single_dish(
@@ -76,12 +74,8 @@ def with_single_dish(
 def _mean_over(image: SkyImage, frequency: float, width: float) -> Array:
     """Stokes I, with each plane that is not blank weighted by its overlap with a channel. One plane serves them all."""
     planes = image.data[:, image.stokes.index("I")]
-    if image.frequencies is None or len(planes) == 1:
-        return planes[0]
-    halves = np.abs(np.gradient(image.frequencies)) / 2
-    overlaps = np.minimum(image.frequencies + halves, frequency + width / 2)
-    overlaps -= np.maximum(image.frequencies - halves, frequency - width / 2)
-    used = [index for index in np.flatnonzero(overlaps > _LEAST_OVERLAP * width) if planes[index].any()]
+    overlaps = image.overlaps(frequency, width)
+    used = [index for index in np.flatnonzero(overlaps) if planes[index].any()]
     if not used:
         return np.zeros(planes.shape[1:], np.float32)
     return np.average(planes[used], axis=0, weights=overlaps[used]).astype(np.float32)

@@ -29,7 +29,7 @@ _MOST_CHANNELS = 1_000_000
 
 def continuum_axis(dataset: Dataset) -> Spectrum:
     """One channel that spans the selection."""
-    frequencies, widths = _channels(dataset)
+    frequencies, widths = channels_of(dataset)
     low = float(np.min(frequencies - np.abs(widths) / 2))
     high = float(np.max(frequencies + np.abs(widths) / 2))
     return Spectrum((low + high) / 2, high - low or 1.0, 1)
@@ -37,13 +37,13 @@ def continuum_axis(dataset: Dataset) -> Spectrum:
 
 def band_of(dataset: Dataset, statistics: DataStatistics, stokes: str) -> Band:
     """That of the channels which have data, with one spectral term."""
-    frequencies, widths = _channels(dataset)
+    frequencies, widths = channels_of(dataset)
     order = np.argsort(frequencies)
     widths = np.interp(statistics.frequencies, frequencies[order], widths[order])
     return Band(statistics.frequencies, statistics.channel_shares, widths, stokes)
 
 
-def _channels(dataset: Dataset) -> Array:
+def channels_of(dataset: Dataset) -> Array:
     """The frequencies and the widths of all the selection's."""
     return np.hstack([[piece.frequencies, piece.window.widths[piece.channels]] for piece in dataset.pieces])
 

@@ -12,7 +12,7 @@ from casapurify.errors import DataError
 from casapurify.io.images.sky_image import SkyImage
 from casapurify.run.inputs.user_images import UserImages
 from casapurify.run.stored_spectra import stored_spectra
-from casapurify.sky.band import Band
+from casapurify.sky.band import MOST_TERMS, Band
 from casapurify.sky.pixels import Pixels
 from casapurify.sky.points import Points
 from casapurify.sky.sky import Sky
@@ -30,15 +30,23 @@ class _Model:
 
 
 def read_start(
-    images: UserImages, paths: tuple[Path, ...], band: Band, frequency: float, *, wide: bool, by_order: bool
+    images: UserImages,
+    paths: tuple[Path, ...],
+    band: Band,
+    frequency: float,
+    *,
+    wide: bool,
+    by_order: bool,
+    exact: bool,
 ) -> Sky:
     """The sum of the models, for the Stokes parameters of the data's `band`; at one `frequency` unless `wide`.
 
-    A model is a Taylor term if its name ends as one does or, `by_order`, if it is one of several.
+    A model is a Taylor term if its name ends as one does or, `by_order`, if it is one of several. Our terms are
+    not Taylor's, so to be `exact`, for a start that is only to be predicted, the sky gets as many as it can have.
     """
     orders = range(len(paths)) if by_order and len(paths) > 1 else [None] * len(paths)
     models = [
-        _model(images, images.image(path), band.stokes, frequency, order)
+        _model(images, images.in_channel(path, frequency), band.stokes, frequency, order)
         for path, order in zip(paths, orders, strict=True)
     ]
     if not models:
@@ -54,6 +62,8 @@ def read_start(
     terms = min(max(model.terms for model in models), len(band.frequencies))
     if terms == 1 or not wide:
         return flat
+    if exact and any(model.terms > 1 and not model.stored for model in models):
+        terms = min(MOST_TERMS, len(band.frequencies))
     spectra = Spectra.flat(replace(band, terms=terms))
     carriers = flat.points.carriers
     stored = next((model.stored for model in models if model.stored), None)

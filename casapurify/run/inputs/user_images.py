@@ -11,7 +11,9 @@ from casapurify.core.arrays import Array
 from casapurify.core.doppler import FREQUENCY_FRAMES, doppler_factors
 from casapurify.core.grid import Grid
 from casapurify.data.visibilities import Observation
+from casapurify.errors import DataError
 from casapurify.io.file_kind import is_fits
+from casapurify.io.images.cube import Spectrum
 from casapurify.io.images.image_reader import read_image
 from casapurify.io.images.regions import CubeChannel, ds9_mask, is_ds9, is_region_text, region_mask
 from casapurify.io.images.sky_image import SkyImage
@@ -19,14 +21,14 @@ from casapurify.io.text import read_text
 
 
 class UserImages:
-    """Each file is read once for all the channels."""
+    """Each file is read once for all the channels. `cube` is the axis of a job that makes one."""
 
-    def __init__(self, grid: Grid, observation: Observation, stokes: str, veltype: str) -> None:
+    def __init__(self, grid: Grid, observation: Observation, stokes: str, cube: Spectrum | None) -> None:
         self.grid = grid
         self.centre = observation.centre
         self.stokes = stokes
         self._observation = observation
-        self._veltype = veltype
+        self._cube = cube
         self._read: dict[Path, SkyImage] = {}
 
     def image(self, path: Path) -> SkyImage:
@@ -34,6 +36,19 @@ class UserImages:
         if path not in self._read:
             self._read[path] = self._in_output_frame(read_image(path))
         return self._read[path]
+
+    def in_channel(self, path: Path, frequency: float) -> SkyImage:
+        """For a cube: as the channel at this frequency sees it."""
+        image, cube = self.image(path), self._cube
+        if cube is None:
+            return image
+        if not image.overlaps(float(np.mean(cube.frequencies)), abs(cube.step) * cube.count).any():
+            low, high = np.sort(image.frequencies)[[0, -1]] / 1e9  # type: ignore[arg-type]
+            raise DataError(
+                f"{path} runs from {low:.6g} to {high:.6g} GHz, and has none of the cube's channels. Regrid it, or "
+                "give one plane for them all."
+            )
+        return image.averaged_over(frequency, abs(cube.step))
 
     def mask(self, masks: tuple[str, ...], frequency: float, channel: int | None) -> Array:
         """The union of the masks, (y, x), for a channel of a cube or for all the data."""
@@ -48,7 +63,11 @@ class UserImages:
         else:
             image = self.image(path)
             # One image of a cube's data needs all of that cube's mask. Any Stokes plane that is not zero counts.
-            planes = image.data.any(axis=0) if channel is None else image.planes(image.stokes, frequency)
+            planes = (
+                image.data.any(axis=0)
+                if channel is None
+                else self.in_channel(path, frequency).planes(image.stokes, frequency)
+            )
             return image.sampled_on(np.asarray(planes.any(axis=0), np.float32), self.grid, self.centre, order=0) > 0
         if is_ds9(text):
             return ds9_mask(text, self.grid, self.centre)
@@ -58,7 +77,7 @@ class UserImages:
             number=channel,
             frequency=frequency,
             rest_frequency=self._observation.rest_frequency,
-            veltype=self._veltype,
+            veltype=self._cube.veltype if self._cube else "radio",
             in_cube_frame=lambda frequency, frame: frequency * self._doppler_factor(frame),
         )
         return region_mask(text, self.grid, self.centre, cube_channel)

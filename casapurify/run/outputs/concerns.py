@@ -3,12 +3,26 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from casapurify.core.arrays import Array
+from casapurify.imaging.progress import STALLED
 from casapurify.imaging.reports import BoundedReport
 from casapurify.run.job import Job
 from casapurify.run.results import ChannelImage, Outcome, Result
+from casapurify.run.verdict.data_faults import TRY_SELFCAL
+from casapurify.run.verdict.verdict import GOOD
 
 # A residual that is this far beyond a bound which the user has set shows that the bound is the trouble.
 _BEYOND_BOUND = 1.005
+_SMEARINGS = {
+    "frequency": ("The width of the channels", "Use data with narrower ones."),
+    "time": ("The integration time", "Use data with a shorter one."),
+    "timebin": ("The averaging by timebin", "Shorten it."),
+}
+# In σ, and in beams: polarization that is left unfitted is worth a warning if it is this bright, or this widespread.
+_BRIGHT_UNFITTED = 15.0
+_WIDE_UNFITTED = 8.0
 
 
 def concerns(result: Result) -> Iterator[str]:
@@ -17,14 +31,19 @@ def concerns(result: Result) -> Iterator[str]:
     for index, channel in enumerate(result.channels):
         if not channel:
             continue
-        is_empty &= channel.sky.is_empty
+        is_empty &= channel.sky.is_empty and all(outcome.is_noise_like for outcome in channel.outcomes.values())
         for group, outcome in channel.outcomes.items():
             where = f"Channel {index}, Stokes {group}" if job.channels else f"Stokes {group}"
-            if job.deconvolves and not outcome.converged:
+            # The verdict says why a solve that is above the noise has been stopped.
+            is_told = outcome.stop == STALLED and not outcome.is_noise_like and job.method.epsilon is None
+            if job.deconvolves and not (outcome.converged or is_told):
                 yield f"{where} did not converge ({outcome.stop}). {_way_on(job, outcome)}"
-            if outcome.complaint:
-                yield f"{where}: {outcome.complaint}"
-            if job.deconvolves and group[0] == "I" and not job.channels and not channel.sky.flux(result.grid):
+            for kind, loss in outcome.smearing.items():
+                yield _of_smearing(kind, loss)
+            if outcome.reweighting and outcome.verdict.grade == GOOD:
+                yield f"{where}: {outcome.reweighting} {TRY_SELFCAL}"
+            is_undetected = outcome.is_noise_like and not channel.sky.flux(result.grid)
+            if job.deconvolves and group[0] == "I" and not job.channels and is_undetected:
                 yield f"{where}: nothing is detected above the noise, so the model is empty."
         yield from _of_spectra(job, channel)
         yield from _of_calibration(channel.calibration)
@@ -43,17 +62,37 @@ def _way_on(job: Job, outcome: Outcome) -> str:
             f"The residual is {report.residual_over_bound:.3f} times the bound, which may be too tight: "
             "try epsilon='auto'."
         )
+    if outcome.stop == STALLED:
+        return "Its residual is noise, but the model goes on changing in ways that the data hardly see."
     return "Go on with restart=True."
 
 
+def _of_smearing(kind: str, loss: float) -> str:
+    averaging, advice = _SMEARINGS[kind]
+    return (
+        f"{averaging} smears the emission far from the phase centre. Fluxes are kept and listed points are corrected, "
+        f"but other peaks are up to {loss:.0%} too low. {advice}"
+    )
+
+
 def _of_spectra(job: Job, channel: ChannelImage) -> Iterator[str]:
-    if channel.spectral and "rm.complex" in channel.spectral.maps:
+    if (
+        channel.spectral
+        and "rm.complex" in channel.spectral.maps
+        and _matters(channel.spectral.maps["rm.complex"], channel)
+    ):
         yield (
             "The model leaves polarization unfitted at the pixels marked in rm.complex: a second Faraday depth, or "
             "a faint compact source with an RM of its own. Distrust rm there; faradaycube=True shows all depths."
         )
     if job.spectral.depth_cube and not (channel.spectral and channel.spectral.depths):
         yield "No faradaycube is written, as the solve has no Faraday rotation. Ask for it with faraday=True."
+
+
+def _matters(unfitted: Array, channel: ChannelImage) -> bool:
+    """Any deep field has a faint source or two behind its extended emission, with an RM of their own."""
+    beams = np.isfinite(unfitted).sum() * channel.grid.dx * channel.grid.dy / channel.beam.area
+    return bool(np.nanmax(unfitted) > _BRIGHT_UNFITTED * channel.noise[1] or beams > _WIDE_UNFITTED)
 
 
 def _of_calibration(record: dict[str, Any]) -> Iterator[str]:
@@ -63,8 +102,14 @@ def _of_calibration(record: dict[str, Any]) -> Iterator[str]:
             f"only {record['start_agreement']:.2f}: the data may not determine this one. Add data, "
             "narrow the field, or give a startmodel."
         )
-    if weak := record.get("dterms_undetermined"):
+    noisy = record.get("dterms_noisy", [])
+    if weak := [name for name in record.get("dterms_undetermined", []) if name not in noisy]:
         yield (
             f"The field-angle coverage cannot determine the D-terms of {', '.join(weak)}: they trade against the "
             "source's polarization. Use a longer track, or leave those stations out of leakage."
+        )
+    if noisy:
+        yield (
+            f"The D-terms of {', '.join(noisy)} are lost in the noise. Use a brighter source, or leave those stations "
+            "out of leakage."
         )

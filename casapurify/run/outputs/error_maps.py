@@ -119,6 +119,6 @@ def _imaged_again(channel: Channel, image: ChannelImage) -> tuple[Sky, Array]:
 def _beyond(channel: Channel, points: Points) -> Points:
     grid = channel.context.grid
     inside = grid.contains(points.places)
-    if channel.support is not None:
-        inside &= channel.support[grid.nearest(points.places)]
+    if channel.solved is not None:
+        inside &= channel.solved[grid.nearest(points.places)]
     return points[~inside]

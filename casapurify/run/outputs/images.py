@@ -66,8 +66,12 @@ class Images:
         if self.first.spectral and self.first.spectral.depths:
             depths, cube = self.first.spectral.depths
             axis = Spectrum(depths[0], depths[1] - depths[0], len(depths), kind="FDEP")
-            for kind, part in (("real", np.real), ("im", np.imag), ("tot", np.abs)):
-                yield f"fdf_{kind}", replace(self._map("poli", part(cube)[:, None]), spectrum=axis)
+            spectra = next(iter(self.first.skies.values())).spectra
+            assert spectra
+            cards = [("LAMSQ0", spectra.band.mean_square)]
+            for kind, part, name in (("real", np.real, "Q"), ("im", np.imag, "U"), ("tot", np.abs, "Plinear")):
+                values = self._cube(part(cube)[:, None], "Jy/beam")
+                yield f"fdf_{kind}", replace(values, stokes=[name], spectrum=axis, cards=cards)
 
     def _add_channels(self) -> None:
         channels, grid = self._result.channels, self._result.grid

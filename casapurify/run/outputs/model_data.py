@@ -1,6 +1,7 @@
 """A result's visibilities, written to the Measurement Set."""
 
 from functools import partial
+from pathlib import Path
 
 from casapurify.backends.wgridder import WGridder
 from casapurify.core.arrays import Array
@@ -13,16 +14,17 @@ from casapurify.sky.component import Visible
 from casapurify.sky.sky import SkyByStokes
 
 
-def save_model(result: Result) -> None:
+def save_model(result: Result, scratch: Path | None) -> None:
     """Write each channel's model to MODEL_DATA. Its pixels are predicted by ducc0's wgridder."""
     backend = Backend(gridder=WGridder(), nthreads=result.nthreads)
-    model_column.add_model_columns(result.dataset)
-    for index, channel in enumerate(result.channels):
-        if channel:
-            equation = MeasurementEquation(grid=result.grid, backend=backend, chain=channel.chain)
-            predict = partial(_predicted, equation, SkyByStokes(list(channel.skies.values())))
-            part = result.axis.stored_in(index) if result.axis else result.dataset
-            model_column.write_model(part, result.job.stokes, predict)
+    with model_column.model_writer(result.dataset, scratch) as write:
+        for index, channel in enumerate(result.channels):
+            if channel:
+                equation = MeasurementEquation(
+                    grid=result.grid, backend=backend, chain=channel.chain, smearing=channel.smearing
+                )
+                predict = partial(_predicted, equation, SkyByStokes(list(channel.skies.values())))
+                write(result.axis.stored_in(index) if result.axis else result.dataset, result.job.stokes, predict)
     model_column.remove_virtual_models(result.dataset)
 
 

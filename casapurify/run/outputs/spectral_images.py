@@ -1,5 +1,6 @@
 """What a sky's spectra add to a channel's images."""
 
+import logging
 import math
 
 import numpy as np
@@ -16,6 +17,8 @@ from casapurify.spectra.measurements import residual_term, spectral_maps
 from casapurify.spectra.renewal import Renewal
 from casapurify.spectra.smoothing import beam_width
 from casapurify.steps.spectral_terms import SpectralChoice
+
+log = logging.getLogger(__name__)
 
 # What each value of the cube in Faraday depth takes, with the copies that are made as it is written.
 _CUBE_BYTES = 40
@@ -48,6 +51,7 @@ def spectral_images(
         marks = unfitted_polarization(data, sky, limits, width=beam_width(data), sigma=math.sqrt(first.variance))
     if marks is not None:
         result.maps["rm.complex"] = marks
+        log.info("rm.complex marks %d pixels where one RM leaves polarization unfitted", np.isfinite(marks).sum())
     result.record["faraday"] = {
         "resolution": band.resolution,
         "largest_depth": band.deepest,

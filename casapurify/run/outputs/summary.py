@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from casapurify.run.checkpoint import component_record
 from casapurify.run.job import Job
 from casapurify.run.outputs.images import Images
 from casapurify.run.results import ChannelImage, Result
+from casapurify.run.verdict.overall import channel_verdict, job_verdict
 
 # tclean's codes, from the worst outcome to the best.
 _STOP_CODES = {STALLED: 4, ITERATION_LIMIT: 1, CONVERGED: 2}
@@ -55,7 +57,9 @@ def summarise(result: Result, images: Images, parameters: dict[str, Any]) -> dic
         "nmajordone": sum(outcome.nmajordone for outcome in outcomes.values()),
         "parameters": {**parameters, **resolved},
         **next(channel for channel in channels if channel),
-        "residual_noise_like": not any(outcome.complaint for outcome in outcomes.values()) if job.deconvolves else None,
+        "verdict": asdict(job_verdict(result)),
+        "left_off": list(dict.fromkeys(sentence for outcome in outcomes.values() for sentence in outcome.left_off)),
+        "residual_noise_like": all(outcome.is_noise_like for outcome in outcomes.values()) if job.deconvolves else None,
         **{key: value for key, value in images.first.calibration.items() if key not in _LONG_SOLUTIONS},
         **({"channels": channels} if job.channels else {}),
         "ignored": dict(job.ignored),
@@ -82,6 +86,9 @@ def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> di
         "frequency": model.spectrum.frequencies[index],
         "normal": leading.get("normal"),
         "flux": by_stokes(model.data[index].sum(axis=(1, 2), dtype=float)),
+        "flux_error": by_stokes(error for outcome in channel.outcomes.values() for error in outcome.flux_errors),
+        "rms_over_thermal": by_stokes(ratio for outcome in channel.outcomes.values() for ratio in outcome.over_thermal),
+        "verdict": asdict(channel_verdict(channel)),
         "peak": by_stokes(map(_peak, images.cubes["image"].data[index])),
         "residual_rms": by_stokes(plane.std(dtype=float) for plane in channel.residual),
         "noise": by_stokes(channel.noise),
@@ -95,8 +102,8 @@ def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> di
         "beam": images.beams[index].record(),
         "solutions": {group: outcome.record() for group, outcome in channel.outcomes.items()},
     }
-    if channel.sky.others:
-        description["components"] = list(map(component_record, images.true_sky(channel, channel.sky).others))
+    if channel.sky.sources:
+        description["components"] = list(map(component_record, images.true_sky(channel, channel.sky).sources))
     return description
 
 

@@ -142,7 +142,7 @@ class SelfCalibration(Step):
         )
         chain, ratio_change = self._fit_hand_ratio(state, fit.chain)
         change = max(fit.change, ratio_change / 4)
-        log.info("Calibration round %d: the solutions moved by %.2g", self._rounds, change)
+        log.info("Calibration round %d: the solutions moved by %.2g", self._rounds, change, extra={"is_progress": True})
         self._settled = self._rounds > 0 and change < SETTLED and not is_new_interval
         has_converged = self._settled and fit.improvement < _LEAST_IMPROVEMENT
         self._done = has_converged or self._rounds == _MOST_ROUNDS or state.exhausted

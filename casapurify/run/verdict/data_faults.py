@@ -1,0 +1,237 @@
+"""Tests for faults that show as patterns in the residual visibilities."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from casapurify.calibration.gain_trials import GainTrials
+from casapurify.calibration.patterns import Explained, ResidualPatterns, Sums
+from casapurify.core.arrays import Array
+from casapurify.core.maxima import local_maxima
+from casapurify.core.units import format_angle
+from casapurify.imaging.reports import LowRankReport
+from casapurify.jones.station.gains import Gains
+from casapurify.run.verdict.case import Case
+from casapurify.run.verdict.sky_faults import missing_spacings
+from casapurify.run.verdict.verdict import Cause
+from casapurify.sky.band import MOST_TERMS
+from casapurify.sky.sky import Sky
+from casapurify.steps.outlier_weights import has_tails, utc
+
+# The sky is divided among so many of its brightest peaks, which are at least so many of the beam's deviations apart.
+_PARTS = 4
+_APART = 12.0
+# A fault is the cause if it explains this share of the excess of χ².
+_LEAST_SHARE = 0.3
+# Of two faults, the simpler is the cause if it explains this share of what the other does.
+_NEARLY = 0.8
+# The excess is confined to some samples if they have this share of it, and are no more than the second share of all.
+_CONFINED = 0.75
+_FEW = 0.15
+# The other samples must have less than this share of what their part of the model's power would give them.
+_BELOW_POWER = 0.3
+# In cycles a pixel: pixels cannot shift a source finely enough for longer baselines.
+_FINEST = 0.3
+
+TRY_SELFCAL = "Try selfcal='ap'."
+# From the simplest cause on: the finding, the model that shows it, and the way out, unless that depends on the job.
+_TEXTS = {
+    "variability": ("A source varies in time", "a flux for each time", "Image shorter stretches, with timerange."),
+    "spectrum": ("The model does not hold the spectra", "a flux for each channel", ""),
+    "calibration": ("The cause is calibration error", "station gains", ""),
+    "leakage": ("Stokes I leaks into the polarization", "leakage at each station", ""),
+    "bandpass": (
+        "The stations' bandpasses or delays are out",
+        "gains by channel",
+        "Calibrate them, as with CASA's bandpass task.",
+    ),
+    "baselines": (
+        "Single baselines are out",
+        "a factor on each",
+        "Station gains cannot mend that: flag the worst baselines, or use CASA's blcal.",
+    ),
+    "direction": (
+        "The gains differ from source to source, as with pointing errors, a wrong beam or the ionosphere",
+        "gains by direction",
+        "They cannot be solved here, so distrust faint features near bright sources.",
+    ),
+}
+
+
+class DataFaults:
+    """Unless it is `thorough`, it looks only for faults of stations that an image could have absorbed."""
+
+    def __init__(self, case: Case, *, thorough: bool) -> None:
+        self._case = case
+        self._thorough = thorough
+        self._variance = float(case.evidence.sigmas.min()) ** 2
+        sky = case.state.sky
+        self._patterns = ResidualPatterns(case.data, sky, _parts(case) if thorough else [sky], self._variance)
+
+    def cause(self) -> Cause | None:
+        # A source that lacks flux is brightest on the shortest baselines, where a few gains could make up for it.
+        most = max((explained.gain for explained in self._explanations.values()), default=0.0)
+        missing = missing_spacings(self._case) if self._case.flux.chi2 > _LEAST_SHARE * most else None
+        return missing or self._confined_in_uv() or self._best_pattern() or self._interference()
+
+    @property
+    def strength(self) -> float:
+        """That of the strongest fault: see `Explained.strength`."""
+        return max((explained.strength for explained in self._explanations.values()), default=0.0)
+
+    @cached_property
+    def _explanations(self) -> dict[str, Explained]:
+        patterns = self._patterns
+        found = {"calibration": patterns.gains(), "bandpass": patterns.bandpasses(), "baselines": patterns.baselines()}
+        if self._case.state.task.stokes[0] == "I":
+            found["leakage"] = patterns.leakage()
+        if self._thorough and not self._case.state.sky.is_empty:
+            found |= {
+                "calibration": max(found["calibration"], self._large_gains()),
+                "variability": patterns.light_curves(),
+                "spectrum": patterns.spectra(),
+                "direction": patterns.gains_by_direction(),
+            }
+        return {word: explained for word, explained in found.items() if explained.is_significant}
+
+    def _large_gains(self) -> Explained:
+        """The patterns are linear, and so miss gains that are far from one."""
+        state = self._case.state
+        trial = GainTrials(state.store, self._case.data, state.sky, state.task.stokes).best(amplitudes=True)
+        return Explained((state.fit.chi2 - trial.chi2) / self._variance - trial.parameters, trial.parameters)
+
+    def _best_pattern(self) -> Cause | None:
+        explanations, evidence = self._explanations, self._case.evidence
+        most = max((explained.gain for explained in explanations.values()), default=0.0)
+        excess = max(evidence.excess, most)
+        # A free value for each station fits a part of any residual, by their number.
+        measurements = 2 * len(self._patterns.by_time.slot)
+
+        share = {}
+        for word, (gain, parameters) in explanations.items():
+            by_chance = min(parameters / measurements, 0.9)
+            share[word] = (gain / excess - by_chance) / (1 - by_chance)
+        best = max(share.values(), default=0.0)
+        if best < _LEAST_SHARE:
+            return None
+        word = next(word for word in _TEXTS if share.get(word, 0) > _NEARLY * best)
+        finding, model, advice = _TEXTS[word]
+        advices = {
+            "calibration": self._gains_advice,
+            "spectrum": self._spectral_advice,
+            "leakage": self._leakage_advice,
+        }
+        if (
+            word == "direction"
+            and share.get("calibration", 0) > _LEAST_SHARE
+            and not self._case.state.chain.first(Gains)
+        ):
+            advice = f"{TRY_SELFCAL} It would take out the part that the sources share."
+        percent = f"{min(explanations[word].gain / excess, 1):.0%}"
+        return Cause(word, f"{finding}: {model} would explain {percent} of the misfit. {advice or advices[word]()}")
+
+    def _gains_advice(self) -> str:
+        gains = self._case.state.chain.first(Gains)
+        if gains is None or not gains.amplitudes:
+            return TRY_SELFCAL
+        if gains.interval.seconds > 0:
+            return "Try a shorter solint."
+        return "The gains are solved for every integration already, so give a better startmodel, or a smaller field."
+
+    def _spectral_advice(self) -> str:
+        case = self._case
+        if case.channel.job.channels:
+            return "Use narrower channels."
+        terms = case.state.sky.spectra.band.terms if case.state.sky.spectra else 1
+        if terms < min(MOST_TERMS - 1, len(self._patterns.frequencies)):
+            return f"Try nterms={terms + 1} or, for a line, specmode='cube'."
+        return "Use specmode='cube', or leave the line out with spw."
+
+    def _leakage_advice(self) -> str:
+        if self._case.channel.job.calibration.leakage:
+            return "What is left varies with time, frequency or direction, so distrust faint polarization."
+        return "Try tpolsara with leakage='all', and selfcal='ap' for the gains of each hand."
+
+    def _excesses(self, sums: Sums) -> Array:
+        thermal = self._case.evidence.thermal
+        return sums.chi2 / self._variance - sums.counts * thermal.of_sample / thermal.of_image
+
+    def _confined_in_uv(self) -> Cause | None:
+        """An error of the gains follows the model's power. These causes do not."""
+        case, sums = self._case, self._patterns.by_time
+        if isinstance(case.solution.report, LowRankReport):
+            return None
+        excesses, powers = self._excesses(sums), sums.grams.sum(axis=(1, 2)).real
+        grid = case.data.grid
+
+        def holds_excess(chosen: Array) -> bool:
+            held, count = excesses[chosen].sum(), sums.counts[chosen].sum()
+            if held <= 6 * np.sqrt(2 * count) + 0.1 * count or held < _CONFINED * excesses.sum():
+                return False
+            return bool((excesses.sum() - held) * powers.sum() <= _BELOW_POWER * held * powers[~chosen].sum())
+
+        if holds_excess(sums.lengths * max(grid.dx, grid.dy) > _FINEST):
+            cell = format_angle(0.25 / case.data.statistics.longest.distance, 2)
+            return Cause(
+                "cell", f"Only the longest baselines misfit, as the pixels are too coarse for them: use cell='{cell}'."
+            )
+        if holds_excess(sums.lengths <= (limit := float(np.quantile(sums.lengths, _FEW)))):
+            return Cause(
+                "outside",
+                "Only the shortest baselines misfit, so they see extended emission outside the field. Widen imsize, or "
+                f"leave them out with uvrange='>{limit:.2g}lambda'.",
+            )
+        return None
+
+    def _interference(self) -> Cause | None:
+        case = self._case
+        for what, advice in self._confinements():
+            return Cause("interference", f"The misfit is confined to {what}, as interference is: flag them, {advice}.")
+        if has_tails(case.state) and not case.channel.job.downweight:
+            return Cause(
+                "interference", "A few samples are far out, as interference is: flag them, or set downweight=True."
+            )
+        return None
+
+    def _confinements(self) -> Iterator[tuple[str, str]]:
+        patterns = self._patterns
+        for sums, slots, name, describe, advice in (
+            (
+                patterns.by_frequency,
+                patterns.frequencies,
+                "channels",
+                lambda hertz: f"{hertz / 1e9:.6g} GHz",
+                "or choose others with spw",
+            ),
+            (patterns.by_time, patterns.times, "times", utc, "or choose others with timerange"),
+        ):
+            excesses = np.bincount(sums.slot, self._excesses(sums))
+            worst = np.argsort(-excesses)[: int(np.ceil(_FEW * len(excesses)))]
+            if (
+                len(excesses) > 3
+                and excesses[worst].sum() > _CONFINED * excesses.clip(0).sum() > 0.05 * sums.counts.sum()
+            ):
+                yield f"a few {name}, worst at {describe(float(slots[worst[0]]))}", advice
+
+
+def _parts(case: Case) -> list[Sky]:
+    """The sky, divided by which of its brightest peaks is the nearest."""
+    sky, grid, brightness = case.state.sky, case.data.grid, case.evidence.brightness
+    peaks: list[Array] = []
+    for pixel in local_maxima(brightness, 0.01 * float(brightness.max())):
+        if all(np.hypot(*(pixel - peak)) > _APART * case.beam_width for peak in peaks):
+            peaks.append(pixel)
+        if len(peaks) == _PARTS:
+            break
+    if len(peaks) < 2:
+        return [sky]
+    y, x = np.ogrid[: grid.ny, : grid.nx]
+    nearest = np.argmin([np.hypot(y - peak[0], x - peak[1], dtype=np.float32) for peak in peaks], axis=0)
+    of_points = nearest[grid.nearest(sky.points.places)]
+    return [
+        sky.with_image(sky.image * (nearest == part))
+        .with_points(sky.points[of_points == part])
+        .with_others(() if part else sky.others)
+        for part in range(len(peaks))
+    ]
