@@ -58,10 +58,9 @@ def predict(
             if len(sweeps):
                 _smear(in_units, extents, count, sweeps[k], real, imag)
             for plane in range(len(fluxes)):
-                flux = fluxes[plane, k]
-                for j in range(count):
-                    totals[plane, 0, j] += flux * real[j]
-                    totals[plane, 1, j] += flux * imag[j]
+                if fluxes[plane, k] != 0:
+                    _add_scaled(real, fluxes[plane, k], count, totals[plane, 0])
+                    _add_scaled(imag, fluxes[plane, k], count, totals[plane, 1])
         for plane in range(len(fluxes)):
             for j in range(count):
                 values[plane, start + j] = complex(totals[plane, 0, j], totals[plane, 1, j])
@@ -142,6 +141,13 @@ def fill_phasors(turns: Array, phasors: Array) -> None:
     for n in range(len(turns)):
         cosine, sine = _double_angle(float32(np.pi) * turns[n])
         phasors[n] = complex(cosine, sine)
+
+
+@kernel
+def _add_scaled(values: Array, factor: Any, count: int, total: Array) -> None:
+    """A loop with one output is vectorised, and one with two that might overlap is not."""
+    for j in range(count):
+        total[j] += factor * values[j]
 
 
 @kernel

@@ -53,8 +53,8 @@ class Sums:
     second: Array
     grams: Array  # (entry, k, k): Σ W·conj(V_j)·V_k
     gradients: Array  # (entry, k): Σ W·conj(V_k)·r
-    leaks: Array  # (entry, Stokes): Σ W·conj(I)·r of each further Stokes parameter
-    leak_powers: Array  # (entry, Stokes): Σ W·|I|²
+    leaks: Array  # (entry, Stokes, k): Σ W·conj(I_k)·r of each further Stokes parameter
+    leak_powers: Array  # (entry, Stokes): Σ W·|I|², for the whole sky
     chi2: Array
     counts: Array  # of real numbers
     lengths: Array  # of the baselines, in wavelengths, where the slots are times
@@ -104,9 +104,19 @@ class ResidualPatterns:
         sums = self.by_time
         by_plane = [
             self._best_in_time(powers[:, None, None], leaks[:, None], free_ends=True)
-            for powers, leaks in zip(sums.leak_powers.T, sums.leaks.T, strict=True)
+            for powers, leaks in zip(sums.leak_powers.T, sums.leaks.sum(axis=2).T, strict=True)
         ]
-        return Explained(sum(plane.gain for plane in by_plane), sum(plane.parameters for plane in by_plane))
+        return _total(by_plane)
+
+    def polarized_beam(self) -> Explained:
+        """A share of the first Stokes parameter in each of the others, for each part of the sky and each time."""
+        sums = self.by_time
+        powers = np.maximum(sums.grams.sum(axis=(1, 2)).real, 1e-300)
+        by_plane = [
+            self._by_slot(sums.slot, sums.grams * (leak_powers / powers)[:, None, None], leaks)
+            for leak_powers, leaks in zip(sums.leak_powers.T, sums.leaks.swapaxes(0, 1), strict=True)
+        ]
+        return _total(by_plane)
 
     def baselines(self) -> Explained:
         """A constant complex factor for each baseline."""
@@ -118,20 +128,21 @@ class ResidualPatterns:
 
     def light_curves(self) -> Explained:
         """A flux for each part of the sky and each time."""
-        return self._by_slot(self.by_time)
+        return self._by_slot(self.by_time.slot, self.by_time.grams, self.by_time.gradients)
 
     def spectra(self) -> Explained:
         """A flux for each part of the sky and each part of the band."""
-        return self._by_slot(self.by_frequency)
+        return self._by_slot(self.by_frequency.slot, self.by_frequency.grams, self.by_frequency.gradients)
 
     def _explained(self, chi2: float, parameters: float) -> Explained:
         return Explained(float(chi2 / self._variance - parameters), float(parameters))
 
-    def _by_slot(self, sums: Sums) -> Explained:
-        slots, parts = sums.slot.max() + 1, sums.grams.shape[1]
+    def _by_slot(self, slot: Array, by_entry: Array, gradients_by_entry: Array) -> Explained:
+        """Real factors on the parts that change from slot to slot. `by_entry` are the Gram matrices."""
+        slots, parts = slot.max() + 1, by_entry.shape[1]
         grams, gradients = np.zeros((slots, parts, parts)), np.zeros((slots, parts))
-        np.add.at(grams, sums.slot, sums.grams.real)
-        np.add.at(gradients, sums.slot, sums.gradients.real)
+        np.add.at(grams, slot, by_entry.real)
+        np.add.at(gradients, slot, gradients_by_entry.real)
 
         def fitted(grams: Array, gradients: Array) -> float:
             return float(np.einsum("sj,sjk,sk->", gradients, np.linalg.pinv(grams, 1e-9, hermitian=True), gradients))
@@ -183,7 +194,7 @@ class ResidualPatterns:
         columns = [
             np.einsum("jprc,kprc->rcjk", weighted, models),
             np.einsum("kprc,prc->rck", weighted, chunk.data),
-            np.moveaxis(chunk.to_stokes(weights * chunk.data)[1:] * intensity.conj(), 0, -1),
+            np.einsum("src,krc->rcsk", chunk.to_stokes(weights * chunk.data)[1:], stokes[:, 0].conj()),
             np.moveaxis(couplings * np.abs(intensity) ** 2, 0, -1),
             np.sum(weights * np.abs(chunk.data) ** 2, axis=0, dtype=float),
             2 * np.count_nonzero(weights, axis=0),
@@ -205,3 +216,7 @@ class ResidualPatterns:
             np.zeros(len(starts) * len(slots)),
         ]
         return by_row, by_channel
+
+
+def _total(parts: list[Explained]) -> Explained:
+    return Explained(sum(part.gain for part in parts), sum(part.parameters for part in parts))

@@ -36,8 +36,10 @@ class Stall:
         if len(self._chi2s) <= self._patience:
             return False
         earlier = -self._patience - 1
-        chi2, gain = self._chi2s[-1], self._chi2s[earlier] - self._chi2s[-1]
-        if gain > _LEAST_GAIN * chi2 or self._noises[-1] < (1 - _LEAST_GAIN) * self._noises[earlier]:
+        # A step may have raised χ² for a while, so the best of the later ones counts.
+        chi2 = min(self._chi2s[earlier + 1 :])
+        gain = self._chi2s[earlier] - chi2
+        if gain > _LEAST_GAIN * chi2 or min(self._noises[earlier + 1 :]) < (1 - _LEAST_GAIN) * self._noises[earlier]:
             return False
         self._thermal = self._thermal or state.thermal_noise().of_sample
         return chi2 > _ABOVE_NOISE * self._thermal and gain < _LEAST_GAIN * (chi2 - self._thermal)

@@ -31,6 +31,8 @@ SIDELOBE_MARGIN = 1.5
 
 # Pixels cannot hold a source that is thinner than this deviation, in pixels.
 PIXEL_SIZE = 0.6
+# Pixels that are finer than this, at five to a beam, hold a true point to a few percent of its peak.
+FINE = 0.5
 # No Gaussian's minor deviation is above this, or it could not be told from the background.
 WIDEST = 1.1
 # The same for its major deviation.

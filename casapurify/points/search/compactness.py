@@ -100,7 +100,9 @@ def is_overdrawn(site: Site, blobs: Array) -> bool:
     """
     if not site.takes_pixels or len(blobs) > 1:
         return False
-    if sizes(blobs)[0, 0] < thresholds.PIXEL_SIZE * site.patch.pixel_length:
+    # A hot spot shrinks to a point as the pixels fill in around it, and keeps the flux that they should have.
+    is_hot_spot = site.floor > thresholds.EMBEDDED_SHARE * blobs[0, FLUX] and site.patch.pixel_length < thresholds.FINE
+    if sizes(blobs)[0, 0] < thresholds.PIXEL_SIZE * site.patch.pixel_length and not is_hot_spot:
         return False
     residual = site.cutout.residual[0]
     return bool(-residual.min() > max(thresholds.DEEPEST_HOLE * site.noise, 2 * residual.max()))

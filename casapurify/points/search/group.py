@@ -123,7 +123,8 @@ class GroupSearch:
         """Replace the points around a place by better ones or by pixels, if that is due. Return whether it was."""
         places = np.vstack([place, points.places])
         site = self._site(places)
-        if len(points) == 1 and not points.resolved.any() and _is_quiet(site):
+        has_hole = not self._rules.signed and is_overdrawn(site, self._coverage.blobs(points, site.origin))
+        if len(points) == 1 and not points.resolved.any() and not has_hole and _is_quiet(site):
             return False
         # Pixels around a point that was wrong only make up for it, and would hold it where it is.
         if site.floor < thresholds.EMBEDDED_SHARE * abs(flux) and self._replace_with_surroundings(places, points):
@@ -134,7 +135,7 @@ class GroupSearch:
             self._give_back(place, points)
         elif _is_better(site, start, found, with_background=True):
             self._adopt(place, site, found, with_background=_has_background(site, found))
-        elif not self._rules.signed and is_overdrawn(site, start):
+        elif has_hole:
             self._give_back(place, points)
         else:
             return False

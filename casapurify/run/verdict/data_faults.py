@@ -40,6 +40,11 @@ _TEXTS = {
     "variability": ("A source varies in time", "a flux for each time", "Image shorter stretches, with timerange."),
     "spectrum": ("The model does not hold the spectra", "a flux for each channel", ""),
     "calibration": ("The cause is calibration error", "station gains", ""),
+    "beam": (
+        "The polarization of the bright sources changes in time, as under a squinted or leaking beam that turns",
+        "a polarization for each time",
+        "The primary beam here is unpolarized, so distrust polarization away from the pointing centre.",
+    ),
     "leakage": ("Stokes I leaks into the polarization", "leakage at each station", ""),
     "bandpass": (
         "The stations' bandpasses or delays are out",
@@ -91,6 +96,7 @@ class DataFaults:
                 "calibration": max(found["calibration"], self._large_gains()),
                 "variability": patterns.light_curves(),
                 "spectrum": patterns.spectra(),
+                "beam": patterns.polarized_beam(),
                 "direction": patterns.gains_by_direction(),
             }
         return {word: explained for word, explained in found.items() if explained.is_significant}

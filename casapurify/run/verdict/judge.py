@@ -42,7 +42,8 @@ def judge(case: Case) -> tuple[Verdict, bool]:
     cause = _cause(case) if _is_above_noise(case) else _absorbed_fault(case)
     if cause is None:
         if missing := sky_faults.missing_spacings(case):
-            return Verdict(LIMITED, missing.word, missing.text), True
+            cause = _cause(case) if case.solution.stop == ITERATION_LIMIT else missing
+            return Verdict(LIMITED, cause.word, cause.text), True
         text = "The residual is at the thermal noise."
         if case.flux.is_loose:
             text += f" The shortest baselines leave the total flux uncertain by {case.flux.error:.2g} Jy."
