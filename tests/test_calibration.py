@@ -102,7 +102,7 @@ def test_leakage_says_what_it_cannot_do():
     summary = tpolsara(
         write_ms("fixed.ms", leaky(rotation=0), mount="EQUATORIAL"), "a", leakage="all", niter=100, **GRID
     )
-    assert len(summary["dterms_undetermined"]) == 12 and "cannot determine" in summary["warnings"][-1]
+    assert len(summary["dterms_undetermined"]) == 12 and "cannot determine" in " ".join(summary["warnings"])
     for vis, leakage, message in (
         (write_ms("stokes.ms", observe(correlations="IQUV")), "all", "own correlations"),
         (write_ms("xy.ms", observe(), mount="X-Y"), "A1", "mounts='A1"),

@@ -71,6 +71,12 @@ def test_phases_that_mean_nothing_fail():
     assert summary["verdict"]["grade"] == "failed" and "selfcal" in summary["verdict"]["text"]
 
 
+def test_self_calibration_on_a_faint_point_fails():
+    window = observe({(40, 20): (1, 0, 0, 0)}, sigma=0.1 * np.sqrt(2 * 66 * 24), channels=1)
+    verdict = tpurify(write_ms("a.ms", window), "a", selfcal="p", solint="int", **GRID)["verdict"]
+    assert (verdict["grade"], verdict["cause"]) == ("failed", "faint")
+
+
 def test_hanning_smoothed_channels_are_thermal_noise():
     window, clean = observe(channels=16), observe(channels=16, sigma=0)
     window.data = clean.data + convolve1d(window.data - clean.data, [0.25, 0.5, 0.25], axis=1, mode="wrap")

@@ -39,9 +39,11 @@ class FluxError:
     is_loose: bool = False
     """Whether the error is a large share of the flux, and more than the noise alone would make it."""
     brightness: float = 0.0
-    """In Jy/beam: what the residual shows the emission to lack on average."""
+    """In Jy/beam: what the residual shows the emission to lack on average, if the baselines hardly measure that."""
     chi2: float = 0.0
     """In variances: what adding that would take off χ²."""
+    power: float = 0.0
+    """The square of the whole model's signal-to-noise ratio."""
 
 
 def flux_errors(
@@ -82,8 +84,15 @@ def flux_errors(
         is_loose = error > fluxes[0] * max(_LOOSE * size.sum(dtype=float), 2 * sigma * np.sqrt(beams))
         # A compact source that the prior has dimmed lacks flux too, but the residual image has all of that.
         is_wide = beams > _COMPACT_BEAMS or sigmas[2:].max(initial=0) > _STANDS_OUT * sigmas[0]
-        lack = float(amounts.sum() / beams) if is_wide else 0.0
-        errors.append(FluxError(float(error), bool(is_loose), lack, float(amounts @ scores / sigma**2)))
+        is_unmeasured = is_wide and covariance.sum() > 4 * sigma**2 * beams
+        found = FluxError(
+            error=float(error),
+            is_loose=bool(is_loose),
+            brightness=float(amounts.sum() / beams) if is_unmeasured else 0.0,
+            chi2=float(amounts @ scores / sigma**2),
+            power=float(gram[0, 0] * (size.sum(dtype=float) / sigma) ** 2),
+        )
+        errors.append(found)
     return errors
 
 

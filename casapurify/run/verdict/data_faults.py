@@ -77,8 +77,9 @@ class DataFaults:
     def cause(self) -> Cause | None:
         # A source that lacks flux is brightest on the shortest baselines, where a few gains could make up for it.
         most = max((explained.gain for explained in self._explanations.values()), default=0.0)
-        missing = missing_spacings(self._case) if self._case.flux.chi2 > _LEAST_SHARE * most else None
-        return missing or self._confined_in_uv() or self._best_pattern() or self._interference()
+        if most and self._case.flux.chi2 > _LEAST_SHARE * most:
+            return missing_spacings(self._case) or self._confined_in_uv()
+        return self._confined_in_uv() or self._best_pattern() or self._interference()
 
     @property
     def strength(self) -> float:

@@ -1,7 +1,10 @@
 """The verdict on one group of Stokes parameters."""
 
+import math
+
 from casapurify.imaging.progress import ITERATION_LIMIT, STALLED
 from casapurify.imaging.reports import LowRankReport
+from casapurify.jones.station.gains import Gains
 from casapurify.run.verdict import sky_faults
 from casapurify.run.verdict.case import Case
 from casapurify.run.verdict.data_faults import TRY_SELFCAL, DataFaults
@@ -28,6 +31,8 @@ _HIGHEST_RESIDUAL = 0.3
 _FEW_STATIONS = 10
 _MOST_SPARSE_UNEXPLAINED = 0.05
 _MOST_AFTER_GAINS = 0.01
+# Below this signal-to-noise ratio of a gain, self-calibration raises the flux by a quarter or more.
+_LEAST_GAIN_SIGNAL = 2.0
 
 _SKY_TESTS = (
     sky_faults.masked_emission,
@@ -39,6 +44,8 @@ _SKY_TESTS = (
 
 def judge(case: Case) -> tuple[Verdict, bool]:
     """Also returns whether the residual is noise-like."""
+    if overfitted := _overfitted_gains(case):
+        return overfitted, not _is_above_noise(case)
     cause = _cause(case) if _is_above_noise(case) else _absorbed_fault(case)
     if cause is None:
         if missing := sky_faults.missing_spacings(case):
@@ -54,6 +61,23 @@ def judge(case: Case) -> tuple[Verdict, bool]:
     if _has_failed(case):
         return Verdict(FAILED, cause.word, f"Do not use this image. {text}"), False
     return Verdict(LIMITED, cause.word, text), False
+
+
+def _overfitted_gains(case: Case) -> Verdict | None:
+    """Gains that are fitted to noise turn it into flux, and leave a residual that looks all the better."""
+    gains = case.state.chain.first(Gains)
+    if gains is None or not len(gains.solutions):
+        return None
+    # Each sample serves the gains of its two stations.
+    ratio = math.sqrt(2 * case.flux.power / len(gains.solutions))
+    if ratio > _LEAST_GAIN_SIGNAL:
+        return None
+    return Verdict(
+        FAILED,
+        "faint",
+        "Do not use this image. The field is too faint to self-calibrate: a gain has a signal-to-noise ratio of "
+        f"at most {ratio:.1f}, so the gains turn noise into flux. Use a longer solint, or leave out selfcal.",
+    )
 
 
 def _is_above_noise(case: Case) -> bool:
