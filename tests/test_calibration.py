@@ -105,7 +105,7 @@ def test_leakage_says_what_it_cannot_do():
     assert len(summary["dterms_undetermined"]) == 12 and "cannot determine" in " ".join(summary["warnings"])
     for vis, leakage, message in (
         (write_ms("stokes.ms", observe(correlations="IQUV")), "all", "own correlations"),
-        (write_ms("xy.ms", observe(), mount="X-Y"), "A1", "mounts='A1"),
+        (write_ms("xy.ms", observe(), mount="ORBITING"), "A1", "mounts='A1"),
         ("fixed.ms", "LM", "matches none"),
     ):
         with pytest.raises(CasapurifyError, match=message):

@@ -46,9 +46,11 @@ def judge(case: Case) -> tuple[Verdict, bool]:
     """Also returns whether the residual is noise-like."""
     if overfitted := _overfitted_gains(case):
         return overfitted, not _is_above_noise(case)
-    cause = _cause(case) if _is_above_noise(case) else _absorbed_fault(case)
+    # A bound on χ² leaves the shape of the source in the residual by design, which would be taken for a fault.
+    is_fitted = not case.channel.job.method.is_the_papers
+    cause = _cause(case) if _is_above_noise(case) else _absorbed_fault(case) if is_fitted else None
     if cause is None:
-        if missing := sky_faults.missing_spacings(case):
+        if is_fitted and (missing := sky_faults.missing_spacings(case)):
             cause = _cause(case) if case.solution.stop == ITERATION_LIMIT else missing
             return Verdict(LIMITED, cause.word, cause.text), True
         text = "The residual is at the thermal noise."
