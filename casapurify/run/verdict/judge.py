@@ -15,6 +15,8 @@ from casapurify.run.verdict.verdict import FAILED, GOOD, LIMITED, Cause, Verdict
 _WORST_RMS = 1.8
 _WORST_PEAK = 9.0
 _LEAST_PEAK = 3.5
+# A residual with a raised rms has higher peaks too: up to this many times that rms.
+_PEAK_OVER_RMS = 6.5
 # The same for the rms of the residual visibilities.
 _WORST_MISFIT = 2.5
 _WORST_FEW_BEAM_MISFIT = 1.8
@@ -31,8 +33,8 @@ _HIGHEST_RESIDUAL = 0.3
 _FEW_STATIONS = 10
 _MOST_SPARSE_UNEXPLAINED = 0.05
 _MOST_AFTER_GAINS = 0.01
-# Below this signal-to-noise ratio of a gain, self-calibration raises the flux by a quarter or more.
-_LEAST_GAIN_SIGNAL = 2.0
+# Gains that are fitted to noise alone make a model in which each has a signal-to-noise ratio of about 2.5.
+_LEAST_GAIN_SIGNAL = 3.0
 
 _SKY_TESTS = (
     sky_faults.masked_emission,
@@ -88,14 +90,15 @@ def _is_above_noise(case: Case) -> bool:
         return evidence.misfit > _WORST_FEW_BEAM_MISFIT
     # The image of a few samples has a few ripples, whose rms scatters widely.
     has_high_rms = evidence.rms.max() > _WORST_RMS and evidence.peak > _LEAST_PEAK
-    return has_high_rms or evidence.peak > _WORST_PEAK or evidence.misfit > _WORST_MISFIT
+    has_high_peak = evidence.peak > max(_WORST_PEAK, _PEAK_OVER_RMS * evidence.rms.max())
+    return has_high_rms or has_high_peak or evidence.misfit > _WORST_MISFIT
 
 
 def _absorbed_fault(case: Case) -> Cause | None:
     """A fault of the stations whose error lies mostly in the model, so that the residual image only hints at it."""
     evidence = case.evidence
     has_hint = evidence.rms.max() > _HINT_RMS or evidence.peak > _HINT_PEAK or evidence.misfit > _HINT_MISFIT
-    if not (has_hint and case.solution.iterated) or case.data.statistics.count > _MOST_FOR_A_HINT:
+    if not (has_hint and case.solution.iterated) or case.data.statistics.count + case.data.grid.size > _MOST_FOR_A_HINT:
         return None
     # Baselines that have been weighted down still show their error, but the image no longer does.
     if case.state.store.reweigh_baselines:
