@@ -1,6 +1,6 @@
 """Every case and scene beside a peer, and one plot of error against time: python benchmarks/all_cases.py [name …]
 
-Run it on an idle machine; all of it takes about 40 minutes. It needs WSClean, the casa extra and RM-Tools, and for
+Run it on an idle machine; all of it takes about two hours. It needs WSClean, the casa extra and RM-Tools, and for
 the jets EHTIM_PYTHON, the interpreter of an environment with eht-imaging. Cases that are not named keep their last
 results.
 """
@@ -11,7 +11,7 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import peers
-from harness import OUT, SCENES, Report, cases, described, job, realistic
+from harness import OUT, POINTINGS, SCENES, Report, cases, described, job, realistic, telescope
 
 RESULTS = OUT / "all-cases.json"
 # A job that is shorter than this many seconds is timed three times, and beside such a peer all is done five times.
@@ -34,7 +34,10 @@ def measured(name):
 def trial(name):
     run = median_run(case := job(name))
     error = case.score(run)
-    peer = peers.on_case(name) if name in cases.CASES else peers.on_scene(name, realistic.draw(name), case.vis)
+    if name in POINTINGS:
+        peer = peers.on_pointing(telescope.draw(name).sky, case.vis)
+    else:
+        peer = peers.on_case(name) if name in cases.CASES else peers.on_scene(name, realistic.draw(name), case.vis)
     print(name, error, run["wall"], run["seconds"], run["warnings"], peer, flush=True)
     return {"error": error, "seconds": run["wall"], "megabytes": run["megabytes"], "peer": peer}
 
@@ -70,7 +73,7 @@ def plot(axes, label, results):
 
 
 def main(names):
-    known = [*cases.CASES, *SCENES]
+    known = [*cases.CASES, *SCENES, *POINTINGS]
     if not set(names) <= set(known):
         sys.exit(f"The cases are: {', '.join(known)}")
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
@@ -85,6 +88,8 @@ def main(names):
         if chosen := {name: results[name] for name in group if name in results}:
             tabulate(report, label, chosen)
             plot(axes, label, chosen)
+    if chosen := {name: results[name] for name in POINTINGS if name in results}:
+        tabulate(report, "Errors of I and P, off and on source, in σ", chosen)
     figure.savefig(OUT / "all-cases.png", dpi=90)
 
 

@@ -22,7 +22,8 @@ SHARED = Path(os.environ.get("CASAPURIFY_SHARED", ROOT.parent / "shared"))
 OBSERVED = SHARED / "data" / "observed"
 OUT = ROOT / "out" / "benchmarks"
 M87 = {"imsize": 64, "cell": "2uas", "uvrange": ">0.1Glambda"}
-SCENES = ("deep-field", "gain-errors", "survey", "wide-band", "faraday", "mosaic")
+SCENES = ("deep-field", "gain-errors", "survey", "wide-band", "faraday", "mosaic", "polarized-survey")
+POINTINGS = ("perfect", "many-channels")
 ASKED = {"gain-errors": {"selfcal": "ap"}, "mosaic": {"pb": "airy", "pbcor": True, "phasecenter": 0}}
 WSCLEAN = "-j 2 -use-wgridder -multiscale -mgain 0.8 -auto-mask 3 -auto-threshold 0.5 -niter 1000000"
 
@@ -34,7 +35,7 @@ compileall.compile_dir(ROOT / "casapurify", quiet=1)
 logging.getLogger("casapurify").addHandler(logging.NullHandler())
 sys.dont_write_bytecode = True
 sys.path.append(str(SHARED))
-cases, realistic = map(importlib.import_module, ("cases", "realistic"))
+cases, realistic, telescope = map(importlib.import_module, ("cases", "realistic", "telescope"))
 sys.dont_write_bytecode = False
 
 
@@ -126,9 +127,14 @@ def job(name, seed=0):
         data = reference(name, seed)
         task = "tpolsara" if len(data.sky) > 1 else "tpurify"
         return Job(task, data.vis, data.grid, lambda run: data.score(run)["nrmse_i"])
+    if name in POINTINGS:
+        scene = telescope.draw(name, seed)
+        vis = _kept(name, seed, lambda path: telescope.write(scene, path, seed))
+        parameters = {"imsize": scene.sky.size, "cell": f"{scene.sky.cell:g}arcsec", "stokes": "IQUV", "pb": "airy"}
+        return Job("tpolsara", vis, {**parameters, "pbcor": True}, lambda run: telescope.score(scene, OUT / "ours"))
     scene = realistic.draw(name, seed)
     parameters = {"imsize": scene.size, "cell": f"{scene.cell}arcsec", **ASKED.get(name, {})}
-    task = "tpolsara" if name == "faraday" else "tpurify"
+    task = "tpolsara" if name in ("faraday", "polarized-survey") else "tpurify"
     return Job(
         task, scene_file(name, scene, seed), parameters, lambda run: realistic.score_outputs(scene, OUT / "ours")
     )
@@ -137,7 +143,8 @@ def job(name, seed=0):
 def described(error):
     if not isinstance(error, dict):
         return f"{error:.3g}"
-    return " / ".join(f"{error[key]:.3g}" for key in ("off_source_rms", "on_source_rms", "worst"))
+    keys = ("i_off", "i_on", "p_off", "p_on") if "i_off" in error else ("off_source_rms", "on_source_rms", "worst")
+    return " / ".join(f"{error[key]:.3g}" for key in keys if key in error)
 
 
 def in_turn(jobs, count):

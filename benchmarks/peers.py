@@ -15,7 +15,9 @@ WSCLEAN_OPTIONS = {
     "survey": "-multiscale-max-scales 6",
     "wide-band": "-channels-out 8 -join-channels -fit-spectral-pol 4",
     "faraday": "-channels-out 32 -pol IQU -join-polarizations -beam-shape 20 17.5 108",
+    "polarized-survey": "-multiscale-max-scales 6 -pol IQU -join-polarizations -channels-out 16 -join-channels",
 }
+JOINED = "-weight natural -multiscale-max-scales 5 -pol IQUV -join-polarizations -channels-out 12 -join-channels"
 
 
 def on_case(name):
@@ -55,7 +57,14 @@ def on_scene(name, scene, vis):
     seconds = wsclean(vis, scene.size, scene.cell, f"-weight natural {WSCLEAN_OPTIONS.get(name, '')}")
     if name == "faraday":
         return "WSClean", rm_tools(scene), seconds
-    return "WSClean", realistic.score(scene, str(OUT / f"wsclean{'-MFS' * (name == 'wide-band')}-image.fits")), seconds
+    image = {"wide-band": "wsclean-MFS", "polarized-survey": "wsclean-MFS-I"}.get(name, "wsclean")
+    return "WSClean", realistic.score(scene, str(OUT / f"{image}-image.fits")), seconds
+
+
+def on_pointing(sky, vis):
+    """WSClean has no primary beam here, so its error is only the rms of its residual in Stokes I, in σ."""
+    seconds = wsclean(vis, sky.size, sky.cell, JOINED)
+    return "WSClean", float(pixels(OUT / "wsclean-MFS-I-residual.fits").std() / sky.noise), seconds
 
 
 def tclean_mosaic(scene, vis):

@@ -71,7 +71,9 @@ class GainTrials:
         self._stations = len(store.observation.stations)
         rows = np.concatenate(self._predicted().collect(lambda triple: self._row_sums(*triple)))
         window, scan, time, first, second, chi2, self._power, real, imaginary = rows.T
-        self._chi2 = float(chi2.sum())
+        self.chi2 = float(chi2.sum())
+        """That of every sample, without trial gains."""
+        self.freedom = store.averaged.count if store.averaged else data.freedom
         self._gradient = real + 1j * imaginary
         self._first = first.astype(np.int64)
         self._second = second.astype(np.int64)
@@ -83,8 +85,8 @@ class GainTrials:
 
     def best(self, amplitudes: bool) -> Trial:
         """The interval with the greatest evidence, under the noise that the closest fit leaves."""
-        freedom = self._data.freedom
-        variance = self._chi2 / freedom
+        freedom = self.freedom
+        variance = self.chi2 / freedom
         shortest, *longer = reversed(candidates(self._time, self._scan))
         closest = self._for_interval(shortest, amplitudes=amplitudes, variance=variance)
         variance = min(variance, max(closest.chi2 / max(freedom - closest.parameters, 1), 1e-6 * variance))
@@ -96,7 +98,7 @@ class GainTrials:
         return min(trials, key=lambda trial: trial.chi2 / variance + trial.penalty)
 
     def offsets(self) -> Offsets:
-        variance = self._chi2 / self._data.freedom
+        variance = self.chi2 / self.freedom
         windows, window = np.unique(self._window, return_inverse=True)
         starts = session_starts(self._time)
         bins = window * len(starts) + np.searchsorted(starts, self._time, side="right") - 1
@@ -117,7 +119,7 @@ class GainTrials:
             variances=np.divide(variance, power, out=np.full(shape, np.inf), where=power > 0),
             gains=gains,
             share=trial.share,
-            explained=self._chi2 - trial.chi2,
+            explained=self.chi2 - trial.chi2,
         )
 
     def residual_with(self, trial: Trial) -> Array:
@@ -185,14 +187,14 @@ class GainTrials:
                 gains = np.exp(1j * np.angle(gains))
 
         change = gains[first] * gains[second].conj() - 1
-        chi2 = self._chi2 + float(np.sum(power * np.abs(change) ** 2 - 2 * (change.conj() * gradient).real))
+        chi2 = self.chi2 + float(np.sum(power * np.abs(change) ** 2 - 2 * (change.conj() * gradient).real))
         parts = 2 if amplitudes else 1
         gain_variances = variance / precision
         prior_variances = _SPREADS[:, None] ** 2
         penalties = parts * np.log1p(prior_variances / gain_variances)
         penalties += np.abs(gains - 1) ** 2 / (prior_variances + gain_variances)
         parameters = parts * float(np.sum(1 - prior / precision))
-        by_stations = self._chi2 - chi2 - parameters * variance
+        by_stations = self.chi2 - chi2 - parameters * variance
         by_baselines = float(np.sum(np.abs(gradient[power > 0]) ** 2 / power[power > 0])) - 2 * len(cells) * variance
         return Trial(
             interval=interval,

@@ -6,6 +6,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 
+EARTH_ROTATION = 7.292115e-5  # rad/s
 LIGHT_SPEED = 299792458.0
 
 Window = tuple[slice, slice]

@@ -63,7 +63,7 @@ def minor_cycles(
         yield InBlocks(estimate, task, variance)
     else:
         log.info("Stokes %s: Toeplitz normal operator, penalised problem", task.stokes)
-        if _suits_islands(data, task.method):
+        if _suits_islands(data, task.method, estimate.sky.spectra):
             yield from islands_unless_filled(estimate, task)
             log.info("Islands do not serve for this field: iterating on all of it")
             estimate.progress.forget_weights()
@@ -71,10 +71,11 @@ def minor_cycles(
         yield Penalised(estimate, task)
 
 
-def _suits_islands(data: VisibilityTerm, method: Method) -> bool:
+def _suits_islands(data: VisibilityTerm, method: Method, spectra: Spectra | None) -> bool:
     """Without reweighting no part of the model is zero, and a mosaic's pointings are cut out already."""
     is_joined = data.equation.is_mosaic or data.statistics.has_single_dish
-    return data.grid.size >= ISLANDS.smallest_field and method.reweights != 0 and not is_joined
+    smallest = ISLANDS.smallest_field_with_spectra if spectra else ISLANDS.smallest_field
+    return data.grid.size >= smallest and method.reweights != 0 and not is_joined
 
 
 def _check_memory_for_whole_field(estimate: Estimate[VisibilityTerm]) -> None:

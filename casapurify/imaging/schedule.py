@@ -80,8 +80,13 @@ class IslandSchedule:
     # Islands cost extra passes over the data. They pay in a field of this many pixels, up to this share of them.
     smallest_field: int = 1 << 19
     largest_share: float = 0.4
+    # With spectra, an iteration costs several convolutions a plane and needs its pass anyway, so islands pay sooner.
+    smallest_field_with_spectra: int = 1 << 17
+    largest_share_with_spectra: float = 0.8
     # An island's iterations in a round of the field. More would only fit the sidelobes of the other islands' moves.
     steps: int = 18
+    # Where a pass costs a transform for each channel, more of them save passes.
+    steps_with_spectra: int = 36
     # With only this share of them restless there are few of those, and a late one should not cost a pass each time.
     few: float = 0.15
     steps_of_few: int = 54
@@ -94,6 +99,11 @@ class IslandSchedule:
     # An unfinished one has a haze below that, and real emission beyond a shore shows in the residual.
     bright: float = 2.0
     haze: float = 0.02
+    # An island is large with this share of the field. Until a round changes the model by less than the second figure,
+    # one is opened only for emission that has the third as its share of the highest score.
+    large: float = 3e-3
+    settled: float = 0.05
+    leading: float = 0.5
     # A lone peak below this many σ becomes a point, as its shape cannot be measured.
     faint: float = 15.0
     # That is done once the noise is steady, or within this factor of the thermal one.
@@ -103,7 +113,8 @@ class IslandSchedule:
     hysteresis: float = 1.1
     # A round fits down to this much below the noise that it starts with, most of which it takes away.
     depth: float = 4.0
-    # In σ: an island that has converged is solved again once its residual has changed by this rms.
+    # In σ: an island that has converged is solved again once its residual has changed by this rms, or by this
+    # share of itself.
     disturbed: float = 0.4
     # An island swings if its move is against the last one with a correlation of this much.
     swinging: float = 0.5

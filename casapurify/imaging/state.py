@@ -126,6 +126,12 @@ class State(Estimate[VisibilityTerm]):
         self.progress.forget_weights()
         self.has_changed = True
 
+    def use_samples(self, store: VisibilityStore) -> None:
+        """Data that differ a little, with the same weights. A minor cycle takes that as it does a revised sky."""
+        self.store = store
+        self._data = self.data.changed(**store.of_group(self.task.stokes))
+        self.update(replace(self.sky), None)
+
     def use_smearing(self, smearing: Smearing) -> None:
         """What is now known of the data's smearing."""
         old = self.data.equation.smearing

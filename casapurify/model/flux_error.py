@@ -47,7 +47,14 @@ class FluxError:
 
 
 def flux_errors(
-    data: VisibilityTerm, model: Array, residual: Array, *, noise: Array, pb: Array | None, beam_width: float
+    data: VisibilityTerm,
+    model: Array,
+    residual: Array,
+    *,
+    noise: Array,
+    leaks: Array,
+    pb: Array | None,
+    beam_width: float,
 ) -> list[FluxError]:
     """For each Stokes plane of a flat `model` in Jy/pixel, as it appears through the `pb`, and of its `residual`.
 
@@ -55,7 +62,8 @@ def flux_errors(
     wide parts smoothed to ever larger scales. The amounts have a Gaussian prior as large as the flux that each shape
     is made of, and so the covariance C = (tᵀNt/σ² + prior⁻¹)⁻¹. What the baselines measure of a shape narrows that, and
     what they miss remains. The error also has the flux that the residual shows in those shapes, C·tᵀr/σ².
-    `noise` is each plane's σ, and `beam_width` the beam's deviation in pixels.
+    `noise` is each plane's σ, and `beam_width` the beam's deviation in pixels. Carriers that change from pixel to
+    pixel scatter the residual's noise into scales that no baseline measures: `leaks` is that share, for each plane.
     """
     sizes = np.abs(model)
     brightness = sizes.sum(axis=0)
@@ -67,12 +75,16 @@ def flux_errors(
     parts = [(brightness, 1.0), (outline, _OUTLINE_PRIOR), *_wide_parts(restored, beam_width)]
     shapes = np.array([shape / shape.sum() for shape, _ in parts], np.float32)
     shares = np.array([share for _, share in parts])
-    gram = _gram(data, shapes)
+    measured = _gram(data, shapes)
+    overlaps = beam_pixels * np.tensordot(shapes, shapes, [(1, 2), (1, 2)]).astype(float)
     fluxes = np.nansum(shapes if pb is None else shapes / pb, axis=(1, 2), dtype=float)
     beams = max(float(outline.sum()) / beam_pixels, 1.0)
     errors = []
-    for plane, size, sigma in zip(residual, sizes, noise.tolist(), strict=True):
-        scores = np.tensordot(shapes, plane.astype(np.float32), 2).astype(float)
+    for plane, size, sigma, leak in zip(residual, sizes, noise.tolist(), leaks.tolist(), strict=True):
+        gram, scores = measured, np.tensordot(shapes, plane.astype(np.float32), 2).astype(float)
+        if leak:
+            trust = measured @ np.linalg.pinv(measured + leak**2 * overlaps, rcond=1e-12, hermitian=True)
+            gram, scores = trust @ measured, trust @ scores
         responses = np.maximum(gram.diagonal(), 1e-300)
         # The shape that the residual shows best may hold as much as it shows.
         sigmas = np.abs(scores) / (sigma * np.sqrt(responses))
@@ -90,7 +102,7 @@ def flux_errors(
             is_loose=bool(is_loose),
             brightness=float(amounts.sum() / beams) if is_unmeasured else 0.0,
             chi2=float(amounts @ scores / sigma**2),
-            power=float(gram[0, 0] * (size.sum(dtype=float) / sigma) ** 2),
+            power=float(measured[0, 0] * (size.sum(dtype=float) / sigma) ** 2),
         )
         errors.append(found)
     return errors

@@ -64,6 +64,8 @@ class PixelCache:
         self._w_phase = w_phase
         self._exact: _Remainder | None = None
         self._rough: _Remainder | None = None
+        self._norm = 0.0
+        """Of all the pixels' visibilities in Jy/beam, when they were last predicted afresh."""
 
     def less(self, pixels: Pixels, noise: float) -> Stream[Products]:
         """With a `noise` above zero, the prediction may be out by a small part of that."""
@@ -72,9 +74,11 @@ class PixelCache:
         for known in (self._exact, self._rough if noise else None):
             if known and known.is_for(pixels):
                 return known.samples
-        if noise and self._w_phase > self._equation.accuracy and (rough := self._roughly(pixels, noise)):
-            self._rough = rough
-            return rough.samples
+        if noise and self._w_phase > self._equation.accuracy:
+            roughly = self._with_coarse_gridding if self._rough_equation.w_terms else self._without_w_terms
+            if rough := roughly(pixels, noise):
+                self._rough = rough
+                return rough.samples
         self._exact = self._rough = None
 
         def subtract(batch: Batch) -> list[Products]:
@@ -85,50 +89,68 @@ class PixelCache:
         )
         return self._exact.samples
 
-    def _roughly(self, pixels: Pixels, noise: float) -> _Remainder | None:
-        """An earlier remainder less a cheap prediction of the change, unless the change is too large for that."""
-        cheap = self._rough_equation
-        base = self._take_base(pixels)
+    def _with_coarse_gridding(self, pixels: Pixels, noise: float) -> _Remainder:
+        """The last remainder less the change, as facets in which nothing has changed are skipped.
+
+        Once its errors have added up, or the carriers have changed, all is predicted again as finely as is needed.
+        """
+        base = self._rough or self._exact
+        self._exact = self._rough = None
+        equation, allowed = self._rough_equation, _TOLERANCE * noise
+        goes_on = base and base.pixels.spectra is pixels.spectra and base.error < allowed
+        if base and goes_on:
+            added = Pixels(pixels.image - base.pixels.image, pixels.spectra)
+        else:
+            base, added = _Remainder(pixels, self._samples), pixels
+            # Half of what is allowed is left for later changes.
+            halvings = math.ceil(math.log2(max(2 * equation.accuracy * self._norm / allowed, 1)))
+            equation = replace(equation, accuracy=max(equation.accuracy / 2**halvings, self._equation.accuracy))
+        samples, norm = self._less_change(base, equation, added, removed=None)
+        self._norm = self._norm if goes_on else norm
+        error = (equation.accuracy > self._equation.accuracy) * equation.accuracy * norm
+        return _Remainder(pixels, samples, base.error + error)
+
+    def _without_w_terms(self, pixels: Pixels, noise: float) -> _Remainder | None:
+        """The last exact remainder less the change, unless the change is too large for that."""
+        base, self._rough = self._exact, None
+        if not (base and (base.pixels.spectra is None) == (pixels.spectra is None)):
+            base = _Remainder(Pixels(np.zeros_like(pixels.image), pixels.spectra), self._samples)
+        equation = self._rough_equation
         if base.pixels.spectra is pixels.spectra:
             added, removed = Pixels(pixels.image - base.pixels.image, pixels.spectra), None
-        elif cheap.w_terms:
-            return None
         else:
-            # Without w-terms, two accurate predictions are still cheaper than one with them.
+            # Two accurate predictions without w-terms are still cheaper than one with them.
             added, removed = pixels, base.pixels
-            cheap = replace(cheap, accuracy=self._equation.accuracy)
-        relative_error = cheap.accuracy + (0 if cheap.w_terms else self._w_error(added.image))
-        allowed_power = self._weight * (max(_TOLERANCE * noise - base.error, 0) / relative_error) ** 2
+            equation = replace(equation, accuracy=self._equation.accuracy)
+        relative_error = equation.accuracy + self._w_error(added.image)
+        most = _TOLERANCE * noise / relative_error
+        samples, norm = self._less_change(base, equation, added, removed, most)
+        return _Remainder(pixels, samples, relative_error * norm) if norm <= most else None
+
+    def _less_change(
+        self,
+        base: _Remainder,
+        equation: MeasurementEquation,
+        added: Pixels,
+        removed: Pixels | None,
+        most: float = math.inf,
+    ) -> tuple[Stream[Products], float]:
+        """Also returns the norm of the change in Jy/beam. The samples are left unfinished once that is above `most`."""
         power = np.zeros(1)
         chunks: list[Products] = []
 
         def subtract(batch: Batch) -> None:
-            if power[0] > allowed_power:
+            if power[0] > most**2:
                 return
-            changes = predict_batch(cheap, added, batch)
+            changes = predict_batch(equation, added, batch)
             if removed:
-                changes = list(map(np.subtract, changes, predict_batch(cheap, removed, batch)))
+                changes = list(map(np.subtract, changes, predict_batch(equation, removed, batch)))
             for chunk, change in zip(batch.chunks, changes, strict=True):
-                power[0] += chunk.unit * weighted_power(change, chunk.weights)
+                power[0] += chunk.unit / self._weight * weighted_power(change, chunk.weights)
             chunks.extend(_subtracted(batch, changes))
 
-        total = float(in_batches(base.samples, cheap.grid, pixels.spectra).accumulate(subtract, power)[0][0])
-        if total > allowed_power:
-            return None
-        error = base.error + relative_error * math.sqrt(total / self._weight)
-        return _Remainder(pixels, replace(self._samples, read=lambda: chunks), error)
-
-    def _take_base(self, pixels: Pixels) -> _Remainder:
-        """The remainder to start from. What is not needed again is let go."""
-        base = self._exact
-        if self._rough_equation.w_terms:
-            # There are then many facets, and a prediction skips those in which nothing has changed since the last.
-            base = self._rough or base
-            self._exact = None
-        self._rough = None
-        if base and (base.pixels.spectra is None) == (pixels.spectra is None):
-            return base
-        return _Remainder(Pixels(np.zeros_like(pixels.image), pixels.spectra), self._samples)
+        (total,) = in_batches(base.samples, equation.grid, added.spectra).accumulate(subtract, power)
+        return replace(self._samples, read=lambda: chunks), math.sqrt(total[0])
 
     def _w_error(self, image: Array) -> float:
         """The relative error of leaving out this image's w-terms, whose phase grows with the square of the offset."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.resources.timing import Stopwatch
+from casapurify.data.averaging import Averaging
 from casapurify.data.conditioning import averaged, joined, with_systematic_noise
 from casapurify.data.products import Products, to_products
 from casapurify.data.statistics import DataStatistics, gather_statistics
@@ -26,7 +27,7 @@ from casapurify.parallel.workers import Workers
 WORKING_BYTES = 150
 _CORRELATION_BYTES = 48
 # For each product: its data and weight, and the data less the pixels, exactly and roughly.
-_PRODUCT_BYTES = 28
+PRODUCT_BYTES = 28
 _ROW_BYTES = 48
 _SMALLEST_CHUNK = 1 << 14
 _USUAL_CHUNK = 1 << 20
@@ -68,6 +69,27 @@ class Preparation:
         return products.plane(self.stokes.index(group)) if group and not self.joint else products
 
 
+@dataclass(frozen=True, eq=False)
+class Averaged:
+    """y = A(data − V(reference)) + V_A(reference), for the `averaging` A and the visibilities V_A of its samples.
+
+    At the reference, the residual is exactly the average of that of every sample. So averaging smears only what a sky
+    differs from it by. `count` is that of the real measurements before averaging.
+    """
+
+    averaging: Averaging
+    count: float
+    reference: Callable[[Products], Array] | None = None
+    """Gives a sky's share of any chunk's data."""
+
+    def of(self, samples: Stream[Products]) -> Stream[Products]:
+        def with_reference(sign: int, chunk: Products) -> Products:
+            return replace(chunk, data=chunk.data + sign * self.reference(chunk)) if self.reference else chunk
+
+        means = samples.map(partial(with_reference, -1)).rearranged(self.averaging).map(partial(with_reference, 1))
+        return replace(means, in_memory=True)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VisibilityStore:
     """The correlations as they were read, and all that has been found out about them since.
@@ -87,6 +109,7 @@ class VisibilityStore:
     reweigh_baselines: Callable[[Visibilities], Visibilities] | None = None
     extra: tuple[Products, ...] = ()
     """Data that come from no array."""
+    averaged: Averaged | None = None
 
     @property
     def in_memory(self) -> bool:
@@ -112,7 +135,9 @@ class VisibilityStore:
                 return self.preparation.products(chunk)
 
         samples = _with_data(self.corrected.map(reduce_chunk))
-        if self.in_memory:
+        if self.averaged:
+            samples = self.averaged.of(samples)
+        if samples.in_memory:
             samples = samples.rearranged(partial(_consolidated, most=self.chunk_samples // 2)).kept()
         return samples.followed_by(self.extra)
 
@@ -146,7 +171,7 @@ def open_store(
     wanted = max(_USUAL_CHUNK, 2 * preparation.pixels)
     chunk_samples = int(max(_SMALLEST_CHUNK, min(wanted, budget / WORKING_BYTES)))
     keeps_correlations = preparation.calibrating or is_small
-    sample_bytes = _PRODUCT_BYTES * len(preparation.stokes) + _CORRELATION_BYTES * keeps_correlations
+    sample_bytes = PRODUCT_BYTES * len(preparation.stokes) + _CORRELATION_BYTES * keeps_correlations
     rows = sum(len(piece.rows) for piece in dataset.pieces)
     needed = (dataset.samples * sample_bytes + rows * _ROW_BYTES) / holders.processes
     fits = needed <= budget

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from casapurify.backends.gridder import Gridder
-from casapurify.core.arrays import Array
+from casapurify.core.arrays import Array, largest
 from casapurify.core.grid import Grid
 from casapurify.core.resources.timing import Stopwatch
 from casapurify.data.products import Products, mix_planes
@@ -35,6 +35,10 @@ from casapurify.sky.spectra import Spectra
 _FINEST_NOISE = 1e-6
 # Above this many pixels, a residual is kept in the precision that it is gridded in.
 _LARGE_IMAGE = 1 << 19
+# For a rough prediction, this share of the last residual's peak counts as noise.
+_PEAK_SHARE = 0.02
+# The `residual_error` of a rough pass.
+_ROUGH_RESIDUAL_ERROR = 0.1
 
 
 class _Memory:
@@ -42,6 +46,7 @@ class _Memory:
 
     def __init__(self, data: "VisibilityTerm") -> None:
         self.noise = data.first_noise
+        self.peak = 0.0
         self.points = PointCache(data.samples, data.equation)
         self.pixels = PixelCache(
             data.samples,
@@ -67,6 +72,8 @@ class VisibilityTerm:
     watch: Stopwatch = field(default_factory=Stopwatch)
     first_noise: float = 0.0
     """The thermal noise of the residual image, if that is known before a pass has measured it."""
+    residual_error: float = 0.02
+    """What interpolation in frequency may lose of a residual image. It is a share of that, and not of the sky."""
 
     @property
     def grid(self) -> Grid:
@@ -149,11 +156,12 @@ class VisibilityTerm:
     def fit(self, sky: Sky, rough: bool = False) -> Fit:
         """One pass over the data. The residual has the planes of the sky's pixels."""
         rough = self._may_be_rough(rough)
+        equation = self.rough_equation if rough else self.equation
+        equation = replace(equation, spectral_accuracy=_ROUGH_RESIDUAL_ERROR if rough else self.residual_error)
         with self.watch.stage("gridding"):
-            fit = self._gridded(
-                self._residuals(sky, rough), sky.pixels, self.rough_equation if rough else self.equation
-            )
+            fit = self._gridded(self._residuals(sky, rough), sky.pixels, equation)
         self._memory.noise = fit.thermal_noise
+        self._memory.peak = largest(fit.residual[0])
         fit = replace(fit, is_exact=not rough)
         return self.nuisance.projected_out(fit, sky.image) if self.nuisance else fit
 
@@ -181,7 +189,7 @@ class VisibilityTerm:
 
     def _residuals(self, sky: Sky, rough: bool) -> Stream[Products]:
         noise = self._memory.noise
-        remainder = self._memory.pixels.less(sky.pixels, noise if rough else 0.0)
+        remainder = self._memory.pixels.less(sky.pixels, max(noise, _PEAK_SHARE * self._memory.peak) if rough else 0.0)
         with self.watch.stage("points"):
             kept_points = self._memory.points.of(sky.points, noise)
         direct = list(sky.others)

@@ -64,6 +64,9 @@ MOST_EDITS = 12
 
 # The joint fit ends with a step that moves no point's image by this many σ, which leaves about a fifth of that.
 FIT_TOLERANCE = 0.4
+# In the middle of a solve the pixels are about to move the points again, so a fit is then no finer than its first step
+# over this.
+ROUGH_FIT_DEPTH = 40.0
 # A point is due to be fitted again once the residual around it has changed by this many σ.
 REFIT_DUE = 0.5
 # Pixels that lie beneath a point trade flux with it for ever, and leave about this many σ in the residual as they do.
@@ -75,11 +78,11 @@ FEW_STALE = 0.01
 # None may wait once its residual has changed by this many times what makes it due.
 VERY_STALE = 2.0
 # Leaving points out of a fit costs a prediction of them, which pays only for this many.
-FEWEST_AT_REST = 50
+FEWEST_AT_REST = 20
 # They must also be this share of all the points.
 LEAST_SHARE_AT_REST = 0.5
 # A fit goes on with only those that still move, once they are no more than this share.
-FEW_MOVING = 0.15
+FEW_MOVING = 0.4
 # A fit that has not ended after this many steps goes on at the next revision.
 MOST_FIT_STEPS = 20
 # The points' carriers are renewed, and the points fitted, at most this often in one revision.

@@ -30,6 +30,7 @@ from casapurify.sky.sky import Sky
 from casapurify.spectra.measurements import measured_at
 from casapurify.spectra.renewal import Renewal
 from casapurify.spectra.smoothing import beam_width
+from casapurify.steps.averaged_samples import AveragingCorrection
 from casapurify.steps.carriers import CarrierRenewal
 from casapurify.steps.outlier_weights import OutlierWeights
 from casapurify.steps.outside import OutsideSources
@@ -46,6 +47,10 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+# The share of the residual's noise that maps of the spectral index and of the RM scatter to other scales.
+_INDEX_LEAK = 0.1
+_ROTATION_LEAK = 0.5
+
 
 class GroupSolver:
     """The major cycle of one group, from some `start`. `method` and `downweight` are the job's, but for error maps."""
@@ -58,8 +63,8 @@ class GroupSolver:
         if start.smearing and data.equation.smearing:
             data = data.with_equation(smearing=data.equation.smearing.knowing(start.smearing))
         if method.niter == 0:
-            # Its only pass is also its last.
-            data = data.with_gridder(WGridder())
+            # Its only pass is also its last, and may show the whole sky.
+            data = data.with_gridder(WGridder()).changed(residual_error=0.0)
         self.state = State(Task(group, method, channel.solved), channel.store, data, start)
         spectral = channel.context.spectral
         self._renewal = Renewal(spectral.limits if spectral else None)
@@ -133,11 +138,16 @@ class GroupSolver:
     def _flux_errors(self, solution: Solution, evidence: Evidence, width: float) -> list[FluxError]:
         data = self.state.data
         scales = data.statistics.weight / data.statistics.weights
+        spectra = self.state.sky.spectra
+        rotates = np.array(
+            [bool(spectra and spectra.band.rotating) and name in "QU" for name in self.state.task.stokes]
+        )
         return flux_errors(
             data,
             self.state.sky.at(self._channel.frequency).on_pixels(data.grid),
             solution.fit.residual[: len(scales)] * scales[:, None, None],
             noise=evidence.sigmas * np.maximum(evidence.rms, 1),
+            leaks=np.where(rotates, _ROTATION_LEAK, _INDEX_LEAK if spectra else 0.0),
             pb=self._channel.pb,
             beam_width=width,
         )
@@ -165,8 +175,11 @@ class GroupSolver:
             self._self_calibration = SelfCalibration(calibration)
             steps.append(self._self_calibration)
         if finder:
-            given_points = len(self.state.sky.points) > 0
-            steps += [PointRefinement(finder), SmearingChoice(finder, given_points=given_points)]
+            steps.append(PointRefinement(finder))
+        if channel.store.averaged:
+            steps.append(AveragingCorrection())
+        if finder:
+            steps.append(SmearingChoice(finder, given_points=len(self.state.sky.points) > 0))
         if self._downweight and has_intensity and not calibration.wanted:
             steps.append(self._offsets)
         if task.method.reweights is None and not calibration.wanted:

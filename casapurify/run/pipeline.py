@@ -27,8 +27,10 @@ from casapurify.parallel.workers import SERIAL, Workers
 from casapurify.run.channel import image_channel
 from casapurify.run.checkpoint import Checkpoint, stored_geometry
 from casapurify.run.context import Context
+from casapurify.run.forecast import Forecast
 from casapurify.run.inputs.averaging import smearing_of
 from casapurify.run.inputs.beam_choice import with_kinds_of_dish
+from casapurify.run.inputs.fewer_samples import averaged_store, may_average
 from casapurify.run.inputs.field_of_view import choose_grid
 from casapurify.run.inputs.spectral_axis import CubeAxis, continuum_axis
 from casapurify.run.inputs.user_images import UserImages
@@ -43,6 +45,8 @@ log = logging.getLogger(__name__)
 _BLOCK_BYTES = 100
 # A band that spans more than this in ln ν is expected to need a second spectral term.
 _WIDE_BAND = 0.17
+# More products than this are kept only once it is known that their averages will not serve.
+_MOST_KEPT_AT_ONCE = 2e7
 # Every job writes at least so many whole images.
 _ALWAYS_WRITTEN = 6
 
@@ -75,12 +79,13 @@ class Pipeline:
         is_cube = spectrum.count > 1
         shares_transforms = not is_cube and self._workers.processes > 1 and self._is_image_heavy(dataset)
 
-        # A cube's grid must suit all its channels, and one pass over the data is spent on that.
-        store = self._store(
-            axis.channel(0) if axis and not is_cube else dataset,
-            holders=SERIAL if shares_transforms else self._workers,
-            keep=not is_cube,
-        )
+        # A cube's grid must suit all its channels, and one pass over the data is spent on that. So it is on large data
+        # that may be averaged.
+        averages = may_average(job, dataset.samples)
+        is_large = averages and dataset.samples * len(job.stokes) > _MOST_KEPT_AT_ONCE
+        data = axis.channel(0) if axis and not is_cube else dataset
+        holders = SERIAL if shares_transforms else self._workers
+        store = self._store(data, holders, keep=not (is_cube or is_large))
         check_statistics(store.statistics, job)
         grid = choose_grid(job.imsize, job.cell, store.statistics, dataset.observation, dataset.views.pointings)
         self._check_memory(store, grid, spectrum.count)
@@ -90,10 +95,13 @@ class Pipeline:
             "%s visibilities of Stokes %s, %s; %d × %d pixels",
             f"{store.statistics.count / 2:,.0f}",
             job.stokes,
-            "in memory" if store.in_memory else "streamed",
+            "in memory" if store.kept_bytes and not is_cube else "streamed",
             grid.nx,
             grid.ny,
         )
+        with self._watch.stage("averaging"):
+            averaged = averaged_store(store, job, grid, self._budget) if averages else None
+        store = averaged or (self._store(data, holders, keep=True) if is_large and store.kept_bytes else store)
 
         checkpoint = Checkpoint(outputs, _geometry(job, grid, dataset, spectrum))
         workers = Workers(self._workers.nthreads) if is_cube else self._workers
@@ -110,7 +118,11 @@ class Pipeline:
             watch=self._watch,
             checkpoint=checkpoint,
             saves_progress=workers.index == 0,
-            observer=observer,
+            observer=Forecast(
+                observer,
+                self._watch,
+                solves=math.ceil(spectrum.count / (self._workers.processes if is_cube else 1)) * len(job.groups),
+            ),
         )
         try:
             channels = (
@@ -127,7 +139,7 @@ class Pipeline:
             axis=axis,
             channels=channels,
             checkpoint=checkpoint,
-            streamed=not (is_cube or store.in_memory),
+            streamed=not (is_cube or store.kept_bytes),
             nthreads=workers.nthreads,
         )
 

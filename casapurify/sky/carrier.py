@@ -13,7 +13,7 @@ class Carrier(Operator):
     """S = gain · Σ_k polynomials[k] · x_k, after which Q + iU is multiplied by the `turn`.
 
     (plane, …) → (Stokes, …), where all arrays broadcast along the trailing axes. A band that rotates has I, Q and U
-    first. See `Band`.
+    first, or Q and U alone. See `Band`.
     """
 
     polynomials: Array
@@ -37,7 +37,7 @@ class Carrier(Operator):
     def _weighted(self, stokes: Array, order: int) -> Array:
         result = stokes * self.polynomials[order]
         if self.polarized is not None:
-            np.multiply(stokes[1:3], self.polarized[order], out=result[1:3])
+            np.multiply(_q_and_u(stokes), self.polarized[order], out=_q_and_u(result))
         return result
 
 
@@ -45,9 +45,13 @@ def rotate(stokes: Array, turn: Array | None, sense: int) -> Array:
     """Multiply Q + iU by cosine + i·sense·sine, in place."""
     if turn is not None:
         cosine, sine = turn
-        q, u = stokes[1:3]
+        q, u = linear = _q_and_u(stokes)
         if sense > 0:
-            stokes[1], stokes[2] = cosine * q - sine * u, cosine * u + sine * q
+            linear[0], linear[1] = cosine * q - sine * u, cosine * u + sine * q
         else:
-            stokes[1], stokes[2] = cosine * q + sine * u, cosine * u - sine * q
+            linear[0], linear[1] = cosine * q + sine * u, cosine * u - sine * q
     return stokes
+
+
+def _q_and_u(stokes: Array) -> Array:
+    return stokes if len(stokes) == 2 else stokes[1:3]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casapurify.core.arrays import Array, freeze
+from casapurify.core.arrays import Array, freeze, indices_of
 from casapurify.core.grid import Grid
 from casapurify.sky.band import Band
 from casapurify.sky.component import Aperture, Component
@@ -38,7 +38,12 @@ class Pixels(Component):
 
     def on_band(self, spectra: Spectra) -> "Pixels":
         """As nearly the same emission as other carriers, or another band, allow."""
-        image = spectra.band.fitted(lambda frequency: self.at(frequency).image, spectra.alpha, spectra.rm)
+        # Those that emit, as an image of one row.
+        y, x = (index[None] for index in indices_of(np.asarray(self.image.any(axis=0))))
+        old = Pixels(self.image[:, y, x], self.spectra and self.spectra.within((y, x)))
+        new = spectra.within((y, x))
+        image = np.zeros((spectra.band.planes, *self.image.shape[1:]), np.float32)
+        image[:, y, x] = new.band.fitted(lambda frequency: old.at(frequency).image, new.alpha, new.rm)
         return Pixels(image, spectra)
 
     def on_pixels(self, grid: Grid) -> Array:

@@ -17,8 +17,8 @@ _TERMS_RATE = 1.0
 class Spectra:
     """A band, with the spectral index and the RM of each pixel's carrier: (y, x), or (1, 1) for all alike.
 
-    The measurement equation uses only `at`, `within`, `steepness` and the common rotation, so another kind of spectrum
-    needs no more than those.
+    The measurement equation uses only `at`, `within`, `by_rotation`, `steepness` and the common rotation, so another
+    kind of spectrum needs no more than those.
     """
 
     band: Band
@@ -32,7 +32,18 @@ class Spectra:
     def flat(cls, band: Band) -> "Spectra":
         return cls(band, np.zeros((1, 1), np.float32), np.zeros((1, 1), np.float32))
 
-    def within(self, window: Window) -> "Spectra":
+    def by_rotation(self) -> list["Spectra"]:
+        """Those of Q and U and those of the other Stokes parameters, if the first rotate."""
+        band = self.band
+        if not band.rotating:
+            return [self]
+        others = replace(band, stokes=band.stokes.replace("QU", ""), rotating=False)
+        return [
+            replace(self, band=replace(band, stokes="QU")),
+            Spectra(others, self.alpha, np.zeros((1, 1), np.float32)),
+        ]
+
+    def within(self, window: Window | tuple[Array, Array]) -> "Spectra":
         alpha, rm = (values if values.size == 1 else values[window] for values in (self.alpha, self.rm))
         return Spectra(self.band, alpha, rm)
 

@@ -8,8 +8,10 @@ deviation in pixels.
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.grid import Grid
 from casapurify.core.smoothing import smoothed
 from casapurify.sky.band import Band
+from casapurify.sky.points import Points
 from casapurify.sky.spectra import Spectra
 from casapurify.spectra.smoothing import local_mean, pixels_in_beam
 
@@ -33,12 +35,19 @@ def point_rotation_measures(fluxes: Array, rm: Array, band: Band, sigma: float) 
     return rm + np.clip(step, -band.resolution / 2, band.resolution / 2)
 
 
-def index_map(image: Array, spectra: Spectra, sigma: float, width: float) -> Array:
-    """Return the pixels' index (y, x), as a mean weighted by their flux. Faint pixels take that of wider emission."""
+def index_map(image: Array, spectra: Spectra, points: Points, grid: Grid, sigma: float, width: float) -> Array:
+    """Return the pixels' index (y, x), as a mean weighted by flux. Faint pixels take that of wider emission.
+
+    The points count too, as the data hardly say how a slope is divided between a point and the pixels beneath it.
+    """
     band = spectra.band
     flux, slope = image[[0, len(band.stokes)]]
+    point_flux, point_slope = points.fluxes[[0, len(band.stokes)]]
+    of_points = np.array([point_flux, point_flux * points.carriers[:, 0] + point_slope / band.spread])
+    drawn_flux, drawn_weighted = points.with_fluxes(of_points).on_pixels(grid)
+    weighted = flux * spectra.alpha + slope / band.spread + drawn_weighted
+    flux = flux + drawn_flux
     least_flux = _TRUSTED * sigma / band.spread
-    weighted = flux * spectra.alpha + slope / band.spread
     overall = float(weighted.sum()) / (float(flux.sum()) + least_flux)
     mean = local_mean(weighted, np.maximum(flux, 0), width, least=least_flux / pixels_in_beam(width), fallback=overall)
     return np.clip(mean, *_INDICES)

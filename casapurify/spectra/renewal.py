@@ -74,18 +74,24 @@ class Renewal:
         spectra = sky.spectra
         assert spectra
         band = spectra.band
-        rm = spectra.rm
-        if band.rotating:
-            rm = rm_map(sky.image, spectra, sigma, width)
-            # A search costs a direct sum, so it is repeated only while it finds something or could see far deeper.
-            if self._search_has_moved or sigma < self._noise_at_search / _DEEPER**2:
-                lines = Sightlines.of(data, sky, band, width=width, sigma=sigma, rough=True)
-                rm = self._searched_map(lines, data.grid, rm, sigma)
-            if _has_wrong_loss(data, sky, sigma):
-                band = replace(band, lossy=not band.lossy)
-            rm = np.clip(rm, *self.limits(band)).astype(np.float32)
-        renewed = Spectra(band, index_map(sky.image, spectra, sigma, width), rm)
-        return sky.with_pixels(sky.pixels.on_band(renewed))
+        alpha = index_map(sky.image, spectra, sky.points, data.grid, sigma, width)
+
+        def renewed(band: Band, rm: Array) -> Sky:
+            rm = np.clip(rm, *self.limits(band)).astype(np.float32) if band.rotating else rm
+            return sky.with_pixels(sky.pixels.on_band(Spectra(band, alpha, rm)))
+
+        if not band.rotating:
+            return renewed(band, spectra.rm)
+        # The data are asked about the renewed sky, whose prediction the next pass needs unless they change it.
+        searched = rm = rm_map(sky.image, spectra, sigma, width)
+        new = renewed(band, rm)
+        # A search costs a direct sum, so it is repeated only while it finds something or could see far deeper.
+        if self._search_has_moved or sigma < self._noise_at_search / _DEEPER**2:
+            lines = Sightlines.of(data, new, band, width=width, sigma=sigma, rough=True)
+            searched = self._searched_map(lines, data.grid, rm, sigma)
+        if _has_wrong_loss(data, new, sigma):
+            return renewed(replace(band, lossy=not band.lossy), searched)
+        return new if searched is rm else renewed(band, searched)
 
     def of_points(self, remainder: VisibilityTerm, points: Points, sigma: float) -> Points:
         """Return the points with new carriers, ready to be fitted. `remainder` has all else taken out of the data."""

@@ -17,6 +17,7 @@ from casapurify.imaging.state import State
 from casapurify.imaging.step import Step
 from casapurify.io.observations.syntax import MJD_EPOCH
 from casapurify.model.store import Downweights, VisibilityStore
+from casapurify.priors.detection import detection_limit
 
 log = logging.getLogger(__name__)
 
@@ -104,8 +105,9 @@ def has_tails(state: State) -> bool:
     """Whether some samples misfit by more than noise would."""
     fit = state.fit
     freedom = state.data.freedom
-    # The bad samples raise χ² themselves, hence the margin.
-    has_far_sample = fit.worst_term * freedom > 0.8 * LIMIT**2 * fit.chi2
+    # The bad samples raise χ² themselves, hence the margin. Among millions, noise alone passes the limit.
+    least = max(0.8 * LIMIT**2, detection_limit(freedom / 2) ** 2)
+    has_far_sample = fit.worst_term * freedom > least * fit.chi2
     return has_far_sample or fit.squared_terms * freedom / 2 > _MOST_KURTOSIS * fit.chi2**2
 
 

@@ -1,13 +1,15 @@
 """The Fourier transform of a whole image, as the sum of those of its facets."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from casapurify.backends.facets.baselines import Baselines
 from casapurify.backends.facets.facet import Facet
-from casapurify.backends.facets.planning import cheapest_facets
-from casapurify.backends.gridder import FINEST_SINGLE_ACCURACY, FourierTransform, emission_box, needs_w_terms, subgrid
+from casapurify.backends.facets.planning import cheapest_facets, emission_facets, facet_cost
+from casapurify.backends.facets.w_series import TangentPlane
+from casapurify.backends.gridder import FINEST_SINGLE_ACCURACY, FourierTransform, needs_w_terms, subgrid
 from casapurify.backends.wgridder import WGridder
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid, Window
@@ -75,9 +77,11 @@ class FacetTransform:
     nthreads: int
 
     def forward(self, image: Array) -> Array:
-        # Each facet is cut to its emission, and the largest go first so that the threads end together.
-        boxes = [emission_box(image, window) for window in self.windows]
-        windows = sorted(filter(None, boxes), key=lambda box: -self.grid.placed(box)[0].size)
+        emits = np.asarray(image.any(axis=0))
+        cost = partial(self._cost, planes=len(image))
+        boxes = [box for window in self.windows for box in emission_facets(emits, window, cost)]
+        # The largest go first, so that the threads end together.
+        windows = sorted(boxes, key=lambda box: -self.grid.placed(box)[0].size)
         batches = self._batches(windows)
 
         def predict(batch: list[Window]) -> Array:
@@ -111,6 +115,11 @@ class FacetTransform:
         if divides_evenly or len(windows) >= _MANY_FACETS * self.nthreads:
             return [windows[thread :: self.nthreads] for thread in range(self.nthreads)]
         return [windows]
+
+    def _cost(self, window: Window, planes: int) -> float:
+        grid, centre = subgrid(self.grid, self.centre, window)
+        phase = TangentPlane.of(grid, centre).largest_phase(self.baselines.longest_w) if self.w_terms else 0.0
+        return facet_cost(grid, len(self.baselines), phase, self.accuracy, planes)
 
     def _facet(self, window: Window, nthreads: int) -> Facet:
         grid, centre = subgrid(self.grid, self.centre, window)

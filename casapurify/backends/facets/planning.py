@@ -1,12 +1,15 @@
 """Choosing the facets. Smaller facets need fewer w-terms each, but every facet must visit every sample."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 
 from casapurify.backends.facets.kaiser_bessel import padding_for
 from casapurify.backends.facets.w_series import TangentPlane, series_terms
+from casapurify.backends.gridder import emission_box
+from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid, Window
 
 # The measured costs of a facet, in nanoseconds.
@@ -30,6 +33,8 @@ _W_PLANES_PER_RADIAN = 0.35
 _LARGEST_PHASE = 12.0
 # In pixels. Smaller facets would be mostly padding.
 _SMALLEST_SIDE = 64
+# In pixels. A narrower strip is not worth cutting out.
+_NARROWEST_GAP = 24
 # The sine of the angle from the phase centre beyond which the sky is too steep for tangent planes.
 _WIDEST_FIELD = 0.7
 
@@ -60,15 +65,35 @@ def cheapest_facets(
         north = abs(centre[1]) + (grid.ny - facet.ny) * grid.dy / 2
         phase = TangentPlane.of(facet, (east, north)).largest_phase(longest_w)
         if phase < _LARGEST_PHASE:
-            cost = count_y * count_x * _facet_cost(facet, samples, phase, accuracy)
+            cost = count_y * count_x * facet_cost(facet, samples, phase, accuracy)
             if cost < least_cost:
                 best = (count_y, count_x)
                 least_cost = cost
     return [] if best is None else _windows(grid, *best)
 
 
-def _facet_cost(facet: Grid, samples: int, phase: float, accuracy: float) -> float:
-    terms = len(series_terms(phase, accuracy))
+def emission_facets(emits: Array, window: Window, cost: Callable[[Window], float]) -> list[Window]:
+    """Return boxes that hold a window's pixels that emit. It is cut along empty strips where that is cheaper."""
+    box = emission_box(emits[None], window)
+    if box is None:
+        return []
+    gaps = []
+    for axis in range(2):
+        occupied = np.flatnonzero(emits[box].any(axis=1 - axis)) + box[axis].start
+        if len(steps := np.diff(occupied)):
+            gaps.append((int(steps.max()), axis, int(occupied[steps.argmax() + 1])))
+    width, axis, cut = max(gaps, default=(0, 0, 0))
+    if width < _NARROWEST_GAP:
+        return [box]
+    parts = []
+    for span in (slice(box[axis].start, cut), slice(cut, box[axis].stop)):
+        parts += emission_facets(emits, (box[0], span) if axis else (span, box[1]), cost)
+    return parts if sum(map(cost, parts)) < cost(box) else [box]
+
+
+def facet_cost(facet: Grid, samples: int, phase: float, accuracy: float, planes: int = 1) -> float:
+    """In nanoseconds, for the largest `phase` that its tangent plane leaves."""
+    terms = len(series_terms(phase, accuracy)) * planes
     uncached_share = max(1 - _CACHED_PIXELS / facet.size, 0)
     pixel_cost = _CELL_COST * padding_for(accuracy) ** 2 * (1 + _UNCACHED_EXTRA * uncached_share)
     return terms * facet.size * pixel_cost + samples * (terms * _SAMPLE_COST + _PLACING_COST)

@@ -84,7 +84,8 @@ class Archipelago:
         if not (restless := self._restless(sky, fit)):
             return None
         are_few = len(restless) <= ISLANDS.few * len(self._islands)
-        iterations = (ISLANDS.steps_of_few if are_few else ISLANDS.steps) * SOLVERS[self._task.method.solver].pace
+        steps = ISLANDS.steps_with_spectra if sky.spectra else ISLANDS.steps
+        iterations = (ISLANDS.steps_of_few if are_few else steps) * SOLVERS[self._task.method.solver].pace
         workers = self._data.workers
         nthreads = 1
         if restless[0].cost > _DOMINANT * sum(island.cost for island in restless):

@@ -69,12 +69,17 @@ class Islands(MinorCycle):
         self._change = 0.0
         # The pixels of the peaks that have been offered as points, in earlier rounds and in this one.
         self._tried = self._offered = np.zeros((0, 2), int)
+        first_findings = self._look(margin=1.0)
+        # The peaks that a search for points has had its turn at, and whether any finding still waits for an island.
+        self._seen = first_findings.pixels
+        self._has_pending = False
         self._points = estimate.sky.points
-        self._extend(self._look(margin=1.0), is_steady=False)
+        self._extend(first_findings, is_steady=False)
 
     @property
     def fills_field(self) -> bool:
-        return self._map.share > ISLANDS.largest_share
+        has_spectra = self._estimate.sky.spectra is not None
+        return self._map.share > (ISLANDS.largest_share_with_spectra if has_spectra else ISLANDS.largest_share)
 
     @property
     def last_round(self) -> Round:
@@ -136,7 +141,8 @@ class Islands(MinorCycle):
 
         self._islands.describe_in(estimate.progress)
         note_round(estimate, self._change, estimate.fit.chi2, estimate.fit.freedom)
-        if survey.is_steady and self._islands.is_at_rest(self._map.windows, estimate.sky, estimate.fit):
+        is_complete = survey.is_steady and not self._has_pending
+        if is_complete and self._islands.is_at_rest(self._map.windows, estimate.sky, estimate.fit):
             return CONVERGED
         if estimate.iterations_left <= 0:
             return ITERATION_LIMIT
@@ -166,8 +172,11 @@ class Islands(MinorCycle):
 
     def _are_faint(self, found: Findings) -> Array:
         """Which are lone peaks that are better held as points, unless that has been tried."""
-        tried = (np.abs(found.pixels[:, None] - self._tried).max(axis=-1) < 2 * self.beam_width).any(axis=1)
+        tried = self._are_near(found.pixels, self._tried)
         return (found.reaches == 0) & ~tried & (found.heights < ISLANDS.faint * self._estimate.fit.thermal_noise)
+
+    def _are_near(self, pixels: Array, others: Array) -> Array:
+        return (np.abs(pixels[:, None] - others).max(axis=-1) < 2 * self.beam_width).any(axis=1)
 
     def _extend(self, found: Findings, is_steady: bool) -> None:
         """Give islands to the model, and to what has been found and has not become a point."""
@@ -181,12 +190,20 @@ class Islands(MinorCycle):
         model = np.column_stack(indices_of(in_model))
 
         heights = np.abs(fit.residual[0, *found.pixels.T])
-        # A lone peak is left to the search for points until it stands far above the noise, or that has stopped falling.
-        is_due = (heights > ISLANDS.faint * fit.noise) | (is_steady & ~self._are_faint(found))
+        # A lone peak is left to the search for points for a round, and for longer if it is faint and the noise falls.
+        is_bright = (heights > ISLANDS.faint * fit.noise) | (is_steady & ~self._are_faint(found))
+        is_due = is_bright & self._are_near(found.pixels, self._seen)
+        self._seen = found.pixels
+        self._has_pending = bool((is_bright & ~is_due & (found.reaches == 0) & ~found.held).any())
         # Points stay as they are while anything is projected out.
         if not self._task.method.points or self._estimate.data.nuisance:
             is_due[:] = True
         wanted = ((found.reaches > 0) | is_due) & (heights >= found.heights / 2) & ~found.held
+        # Blends and sidelobes of what is not yet fitted pass for wide emission, and a large island is there for good.
+        is_large = (2 * found.reaches) ** 2 > ISLANDS.large * image[0].size
+        if not is_steady or self._change > ISLANDS.settled:
+            self._has_pending |= bool((wanted & is_large).any())
+            wanted &= ~is_large | (found.shares > ISLANDS.leading)
         self._map.cover(
             np.vstack([model, found.pixels[wanted]]), np.append(np.zeros(len(model)), found.reaches[wanted])
         )

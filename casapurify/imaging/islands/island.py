@@ -54,7 +54,9 @@ class Island:
         if not (last and last.converged and np.array_equal(last.progress.sky.image, image[:, *self.window])):
             return False
         disturbance = error_size(residual[0, *self.window] - last.fit.residual[0])
-        return disturbance < ISLANDS.disturbed * noise and last.fit.thermal_noise < noise * (1 + PENALISED.steady)
+        # What it has converged with is how well it can be fitted.
+        most = ISLANDS.disturbed * max(noise, error_size(last.fit.residual[0]))
+        return disturbance < most and last.fit.thermal_noise < noise * (1 + PENALISED.steady)
 
     def accept(self, result: IslandResult, image: Array, residual: Array, noise: float) -> IslandResult:
         """Take a result, or a part of the way to it if the island is swinging to and fro.

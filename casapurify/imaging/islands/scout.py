@@ -30,6 +30,7 @@ class Findings:
     pixels: Array  # (source, 2): y and x
     heights: Array  # the residual's size there
     reaches: Array  # in pixels; zero for a source that looks like a point
+    shares: Array  # of the highest score in the field, at any scale
     held: Array  # whether it is in an island already, as only those that look like points can be
 
 
@@ -40,6 +41,8 @@ class _Filter:
     width: float
     shape: tuple[int, int]
     gains: Array
+    sidelobe: float
+    """The highest that a source of its width has in its output, as a share of the peak."""
 
 
 class Scout:
@@ -72,13 +75,18 @@ class Scout:
         # In σ, at each scale from the pixels' up.
         scores = [plane / np.float32(sigma), *(self._filtered(spectrum, each, sigma) for each in self._filters)]
         ripples = list(map(robust_deviation, scores))
+        # The sidelobes of what is not yet fitted are far above the field's ripples, and most so at wide scales.
+        sidelobes = [
+            0.0,
+            *(each.sidelobe * largest(score) for each, score in zip(self._filters, scores[1:], strict=True)),
+        ]
         if signed:
             scores = list(map(np.abs, scores))
 
         tables = []
         for octave, width in enumerate([self.beam_width, *(each.width for each in self._filters)]):
             limit = margin * detection_limit(plane.size / self.beam_pixels / 4**octave)
-            least = limit * max(ripples[0], 1)
+            least = max(limit * max(ripples[0], 1), sidelobes[octave])
             if octave:
                 pixels, heights = self._wide_peaks(scores[octave], width, islands, least, clear=limit * ripples[octave])
                 rivals = [self._highest_near(finer, pixels, _RIVAL * width) for finer in scores[:octave]]
@@ -88,7 +96,10 @@ class Scout:
                 pixels = local_maxima(scores[0], least)
                 heights = scores[0][*pixels.T]
                 kept = np.ones(len(pixels), bool)
-                is_wide = heights < scores[1][*(pixels * scores[1].shape // self._field).T] if self._filters else ~kept
+                is_wide = ~kept
+                if self._filters:
+                    wider = scores[1][*(pixels * scores[1].shape // self._field).T]
+                    is_wide = wider > np.maximum(heights, max(sidelobes[1], limit * ripples[1]))
             if allowed is not None:
                 kept &= allowed[*pixels.T]
             is_clear = heights > limit * ripples[octave]
@@ -101,7 +112,8 @@ class Scout:
         least_outside = np.where(is_clear, _OFTEN_FALSE, _SURELY_REAL) * heights[~held].max(initial=0)
         is_lone_peak = (reaches == 0) & (heights > _SURELY_REAL * heights.max(initial=0))
         kept = np.where(held, is_lone_peak, heights > least_outside)
-        return Findings(pixels[kept], np.abs(plane[*pixels[kept].T]), reaches[kept], held[kept])
+        shares = heights / max(max(map(largest, scores)), 1e-30)
+        return Findings(pixels[kept], np.abs(plane[*pixels[kept].T]), reaches[kept], shares[kept], held[kept])
 
     def _wide_peaks(
         self, score: Array, width: float, islands: IslandMap, least: float, clear: float
@@ -131,7 +143,10 @@ class Scout:
         blob = np.exp(-2 * (np.pi * width * y) ** 2) * np.exp(-2 * (np.pi * width * x) ** 2)
         power = half_plane_shares((ny, nx))[: len(x)] * np.maximum((_cut(psf_spectrum, shape) * centring).real, 0)
         noise_gain = max(math.sqrt(np.sum(blob**2 * power)), 1e-30)
-        return _Filter(width, shape, (blob / (noise_gain * ny * nx)).astype(np.float32))
+        response = np.abs(np.fft.fftshift(fft.c2r((blob**2 * power).astype(complex), lastsize=shape[1], forward=False)))
+        peaks = response[*local_maxima(response, 1e-3 * response.max()).T]
+        sidelobe = float(peaks[1] / peaks[0]) if len(peaks) > 1 else 0.0
+        return _Filter(width, shape, (blob / (noise_gain * ny * nx)).astype(np.float32), sidelobe)
 
     def _low_frequencies(self, plane: Array) -> Array:
         """The part of the plane's real FFT that the finest filter needs."""

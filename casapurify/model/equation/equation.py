@@ -37,6 +37,8 @@ class MeasurementEquation:
     smearing: Smearing | None = None
     """It acts on all but the pixels, which hold their emission as it is smeared."""
     accuracy: float = FINEST_SINGLE_ACCURACY
+    spectral_accuracy: float = 0.0
+    """What interpolation in frequency may lose at the worst pixel, if that is more than the `accuracy` calls for."""
     w_terms: bool = True
 
     @property
@@ -108,6 +110,8 @@ class RowsAperture:
             spectra=spectra,
             backend=equation.backend,
             accuracy=equation.accuracy,
+            # The bound on the error of interpolation is far above the usual error.
+            spectral_accuracy=max(10 * equation.accuracy, equation.spectral_accuracy),
             w_terms=equation.w_terms,
         )
 

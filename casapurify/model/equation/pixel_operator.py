@@ -1,10 +1,7 @@
 """Φ: the measurement of an image."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from typing import cast
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,17 +11,10 @@ from casapurify.core.windows import shape_of
 from casapurify.data.visibilities import Rows
 from casapurify.jones.term import DirectionalTerm
 from casapurify.model.equation.backend import Backend
-from casapurify.model.equation.sub_bands import SubBand, sub_bands
-from casapurify.model.equation.through_terms import Sequential, ThroughTerms, row_groups
+from casapurify.model.equation.spectral_transform import SpectralTransform
+from casapurify.model.equation.through_terms import ThroughTerms, row_groups
 from casapurify.optim.operators.operator import Operator
-from casapurify.parallel.threads import map_threads
-from casapurify.sky.carrier import rotate
 from casapurify.sky.spectra import Spectra
-
-# What a pixel's FFTs cost, in samples gridded.
-_PIXEL_COST = 0.5
-# Below this many pixels, threads do better on a sub-band each than together on one.
-_SMALL_IMAGE = 600**2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,7 +22,8 @@ class PixelOperator(Operator):
     """V(ν) = F_ν[response(ν) · sky(ν)], where F is the Fourier sum with w-terms.
 
     (plane, y, x) in Jy/pixel → (Stokes, row, channel) in Jy. Only the `window` that the rows can see is transformed.
-    With `spectra`, the apparent sky is interpolated within sub-bands, so that few images serve many channels.
+    With `spectra`, the apparent sky is interpolated within sub-bands to the `spectral_accuracy`, so that few images
+    serve many channels.
     """
 
     grid: Grid
@@ -42,22 +33,17 @@ class PixelOperator(Operator):
     spectra: Spectra | None
     backend: Backend
     accuracy: float
+    spectral_accuracy: float
     w_terms: bool
 
     def forward(self, image: Array) -> Array:
         visible = image[:, *self.window]
         if self.spectra is None:
             return self._transforms(self.rows, self.backend)(None).forward(visible)
-        values = np.zeros((len(self.spectra.band.stokes), *self.rows.shape), np.complex64)
-        visible = np.asarray(visible, np.float32)
-
-        def predict(bands: list[SubBand]) -> None:
-            for band in bands:
-                values[..., band.channels] = sum(node.forward(visible) * shares for node, shares in self._nodes(band))
-
-        if visible.any():
-            map_threads(predict, self._bands_by_thread)
-        return rotate(values, self._common_rotation, sense=1)
+        values = np.empty((len(self.spectra.band.stokes), *self.rows.shape), np.complex64)
+        for stokes, planes, transform in self._by_stokes(self.spectra):
+            values[stokes] = transform.forward(visible[planes])
+        return values
 
     def adjoint(self, values: Array) -> Array:
         visible = self._adjoint_on_window(values)
@@ -74,19 +60,10 @@ class PixelOperator(Operator):
     def _adjoint_on_window(self, values: Array) -> Array:
         if self.spectra is None:
             return self._transforms(self.rows, self.backend)(None).adjoint(values)
-        shape = (self.spectra.band.planes, *shape_of(self.window))
-        if self._common_rotation is not None:
-            values = rotate(values.copy(), self._common_rotation, sense=-1)
-
-        def grid(bands: list[SubBand]) -> Array:
-            total = np.zeros(shape, np.float32)
-            for band in bands if total.size else ():
-                in_band = values[..., band.channels]
-                for node, shares in self._nodes(band):
-                    total += node.adjoint(in_band * shares)
-            return total
-
-        return reduce(np.add, map_threads(grid, self._bands_by_thread))
+        image = np.empty((self.spectra.band.planes, *shape_of(self.window)), np.float32)
+        for stokes, planes, transform in self._by_stokes(self.spectra):
+            image[planes] = transform.adjoint(values[stokes])
+        return image
 
     def _transforms(self, rows: Rows, backend: Backend) -> Callable[[float | None], Operator]:
         """For any frequency of the responses: from the Stokes parameters on the window to these rows."""
@@ -100,38 +77,21 @@ class PixelOperator(Operator):
             groups, transforms, lambda response: response.on_pixels(self.window, frequency)
         )
 
-    def _nodes(self, band: SubBand) -> Iterator[tuple[Operator, Array]]:
-        """For each node of a sub-band: the transform of the sky at its frequency, and its share in each channel."""
-        spectra = cast(Spectra, self.spectra).within(self.window)
-        backend = replace(self.backend, nthreads=max(self.backend.nthreads // len(self._bands_by_thread), 1))
-        rows = replace(self.rows, frequencies=self.rows.frequencies[band.channels])
-        transform_at = self._transforms(rows, backend)
-        for frequency, shares in zip(band.nodes.tolist(), band.shares.T, strict=True):
-            yield Sequential([spectra.at(frequency, less_rm=self._common_rm), transform_at(frequency)]), shares
-
-    @cached_property
-    def _common_rm(self) -> float:
-        """An RM that is applied to each channel's visibilities, not to the image, so there is less to interpolate."""
-        commutes = not any(term.polarizes for term in self.terms)
-        return self.spectra.common_rm if self.spectra and commutes else 0.0
-
-    @cached_property
-    def _common_rotation(self) -> Array | None:
-        return (
-            self.spectra.rotation(self._common_rm, self.rows.frequencies) if self.spectra and self._common_rm else None
-        )
-
-    @cached_property
-    def _bands_by_thread(self) -> list[list[SubBand]]:
-        frequencies = self.rows.frequencies
-        pixels = math.prod(shape_of(self.window))
-        steepness = cast(Spectra, self.spectra).steepness(float(frequencies.min()), less_rm=self._common_rm)
-        bands = sub_bands(
-            frequencies,
-            steepness=steepness + sum(term.steepness for term in self.terms),
-            # The bound on the error of interpolation is far above the usual error.
-            accuracy=10 * self.accuracy,
-            image_cost=_PIXEL_COST * pixels / max(len(self.rows.uvw), 1),
-        )
-        threads = min(self.backend.side_by_side, len(bands)) if pixels < _SMALL_IMAGE else 1
-        return [bands[thread::threads] for thread in range(threads)]
+    def _by_stokes(self, spectra: Spectra) -> Iterator[tuple[list[int], list[int], Operator]]:
+        """Some Stokes parameters, their planes and their transform. Those that do not rotate need fewer images."""
+        band = spectra.band
+        is_mixed = any(term.polarizes for term in self.terms)
+        for part in [spectra] if is_mixed else spectra.by_rotation():
+            stokes = [band.stokes.index(name) for name in part.band.stokes]
+            planes = [term * len(band.stokes) + number for term in range(band.terms) for number in stokes]
+            transform = SpectralTransform(
+                shape=shape_of(self.window),
+                rows=self.rows,
+                spectra=part.within(self.window),
+                transforms=self._transforms,
+                steepness=sum(term.steepness for term in self.terms),
+                common_rm=0.0 if is_mixed else part.common_rm,
+                backend=self.backend,
+                accuracy=self.spectral_accuracy,
+            )
+            yield stokes, planes, transform

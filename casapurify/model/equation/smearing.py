@@ -7,13 +7,11 @@ import numpy as np
 
 from casapurify.backends.direct_sum import Averaging
 from casapurify.core.arrays import Array
+from casapurify.core.grid import EARTH_ROTATION
 from casapurify.data.visibilities import Rows
 
 KINDS = ("frequency", "time", "timebin")
 """Over a file's channels, over its integrations, and over the bins that we make."""
-
-# In radians a second.
-_EARTH_ROTATION = 7.292115e-5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,5 +56,5 @@ class Smearing:
         directions = np.column_stack([places, np.sqrt(np.maximum(1 - np.sum(places**2, axis=1), 0))])
         in_file = directions - self.centres[view]
         in_image = directions - [0, 0, 1]
-        spin = _EARTH_ROTATION * self.pole
+        spin = EARTH_ROTATION * self.pole
         return np.stack([in_file, np.cross(in_file, spin), np.cross(in_image, spin)], axis=1)

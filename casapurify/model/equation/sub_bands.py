@@ -7,7 +7,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 
-_NODE_COUNTS = (2, 3, 4, 5, 6)
+_NODE_COUNTS = range(2, 11)
 
 
 @dataclass(frozen=True, eq=False)

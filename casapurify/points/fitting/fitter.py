@@ -35,6 +35,7 @@ class Fitter:
         self._mask = mask
         self._tune = tune
         self._last = LastFit(Points.none(1), grid, np.zeros((1, 4, 0)))
+        self._was_cut_short = False
 
     def staleness(self, grid: Grid, sky: Sky, fit: Fit, patience: float) -> Array:
         """A point is due to be fitted again if this is above one. See `LastFit.staleness`."""
@@ -49,6 +50,7 @@ class Fitter:
         """
         problem = PointsProblem(data, sky.without_points(), rough)
         resting = None if stale is None else self._at_rest(data, sky.points, stale)
+        self._was_cut_short = False
         if resting is None:
             points = self._fitted(problem, sky.points, sigma)
         else:
@@ -59,7 +61,8 @@ class Fitter:
         sky = sky.with_points(points)
         fit = data.fit(sky, rough)
         latest = LastFit.of(data.grid, sky.points, fit.residual)
-        self._last = latest if resting is None else latest.after(self._last)
+        if not self._was_cut_short:
+            self._last = latest if resting is None else latest.after(self._last)
         return sky, fit
 
     def _at_rest(self, data: VisibilityTerm, points: Points, stale: Array) -> Array | None:
@@ -73,14 +76,19 @@ class Fitter:
         return resting if resting.mean() >= thresholds.LEAST_SHARE_AT_REST else None
 
     def _fitted(self, problem: PointsProblem, points: Points, sigma: float) -> Points:
+        due = np.ones(len(points), bool)
         for _ in range(thresholds.MOST_TUNINGS):
-            if not len(points):
+            if not due.any():
                 break
-            points = self._tune(problem.remainder, points, sigma)
-            points = fit_points(problem, self._coverage, points, sigma)
-            points = self._sound(problem.data, points, sigma)
-            if not _needs_tuning(points, sigma):
-                break
+            held = points[~due]
+            part = problem.holding(held) if len(held) else problem
+            fitted, precision = fit_points(part, self._coverage, self._tune(part.remainder, points[due], sigma), sigma)
+            points = self._sound(problem.data, Points.joined([fitted, held]), sigma)
+            self._was_cut_short |= precision > sigma
+            due = _need_tuning(points, precision)
+            # A bright point that moves would move the others.
+            if due.any() and (due[0] or not problem.data.samples.in_memory):
+                due[:] = True
         return points
 
     def _sound(self, data: VisibilityTerm, points: Points, sigma: float) -> Points:
@@ -98,9 +106,9 @@ class Fitter:
         return points[order[kept[order]]]
 
 
-def _needs_tuning(points: Points, sigma: float) -> bool:
-    """A carrier that is out leaves a slope, and about slope²/flux unfitted. Return whether that stands out."""
+def _need_tuning(points: Points, sigma: float) -> Array:
+    """A carrier that is out leaves a slope, and about slope²/flux unfitted. Return for which that stands out."""
     if points.band is None or points.band.terms == 1:
-        return False
+        return np.zeros(len(points), bool)
     fluxes, slopes = np.abs(np.split(points.fluxes, points.band.terms)[:2])
-    return bool((slopes**2 > sigma * fluxes.max(axis=0) + (thresholds.FADED * sigma) ** 2).any())
+    return np.any(slopes**2 > sigma * fluxes.max(axis=0) + (thresholds.FADED * sigma) ** 2, axis=0)

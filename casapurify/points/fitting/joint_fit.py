@@ -22,15 +22,19 @@ _LEAST_FLUX_CHANGE = 10.0
 _PHASE_CENTRE = np.zeros(2)
 
 
-def fit_points(problem: PointsProblem, coverage: Coverage, points: Points, sigma: float) -> Points:
+def fit_points(problem: PointsProblem, coverage: Coverage, points: Points, sigma: float) -> tuple[Points, float]:
     """Minimise χ² over the fluxes, places and spreads. `sigma` is the residual image's noise.
 
-    The gradient is exact, and the Hessian only preconditions.
+    The gradient is exact, and the Hessian only preconditions. Also returns the noise that the fit has been taken to,
+    which is above `sigma` if a rough problem's points had far to go.
     """
     whitened = _WhitenedFit(problem, coverage, points, sigma)
+    scale = 0.0
 
     def is_done(step: Array) -> bool:
-        moving = np.count_nonzero(whitened.moving(step))
+        nonlocal scale
+        scale = scale or max(np.abs(step).max() / thresholds.ROUGH_FIT_DEPTH * problem.rough, 1.0)
+        moving = np.count_nonzero(whitened.moving(step / scale))
         are_few = moving <= thresholds.FEW_MOVING * len(points) and len(points) - moving >= thresholds.FEWEST_AT_REST
         return bool(not moving or (are_few and problem.data.samples.in_memory))
 
@@ -41,16 +45,16 @@ def fit_points(problem: PointsProblem, coverage: Coverage, points: Points, sigma
         tolerance=thresholds.FIT_TOLERANCE,
         most_steps=thresholds.MOST_FIT_STEPS,
     )
-    moving = whitened.moving(last_step)
+    moving = whitened.moving(last_step / scale)
     # The last step has not been tried, so it is safe only where it is short.
     safe_step = np.where(moving[:, None], 0, last_step.reshape(len(points), -1))
     fitted = whitened.result_at(position + safe_step.ravel())
     if not moving.any():
-        return fitted
+        return fitted, sigma * scale
     # Most have arrived, and a step would cost as much for each of those.
     table = fitted.table
-    table[moving] = fit_points(problem.holding(fitted[~moving]), coverage, fitted[moving], sigma).table
-    return Points.from_table(table, points.band)
+    table[moving] = fit_points(problem.holding(fitted[~moving]), coverage, fitted[moving], sigma * scale)[0].table
+    return Points.from_table(table, points.band), sigma * scale
 
 
 class _WhitenedFit:

@@ -131,7 +131,9 @@ class GroupSearch:
             return True
         start = site.put_back(points)
         found = describe(site, start)
-        if len(found.blobs) and not stays_compact(site, found, self._rules.attitude):
+        # Among rough emission a bright point may count as nothing, and its flux must not be lost.
+        is_pixels = not stays_compact(site, found, self._rules.attitude) if len(found.blobs) else site.floor > 0
+        if is_pixels:
             self._give_back(place, points)
         elif _is_better(site, start, found, with_background=True):
             self._adopt(place, site, found, with_background=_has_background(site, found))
@@ -207,7 +209,10 @@ def _is_quiet(site: Site) -> bool:
 
 
 def _has_background(site: Site, found: Description) -> bool:
-    return site.floor > 0 or background_brightness(site, found) > thresholds.RESTLESS * site.sigma
+    """Where the pixels hold nothing, what looks like one is the sidelobes of emission elsewhere."""
+    if site.floor > 0 or not site.takes_pixels:
+        return site.floor > 0
+    return background_brightness(site, found) > thresholds.RESTLESS * site.sigma
 
 
 def _is_better(site: Site, start: Array, found: Description, with_background: bool) -> bool:

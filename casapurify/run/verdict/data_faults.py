@@ -105,8 +105,9 @@ class DataFaults:
     def _large_gains(self) -> Explained:
         """The patterns are linear, and so miss gains that are far from one."""
         state = self._case.state
-        trial = GainTrials(state.store, self._case.data, state.sky, state.task.stokes).best(amplitudes=True)
-        return Explained((state.fit.chi2 - trial.chi2) / self._variance - trial.parameters, trial.parameters)
+        trials = GainTrials(state.store, self._case.data, state.sky, state.task.stokes)
+        trial = trials.best(amplitudes=True)
+        return Explained((trials.chi2 - trial.chi2) / self._variance - trial.parameters, trial.parameters)
 
     def _best_pattern(self) -> Cause | None:
         explanations, evidence = self._explanations, self._case.evidence
