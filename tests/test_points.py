@@ -246,5 +246,6 @@ def test_near_places_are_counted(count):
 )
 def test_a_knot_goes_back_to_the_pixels_only_for_a_lone_hole_and_if_they_can_hold_it(width, hole, bump, overdrawn):
     cutout = SimpleNamespace(residual=np.array([[[-hole, bump]]]))
-    site = SimpleNamespace(takes_pixels=True, patch=SimpleNamespace(pixel_length=1.0), noise=1.0, cutout=cutout)
+    patch = SimpleNamespace(pixel_length=1.0)
+    site = SimpleNamespace(takes_pixels=True, floor=0.0, patch=patch, noise=1.0, cutout=cutout)
     assert is_overdrawn(site, np.array([[900, 0, 0, width**2, 0, width**2]])) == overdrawn

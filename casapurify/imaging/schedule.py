@@ -80,9 +80,9 @@ class IslandSchedule:
     # Islands cost extra passes over the data. They pay in a field of this many pixels, up to this share of them.
     smallest_field: int = 1 << 19
     largest_share: float = 0.4
-    # With spectra, an iteration costs several convolutions a plane and needs its pass anyway, so islands pay sooner.
-    smallest_field_with_spectra: int = 1 << 17
-    largest_share_with_spectra: float = 0.8
+    # With spectra, an iteration costs several convolutions a plane and needs its pass anyway, so islands pay sooner: in
+    # a field whose sides are this many times shorter, and up to this many times the share.
+    gain_with_spectra: float = 2.0
     # An island's iterations in a round of the field. More would only fit the sidelobes of the other islands' moves.
     steps: int = 18
     # Where a pass costs a transform for each channel, more of them save passes.

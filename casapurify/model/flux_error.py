@@ -76,7 +76,7 @@ def flux_errors(
     shapes = np.array([shape / shape.sum() for shape, _ in parts], np.float32)
     shares = np.array([share for _, share in parts])
     measured = _gram(data, shapes)
-    overlaps = beam_pixels * np.tensordot(shapes, shapes, [(1, 2), (1, 2)]).astype(float)
+    overlaps = beam_pixels * np.tensordot(shapes, shapes, ((1, 2), (1, 2))).astype(float)
     fluxes = np.nansum(shapes if pb is None else shapes / pb, axis=(1, 2), dtype=float)
     beams = max(float(outline.sum()) / beam_pixels, 1.0)
     errors = []
@@ -96,7 +96,9 @@ def flux_errors(
         is_loose = error > fluxes[0] * max(_LOOSE * size.sum(dtype=float), 2 * sigma * np.sqrt(beams))
         # A compact source that the prior has dimmed lacks flux too, but the residual image has all of that.
         is_wide = beams > _COMPACT_BEAMS or sigmas[2:].max(initial=0) > _STANDS_OUT * sigmas[0]
-        is_unmeasured = is_wide and covariance.sum() > 4 * sigma**2 * beams
+        # Where the model is too bright, wide shapes would make up for taking narrower ones away.
+        is_lacking = scores[sigmas.argmax()] > 0
+        is_unmeasured = is_wide and is_lacking and covariance.sum() > 4 * sigma**2 * beams
         found = FluxError(
             error=float(error),
             is_loose=bool(is_loose),

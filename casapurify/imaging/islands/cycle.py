@@ -79,7 +79,7 @@ class Islands(MinorCycle):
     @property
     def fills_field(self) -> bool:
         has_spectra = self._estimate.sky.spectra is not None
-        return self._map.share > (ISLANDS.largest_share_with_spectra if has_spectra else ISLANDS.largest_share)
+        return self._map.share > ISLANDS.largest_share * (ISLANDS.gain_with_spectra if has_spectra else 1)
 
     @property
     def last_round(self) -> Round:

@@ -107,6 +107,7 @@ class SpectralTransform(Operator):
             steepness=self.steepness + self.spectra.steepness(float(frequencies.min()), self.common_rm),
             accuracy=self.accuracy,
             image_cost=_PIXEL_COST * pixels / max(len(self.rows.uvw), 1),
+            terms=self.spectra.band.terms,
         )
         threads = min(self.backend.side_by_side, len(bands)) if pixels < _SMALL_IMAGE else 1
         return [bands[thread::threads] for thread in range(threads)]

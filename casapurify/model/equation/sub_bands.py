@@ -19,10 +19,13 @@ class SubBand:
     shares: Array
 
 
-def sub_bands(frequencies: Array, steepness: float, accuracy: float, image_cost: float) -> list[SubBand]:
+def sub_bands(
+    frequencies: Array, steepness: float, accuracy: float, image_cost: float, terms: int = 1
+) -> list[SubBand]:
     """The cheapest cover of the channels that is right to `accuracy`.
 
     `steepness` bounds |d ln(sky) / d ln ν|, and `image_cost` is that of an image's transforms, in channels gridded.
+    The sky is also a polynomial of so many `terms`, and the last of them must be resolved however small it is.
     """
     order = np.argsort(frequencies)
     logs = np.log(frequencies[order] / frequencies.min())
@@ -30,7 +33,7 @@ def sub_bands(frequencies: Array, steepness: float, accuracy: float, image_cost:
     def groups_for(nodes: int) -> list[Array]:
         # Interpolation on n of Chebyshev's nodes errs by 2·(steepness·width/4)ⁿ/n!.
         width = 4 * (accuracy * math.factorial(nodes) / 2) ** (1 / nodes) / steepness
-        parts = max(math.ceil(logs[-1] / width), 1)
+        parts = max(math.ceil(logs[-1] / width), 1 if nodes > terms else 2 * terms - nodes)
         labels = np.minimum(logs / (logs[-1] or 1) * parts, parts - 1).astype(int)
         return np.split(order, np.flatnonzero(np.diff(labels)) + 1)
 
