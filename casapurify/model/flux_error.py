@@ -97,7 +97,7 @@ def flux_errors(
         # A compact source that the prior has dimmed lacks flux too, but the residual image has all of that.
         is_wide = beams > _COMPACT_BEAMS or sigmas[2:].max(initial=0) > _STANDS_OUT * sigmas[0]
         # Where the model is too bright, wide shapes would make up for taking narrower ones away.
-        is_lacking = scores[sigmas.argmax()] > 0
+        is_lacking = scores[sigmas.argmax()] > 0 and (is_loose or amounts.sum() > 2 * np.sqrt(covariance.sum()))
         is_unmeasured = is_wide and is_lacking and covariance.sum() > 4 * sigma**2 * beams
         found = FluxError(
             error=float(error),
