@@ -59,6 +59,8 @@ MOST_MEMBERS = 6
 RESTLESS = 3.0
 # In σ: the deepest that noise makes a hole beside a Gaussian.
 DEEPEST_HOLE = 6.0
+# In σ: the most flux that a site's points may lose to its background as they become fewer.
+MOST_TO_BACKGROUND = 30.0
 # A site that has been changed this often is left alone, so that the search ends.
 MOST_EDITS = 12
 

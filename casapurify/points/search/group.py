@@ -8,7 +8,7 @@ from casapurify.core.arrays import Array
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.optim.proximal.pixelwise import Pixelwise, Signed
 from casapurify.points import thresholds
-from casapurify.points.blobs import are_resolved, point_blob
+from casapurify.points.blobs import FLUX, are_resolved, point_blob
 from casapurify.points.cutout import Cutout
 from casapurify.points.search.colours import Colours
 from casapurify.points.search.compactness import (
@@ -222,6 +222,10 @@ def _is_better(site: Site, start: Array, found: Description, with_background: bo
     """
     dropped = max(len(start) - len(found.blobs), 0)
     if site.worsening(found.blobs, with_background) > (1 + dropped) * thresholds.POINT_COST * site.sigma**2:
+        return False
+    # The pixels cannot take the free background as it is fitted, so it must not stand in for much of a bright source.
+    lost = np.abs(start[:, FLUX]).sum() - np.abs(found.blobs[:, FLUX]).sum()
+    if dropped and with_background and lost > thresholds.MOST_TO_BACKGROUND * site.noise:
         return False
     if len(start) != len(found.blobs) or are_resolved(start).sum() != found.resolved.sum():
         return True
