@@ -225,7 +225,7 @@ def _is_better(site: Site, start: Array, found: Description, with_background: bo
         return False
     # The pixels cannot take the free background as it is fitted, so it must not stand in for much of a bright source.
     lost = np.abs(start[:, FLUX]).sum() - np.abs(found.blobs[:, FLUX]).sum()
-    if dropped and with_background and lost > thresholds.MOST_TO_BACKGROUND * site.noise:
+    if dropped and with_background and site.floor > 0 and lost > thresholds.MOST_TO_BACKGROUND * site.noise:
         return False
     if len(start) != len(found.blobs) or are_resolved(start).sum() != found.resolved.sum():
         return True
