@@ -74,6 +74,8 @@ class Islands(MinorCycle):
         self._seen = first_findings.pixels
         self._has_pending = False
         self._points = estimate.sky.points
+        # A model that is given has a haze, which needs no margin.
+        self._map.hold(np.column_stack(indices_of(np.asarray(estimate.sky.image.any(axis=0)))))
         self._extend(first_findings, is_steady=False)
 
     @property

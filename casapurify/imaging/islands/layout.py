@@ -62,6 +62,10 @@ class IslandMap:
             if not self._cells[top : bottom + 1, left : right + 1].all():
                 self._join(np.array([top, left, bottom + 1, right + 1]))
 
+    def hold(self, pixels: Array) -> None:
+        """Take in some pixels (place, 2), with no margin."""
+        self.cover(pixels, -self._margin)
+
     def _join(self, box: Array) -> None:
         """A box takes in all that share a cell or a side with it."""
         while True:
