@@ -127,5 +127,6 @@ def _grid_holding(outlier: Outlier, sky: Sky, grid: Grid, widest: Grid) -> Grid:
     margin = max(_MARGIN_WIDTHS * outlier.width, min(grid.shape) / 4)
     halves = np.abs(outlier.place[::-1]) / [grid.dy, grid.dx] + margin
     earlier = [other.grid.shape for other in sky.others if isinstance(other, Outskirts)]
-    sides = np.max([_SIDE_STEP * np.ceil(2 * halves / _SIDE_STEP), grid.shape, *earlier], axis=0)
+    needed = _SIDE_STEP * np.ceil(2 * halves / _SIDE_STEP)
+    sides = np.maximum(needed, np.max([grid.shape, *earlier], axis=0))
     return grid.resized(*np.minimum(sides, widest.shape).astype(int).tolist())
