@@ -18,6 +18,8 @@ _LOG_LENGTHS = (-2, 13)
 LENGTH_EDGES = np.logspace(*_LOG_LENGTHS, 301)
 # The rms amplitude is only a scale, so it is taken from about this many rows of a chunk.
 _ROWS_FOR_AMPLITUDE = 10_000
+# A band that spans more than this in ln ν is expected to need a second spectral term.
+_WIDE_BAND = 0.17
 
 Pair = tuple[int, int]
 """Two Stokes planes."""
@@ -56,12 +58,23 @@ class DataStatistics:
         return float(self.frequencies @ self.channel_shares)
 
     @property
+    def is_wide_band(self) -> bool:
+        return bool(np.ptp(np.log(self.frequencies)) > _WIDE_BAND)
+
+    @property
     def count(self) -> float:
         return float(self.counts.sum())
 
     def plane(self, s: int) -> "DataStatistics":
-        by_plane = {name: getattr(self, name)[s : s + 1] for name in ("weights", "counts", "signal", "amplitudes")}
-        return replace(self, kernel_of={(0, 0): (0, 0)}, **by_plane)
+        return self._of_planes(slice(s, s + 1), {(0, 0): (0, 0)})
+
+    def first_planes(self, count: int) -> "DataStatistics":
+        kernel_of = {pair: first for pair, first in self.kernel_of.items() if max(pair) < count}
+        return self._of_planes(slice(count), kernel_of)
+
+    def _of_planes(self, planes: slice, kernel_of: dict[Pair, Pair]) -> "DataStatistics":
+        by_plane = {name: getattr(self, name)[planes] for name in ("weights", "counts", "signal", "amplitudes")}
+        return replace(self, kernel_of=kernel_of, **by_plane)
 
 
 class _ChunkStatistics:

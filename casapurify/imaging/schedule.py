@@ -104,6 +104,10 @@ class IslandSchedule:
     large: float = 3e-3
     settled: float = 0.05
     leading: float = 0.5
+    # While a search raises the number of points by this factor, what reaches less than so many of the beam's deviations
+    # may be a blend of more.
+    more_points: float = 1.05
+    blend: float = 6.0
     # A lone peak below this many σ becomes a point, as its shape cannot be measured.
     faint: float = 15.0
     # That is done once the noise is steady, or within this factor of the thermal one.

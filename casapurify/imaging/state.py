@@ -101,7 +101,7 @@ class State(Estimate[VisibilityTerm]):
         """Where neighbouring samples cannot measure it, the scatter about the model stands in."""
         statistics = self.data.statistics
         signal = float(statistics.amplitudes**2 @ statistics.weights) / statistics.count
-        residuals = self.data.residuals(self.sky, rough=self.is_solving)
+        residuals = self.data.residuals(self.sky, rough=True)
         scatter = self.fit.thermal_noise**2 * self.data.weight
         return thermal_noise(residuals, self.store.corrected, signal=signal) or ThermalNoise(scatter, scatter)
 
@@ -120,9 +120,8 @@ class State(Estimate[VisibilityTerm]):
 
     def use_store(self, store: VisibilityStore) -> None:
         """Data with other weights or another calibration. The whole residual changes, so the prior starts afresh."""
-        self.store = store
-        self._data = self.data.changed(**store.of_group(self.task.stokes))
-        self._fit = self._noise = None
+        self.use_samples(store)
+        self._noise = None
         self.progress.forget_weights()
         self.has_changed = True
 

@@ -39,6 +39,8 @@ _LARGE_IMAGE = 1 << 19
 _PEAK_SHARE = 0.02
 # The `residual_error` of a rough pass.
 _ROUGH_RESIDUAL_ERROR = 0.1
+# Where a residual is interpolated, its gridding may add this share of that error.
+_GRIDDING_SHARE = 0.05
 
 
 class _Memory:
@@ -130,8 +132,12 @@ class VisibilityTerm:
 
     def first_plane(self) -> "VisibilityTerm":
         """That of a flat sky of the first Stokes parameter, seen through no Jones term. A pass takes one transform."""
-        samples = self.samples.map(lambda chunk: replace(chunk, response=chunk.response[:, :1]))
-        return self.with_equation(chain=Chain()).changed(samples=samples, statistics=self.statistics.plane(0))
+        return self.with_equation(chain=Chain()).first_planes(1)
+
+    def first_planes(self, count: int) -> "VisibilityTerm":
+        """That of a sky which has only the first so many Stokes parameters."""
+        samples = self.samples.map(lambda chunk: replace(chunk, response=chunk.response[:, :count]))
+        return self.changed(samples=samples, statistics=self.statistics.first_planes(count))
 
     def aperture(self, rows: Rows) -> RowsAperture:
         return self.equation.aperture(rows, self._memory.noise)
@@ -158,6 +164,8 @@ class VisibilityTerm:
         rough = self._may_be_rough(rough)
         equation = self.rough_equation if rough else self.equation
         equation = replace(equation, spectral_accuracy=_ROUGH_RESIDUAL_ERROR if rough else self.residual_error)
+        if sky.spectra:
+            equation = replace(equation, accuracy=max(equation.accuracy, _GRIDDING_SHARE * self.residual_error))
         with self.watch.stage("gridding"):
             fit = self._gridded(self._residuals(sky, rough), sky.pixels, equation)
         self._memory.noise = fit.thermal_noise

@@ -47,6 +47,8 @@ BROAD = 0.5
 BROAD_IN_PIXELS = 0.9
 # A point is embedded in emission that has this share of its peak.
 EMBEDDED_SHARE = 0.05
+# In the residual it takes this share, as the wide sidelobes of a few neighbours that are not yet fitted make as much.
+PLATEAU_SHARE = 0.25
 # It is buried in emission that has this share.
 BURIED_SHARE = 0.3
 # What the description of a small source may leave unexplained, as a share of the peak.

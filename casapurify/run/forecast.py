@@ -10,7 +10,7 @@ from casapurify.imaging.progress import Observer, Progress
 log = logging.getLogger(__name__)
 
 # A solve and its outputs take between these multiples of the time to the end of its first cycle.
-_TIMES = (2.0, 7.0)
+_TIMES = (2.0, 8.0)
 # The last pass and the outputs raise the peak of memory by up to this factor.
 _MEMORY = 1.5
 # In seconds: nobody plans by a first cycle that is shorter.

@@ -5,8 +5,6 @@ import math
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from casapurify.backends.facets.gridder import FacetGridder
 from casapurify.backends.gridder import Gridder
 from casapurify.backends.wgridder import WGridder
@@ -30,7 +28,7 @@ from casapurify.run.context import Context
 from casapurify.run.forecast import Forecast
 from casapurify.run.inputs.averaging import smearing_of
 from casapurify.run.inputs.beam_choice import with_kinds_of_dish
-from casapurify.run.inputs.fewer_samples import averaged_store, may_average
+from casapurify.run.inputs.fewer_samples import averaged_store, may_average, waits_for_averaging
 from casapurify.run.inputs.field_of_view import choose_grid
 from casapurify.run.inputs.spectral_axis import CubeAxis, continuum_axis
 from casapurify.run.inputs.user_images import UserImages
@@ -43,10 +41,6 @@ log = logging.getLogger(__name__)
 
 # What a solver that works on the visibilities keeps for each product.
 _BLOCK_BYTES = 100
-# A band that spans more than this in ln ν is expected to need a second spectral term.
-_WIDE_BAND = 0.17
-# More products than this are kept only once it is known that their averages will not serve.
-_MOST_KEPT_AT_ONCE = 2e7
 # Every job writes at least so many whole images.
 _ALWAYS_WRITTEN = 6
 
@@ -81,8 +75,7 @@ class Pipeline:
 
         # A cube's grid must suit all its channels, and one pass over the data is spent on that. So it is on large data
         # that may be averaged.
-        averages = may_average(job, dataset.samples)
-        is_large = averages and dataset.samples * len(job.stokes) > _MOST_KEPT_AT_ONCE
+        is_large = waits_for_averaging(job, dataset.samples)
         data = axis.channel(0) if axis and not is_cube else dataset
         holders = SERIAL if shares_transforms else self._workers
         store = self._store(data, holders, keep=not (is_cube or is_large))
@@ -91,17 +84,19 @@ class Pipeline:
         self._check_memory(store, grid, spectrum.count)
         planes = len(job.stokes) * spectrum.count
         self._workers.once(partial(outputs.check_space_early, _ALWAYS_WRITTEN * planes * grid.size, _ALWAYS_WRITTEN))
+        count = store.statistics.count
+        if may_average(job, dataset.samples):
+            with self._watch.stage("averaging"):
+                averaged = averaged_store(store, job, grid, self._budget)
+            store = averaged or (self._store(data, holders, keep=True) if is_large and store.kept_bytes else store)
         log.info(
             "%s visibilities of Stokes %s, %s; %d × %d pixels",
-            f"{store.statistics.count / 2:,.0f}",
+            f"{count / 2:,.0f}",
             job.stokes,
-            "in memory" if store.kept_bytes and not is_cube else "streamed",
+            "in memory" if store.in_memory else "streamed",
             grid.nx,
             grid.ny,
         )
-        with self._watch.stage("averaging"):
-            averaged = averaged_store(store, job, grid, self._budget) if averages else None
-        store = averaged or (self._store(data, holders, keep=True) if is_large and store.kept_bytes else store)
 
         checkpoint = Checkpoint(outputs, _geometry(job, grid, dataset, spectrum))
         workers = Workers(self._workers.nthreads) if is_cube else self._workers
@@ -139,7 +134,7 @@ class Pipeline:
             axis=axis,
             channels=channels,
             checkpoint=checkpoint,
-            streamed=not (is_cube or store.kept_bytes),
+            streamed=not (is_cube or store.in_memory),
             nthreads=workers.nthreads,
         )
 
@@ -169,7 +164,7 @@ class Pipeline:
         data_bytes = min(store.chunk_samples, samples) * WORKING_BYTES + store.kept_bytes / channels
         if job.method.is_the_papers:
             data_bytes += samples * _BLOCK_BYTES / (self._workers.processes if channels == 1 else 1)
-        is_wide = not job.channels and np.ptp(np.log(statistics.frequencies)) > _WIDE_BAND
+        is_wide = not job.channels and statistics.is_wide_band
         terms = job.spectral.terms or (2 if is_wide else 1)
         check_memory(
             job, pixels=grid.size, available=self._available, terms=terms, channels=channels, data_bytes=data_bytes

@@ -11,6 +11,7 @@ from casapurify.core.resources.scratch import release_scratch
 from casapurify.imaging.islands.archipelago import Archipelago
 from casapurify.imaging.islands.layout import IslandMap
 from casapurify.imaging.islands.scout import Findings, Scout
+from casapurify.imaging.islands.without_v import ArchipelagoWithoutV
 from casapurify.imaging.method import Task
 from casapurify.imaging.minor_cycle import MinorCycle, note_round, relative_change
 from casapurify.imaging.progress import CONVERGED, ITERATION_LIMIT, STALLED, Observer, Solution
@@ -60,7 +61,8 @@ class Islands(MinorCycle):
         self._task = task
         self._scout = Scout(data.psf.of_first_plane(data.grid), data.nthreads)
         self._map = IslandMap(data.grid.shape, self._scout.beam_width)
-        self._islands = Archipelago(data, task, estimate.sky.spectra)
+        kind = ArchipelagoWithoutV if self._has_empty_v() else Archipelago
+        self._islands = kind(data, task, estimate.sky.spectra)
         self._rounds_left = ISLANDS.most_rounds
         self._was_steady = False
         self._noise_before = estimate.noise
@@ -142,6 +144,8 @@ class Islands(MinorCycle):
         self._rounds_left -= 1
 
         self._islands.describe_in(estimate.progress)
+        if isinstance(self._islands, ArchipelagoWithoutV) and self._shows_v():
+            self._islands = Archipelago(estimate.data, self._task, estimate.sky.spectra)
         note_round(estimate, self._change, estimate.fit.chi2, estimate.fit.freedom)
         is_complete = survey.is_steady and not self._has_pending
         if is_complete and self._islands.is_at_rest(self._map.windows, estimate.sky, estimate.fit):
@@ -156,6 +160,15 @@ class Islands(MinorCycle):
         fit = self._estimate.fit
         report = IslandsReport(PENALISED.penalty * fit.noise, islands=len(self._map.windows), window=self._map.extent)
         return Solution(sky=self._estimate.sky, fit=fit, variance=fit.thermal_noise**2, stop=stop, report=report)
+
+    def _has_empty_v(self) -> bool:
+        data, sky = self._estimate.data, self._estimate.sky
+        is_mixed = data.nuisance or any(term.polarizes for term in data.equation.chain.directional)
+        return self._task.stokes == "IQUV" and not (is_mixed or sky.image[3].any() or self._shows_v())
+
+    def _shows_v(self) -> bool:
+        fit = self._estimate.fit
+        return self._scout.shows_anything(fit.residual[3], fit.thermal_noise)
 
     def _surveyed(self) -> _Survey:
         """It is made once a round, when it is first needed, as a step may change the sky before that."""
@@ -182,30 +195,44 @@ class Islands(MinorCycle):
 
     def _extend(self, found: Findings, is_steady: bool) -> None:
         """Give islands to the model, and to what has been found and has not become a point."""
-        image, fit = self._estimate.sky.image, self._estimate.fit
-        in_model = np.asarray(image.any(axis=0))
-        for window in self._map.windows:
-            sizes = np.abs(image[0, *window])
-            in_model[window] = sizes > max(
-                ISLANDS.bright * fit.noise / self._scout.beam_pixels, ISLANDS.haze * sizes.max()
-            )
-        model = np.column_stack(indices_of(in_model))
-
-        heights = np.abs(fit.residual[0, *found.pixels.T])
-        # A lone peak is left to the search for points for a round, and for longer if it is faint and the noise falls.
-        is_bright = (heights > ISLANDS.faint * fit.noise) | (is_steady & ~self._are_faint(found))
-        is_due = is_bright & self._are_near(found.pixels, self._seen)
+        heights = np.abs(self._estimate.fit.residual[0, *found.pixels.T])
+        remains = (heights >= found.heights / 2) & ~found.held
+        is_worthy = (found.reaches > 0) | self._are_bright(found, heights, is_steady) | ~self._has_points
+        must_wait = self._may_be_points(found) | self._may_be_sidelobes(found, is_steady)
         self._seen = found.pixels
-        self._has_pending = bool((is_bright & ~is_due & (found.reaches == 0) & ~found.held).any())
-        # Points stay as they are while anything is projected out.
-        if not self._task.method.points or self._estimate.data.nuisance:
-            is_due[:] = True
-        wanted = ((found.reaches > 0) | is_due) & (heights >= found.heights / 2) & ~found.held
-        # Blends and sidelobes of what is not yet fitted pass for wide emission, and a large island is there for good.
-        is_large = (2 * found.reaches) ** 2 > ISLANDS.large * image[0].size
-        if not is_steady or self._change > ISLANDS.settled:
-            self._has_pending |= bool((wanted & is_large).any())
-            wanted &= ~is_large | (found.shares > ISLANDS.leading)
+        self._has_pending = bool((remains & is_worthy & must_wait).any())
+        wanted = remains & is_worthy & ~must_wait
+        model = self._bright_pixels()
         self._map.cover(
             np.vstack([model, found.pixels[wanted]]), np.append(np.zeros(len(model)), found.reaches[wanted])
         )
+
+    @property
+    def _has_points(self) -> np.bool_:
+        """Whether peaks can become points. Those stay as they are while anything is projected out."""
+        return np.bool_(self._task.method.points and not self._estimate.data.nuisance)
+
+    def _are_bright(self, found: Findings, heights: Array, is_steady: bool) -> Array:
+        """A faint lone peak is left to the search for points for as long as the noise falls."""
+        return (heights > ISLANDS.faint * self._estimate.fit.noise) | (is_steady & ~self._are_faint(found))
+
+    def _may_be_points(self, found: Findings) -> Array:
+        """Those wait for a round. A search leaves a new point's neighbours for the next one, and a blend looks wide."""
+        is_finding_more = len(self._estimate.sky.points) > ISLANDS.more_points * len(self._points)
+        is_compact = found.reaches <= ISLANDS.blend * self.beam_width * is_finding_more
+        return self._has_points & is_compact & ~self._are_near(found.pixels, self._seen)
+
+    def _may_be_sidelobes(self, found: Findings, is_steady: bool) -> Array:
+        """Those of what is not yet fitted pass for wide emission, and a large island is there for good."""
+        is_large = (2 * found.reaches) ** 2 > ISLANDS.large * self._estimate.data.grid.size
+        is_settled = is_steady and self._change <= ISLANDS.settled
+        return is_large & (found.shares <= ISLANDS.leading) & (not is_settled)
+
+    def _bright_pixels(self) -> Array:
+        """(place, 2): the model's, but for the haze in its islands."""
+        image, noise = self._estimate.sky.image, self._estimate.fit.noise
+        in_model = np.asarray(image.any(axis=0))
+        for window in self._map.windows:
+            sizes = np.abs(image[0, *window])
+            in_model[window] = sizes > max(ISLANDS.bright * noise / self._scout.beam_pixels, ISLANDS.haze * sizes.max())
+        return np.column_stack(indices_of(in_model))

@@ -16,6 +16,8 @@ from casapurify.priors.detection import EDGE_WIDTHS, detection_limit, filter_wid
 # clear of the ripples at one's own scale.
 _SURELY_REAL = 0.5
 _OFTEN_FALSE = 0.02
+# Noise passes the limit of detection by this factor in one field among thousands.
+_SURE = 1.2
 # In its filter's widths: how far a source reaches, and how near a finer one that outdoes it may be.
 _REACH = 2.5
 _RIVAL = 1.5
@@ -114,6 +116,13 @@ class Scout:
         kept = np.where(held, is_lone_peak, heights > least_outside)
         shares = heights / max(max(map(largest, scores)), 1e-30)
         return Findings(pixels[kept], np.abs(plane[*pixels[kept].T]), reaches[kept], shares[kept], held[kept])
+
+    def shows_anything(self, plane: Array, sigma: float) -> bool:
+        """Whether a residual has a peak of either sign, at any scale, that neither noise nor its ripples would make."""
+        spectrum = self._low_frequencies(plane)
+        scores = [plane / np.float32(sigma), *(self._filtered(spectrum, each, sigma) for each in self._filters)]
+        limit = _SURE * detection_limit(plane.size / self.beam_pixels)
+        return any(largest(score) > limit * max(robust_deviation(scores[0]), 1) for score in scores)
 
     def _wide_peaks(
         self, score: Array, width: float, islands: IslandMap, least: float, clear: float

@@ -8,7 +8,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
 from casapurify.model.fit import Fit
 from casapurify.model.visibility_term import VisibilityTerm
-from casapurify.optim.proximal.pixelwise import Pixelwise
+from casapurify.optim.proximal.pixelwise import Pixelwise, Signed
 from casapurify.points import thresholds
 from casapurify.points.clusters import clusters
 from casapurify.points.coverage import Coverage
@@ -35,7 +35,6 @@ class Fitter:
         self._mask = mask
         self._tune = tune
         self._last = LastFit(Points.none(1), grid, np.zeros((1, 4, 0)))
-        self._was_cut_short = False
 
     def staleness(self, grid: Grid, sky: Sky, fit: Fit, patience: float) -> Array:
         """A point is due to be fitted again if this is above one. See `LastFit.staleness`."""
@@ -50,18 +49,18 @@ class Fitter:
         """
         problem = PointsProblem(data, sky.without_points(), rough)
         resting = None if stale is None else self._at_rest(data, sky.points, stale)
-        self._was_cut_short = False
         if resting is None:
-            points = self._fitted(problem, sky.points, sigma)
+            points, is_finished = self._fitted(problem, sky.points, sigma)
         else:
             held = sky.points[resting]
-            points = Points.joined([held, self._fitted(problem.holding(held), sky.points[~resting], sigma)])
+            points, is_finished = self._fitted(problem.holding(held), sky.points[~resting], sigma)
+            points = Points.joined([held, points])
             points = points[np.argsort(-strengths(data, points), kind="stable")]
         del problem
         sky = sky.with_points(points)
         fit = data.fit(sky, rough)
         latest = LastFit.of(data.grid, sky.points, fit.residual)
-        if not self._was_cut_short:
+        if is_finished:
             self._last = latest if resting is None else latest.after(self._last)
         return sky, fit
 
@@ -75,8 +74,10 @@ class Fitter:
             resting[members] = resting[members].all()
         return resting if resting.mean() >= thresholds.LEAST_SHARE_AT_REST else None
 
-    def _fitted(self, problem: PointsProblem, points: Points, sigma: float) -> Points:
+    def _fitted(self, problem: PointsProblem, points: Points, sigma: float) -> tuple[Points, bool]:
+        """Also returns whether the fit has gone down to the noise, as a rough one may not."""
         due = np.ones(len(points), bool)
+        is_finished = True
         for _ in range(thresholds.MOST_TUNINGS):
             if not due.any():
                 break
@@ -84,12 +85,15 @@ class Fitter:
             part = problem.holding(held) if len(held) else problem
             fitted, precision = fit_points(part, self._coverage, self._tune(part.remainder, points[due], sigma), sigma)
             points = self._sound(problem.data, Points.joined([fitted, held]), sigma)
-            self._was_cut_short |= precision > sigma
+            is_finished &= precision <= sigma
             due = _need_tuning(points, precision)
+            # A point that has gone far below zero, and so is dropped, leaves its neighbours as much too bright.
+            if self._physical is not Signed and fitted.fluxes[0].min() < -thresholds.DEEPEST_HOLE * precision:
+                due[:] = True
             # A bright point that moves would move the others.
             if due.any() and (due[0] or not problem.data.samples.in_memory):
                 due[:] = True
-        return points
+        return points, is_finished
 
     def _sound(self, data: VisibilityTerm, points: Points, sigma: float) -> Points:
         """Return those that obey the constraints and are still detected, from the brightest down."""

@@ -19,7 +19,7 @@ from casapurify.points.search.compactness import (
     is_promising,
     stays_compact,
 )
-from casapurify.points.search.description import Description, describe, is_oversized
+from casapurify.points.search.description import Description, describe, fit_blobs, is_oversized
 from casapurify.points.search.history import Edits, History, Refusal
 from casapurify.points.search.peaks import Peaks
 from casapurify.points.sensitivity import plane_sensitivities
@@ -110,7 +110,7 @@ class GroupSearch:
         found = describe(site, start)
         if not (len(found.blobs) and is_compact(site, found, self._rules.attitude)):
             return False
-        self._adopt(place, site, found, with_background=site.floor > 0)
+        self._adopt(place, site, _clear_of_plateau(site, found), with_background=site.floor > 0)
         return True
 
     def _revisit(self, place: Array, flux: float, members: Array) -> None:
@@ -200,6 +200,13 @@ class GroupSearch:
         noise = max(self._peaks.noise, float(self._peaks.sidelobes_at(places[:1])[0]) / 4)
         colours = self._colours.at(places[0]) if self._colours else None
         return Site(self._patch, places, self._cutout, sensitivity=sensitivity, noise=noise, wide=wide, colours=colours)
+
+
+def _clear_of_plateau(site: Site, found: Description) -> Description:
+    """Without the faint blobs that may only describe the sidelobes of neighbours. A later search finds real ones."""
+    fluxes = np.abs(found.blobs[:, FLUX])
+    is_clear = fluxes >= min(2 * background_brightness(site, found), fluxes.max())
+    return found if site.floor > 0 or is_clear.all() else fit_blobs(site, found.blobs[is_clear], site.sigma)
 
 
 def _is_quiet(site: Site) -> bool:

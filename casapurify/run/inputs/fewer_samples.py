@@ -13,10 +13,11 @@ from casapurify.run.job import Job
 log = logging.getLogger(__name__)
 
 # Averaging costs a few readings and predictions of every sample. It pays from this many rows × channels on, if it
-# leaves a third of them, and if passes are dear: for data that are streamed, or that span this much in ln ν.
+# leaves a third of them, and if passes are dear: for data that are streamed, or that span a wide band.
 _FEWEST_SAMPLES = 2e6
 _LEAST_REDUCTION = 3.0
-_WIDE_BAND = 0.17
+# More products than this are kept only once it is known that their averages will not serve.
+_MOST_KEPT_AT_ONCE = 2e7
 
 
 def may_average(job: Job, samples: int) -> bool:
@@ -26,10 +27,15 @@ def may_average(job: Job, samples: int) -> bool:
     return samples >= _FEWEST_SAMPLES and is_one_solve and not needs_every_sample
 
 
+def waits_for_averaging(job: Job, samples: int) -> bool:
+    """Whether the data are only streamed at first, although they may fit the budget."""
+    return may_average(job, samples) and samples * len(job.stokes) > _MOST_KEPT_AT_ONCE
+
+
 def averaged_store(store: VisibilityStore, job: Job, grid: Grid, budget: float) -> VisibilityStore | None:
     """None if that would not pay, or if the averages would not fit the `budget` of a process."""
     statistics, holders = store.statistics, store.correlations.holders
-    if store.kept_bytes and np.ptp(np.log(statistics.frequencies)) < _WIDE_BAND:
+    if store.kept_bytes and not statistics.is_wide_band:
         return None
     limits = job.spectral.limits
     averaging = Averaging.of(
