@@ -19,6 +19,7 @@ _UNDRAWN = {
     "points",
     "refinement",
     "selection",
+    "signal_chain",
     "station_terms",
     "user_images",
     "tclean_meanings",

@@ -4,9 +4,13 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from conftest import ROOT
-from truth import python
+from signal_chains import column, through
+from truth import CIRCULAR, GRID, LINEAR, python, write_ms
+
+from casapurify import tpolsara, tpurify
 
 SAMPLE = ROOT / "sample_ms" / "sample.ms"
 pytestmark = pytest.mark.usefixtures("casa_config")
@@ -154,3 +158,45 @@ for path in (vis, "split.ms", "multi.ms", "concat.ms", "shifted.ms"):
     assert abs(images[-1] - images[0]).max() < 2e-3 * images[0].max(), path
 """
     run(script, shutil.copytree(SAMPLE, "sample.ms"))
+
+
+def test_applycal_with_our_tables_gives_our_calibrated_data():
+    cases = {
+        "circular": ("GKBD", CIRCULAR, {"selfcal": "auto"}),
+        "linear": ("GKBD", LINEAR, {"selfcal": "auto"}),
+        "diagonal": ("GKB", CIRCULAR, {"selfcal": "auto"}),
+        "intervals": ("G", CIRCULAR, {"selfcal": "p"}),
+    }
+    caltables = {}
+    for name, (terms, correlations, options) in cases.items():
+        vis = write_ms(f"{name}.ms", through(terms, correlations)[0])
+        caltables[name] = tpolsara(vis, name, outputvis=f"{name}.out", niter=48, **options, **GRID)["caltables"]
+    assert [len(paths) for paths in caltables.values()] == [2, 2, 3, 1]
+    run(f"import casatasks\nfor name, paths in {caltables}.items(): casatasks.applycal(name + '.ms', gaintable=paths)")
+    for name in cases:
+        np.testing.assert_allclose(column(f"{name}.ms", "CORRECTED_DATA"), column(f"{name}.out"), atol=1e-5)
+
+
+def test_gaintable_with_casas_tables_gives_its_corrected_data():
+    vis = write_ms("a.ms", through("GKBDX", sky={(32, 32): (1, 0.1, 0, 0)}, frame="feeds")[0])
+    script = """
+import casatasks as casa, shutil
+casa.setjy("a.ms", standard="manual", fluxdensity=[1, 0.1, 0, 0], usescratch=True)
+common = dict(vis="a.ms", refant="A0", combine="scan", parang=True)
+casa.gaincal(caltable="K", gaintype="K", **common)
+casa.gaincal(caltable="G", gaintable=["K"], **{**common, "combine": ""})
+casa.bandpass(caltable="B", gaintable=["K", "G"], **common)
+del common["parang"]
+casa.polcal(caltable="X", poltype="Xf", gaintable=["K", "G", "B"], **common)
+casa.polcal(caltable="D", poltype="Df", gaintable=["K", "G", "B", "X"], **common)
+shutil.copytree("a.ms", "turned.ms")
+casa.applycal("a.ms", gaintable=list("GKBDX"))
+casa.applycal("turned.ms", gaintable=list("GKBDX"), parang=True)
+"""
+    run(script)
+    options = {"gaintable": list("XDGKB"), "datacolumn": "data", "niter": 0, "overwrite": True, **GRID}
+    tpurify(vis, "a", outputvis="b.ms", **options)
+    np.testing.assert_allclose(column("b.ms"), column("a.ms", "CORRECTED_DATA"), atol=1e-5)
+    # CASA's parallactic angle has the geocentric latitude.
+    tpurify(vis, "a", outputvis="b.ms", parang=True, **options)
+    np.testing.assert_allclose(column("b.ms"), column("turned.ms", "CORRECTED_DATA"), atol=0.01)

@@ -1,18 +1,23 @@
 """What the user asked to calibrate, and the terms that stand for it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from casapurify.data.stokes import hands_of
+from casapurify.data.visibilities import Observation
 from casapurify.errors import DataError, ParameterError
 from casapurify.io.observations.syntax import match_names
 from casapurify.jones.schedule import Schedule
+from casapurify.jones.station.feeds import Feeds
 from casapurify.jones.station.gains import Gains
 from casapurify.jones.station.hand_ratio import HandRatio
 from casapurify.jones.station.interval import Interval
 from casapurify.jones.station.leakage import Leakage
 from casapurify.jones.station_term import StationTerm
+
+SIGNAL_TERMS = "GKBDX"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -20,7 +25,8 @@ class Calibration:
     leakage: str = ""  # stations in CASA's syntax, or '' for none
     mounts: Mapping[str, str] = field(default_factory=dict)
     feed_offsets: Mapping[str, float] = field(default_factory=dict)  # radians
-    selfcal: str = ""  # '', 'p' or 'ap'
+    selfcal: str = ""  # '', 'p', 'ap', 'auto', or some of the `SIGNAL_TERMS`
+    reference: str = ""  # a station's name or number
     interval: float | None = None  # seconds; None is from the data
     flux: float | None = None  # in Jy; None keeps the data's scale
     terms: tuple[type[StationTerm], ...] = ()  # the user's
@@ -28,6 +34,42 @@ class Calibration:
     @property
     def wanted(self) -> bool:
         return bool(self.leakage or self.selfcal or self.terms)
+
+    @property
+    def names_terms(self) -> bool:
+        return self.selfcal.isupper()
+
+    @property
+    def letters(self) -> str:
+        """The terms of the signal chain that may be solved. D-terms that `leakage` asks for are not among them."""
+        letters = SIGNAL_TERMS if self.selfcal == "auto" else self.selfcal * self.names_terms
+        return letters.replace("D", "") if self.leakage else letters
+
+    def by_intervals(self, few_beams: bool) -> "Calibration":
+        """What is solved between whole solves, with its next step projected out of the image.
+
+        Among few beams an image can absorb almost any gains, so those are then always solved in that way.
+        """
+        if self.selfcal in ("p", "ap"):
+            return self
+        return replace(self, selfcal="ap" if few_beams and "G" in self.letters else "")
+
+    def feeds(self, observation: Observation, correlations: Iterable[str]) -> Feeds:
+        return Feeds(observation, hands_of(correlations) or "RL", self.mounts, self.feed_offsets)
+
+    def reference_in(self, schedule: Schedule) -> int | None:
+        """The first of the stations that `refant` lists which has data."""
+        for name in self.reference.split(",") if self.reference else ():
+            try:
+                matches = np.flatnonzero(match_names(name.strip(), schedule.station_names)).tolist()
+            except ParameterError as error:
+                raise ParameterError(f"refant={self.reference!r}: {error}.") from None
+            for station in matches:
+                if len(schedule.times_of(station)):
+                    return station
+        if self.reference:
+            raise DataError(f"refant={self.reference!r} has no data in the selection. Name another station.")
+        return None
 
     def build_terms(self, schedule: Schedule) -> list[StationTerm]:
         """At their starting values, from the term nearest the correlator to the one nearest the sky."""
@@ -41,7 +83,8 @@ class Calibration:
         terms += [_checked(kind(schedule)) for kind in self.terms]
         if self.leakage:
             stations = self._leaky_stations(schedule)
-            terms.append(Leakage(schedule, stations, mounts=self.mounts, offsets=self.feed_offsets))
+            feeds = self.feeds(schedule.observation, schedule.correlations)
+            terms.append(Leakage(schedule, stations, feeds, self.reference_in(schedule)))
         return terms
 
     def _leaky_stations(self, schedule: Schedule) -> list[int]:

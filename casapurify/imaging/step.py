@@ -26,6 +26,10 @@ class Round(Protocol):
         """The pixels (peak, 2) of peaks in the residual that are too faint for the pixels, and should become points."""
 
 
+class StartAfresh(Exception):
+    """Raised by a step that has changed the data so much that nothing made from them is worth keeping."""
+
+
 class Step:
     """Revises something that lies outside the pixels' convex problem: points, spectra, weights or Jones terms."""
 

@@ -31,6 +31,8 @@ SUFFIXES = (
     *(f"{kind}.fits" for kind in IMAGE_KINDS),
     *("fdf_real.fits", "fdf_im.fits", "fdf_tot.fits"),
     *("model.spectra.npz", "sources.fits", "sources.crtf", "png", "diagnostics.png", "calibration.json"),
+    *(f"{name}.cal" for name in (*"GKBDX", "product.B", "product.D")),
+    *("h5", "calibration.png"),
     # The summary is the last to appear, so its presence vouches for the rest.
     "summary.json",
 )

@@ -1,4 +1,4 @@
-"""Reading casacore tables without leaving a trace."""
+"""Reading casacore tables without leaving a trace, and filling new ones."""
 
 import os
 from collections.abc import Iterator
@@ -65,3 +65,13 @@ def read_cells(table: Table, name: str, rows: range | Array, channels: slice | N
         return table.getcol(name, startrow=start, nrow=count)
     # Both corners are inclusive, and −1 takes all the correlations.
     return table.getcolslice(name, blc=[channels.start, -1], trc=[channels.stop - 1, -1], startrow=start, nrow=count)
+
+
+def append_rows(path: Path, count: int, **columns: object) -> None:
+    """Add `count` rows to a table. A column that is given as one number has it in every row."""
+    with tables.table(str(path), readonly=False, ack=False) as table:
+        start = table.nrows()
+        table.addrows(count)
+        for name, values in columns.items():
+            cells = np.full(count, values) if isinstance(values, int | float) else values
+            table.putcol(name, cells, startrow=start, nrow=count)

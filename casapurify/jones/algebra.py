@@ -20,6 +20,12 @@ def as_full(matrices: Array) -> Array:
     return matrices if is_full(matrices) else np.eye(2, dtype=matrices.dtype)[:, :, None, None] * matrices
 
 
+def leaking(dterms: Array) -> Array:
+    """[[1, d₁], [d₂, 1]], from (2, row, channel)."""
+    one = np.ones_like(dterms[0])
+    return np.array([[one, dterms[0]], [dterms[1], one]])
+
+
 def determinant(matrices: Array) -> Array:
     """(row, channel), of full matrices."""
     return matrices[0, 0] * matrices[1, 1] - matrices[0, 1] * matrices[1, 0]
@@ -40,6 +46,8 @@ def multiply(left: Array, right: Array) -> Array:
     """The matrix product, in the simplest form that holds it."""
     if is_scalar(left) or is_scalar(right) or not (is_full(left) or is_full(right)):
         return left * right
-    left = as_full(left)
-    right = as_full(right)
+    if not is_full(left):
+        return left[:, None] * right
+    if not is_full(right):
+        return left * right
     return left[:, 0, None] * right[0] + left[:, 1, None] * right[1]

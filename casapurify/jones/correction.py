@@ -23,13 +23,19 @@ def divided_out(chain: Chain, chunk: Visibilities) -> Visibilities:
     for term in chain.station_terms:
         first = _checked(term.matrices(chunk, chunk.antenna1), term, chunk)
         second = _checked(term.matrices(chunk, chunk.antenna2), term, chunk)
-        if is_full(first):
-            chunk = _unmixed(chunk, first, second, keep_weights=term.is_near_identity)
-        elif np.any(first != 1) or np.any(second != 1):
-            factors = _by_correlation(first, chunk, end=0) * _by_correlation(second, chunk, end=1).conj()
-            factors = factors.astype(np.complex64)
-            chunk = replace(chunk, data=chunk.data / factors, weights=chunk.weights * np.abs(factors) ** 2)
+        chunk = divided_by(chunk, first, second, keep_weights=term.is_near_identity)
     return chunk
+
+
+def divided_by(chunk: Visibilities, first: Array, second: Array, *, keep_weights: bool = False) -> Visibilities:
+    """The same for the matrices at the two ends of each row. Only full ones may `keep_weights`."""
+    if is_full(first):
+        return _unmixed(chunk, first, second, keep_weights)
+    if np.all(first == 1) and np.all(second == 1):
+        return chunk
+    factors = by_correlation(first, chunk, end=0) * by_correlation(second, chunk, end=1).conj()
+    factors = factors.astype(np.complex64)
+    return replace(chunk, data=chunk.data / factors, weights=chunk.weights * np.abs(factors) ** 2)
 
 
 def linearised(chain: Chain, term: StationTerm, chunk: Visibilities, model: Array) -> Iterator[Derivative]:
@@ -42,12 +48,12 @@ def linearised(chain: Chain, term: StationTerm, chunk: Visibilities, model: Arra
         for indices, change in _relative_changes(chain, term, chunk, stations):
             change = change.astype(model.dtype)
             if not is_full(change):
-                factors = _by_correlation(change, chunk, end)
+                factors = by_correlation(change, chunk, end)
                 yield indices, (factors.conj() if end else factors) * model
                 continue
-            coherency = _as_matrices(chunk, model, present=np.True_)
+            coherency = as_matrices(chunk, model, present=np.True_)
             changed = multiply(coherency, conjugate_transpose(change)) if end else multiply(change, coherency)
-            yield indices, changed[_hand_indices(chunk)]
+            yield indices, changed[hand_indices(chunk)]
 
 
 def _relative_changes(chain: Chain, term: StationTerm, chunk: Visibilities, stations: Array) -> Iterator[Derivative]:
@@ -70,9 +76,9 @@ def _relative_changes(chain: Chain, term: StationTerm, chunk: Visibilities, stat
 
 def _unmixed(chunk: Visibilities, first: Array, second: Array, keep_weights: bool) -> Visibilities:
     """With full matrices divided out. The correlations' noise is still taken as independent."""
-    coherency = _as_matrices(chunk, chunk.data, present=chunk.weights > 0)
+    coherency = as_matrices(chunk, chunk.data, present=chunk.weights > 0)
     coherency = multiply(multiply(inverse(first), coherency), conjugate_transpose(inverse(second)))
-    first_hand, second_hand = _hand_indices(chunk)
+    first_hand, second_hand = hand_indices(chunk)
     # A cross-hand cannot be corrected where neither parallel hand was measured.
     weights = chunk.weights * (chunk.weights[first_hand == second_hand] > 0).any(axis=0)
     if not keep_weights:
@@ -81,12 +87,12 @@ def _unmixed(chunk: Visibilities, first: Array, second: Array, keep_weights: boo
     return replace(chunk, data=data.astype(np.complex64), weights=weights)
 
 
-def _by_correlation(matrices: Array, chunk: Visibilities, end: int) -> Array:
+def by_correlation(matrices: Array, chunk: Visibilities, end: int) -> Array:
     """The factor that scalar or diagonal matrices at one end of the baselines put on each correlation."""
-    return matrices if is_scalar(matrices) else matrices[_hand_indices(chunk)[end]]
+    return matrices if is_scalar(matrices) else matrices[hand_indices(chunk)[end]]
 
 
-def _hand_indices(chunk: Visibilities) -> tuple[Array, Array]:
+def hand_indices(chunk: Visibilities) -> tuple[Array, Array]:
     """The row and the column of each correlation in a 2 × 2 matrix."""
     hands = hands_of(chunk.correlations)
     if not hands:
@@ -98,12 +104,12 @@ def _hand_indices(chunk: Visibilities) -> tuple[Array, Array]:
     return first, second
 
 
-def _as_matrices(chunk: Visibilities, planes: Array, present: Array | np.bool_) -> Array:
+def as_matrices(chunk: Visibilities, planes: Array, present: Array | np.bool_) -> Array:
     """(correlation, row, channel) → (2, 2, row, channel).
 
     A missing parallel hand is best guessed by the other, and a missing cross-hand by zero.
     """
-    entries = _hand_indices(chunk)
+    entries = hand_indices(chunk)
     matrices = np.zeros((2, 2, *chunk.shape), planes.dtype)
     known = np.zeros(matrices.shape, bool)
     matrices[entries] = planes

@@ -23,6 +23,8 @@ class StationTerm(JonesTerm, ABC):
     """
 
     varies_with = Varies.STATION
+    letter: str = ""
+    """CASA's name for its kind, if it is of one: G or D."""
     can_move_sky: bool = True
     """Whether some of its values can mimic a shift of the sky, as phases can."""
     is_near_identity: bool = False

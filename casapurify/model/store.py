@@ -180,7 +180,7 @@ def open_store(
     if timebin := preparation.timebin:
         # Chunks may cut a bin in two. A weighted mean of means mends that.
         means = correlations.map(lambda chunk: averaged(chunk, timebin)).rearranged(joined)
-        correlations = replace(means.map(lambda chunk: averaged(chunk, timebin)), in_memory=True).kept()
+        correlations = replace(means.map(lambda chunk: averaged(chunk, timebin, is_last=True)), in_memory=True).kept()
         is_small = is_small or bool(correlations.sum(lambda chunk: chunk.size) <= SMALL_DATA)
     if preparation.sysnoise:
         correlations = correlations.map(lambda chunk: with_systematic_noise(chunk, preparation.sysnoise))

@@ -47,7 +47,7 @@ BROAD = 0.5
 BROAD_IN_PIXELS = 0.9
 # A point is embedded in emission that has this share of its peak.
 EMBEDDED_SHARE = 0.05
-# In the residual it takes this share, as the wide sidelobes of a few neighbours that are not yet fitted make as much.
+# Away from the pixels it takes this share, as the wide sidelobes of a few neighbours that are unfitted make as much.
 PLATEAU_SHARE = 0.25
 # It is buried in emission that has this share.
 BURIED_SHARE = 0.3
@@ -89,6 +89,8 @@ LEAST_SHARE_AT_REST = 0.5
 FEW_MOVING = 0.4
 # A fit that has not ended after this many steps goes on at the next revision.
 MOST_FIT_STEPS = 20
+# A point that a fit moves further than this has been thrown off by the error of a brighter one.
+FARTHEST_MOVE = 3.0
 # The points' carriers are renewed, and the points fitted, at most this often in one revision.
 MOST_TUNINGS = 3
 # Searches of a dirty image go on while each lowers its noise by this factor.

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from casapurify.run.outputs.error_maps import error_maps
 from casapurify.run.outputs.fit_samples import sample_fit
 from casapurify.run.outputs.spectral_images import spectral_images
 from casapurify.run.outputs.weighted_images import WeightedImages, reference_residual, reference_sky
-from casapurify.run.results import ChannelImage, Outcome
+from casapurify.run.results import ChannelImage, Outcome, Solved
 from casapurify.sky.sky import Sky, SkyByStokes
 from casapurify.sky.source import Source
 from casapurify.steps.outlier_weights import outlier_record
@@ -43,22 +42,30 @@ def image_channel(context: Context, index: int, store: VisibilityStore) -> Chann
         WeightedImages(channel)
     solved: dict[str, tuple[State, Solution]] = {}
     outcomes = {}
-    calibration: dict[str, Any] = {}
+    calibrations = []
     for group, start in starts.items():
         solver = GroupSolver(channel, group, start, job.method, job.downweight)
         solution = solver.solve(_Saving(context, index))
         with context.watch.stage("verdict"):
             outcomes[group] = solver.outcome(solution)
         solved[group] = solver.state, solution
-        calibration |= solver.calibration_record
+        calibrations.append(solver.solved)
         channel = solver.channel
     with context.watch.stage("products"):
-        image = _restored(channel, solved, outcomes, calibration)
+        image = _restored(channel, solved, outcomes, calibrations[0])
     del solver, solved
     release_scratch()
     if job.errormaps:
         image.errors = error_maps(channel, image)
     return image
+
+
+def calibrate_channel(context: Context, store: VisibilityStore) -> Solved:
+    """Self-calibration alone. The image that it is solved with is not kept."""
+    channel, group = set_up_channel(context, 0, store), context.job.groups[0]
+    solver = GroupSolver(channel, group, _start(channel, group), context.job.method, downweight=False)
+    solver.solve(context.observer)
+    return solver.solved
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +134,7 @@ def _restored(
     channel: Channel,
     solved: dict[str, tuple[State, Solution]],
     outcomes: dict[str, Outcome],
-    calibration: dict[str, Any],
+    calibration: Solved,
 ) -> ChannelImage:
     job, grid = channel.job, channel.context.grid
     data = channel.data_term(job.stokes)
@@ -153,7 +160,7 @@ def _restored(
         telescope_beam=channel.telescope_beam,
         support=channel.support,
         outcomes=outcomes,
-        calibration=calibration,
+        solved=calibration,
         outliers=outlier_record(channel.store),
     )
     if spectral := channel.context.spectral:

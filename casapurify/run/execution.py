@@ -3,7 +3,7 @@
 import json
 import logging
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from itertools import chain
 from typing import Any
 
@@ -12,11 +12,13 @@ from casapurify.imaging.progress import Observer
 from casapurify.io.output_set import OutputSet
 from casapurify.parallel.workers import Workers
 from casapurify.run.job import Job
+from casapurify.run.outputs.calibrated_data import writing_outputvis
 from casapurify.run.outputs.concerns import concerns
 from casapurify.run.outputs.files import write_files
 from casapurify.run.outputs.images import Images
 from casapurify.run.outputs.last_lines import last_lines, verdict_line
 from casapurify.run.outputs.model_data import save_model
+from casapurify.run.outputs.solutions import caltable_suffixes
 from casapurify.run.outputs.summary import plain, summarise
 from casapurify.run.pipeline import Pipeline
 from casapurify.run.results import Result
@@ -55,7 +57,7 @@ def _publish(
 ) -> dict[str, Any]:
     job = result.job
     try:
-        with outputs.writing():
+        with outputs.writing(), ExitStack() as last:
             # Another run may have taken the name while this one worked.
             outputs.refuse_existing(job.overwrite or job.restart)
             for concern in concerns(result):
@@ -65,10 +67,15 @@ def _publish(
                 summary = summarise(result, images, parameters)
             with watch.stage("writing"):
                 written = [*write_files(result, images, outputs), "summary.json"]
+                if job.outputvis:
+                    last.enter_context(writing_outputvis(job.outputvis, result.dataset, result.tabulation))
             if job.savemodel:
                 with watch.stage("savemodel"):
                     save_model(result, outputs.scratch)
             paths = {suffix: str(outputs.path(suffix)) for suffix in (*written, "log")}
+            paths |= {"outputvis": str(job.outputvis)} if job.outputvis else {}
+            caltables = caltable_suffixes(result.tabulation) if result.tabulation else []
+            summary["caltables"] = [paths[suffix] for suffix in caltables]
             level, verdict = verdict_line(summary["verdict"], is_asked_for=not job.deconvolves)
             told = [*warnings(), verdict] if level == logging.WARNING else warnings()
             summary = plain({**summary, "outputs": paths, "warnings": told, "seconds": watch.report()})

@@ -3,7 +3,6 @@
 import logging
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,15 +13,16 @@ from casapurify.imaging.major_cycle import run_major_cycle
 from casapurify.imaging.method import Method, Task
 from casapurify.imaging.progress import Observer, Progress, Solution
 from casapurify.imaging.state import State
-from casapurify.imaging.step import Step
+from casapurify.imaging.step import StartAfresh, Step
 from casapurify.model.flux_error import FluxError, flux_errors
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.points.finder import Finder
 from casapurify.points.uncertainty import Measured
 from casapurify.priors.regulariser import physical_constraint
+from casapurify.run.calibration_steps import CalibrationSteps
 from casapurify.run.checkpoint import progress_record
 from casapurify.run.context import Channel
-from casapurify.run.results import Outcome
+from casapurify.run.results import Outcome, Solved
 from casapurify.run.verdict.case import Case
 from casapurify.run.verdict.evidence import Evidence, gather_evidence
 from casapurify.run.verdict.judge import judge
@@ -42,9 +42,6 @@ from casapurify.steps.sources import SourceFit
 from casapurify.steps.spectral_terms import SpectralTerms
 from casapurify.steps.station_offsets import StationOffsets
 
-if TYPE_CHECKING:
-    from casapurify.steps.self_calibration.step import SelfCalibration
-
 log = logging.getLogger(__name__)
 
 # The share of the residual's noise that maps of the spectral index and of the RM scatter to other scales.
@@ -59,17 +56,22 @@ class GroupSolver:
         self._channel = channel
         self._downweight = downweight
         self._before = replace(start)
-        data = channel.data_term(group)
+        self._calibration = CalibrationSteps(channel.job.calibration) if group[0] == "I" else None
+        self.solved = Solved()
+        self._set_up(Task(group, method, channel.solved), start)
+
+    def _set_up(self, task: Task, start: Progress) -> None:
+        channel = self._channel
+        data = channel.data_term(task.stokes)
         if start.smearing and data.equation.smearing:
             data = data.with_equation(smearing=data.equation.smearing.knowing(start.smearing))
-        if method.niter == 0:
+        if task.method.niter == 0:
             # Its only pass is also its last, and may show the whole sky.
             data = data.with_gridder(WGridder()).changed(residual_error=0.0)
-        self.state = State(Task(group, method, channel.solved), channel.store, data, start)
+        self.state = State(task, channel.store, data, start)
         spectral = channel.context.spectral
         self._renewal = Renewal(spectral.limits if spectral else None)
         self._finder: Finder | None = None
-        self._self_calibration: SelfCalibration | None = None
         self._offsets = StationOffsets()
         self._left_off: list[str] = []
 
@@ -80,20 +82,30 @@ class GroupSolver:
         equation = replace(self._channel.equation, chain=found.chain, smearing=found.smearing)
         return replace(self._channel, store=self.state.store, equation=equation)
 
-    @property
-    def calibration_record(self) -> dict[str, Any]:
-        return self._self_calibration.record() if self._self_calibration else {}
-
     def solve(self, observer: Observer) -> Solution:
         job, method = self._channel.job, self.state.task.method
         may_be_empty = job.channels and job.deconvolves and not (job.calibration.wanted or method.is_the_papers)
         if may_be_empty and (empty := empty_solution(self.state)):
             return empty
-        solution = run_major_cycle(self.state, self._steps(), observer)
+        solution = self._run(observer)
+        if self._calibration:
+            self.solved = self._calibration.solved(self.state)
         if count := len(solution.sky.points):
             noun = "point" if count == 1 else "points"
             log.info("Stokes %s: the model has %d %s besides its pixels", self.state.task.stokes, count, noun)
         return solution
+
+    def _run(self, observer: Observer) -> Solution:
+        task = self.state.task
+        while True:
+            try:
+                return run_major_cycle(self.state, self._steps(), observer)
+            except StartAfresh:
+                log.info("Imaging the calibrated data afresh", extra={"is_progress": True})
+                progress, left = self.state.progress, self.state.iterations_left
+                counts = {name: getattr(progress, name) for name in ("iterations", "major_cycles", "history")}
+                niter = None if task.method.niter is None else max(int(left), 1)
+                self._set_up(task.with_method(niter=niter), replace(self._before, **counts))
 
     def solve_for_sky_alone(self) -> Solution:
         """With the data's weights, their calibration and the number of spectral terms as they are."""
@@ -168,12 +180,8 @@ class GroupSolver:
         steps += [CarrierRenewal(self._renewal), *self._source_steps()]
         if finder and channel.mask is None:
             steps.append(OutsideSources(finder, self._solve_wider))
-        if has_intensity and calibration.wanted:
-            # SciPy's sparse matrices and optimisers are slow to load.
-            from casapurify.steps.self_calibration.step import SelfCalibration
-
-            self._self_calibration = SelfCalibration(calibration)
-            steps.append(self._self_calibration)
+        if self._calibration:
+            steps += self._calibration.steps(self.state)
         if finder:
             steps.append(PointRefinement(finder))
         if channel.store.averaged:
@@ -182,7 +190,7 @@ class GroupSolver:
             steps.append(SmearingChoice(finder, given_points=len(self.state.sky.points) > 0))
         if self._downweight and has_intensity and not calibration.wanted:
             steps.append(self._offsets)
-        if task.method.reweights is None and not calibration.wanted:
+        if task.method.reweights is None and not calibration.by_intervals(few_beams=False).wanted:
             steps.append(Pruning())
         return steps
 

@@ -40,6 +40,9 @@ class Job:
     phasecenter: Direction | int | None
     timebin: float
     sysnoise: float
+    gaintable: tuple[Path, ...]
+    parang: bool
+    outputvis: Path | None
     imagename: str
     imsize: tuple[int, int] | None
     cell: tuple[float, float] | None

@@ -8,6 +8,7 @@ from functools import partial
 from casapurify.backends.facets.gridder import FacetGridder
 from casapurify.backends.gridder import Gridder
 from casapurify.backends.wgridder import WGridder
+from casapurify.calibration.request import Calibration
 from casapurify.core.grid import Grid
 from casapurify.core.resources.spool import Spool
 from casapurify.core.resources.timing import Stopwatch
@@ -18,11 +19,12 @@ from casapurify.io.images.cube import Spectrum
 from casapurify.io.observations.channel_data import ChannelData
 from casapurify.io.observations.dataset import Dataset
 from casapurify.io.output_set import OutputSet
+from casapurify.jones.tabulation import Tabulation
 from casapurify.model.equation.backend import Backend
 from casapurify.model.equation.shared_backend import SharedBackend
 from casapurify.model.store import WORKING_BYTES, VisibilityStore, open_store
 from casapurify.parallel.workers import SERIAL, Workers
-from casapurify.run.channel import image_channel
+from casapurify.run.channel import calibrate_channel, image_channel
 from casapurify.run.checkpoint import Checkpoint, stored_geometry
 from casapurify.run.context import Context
 from casapurify.run.forecast import Forecast
@@ -35,7 +37,7 @@ from casapurify.run.inputs.user_images import UserImages
 from casapurify.run.inputs.visibilities import as_mosaic, check_statistics, open_inputs
 from casapurify.run.job import Channels, Job
 from casapurify.run.memory_estimate import check_memory
-from casapurify.run.results import ChannelImage, Result
+from casapurify.run.results import ChannelImage, Result, Solved
 
 log = logging.getLogger(__name__)
 
@@ -71,14 +73,15 @@ class Pipeline:
             spectrum = replace(spectrum, first=job.spectral.frequency or spectrum.first)
             spectral = replace(job.spectral, frequency=spectrum.first)
         is_cube = spectrum.count > 1
+        shares_gains = axis is not None and job.calibration.wanted
         shares_transforms = not is_cube and self._workers.processes > 1 and self._is_image_heavy(dataset)
 
         # A cube's grid must suit all its channels, and one pass over the data is spent on that. So it is on large data
         # that may be averaged.
         is_large = waits_for_averaging(job, dataset.samples)
-        data = axis.channel(0) if axis and not is_cube else dataset
+        data = axis.channel(0) if axis and not (is_cube or shares_gains) else dataset
         holders = SERIAL if shares_transforms else self._workers
-        store = self._store(data, holders, keep=not (is_cube or is_large))
+        store = self._store(data, holders, keep=shares_gains or not (is_cube or is_large))
         check_statistics(store.statistics, job)
         grid = choose_grid(job.imsize, job.cell, store.statistics, dataset.observation, dataset.views.pointings)
         self._check_memory(store, grid, spectrum.count)
@@ -119,6 +122,14 @@ class Pipeline:
                 solves=math.ceil(spectrum.count / (self._workers.processes if is_cube else 1)) * len(job.groups),
             ),
         )
+        streamed = not (is_cube or store.in_memory)
+        solved = Solved()
+        if axis and shares_gains:
+            solved = self._calibrate_band(context, store)
+            context = replace(context, job=replace(job, calibration=Calibration()))
+            if tabulation := self._tabulation(solved):
+                axis = replace(axis, dataset=dataset.with_correction(tabulation.correction))
+            store = self._store(axis.channel(0), holders, keep=not is_cube)
         try:
             channels = (
                 self._image_cube(context, axis, outputs) if axis and is_cube else [image_channel(context, 0, store)]
@@ -126,6 +137,8 @@ class Pipeline:
         except KeyboardInterrupt:
             checkpoint.save()
             raise
+        if not axis and (image := channels[0]):
+            solved = image.solved
         return Result(
             job=job,
             dataset=dataset,
@@ -134,9 +147,29 @@ class Pipeline:
             axis=axis,
             channels=channels,
             checkpoint=checkpoint,
-            streamed=not (is_cube or store.in_memory),
+            streamed=streamed,
             nthreads=workers.nthreads,
+            solved=solved,
+            tabulation=self._tabulation(solved),
         )
+
+    def _calibrate_band(self, context: Context, store: VisibilityStore) -> Solved:
+        """A cube's channels share their gains, which are solved with an image of all the selected channels together."""
+        log.info("Self-calibrating on all the channels together")
+        job, dataset = context.job, context.dataset
+        continuum = replace(
+            context,
+            job=replace(job, channels=None, masks=(), sdimage=None, restart=False),
+            spectrum=continuum_axis(dataset),
+            images=UserImages(context.grid, dataset.observation, job.stokes, None),
+            workers=self._workers,
+        )
+        return calibrate_channel(continuum, store)
+
+    def _tabulation(self, solved: Solved) -> Tabulation | None:
+        job, dataset = self._job, self._dataset
+        feeds = job.calibration.feeds(dataset.observation, dataset.correlations)
+        return Tabulation(solved.chain, dataset, feeds, job.parang) if solved.chain.terms else None
 
     def _is_image_heavy(self, dataset: Dataset) -> bool:
         pixels = self._job.preparation.pixels

@@ -14,6 +14,7 @@ from casapurify.io.images.cube import Spectrum
 from casapurify.io.observations.dataset import Dataset
 from casapurify.io.plots.fit_samples import FitSamples
 from casapurify.jones.chain import Chain
+from casapurify.jones.tabulation import Tabulation
 from casapurify.model.equation.smearing import Smearing
 from casapurify.points.uncertainty import Measured
 from casapurify.run.checkpoint import Checkpoint
@@ -54,6 +55,15 @@ class Outcome:
         return {**self.report.record(), **{name: getattr(self, name) for name in names}}
 
 
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """What self-calibration has found: the station terms, their `record` as plain data, and what has stayed off."""
+
+    chain: Chain = Chain()
+    record: dict[str, Any] = field(default_factory=dict)
+    left_off: tuple[str, ...] = ()
+
+
 @dataclass(eq=False)
 class SpectralImages:
     """`maps` are (y, x), and `terms` the model and the residual of each Taylor term from the first."""
@@ -82,7 +92,7 @@ class ChannelImage:
     telescope_beam: Callable[[], Array]  # (y, x); it is only written out, and only if there is no `pb`
     support: Array | None  # the pixels where the model may be non-zero, if not all
     outcomes: dict[str, Outcome]  # for each group
-    calibration: dict[str, Any]
+    solved: Solved
     outliers: dict[str, Any]
     spectral: SpectralImages | None = None
     errors: dict[str, Array] = field(default_factory=dict)
@@ -103,3 +113,5 @@ class Result:
     checkpoint: Checkpoint
     streamed: bool
     nthreads: int
+    solved: Solved
+    tabulation: Tabulation | None  # of the solved terms, if there are any

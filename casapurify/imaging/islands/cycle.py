@@ -217,16 +217,22 @@ class Islands(MinorCycle):
         return (heights > ISLANDS.faint * self._estimate.fit.noise) | (is_steady & ~self._are_faint(found))
 
     def _may_be_points(self, found: Findings) -> Array:
-        """Those wait for a round. A search leaves a new point's neighbours for the next one, and a blend looks wide."""
+        """A search leaves a new point's neighbours for the next one, so a lone peak waits for a round.
+
+        A blend looks wide. Where its island would be large, it waits for as long as the search finds more.
+        """
+        is_new = (found.reaches == 0) & ~self._are_near(found.pixels, self._seen)
+        reach = ISLANDS.blend * self.beam_width
         is_finding_more = len(self._estimate.sky.points) > ISLANDS.more_points * len(self._points)
-        is_compact = found.reaches <= ISLANDS.blend * self.beam_width * is_finding_more
-        return self._has_points & is_compact & ~self._are_near(found.pixels, self._seen)
+        return self._has_points & (is_new | ((found.reaches < reach) & (is_finding_more and self._is_large(reach))))
+
+    def _is_large(self, reaches: Array | float) -> Array:
+        return np.asarray((2 * reaches) ** 2 > ISLANDS.large * self._estimate.data.grid.size)
 
     def _may_be_sidelobes(self, found: Findings, is_steady: bool) -> Array:
         """Those of what is not yet fitted pass for wide emission, and a large island is there for good."""
-        is_large = (2 * found.reaches) ** 2 > ISLANDS.large * self._estimate.data.grid.size
         is_settled = is_steady and self._change <= ISLANDS.settled
-        return is_large & (found.shares <= ISLANDS.leading) & (not is_settled)
+        return self._is_large(found.reaches) & (found.shares <= ISLANDS.leading) & (not is_settled)
 
     def _bright_pixels(self) -> Array:
         """(place, 2): the model's, but for the haze in its islands."""

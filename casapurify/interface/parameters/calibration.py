@@ -10,10 +10,16 @@ from casapurify.core import units
 from casapurify.core.arrays import Array
 from casapurify.errors import ParameterError
 from casapurify.interface import parsers as to
-from casapurify.interface.declaration import Condition, Group, Parameter
+from casapurify.interface.declaration import MADE_IN_ITS_FOLDER, Condition, Group, Parameter
 from casapurify.interface.parameters.conditions import ITERATING
 
-_LEAKAGE = Condition("leakage", lambda values: values["leakage"])
+# The terms of the signal chain, in its order.
+_TERMS = "GKBDX"
+_TURNING = Condition(
+    "leakage, selfcal, gaintable or parang",
+    lambda values: any(values[name] for name in ("leakage", "selfcal", "gaintable", "parang")),
+)
+_SOLVING = Condition("selfcal or leakage", lambda values: values["selfcal"] or values.get("leakage"))
 _SELFCAL = Condition("selfcal", lambda values: values["selfcal"])
 
 
@@ -22,6 +28,17 @@ def _positive_flux(value: Any) -> float:
     if not 0 < flux < float("inf"):
         raise ParameterError("it must be above zero")
     return flux
+
+
+def _selfcal(value: Any) -> str:
+    """A mode in small letters, or the terms' letters in capitals and in the chain's order."""
+    words = [to.text(word).strip().upper() for word in to.items(value)]
+    if set(words) <= set(_TERMS):
+        return "".join(letter for letter in _TERMS if letter in words)
+    try:
+        return to.choice("auto", "p", "ap", phase="p")(",".join(words))
+    except ParameterError as error:
+        raise ParameterError(f"{error}, or a list of {', '.join(_TERMS)}") from None
 
 
 def _stations(value: Any) -> str:
@@ -50,18 +67,29 @@ SELF_CALIBRATION = Group(
         Parameter(
             "selfcal",
             default="",
+            dtype="Union[str, List[str]]",
+            parse=to.optional(_selfcal, "none"),
+            doc="Self-calibrate: `'auto'` solves whichever terms the data give evidence for. A list such as "
+            "`'G,K,B,D'` names them: gains, delays, bandpasses, D-terms and, as `X`, the phase between the hands. "
+            "`'p'` solves only for phases that both hands share, and `'ap'` for amplitudes too. The input file is not "
+            "changed. See [docs/calibration.md](calibration.md).",
+        ),
+        Parameter(
+            "refant",
+            default="",
             dtype="str",
-            parse=to.optional(to.choice("p", "ap", phase="p"), "none"),
-            doc="Self-calibrate: `'p'` for phases, `'ap'` for amplitudes too. Station gains are solved in turn with "
-            "the image. The input file is not changed.",
+            parse=lambda value: ",".join(to.texts(value)),
+            doc="The reference station, whose phases are zero. Of a list, the first that has data is taken. Without "
+            "it, the mean over the stations is zero.",
+            needs=_SOLVING,
         ),
         Parameter(
             "solint",
             default="auto",
             dtype="str",
             parse=to.optional(to.interval, "auto"),
-            doc="The solution interval: `'scan'`, `'int'` or a time such as `'60s'`. `'auto'` tries intervals from "
-            "one integration to the whole observation, and takes the one with the greatest Bayesian evidence.",
+            doc="The solution interval: `'scan'`, `'int'` or a time such as `'60s'`. With `'auto'`, the Bayesian "
+            "evidence decides how quickly the gains may change.",
             needs=_SELFCAL,
         ),
         Parameter(
@@ -95,6 +123,36 @@ SELF_CALIBRATION = Group(
     ),
 )
 
+KNOWN_CALIBRATION = Group(
+    "Known calibration and calibrated data",
+    (
+        Parameter(
+            "gaintable",
+            default="",
+            dtype="Union[File, Directory, List[File], List[Directory]]",
+            parse=to.paths,
+            doc="Calibration to apply as the data are read: CASA tables, ours among them, or h5parm files.",
+        ),
+        Parameter(
+            "parang",
+            default=False,
+            dtype="bool",
+            parse=to.boolean,
+            doc="Undo the parallactic rotation as the data are read, as applycal does. Set it for data that are still "
+            "in the feeds' frame.",
+        ),
+        Parameter(
+            "outputvis",
+            default="",
+            dtype="File",
+            parse=to.optional(to.prefix),
+            doc="Write a calibrated copy of the selected data. It is UVFITS if the name ends in `.uvfits` or `.fits`, "
+            "and otherwise a Measurement Set.",
+            mount=MADE_IN_ITS_FOLDER,
+        ),
+    ),
+)
+
 INSTRUMENTAL_POLARIZATION = Group(
     "Instrumental polarization",
     (
@@ -112,7 +170,7 @@ INSTRUMENTAL_POLARIZATION = Group(
             parse=to.by_station(to.choice("alt-az", "equatorial", "nasmyth-r", "nasmyth-l", "x-y")),
             doc="Mounts in place of the file's, as `'LM:nasmyth-l,AZ:nasmyth-r'`. The others are `alt-az`, `x-y` and "
             "`equatorial`.",
-            needs=_LEAKAGE,
+            needs=_TURNING,
         ),
         Parameter(
             "feedoffset",
@@ -120,7 +178,7 @@ INSTRUMENTAL_POLARIZATION = Group(
             dtype="str",
             parse=to.by_station(partial(units.quantity, units=units.ANGLE, default="deg")),
             doc="Angles to add to the rotation of stations' feeds, as `'SM:45deg'`.",
-            needs=_LEAKAGE,
+            needs=_TURNING,
         ),
         Parameter(
             "mueller",

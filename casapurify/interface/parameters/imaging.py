@@ -12,6 +12,7 @@ TPURIFY = (
     solving.SKY_MODEL,
     solving.DECONVOLUTION,
     calibration.SELF_CALIBRATION,
+    calibration.KNOWN_CALIBRATION,
     running.OUTPUTS,
     running.COMPUTING,
 )
@@ -26,6 +27,7 @@ TPOLSARA = (
     solving.DECONVOLUTION,
     solving.POLARIZATION,
     calibration.SELF_CALIBRATION,
+    calibration.KNOWN_CALIBRATION,
     calibration.INSTRUMENTAL_POLARIZATION,
     running.OUTPUTS,
     running.COMPUTING,

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,7 +18,7 @@ from casapurify.io.file_kind import is_fits
 from casapurify.io.observations.measurement_set import MeasurementSet
 from casapurify.io.observations.piece import Piece
 from casapurify.io.observations.selection import Selection
-from casapurify.io.observations.source import VisibilityFile
+from casapurify.io.observations.source import SpectralWindow, VisibilityFile
 from casapurify.io.observations.syntax import describe_names
 from casapurify.io.observations.uvfits import Uvfits
 
@@ -31,6 +31,7 @@ _ASKED_STEP = 4.0
 # In metres: stations of one name whose diameters differ by more than this are different dishes.
 _SAME_DIAMETER = 1.0
 
+Correction = Callable[[Visibilities, SpectralWindow], Visibilities]
 _Target = tuple[VisibilityFile, int]  # a file and the number of one of its fields
 
 
@@ -44,6 +45,8 @@ class Dataset:
     observation: Observation
     pieces: tuple[Piece, ...]
     views: Views
+    corrections: tuple[Correction, ...] = ()
+    """Known calibration, which is applied in turn to all that is read."""
 
     @property
     def samples(self) -> int:
@@ -53,6 +56,10 @@ class Dataset:
     @property
     def correlations(self) -> set[str]:
         return {name for piece in self.pieces for name in piece.window.correlations}
+
+    @property
+    def has_mixed_feeds(self) -> bool:
+        return any(piece.window.mixing is not None for piece in self.pieces)
 
     def share(self, index: int, count: int) -> "Dataset":
         """Return one of `count` even parts of the rows."""
@@ -70,8 +77,19 @@ class Dataset:
             for part in piece.split(samples):
                 yield from self._read_by_view(part)
 
+    def with_correction(self, correction: Correction) -> "Dataset":
+        return replace(self, corrections=(*self.corrections, correction))
+
+    def corrected(self, chunk: Visibilities, window: SpectralWindow) -> Visibilities:
+        for correction in self.corrections:
+            chunk = correction(chunk, window)
+        return chunk
+
     def _read_by_view(self, piece: Piece) -> Iterator[Visibilities]:
         chunk = piece.read(self.observation.centre)
+        if len(chunk.uvw) and self.corrections:
+            chunk = self.corrected(chunk, piece.window)
+            chunk = chunk.rows(chunk.weights.max(axis=(0, 2)) > 0)
         if not len(chunk.uvw):
             return
         for view, rows in self.views.split(piece.pointing, chunk.antenna1, chunk.antenna2):
@@ -91,15 +109,15 @@ def open_dataset(
     """
     pieces: list[Piece] = []
     stations: dict[str, Station] = {}
-    start = np.inf
+    spans: dict[VisibilityFile, tuple[float, float]] = {}
     for path, selection in inputs:
         file = _open_file(path)
         with file.opened():
             selected_rows = selection.rows(file)
             rows_by_window = _by_window(selected_rows)
             log.info("Reading %s: %s", path, file.choose_columns(datacolumn, rows_by_window))
-            for rows in rows_by_window.values():
-                start = min(start, float(file.column("time", rows[:1])[0]))
+            ends = [file.column("time", np.unique(rows[[0, -1]])) for rows in rows_by_window.values()]
+            spans[file] = float(min(map(np.min, ends))), float(max(map(np.max, ends)))
         station_indices = _merge_stations(stations, file)
         channels = selection.channels(file)
         for (window_key, field_key), rows in selected_rows.items():
@@ -140,14 +158,29 @@ def open_dataset(
         pointing=pointing,
         target=first.field.name,
         telescope=first.source.telescope,
-        start=start,
+        start=min(start for start, _ in spans.values()),
         frequency_frame=first.window.frame,
         stations=tuple(stations.values()),
         rest_frequency=first.source.rest_frequency(first.field_key, first.window_key),
     )
     pointing_of = dict(zip(targets, pointing_numbers, strict=True))
-    pieces = [replace(piece, pointing=pointing_of[piece.source, piece.field_key]) for piece in pieces]
+    epochs = _epochs(spans)
+    pieces = [
+        replace(piece, pointing=pointing_of[piece.source, piece.field_key], epoch=epochs[piece.source])
+        for piece in pieces
+    ]
     return Dataset(observation, tuple(pieces), Views(pointings))
+
+
+def _epochs(spans: dict[VisibilityFile, tuple[float, float]]) -> dict[VisibilityFile, int]:
+    """Number the files in order of time. Those that overlap get the same number."""
+    epochs = {}
+    epoch, latest = -1, -np.inf
+    for file, (start, end) in sorted(spans.items(), key=lambda item: item[1]):
+        epoch += start > latest
+        latest = max(latest, end)
+        epochs[file] = epoch
+    return epochs
 
 
 def _open_file(path: Path) -> VisibilityFile:

@@ -10,6 +10,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.direction import Direction
+from casapurify.data.conditioning import SCANS_A_FILE
 from casapurify.data.stokes import response
 from casapurify.data.visibilities import Visibilities, in_wavelengths
 from casapurify.errors import DataError
@@ -46,6 +47,7 @@ class Piece:
     rows: Array  # rising row numbers in the file
     channels: Array  # rising channel numbers in the window
     station_indices: Array  # for each antenna of the file, its index in `Observation.stations`
+    epoch: int = 0  # files whose times do not overlap have different ones
     pointing: int = 0  # its index in `Views.pointings`
 
     @property
@@ -133,7 +135,7 @@ class Piece:
             time=columns["time"],
             antenna1=antenna1,
             antenna2=antenna2,
-            scan=columns["scan"],
+            scan=columns["scan"] + SCANS_A_FILE * self.epoch,
             piece=self.number,
             durations=durations_of(columns["interval"]),
         )

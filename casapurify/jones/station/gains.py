@@ -62,6 +62,7 @@ class Gains(StationTerm):
     """
 
     varies_with = Varies.STATION | Varies.TIME | Varies.FREQUENCY
+    letter = "G"
 
     def __init__(self, schedule: Schedule, interval: Interval, *, amplitudes: bool) -> None:
         super().__init__(schedule)
@@ -142,6 +143,17 @@ class Gains(StationTerm):
     def brightening_by(self, factor: float) -> Self:
         """The gains under which the corrected data are this much brighter."""
         return self._changed(_centres=self._centres - np.log(factor) / 2)
+
+    def referenced_to(self, station: int) -> Self:
+        """With a phase of zero for this station, wherever it has data. The corrected data stay as they are."""
+        phases, shifts = self._logs().imag, np.zeros(len(self.solutions))
+        for key, window in self.schedule.windows.items():
+            bins = self.interval.bins(window.time, window.scan)
+            numbers = self.solutions.numbers(key, window.time, window.station)
+            of_bin = np.zeros(bins.max() + 1)
+            of_bin[bins[window.station == station]] = phases[numbers[window.station == station]]
+            shifts[numbers] = of_bin[bins]
+        return self._changed(_centres=self._centres - 1j * shifts)
 
     def record(self) -> dict[str, Any]:
         names = self.schedule.station_names

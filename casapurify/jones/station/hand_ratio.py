@@ -22,6 +22,7 @@ class HandRatio(StationTerm):
     """
 
     varies_with = Varies.STATION | Varies.TIME | Varies.FREQUENCY
+    letter = "G"
 
     def __init__(self, schedule: Schedule, *, amplitudes: bool) -> None:
         super().__init__(schedule)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.data.conditioning import time_bins
+from casapurify.data.conditioning import sessions, time_bins
 
 # In seconds: a longer gap in the data ends a session.
 _BREAK = 3600.0
@@ -13,14 +13,20 @@ _BREAK = 3600.0
 
 @dataclass(frozen=True)
 class Interval:
-    """0 `seconds` is each time stamp, and ∞ is `scans` whole scans."""
+    """0 `seconds` is each time stamp, and ∞ is `scans` whole scans. None reaches from one session into the next."""
 
     seconds: float
     scans: int = 1
 
     def bins(self, time: Array, scan: Array) -> Array:
         """The number of the interval that each row falls in."""
-        return time_bins(time, scan, self.seconds) // self.scans
+        bins = time_bins(time, scan, self.seconds)
+        if self.scans == 1:
+            return bins
+        session = sessions(time, scan)
+        firsts = np.full(session.max() + 1, bins.max())
+        np.minimum.at(firsts, session, bins)
+        return np.unique(firsts[session] + (bins - firsts[session]) // self.scans, return_inverse=True)[1]
 
     def bins_by_window(self, window: Array, time: Array, scan: Array) -> Array:
         """Likewise for rows of several spectral windows, which never share a number."""

@@ -1,16 +1,16 @@
 """Polarization leakage of circular and linear feeds."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.data.stokes import HANDS, hands_of
+from casapurify.data.stokes import hands_of
 from casapurify.data.visibilities import Visibilities
 from casapurify.jones.schedule import Schedule
-from casapurify.jones.station.field_angle import field_angles, mount_name
+from casapurify.jones.station.feeds import AMPLE_ROTATION, Feeds, rms_turn
 from casapurify.jones.station_term import Derivative, StationTerm
 from casapurify.jones.term import Varies
 
@@ -20,8 +20,8 @@ _PRIOR_SPREAD = 0.3
 _WORST_ERROR = 0.02
 # or if its field angle moves by less than this rms.
 _LEAST_ROTATION = np.radians(3)
-# With this rms turn, in radians, the coverage costs less than a factor of two in their errors.
-_AMPLE_ROTATION = 0.25
+# The stations share one field angle if theirs differ by less than this rms, in radians.
+_SHARED_ANGLE = 0.02
 _VALUES_A_STATION = 4
 
 
@@ -31,19 +31,7 @@ class _Feed:
 
     name: str
     hands: str  # 'RL' or 'XY'
-    times: Array  # at which it has data
-    angles: Array  # its field angle at those times, in radians
-
-    @property
-    def rotation(self) -> float:
-        """The rms change of the field angle, which counts only modulo π."""
-        return float(np.sqrt(max(1 - abs(np.exp(2j * self.angles).mean()) ** 2, 0)) / 2)
-
-    def to_sky(self, time: Array, data_hands: str) -> Array:
-        """U, (row, 2, 2): from the feed's hands, turned by its field angle, to those of the data."""
-        angle = self.angles[np.searchsorted(self.times, time)]
-        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]).transpose(2, 0, 1)
-        return HANDS[data_hands] @ turn @ HANDS[self.hands].conj().T
+    rotation: float  # the rms change of its field angle, in radians
 
 
 class Leakage(StationTerm):
@@ -51,24 +39,32 @@ class Leakage(StationTerm):
 
     U takes the hands of the feed, turned by its field angle φ, to those of the data. For circular feeds
     J = [[1, D_R·e^{2iφ}], [D_L·e^{−2iφ}, 1]]. Each of the solved `stations` has four values, the real and imaginary
-    parts of D₁ and of D₂. `mounts` and `offsets` (radians) override the file's, by the station's name.
+    parts of D₁ and of D₂. What they share is held at zero in the mean, or at the `reference` station.
     """
 
     varies_with = Varies.STATION | Varies.TIME
+    letter = "D"
     can_move_sky = False
     is_near_identity = True
 
-    def __init__(
-        self, schedule: Schedule, stations: Sequence[int], *, mounts: Mapping[str, str], offsets: Mapping[str, float]
-    ) -> None:
+    def __init__(self, schedule: Schedule, stations: Sequence[int], feeds: Feeds, reference: int | None = None) -> None:
         super().__init__(schedule)
-        self._feeds = [_feed_of(schedule, station, mounts, offsets) for station in stations]
+        names, hands = schedule.station_names, feeds.hands
+        # A constant turn of a circular feed only changes the phases of its D-terms.
+        no_offsets = {name: 0.0 for name, of_feed in zip(names, hands, strict=True) if of_feed == "RL"}
+        self._turning = replace(feeds, offsets={**no_offsets, **feeds.offsets})
+        self._feeds = []
+        for station in stations:
+            times = schedule.times_of(station)
+            rotation = rms_turn(feeds.angles(times, np.full(len(times), station)))
+            self._feeds.append(_Feed(name=names[station], hands=hands[station], rotation=rotation))
         self._feed_numbers = np.full(len(schedule.station_names), -1)
         self._feed_numbers[list(stations)] = np.arange(len(stations))
         self.values = np.zeros(_VALUES_A_STATION * len(stations))
         self.spreads = np.full(len(self.values), _PRIOR_SPREAD)
         self._errors = self.spreads
         self._measured: Array = np.ones(len(self.values), bool)
+        self._gauges = self._shared_modes(stations, reference)
 
     def matrices(self, chunk: Visibilities, stations: Array) -> Array:
         dterms = self.values.view(complex).reshape(-1, 2)[self._feed_numbers[stations]]
@@ -81,6 +77,17 @@ class Leakage(StationTerm):
             for part, unit in enumerate((1, 1j)):
                 indices = np.where(feed >= 0, _VALUES_A_STATION * feed + 2 * hand + part, -1)
                 yield indices, unit * derivative[..., None]
+
+    def gauges(self, spectral: bool) -> list[Array]:
+        return self._gauges
+
+    def regauged(self, spectral: bool) -> Self:
+        """All the stations move alike, which only changes the sky's polarization."""
+        values = self.values.reshape(-1, _VALUES_A_STATION)
+        for gauge in self._gauges:
+            mode = gauge.reshape(values.shape).sum(axis=0)
+            values = values - mode * (gauge @ values.ravel()) / (mode @ mode)
+        return self.with_values(values.ravel())
 
     def with_errors(self, errors: Array, measured: Array) -> Self:
         """Both are given for each value. A station that records one hand has not `measured` the other's D-term."""
@@ -99,7 +106,7 @@ class Leakage(StationTerm):
             "dterms_noisy": [
                 feed.name
                 for feed, error in zip(self._feeds, worst_errors, strict=True)
-                if error > _WORST_ERROR and feed.rotation > _AMPLE_ROTATION
+                if error > _WORST_ERROR and feed.rotation > AMPLE_ROTATION
             ],
         }
 
@@ -111,22 +118,26 @@ class Leakage(StationTerm):
 
     def _by_dterm(self, chunk: Visibilities, stations: Array) -> Array:
         """∂J/∂D, (D-term, 2, 2, row). It is zero for a station that is not solved."""
-        feed_numbers = self._feed_numbers[stations]
-        frames = np.zeros((len(stations), 2, 2), complex)
-        for number, feed in enumerate(self._feeds):
-            rows = feed_numbers == number
-            frames[rows] = feed.to_sky(chunk.time[rows], hands_of(chunk.correlations))
-        return np.einsum("rik,rjk->kijr", frames, frames[..., ::-1].conj())
+        rows = self._feed_numbers[stations] >= 0
+        frames = np.zeros((2, 2, len(stations)), complex)
+        frames[..., rows] = self._turning.to_sky(chunk.time[rows], stations[rows], hands_of(chunk.correlations))[..., 0]
+        return np.einsum("ikr,jkr->kijr", frames, frames[:, ::-1].conj())
 
+    def _shared_modes(self, stations: Sequence[int], reference: int | None) -> list[Array]:
+        """If all stations are solved and turn together, what they share trades against the sky's polarization.
 
-def _feed_of(schedule: Schedule, index: int, mounts: Mapping[str, str], offsets: Mapping[str, float]) -> _Feed:
-    observation = schedule.observation
-    name = schedule.station_names[index]
-    station = replace(observation.stations[index], name=name)
-    times = schedule.times_of(index)
-    angles = field_angles(station, mount_name(mounts.get(name, station.mount)), observation.pointing, times)
-    # A feed that the file does not describe has the hands of the data.
-    hands = station.hands or hands_of(schedule.correlations) or "RL"
-    # A constant turn of a circular feed only changes the phases of its D-terms.
-    offset = offsets.get(name, station.feed_angle if hands == "XY" else 0.0)
-    return _Feed(name=name, hands=hands, times=times, angles=angles + offset)
+        Half of it is a rotation of the polarization, which stays free however far the feeds turn.
+        """
+        window = next(iter(self.schedule.windows.values()))
+        solves_all = (self._feed_numbers[window.station] >= 0).all() and len({feed.hands for feed in self._feeds}) == 1
+        if not solves_all:
+            return []
+        angles = self._turning.angles(window.time, window.station)
+        _, first, stamp = np.unique(window.time, return_index=True, return_inverse=True)
+        if rms_turn(angles - angles[first][stamp]) > _SHARED_ANGLE:
+            return []
+        modes = [(1, 0, -1, 0), (0, 1, 0, 1)]
+        if rms_turn(angles) < AMPLE_ROTATION:
+            modes += [(1, 0, 1, 0), (0, 1, 0, -1)]
+        held = np.array(stations) == reference if reference in stations else np.ones(len(stations))
+        return [np.kron(held, mode) / np.sqrt(2 * held.sum()) for mode in modes]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from casapurify.core.arrays import Array
+from casapurify.core.arrays import Array, largest
 from casapurify.core.grid import Grid
 from casapurify.model.fit import Fit
 from casapurify.model.visibility_term import VisibilityTerm
@@ -84,16 +84,23 @@ class Fitter:
             held = points[~due]
             part = problem.holding(held) if len(held) else problem
             fitted, precision = fit_points(part, self._coverage, self._tune(part.remainder, points[due], sigma), sigma)
-            points = self._sound(problem.data, Points.joined([fitted, held]), sigma)
+            is_lost = self._are_lost(points[due], fitted, sigma)
+            points = self._sound(problem.data, Points.joined([fitted[~is_lost], held]), sigma)
             is_finished &= precision <= sigma
             due = _need_tuning(points, precision)
-            # A point that has gone far below zero, and so is dropped, leaves its neighbours as much too bright.
-            if self._physical is not Signed and fitted.fluxes[0].min() < -thresholds.DEEPEST_HOLE * precision:
+            # The others have made up for a point that is lost.
+            if largest(fitted.fluxes[:, is_lost]) > thresholds.DEEPEST_HOLE * precision:
                 due[:] = True
             # A bright point that moves would move the others.
             if due.any() and (due[0] or not problem.data.samples.in_memory):
                 due[:] = True
         return points, is_finished
+
+    def _are_lost(self, before: Points, fitted: Points, sigma: float) -> Array:
+        """Which points a fit has thrown far from their places, or far below zero."""
+        moves = np.linalg.norm((fitted.places - before.places) @ self._coverage.metric, axis=1)
+        is_negative = fitted.fluxes[0] < -thresholds.DEEPEST_HOLE * sigma
+        return (moves > thresholds.FARTHEST_MOVE) | (is_negative & (self._physical is not Signed))
 
     def _sound(self, data: VisibilityTerm, points: Points, sigma: float) -> Points:
         """Return those that obey the constraints and are still detected, from the brightest down."""

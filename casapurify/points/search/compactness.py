@@ -118,9 +118,8 @@ def _largest_variance(
     site: Site, blob: Array, *, background: float, peak: float, attitude: Attitude, slack: float
 ) -> float:
     """Return the largest squared size at which a blob on this background is shown to be small; ∞ on none."""
-    is_on_pixels = min(site.floor, background) >= max(2 * site.noise, thresholds.EMBEDDED_SHARE * peak)
-    is_on_residual = background >= max(2 * site.noise, thresholds.PLATEAU_SHARE * peak)
-    if not (attitude is Attitude.WARY or is_on_pixels or is_on_residual):
+    share = thresholds.EMBEDDED_SHARE if site.takes_pixels or site.floor > 0 else thresholds.PLATEAU_SHARE
+    if attitude is not Attitude.WARY and background < max(2 * site.noise, share * peak):
         return np.inf
     is_buried = attitude is Attitude.WARY or background > thresholds.BURIED_SHARE * peak
     limit = thresholds.SMALL_IF_BURIED if is_buried else thresholds.SMALL

@@ -110,7 +110,7 @@ class GroupSearch:
         found = describe(site, start)
         if not (len(found.blobs) and is_compact(site, found, self._rules.attitude)):
             return False
-        self._adopt(place, site, _clear_of_plateau(site, found), with_background=site.floor > 0)
+        self._adopt(place, site, _clear_of_plateau(site, found, known=1), with_background=site.floor > 0)
         return True
 
     def _revisit(self, place: Array, flux: float, members: Array) -> None:
@@ -130,7 +130,7 @@ class GroupSearch:
         if site.floor < thresholds.EMBEDDED_SHARE * abs(flux) and self._replace_with_surroundings(places, points):
             return True
         start = site.put_back(points)
-        found = describe(site, start)
+        found = _clear_of_plateau(site, describe(site, start), known=len(start))
         # Among rough emission a bright point may count as nothing, and its flux must not be lost.
         is_pixels = not stays_compact(site, found, self._rules.attitude) if len(found.blobs) else site.floor > 0
         if is_pixels:
@@ -202,11 +202,16 @@ class GroupSearch:
         return Site(self._patch, places, self._cutout, sensitivity=sensitivity, noise=noise, wide=wide, colours=colours)
 
 
-def _clear_of_plateau(site: Site, found: Description) -> Description:
-    """Without the faint blobs that may only describe the sidelobes of neighbours. A later search finds real ones."""
+def _clear_of_plateau(site: Site, found: Description, known: int) -> Description:
+    """Without the faint blobs, beyond so many, that may only describe the sidelobes of neighbours.
+
+    A later search finds those that are real.
+    """
+    if site.floor > 0 or len(found.blobs) <= known:
+        return found
     fluxes = np.abs(found.blobs[:, FLUX])
-    is_clear = fluxes >= min(2 * background_brightness(site, found), fluxes.max())
-    return found if site.floor > 0 or is_clear.all() else fit_blobs(site, found.blobs[is_clear], site.sigma)
+    is_clear = fluxes >= min(2 * background_brightness(site, found), np.sort(fluxes)[-known])
+    return found if is_clear.all() else fit_blobs(site, found.blobs[is_clear], site.sigma)
 
 
 def _is_quiet(site: Site) -> bool:

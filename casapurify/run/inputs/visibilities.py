@@ -12,7 +12,9 @@ from casapurify.errors import DataError, ParameterError
 from casapurify.io.observations import model_column
 from casapurify.io.observations.dataset import Dataset, open_dataset
 from casapurify.jones.beams.primary_beam import TELESCOPE, is_model
+from casapurify.run.inputs.known_calibration import with_known_calibration
 from casapurify.run.job import Job
+from casapurify.run.outputs.calibrated_data import check_outputvis
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +40,9 @@ def open_inputs(job: Job) -> Dataset:
         log.warning("The file says that its X feed points east. X is taken as north, so check the sign of Q and U.")
     if job.savemodel:
         model_column.check_writable(dataset)
-    return dataset
+    if job.outputvis:
+        check_outputvis(job.outputvis, job, dataset)
+    return with_known_calibration(dataset, job)
 
 
 def as_mosaic(job: Job, dataset: Dataset) -> Job:

@@ -46,7 +46,7 @@ def concerns(result: Result) -> Iterator[str]:
             if job.deconvolves and group[0] == "I" and not job.channels and is_undetected:
                 yield f"{where}: nothing is detected above the noise, so the model is empty."
         yield from _of_spectra(job, channel)
-        yield from _of_calibration(channel.calibration)
+    yield from _of_calibration(result.solved.record)
     if job.deconvolves and job.stokes[0] == "I" and job.channels and is_empty:
         yield "Nothing is detected above the noise in any channel, so the model is empty."
 

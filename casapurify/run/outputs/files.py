@@ -12,9 +12,11 @@ from casapurify.io.images.image_files import write_images
 from casapurify.io.images.source_list import write_source_regions, write_source_table
 from casapurify.io.output_set import OutputSet
 from casapurify.io.plots.diagnostics import write_diagnostics
+from casapurify.io.plots.solutions import write_solutions_picture
 from casapurify.run.outputs.catalogue import source_list
 from casapurify.run.outputs.images import Images
 from casapurify.run.outputs.picture import write_picture
+from casapurify.run.outputs.solutions import write_solutions
 from casapurify.run.outputs.summary import plain
 from casapurify.run.results import Result
 from casapurify.run.stored_spectra import SPECTRA, write_spectra
@@ -33,7 +35,7 @@ def write_files(result: Result, images: Images, outputs: OutputSet) -> list[str]
         result.nthreads,
         meanwhile=partial(_draw, partial(write_picture, images), outputs.staged("png")),
     )
-    pictures = [suffix for suffix in ("png", "diagnostics.png") if outputs.staged(suffix).exists()]
+    pictures = [suffix for suffix in ("png", "diagnostics.png", "calibration.png") if outputs.staged(suffix).exists()]
     return [*pictures, *extras, *(kind + ending for kind in kinds for ending in ("", ".fits"))]
 
 
@@ -65,15 +67,20 @@ def _write_extras(result: Result, images: Images, outputs: OutputSet) -> Iterato
         yield f"{kind}.fits"
     if first.samples:
         history = first.outcomes[job.groups[0]].state["history"]
-        samples, calibration = first.samples, first.calibration
+        samples, calibration = first.samples, result.solved.record
         _draw(
             lambda path: write_diagnostics(path, samples, job.stokes, history, calibration),
             outputs.staged("diagnostics.png"),
         )
-    if first.calibration:
-        solutions = first.calibration
+    if tabulation := result.tabulation:
+        yield from write_solutions(tabulation, outputs)
+        names, hands = result.dataset.observation.station_names, tabulation.feeds.usual_hands
+        tables = tabulation.by_term or tabulation.for_applycal
+        _draw(lambda path: write_solutions_picture(path, tables, names, hands), outputs.staged("calibration.png"))
+    if job.calibration.wanted:
+        solutions = result.solved.record
         if job.channels:
-            solutions = {"channels": [channel.calibration if channel else None for channel in result.channels]}
+            solutions = {"channels": [solutions if channel else None for channel in result.channels]}
         record = plain({"format_version": FORMAT_VERSION, **solutions})
         outputs.staged("calibration.json").write_text(json.dumps(record, indent=1))
         yield "calibration.json"

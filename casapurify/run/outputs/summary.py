@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -58,10 +59,11 @@ def summarise(result: Result, images: Images, parameters: dict[str, Any]) -> dic
         "parameters": {**parameters, **resolved},
         **next(channel for channel in channels if channel),
         "verdict": asdict(job_verdict(result)),
-        "left_off": list(dict.fromkeys(sentence for outcome in outcomes.values() for sentence in outcome.left_off)),
+        "left_off": list(dict.fromkeys(chain(*(each.left_off for each in outcomes.values()), result.solved.left_off))),
         "residual_noise_like": all(outcome.is_noise_like for outcome in outcomes.values()) if job.deconvolves else None,
-        **{key: value for key, value in images.first.calibration.items() if key not in _LONG_SOLUTIONS},
+        **{key: value for key, value in result.solved.record.items() if key not in _LONG_SOLUTIONS},
         **({"channels": channels} if job.channels else {}),
+        "terms": result.tabulation.names if result.tabulation else [],
         "ignored": dict(job.ignored),
         "streamed": result.streamed,
         "geometry": result.checkpoint.geometry,

@@ -34,7 +34,7 @@ _BELOW_POWER = 0.3
 # In cycles a pixel: pixels cannot shift a source finely enough for longer baselines.
 _FINEST = 0.3
 
-TRY_SELFCAL = "Try selfcal='ap'."
+TRY_SELFCAL = "Try selfcal='auto'."
 # From the simplest cause on: the finding, the model that shows it, and the way out, unless that depends on the job.
 _TEXTS = {
     "variability": ("A source varies in time", "a flux for each time", "Image shorter stretches, with timerange."),
@@ -49,7 +49,7 @@ _TEXTS = {
     "bandpass": (
         "The stations' bandpasses or delays are out",
         "gains by channel",
-        "Calibrate them, as with CASA's bandpass task.",
+        "",
     ),
     "baselines": (
         "Single baselines are out",
@@ -129,21 +129,22 @@ class DataFaults:
             "calibration": self._gains_advice,
             "spectrum": self._spectral_advice,
             "leakage": self._leakage_advice,
+            "bandpass": self._bandpass_advice,
         }
         if (
             word == "direction"
             and share.get("calibration", 0) > _LEAST_SHARE
-            and not self._case.state.chain.first(Gains)
+            and not self._case.channel.job.calibration.selfcal
         ):
             advice = f"{TRY_SELFCAL} It would take out the part that the sources share."
         percent = f"{min(explanations[word].gain / excess, 1):.0%}"
         return Cause(word, f"{finding}: {model} would explain {percent} of the misfit. {advice or advices[word]()}")
 
     def _gains_advice(self) -> str:
-        gains = self._case.state.chain.first(Gains)
-        if gains is None or not gains.amplitudes:
+        choices, gains = self._case.channel.job.calibration, self._case.state.chain.first(Gains)
+        if "G" not in choices.letters and not (gains and gains.amplitudes):
             return TRY_SELFCAL
-        if gains.interval.seconds > 0:
+        if choices.interval or (gains and gains.interval.seconds > 0 and not choices.letters):
             return "Try a shorter solint."
         return "The gains are solved for every integration already, so give a better startmodel, or a smaller field."
 
@@ -156,10 +157,16 @@ class DataFaults:
             return f"Try nterms={terms + 1} or, for a line, specmode='cube'."
         return "Use specmode='cube', or leave the line out with spw."
 
+    def _bandpass_advice(self) -> str:
+        if "B" in self._case.channel.job.calibration.letters:
+            return "What is left varies with time, so image shorter stretches, or use CASA's bandpass task."
+        return TRY_SELFCAL
+
     def _leakage_advice(self) -> str:
-        if self._case.channel.job.calibration.leakage:
+        job = self._case.channel.job
+        if job.calibration.leakage or ("D" in job.calibration.letters and job.joint):
             return "What is left varies with time, frequency or direction, so distrust faint polarization."
-        return "Try tpolsara with leakage='all', and selfcal='ap' for the gains of each hand."
+        return "Try tpolsara with selfcal='auto', which solves for the D-terms, or with leakage='all'."
 
     def _excesses(self, sums: Sums) -> Array:
         thermal = self._case.evidence.thermal

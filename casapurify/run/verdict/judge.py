@@ -8,6 +8,7 @@ from casapurify.jones.station.gains import Gains
 from casapurify.run.verdict import sky_faults
 from casapurify.run.verdict.case import Case
 from casapurify.run.verdict.data_faults import TRY_SELFCAL, DataFaults
+from casapurify.run.verdict.feed_frame import feed_frame
 from casapurify.run.verdict.verdict import FAILED, GOOD, LIMITED, Cause, Verdict
 
 # In σ: the rms and the peak that a good residual may have. Faint emission that the prior leaves out raises the rms to
@@ -41,6 +42,7 @@ _SKY_TESTS = (
     sky_faults.absorption,
     sky_faults.emission_outside,
     sky_faults.smeared_by_timebin,
+    feed_frame,
 )
 
 

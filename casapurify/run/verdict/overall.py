@@ -14,7 +14,7 @@ def channel_verdict(channel: ChannelImage) -> Verdict:
         verdict = replace(verdict, text=f"{verdict.text} {outcome.reweighting}")
     if len(channel.outcomes) > 1 and verdict.grade != GOOD:
         verdict = replace(verdict, text=f"Stokes {group}: {verdict.text}")
-    if channel.calibration.get("start_ambiguous") and verdict.grade == GOOD:
+    if channel.solved.record.get("start_ambiguous") and verdict.grade == GOOD:
         return Verdict(
             LIMITED,
             "ambiguity",

@@ -77,8 +77,9 @@ def refined_leakage(state: State, leakage: Leakage, *, variance: float, few_beam
     linearisation = linearisation_of(state)
     hessian, gradient, _ = linearisation.normal_equations(unknowns, less=besides_pixels(unpolarized))
     images = linearisation.images(unknowns, equation_for_images(state, few_beams))
+    held = sum((np.outer(gauge, gauge) for gauge in leakage.gauges(spectral=False)), np.zeros(hessian.shape))
     system = _LeakageSystem(
-        hessian=hessian.toarray(),
+        hessian=hessian.toarray() + hessian.diagonal().max() * held,
         gradient=gradient - np.tensordot(images, unpolarized.image, 3),
         images=images,
         intensity=np.sum([component.on_pixels(state.data.grid)[0] for component in sky.components], axis=0),
@@ -90,7 +91,7 @@ def refined_leakage(state: State, leakage: Leakage, *, variance: float, few_beam
     if not few_beams:
         return leakage.with_errors(_many_beam_errors(state.data, system), measured)
     step, errors = _few_beam_posterior(state.data, system, unpolarized)
-    return leakage.with_values(leakage.values + step).with_errors(errors, measured)
+    return leakage.with_values(leakage.values + step).regauged(spectral=False).with_errors(errors, measured)
 
 
 def _few_beam_posterior(data: VisibilityTerm, system: _LeakageSystem, unpolarized: Sky) -> tuple[Array, Array]:

@@ -23,10 +23,12 @@ from casapurify.jones.station.gains import Gains
 from casapurify.jones.station.hand_ratio import HandRatio
 from casapurify.jones.station.leakage import Leakage
 from casapurify.model.fit import Nuisance
+from casapurify.sky.sky import Sky
 from casapurify.steps.self_calibration.gain_start import GainStart, GainStarter
 from casapurify.steps.self_calibration.gauss_newton import SETTLED, fit_terms
 from casapurify.steps.self_calibration.leakage_posterior import refined_leakage
 from casapurify.steps.self_calibration.projection import linearisation_of, nuisance_of
+from casapurify.steps.self_calibration.signal_chain import shows_gains
 
 log = logging.getLogger(__name__)
 
@@ -37,10 +39,6 @@ _LEAST_IMPROVEMENT = 2e-3
 _CHOOSING_ROUNDS = 4
 # Among few beams, the D-terms' last step is taken this often, as it is linear.
 _LEAKAGE_REFINEMENTS = 2
-# The total flux is set to within this share,
-_FLUX_TOLERANCE = 5e-3
-# in at most so many solves.
-_MOST_SCALINGS = 4
 
 
 class SelfCalibration(Step):
@@ -50,18 +48,19 @@ class SelfCalibration(Step):
     which is what makes plain alternation stall on a sparse array.
     """
 
+    _first_sky: Sky
     _task: Task
     """The user's, which only the last solves are given."""
 
     def __init__(self, choices: Calibration) -> None:
         self._choices = choices
-        self._chain = Chain()
+        self.remarks: list[str] = []
+        self._idle_gains: Gains | None = None
         self._few_beams = False
         self._start: GainStart | None = None
         self._has_tried_start = False
         self._has_seed_points = False
         self._rounds = 0
-        self._scalings = 0
         self._settled = False
         self._done = False
 
@@ -69,34 +68,40 @@ class SelfCalibration(Step):
     def settled(self) -> bool:
         return self._settled
 
+    @property
     def record(self) -> dict[str, Any]:
-        """The solutions, and how the gains were started, as plain data."""
-        return self._chain.record() | (self._start.record if self._start else {})
+        """How the gains were started, or those of one if none were solved, as plain data."""
+        if self._idle_gains:
+            return self._idle_gains.record()
+        return self._start.record if self._start else {}
 
     def begin(self, state: State) -> None:
         self._task = state.task
+        self._first_sky = state.sky
         self._few_beams = has_few_beams(state.data, state.task.method, state.sky.spectra)
         with state.data.watch.stage("calibration"):
             terms = self._choices.build_terms(Schedule.of(state.store.observation, state.store.correlations))
             chain = Chain((*state.chain.station_terms, *terms, *state.chain.directional))
             chain, _ = self._fit_hand_ratio(state, chain)
             chain = self._start_gains(state, chain)
-        self._install(state, chain)
+        state.use_chain(chain)
         # The first terms are solved against a start model as it is.
         state.task = self._task_between_rounds(keep_pixels=not state.sky.is_empty)
 
     def after_solve(self, state: State, solution: Solution) -> bool:
         # The terms would bend to fit what another step has just taken out, so the sky catches up first.
-        if state.has_changed:
+        if state.has_changed or self._done:
             return False
-        if self._done:
-            return self._scale_to_flux(state)
         with state.data.watch.stage("calibration"):
             if self._start_gains_again(state):
                 return True
+            if not self._shows_gains(state):
+                self._leave_gains(state)
+                if self._done:
+                    return True
             if state.sky.is_empty:
                 raise DataError(
-                    "Nothing is detected to calibrate on. Give a startmodel, or leave out selfcal and leakage."
+                    "Nothing is detected to calibrate on. Give a startmodel, or leave out leakage and jones."
                 )
             variance = self._fit_round(state, solution)
             if self._done:
@@ -124,10 +129,6 @@ class SelfCalibration(Step):
         task = self._task.with_method(epsilon=None, for_calibration=True)
         return task.with_method(niter=0) if keep_pixels else task
 
-    def _install(self, state: State, chain: Chain) -> None:
-        self._chain = chain
-        state.use_chain(chain)
-
     def _fit_round(self, state: State, solution: Solution) -> float:
         """Fit and install every term, and judge whether more rounds are needed. Returns the variance that is left."""
         chain, is_new_interval = self._choose_interval(state, state.chain)
@@ -146,7 +147,7 @@ class SelfCalibration(Step):
         self._settled = self._rounds > 0 and change < SETTLED and not is_new_interval
         has_converged = self._settled and fit.improvement < _LEAST_IMPROVEMENT
         self._done = has_converged or self._rounds == _MOST_ROUNDS or state.exhausted
-        self._install(state, chain)
+        state.use_chain(chain)
         return fit.variance
 
     def _nuisance(self, state: State, variance: float) -> Nuisance | None:
@@ -185,7 +186,7 @@ class SelfCalibration(Step):
         if self._start is None:
             return False
         self._seed_sky(state, self._start)
-        self._install(state, self._start.chain)
+        state.use_chain(self._start.chain)
         return True
 
     def _seed_sky(self, state: State, start: GainStart) -> None:
@@ -220,24 +221,25 @@ class SelfCalibration(Step):
             return chain.replacing(gains, gains.subdivided(interval, centre_amplitudes=self._trusts_start)), True
         return chain.replacing(gains, gains.restarted(interval)), True
 
-    def _scale_to_flux(self, state: State) -> bool:
-        """Gains leave the scale free, so it is set last. Returns whether it has changed."""
+    def _shows_gains(self, state: State) -> bool:
+        """Gains that are fitted to noise turn it into flux. A start has shown that the field is bright enough."""
         gains = state.chain.first(Gains)
-        flux = state.sky.flux(state.data.grid)
-        if gains is None or not self._choices.flux or flux <= 0 or self._scalings == _MOST_SCALINGS:
-            return False
-        factor = self._choices.flux / flux
-        if abs(factor - 1) < _FLUX_TOLERANCE:
-            return False
-        before = replace(state.progress)
-        self._install(state, state.chain.replacing(gains, gains.brightening_by(factor)))
-        state.use_sky(state.sky.scaled(factor, len(self._task.stokes)))
-        # The problem is the same but for its scale, so the solve goes on where it was.
-        state.progress.rounds = before.rounds
-        state.progress.reweightings = before.reweightings
-        state.progress.delta = None if before.delta is None else before.delta * factor
-        self._scalings += 1
-        return True
+        if gains is None or self._start or self._rounds:
+            return True
+        return not state.sky.is_empty and shows_gains(state, gains.schedule)
+
+    def _leave_gains(self, state: State) -> None:
+        """They stay at one. If nothing else is to be solved, the sky is made again as it would be without them."""
+        self.remarks.append(
+            "No gains were solved, because the data show no sign of gain errors, or the field is too faint to show any."
+        )
+        self._idle_gains = state.chain.first(Gains)
+        state.use_chain(state.chain.without(Gains))
+        if not Unknowns.of(state.chain).terms:
+            self._done = self._settled = True
+            state.task = self._task
+            state.use_sky(self._first_sky if self._first_sky.image.shape == state.sky.image.shape else state.sky)
+            state.progress.forget_weights()
 
     def _fit_hand_ratio(self, state: State, chain: Chain) -> tuple[Chain, float]:
         """The chain with new ratios of right and left gains, and their largest change."""
@@ -255,4 +257,4 @@ class SelfCalibration(Step):
         for _ in range(_LEAKAGE_REFINEMENTS if self._few_beams else 1):
             if leakage := state.chain.first(Leakage):
                 refined = refined_leakage(state, leakage, variance=solution.variance, few_beams=self._few_beams)
-                self._install(state, state.chain.replacing(leakage, refined))
+                state.use_chain(state.chain.replacing(leakage, refined))

@@ -1,0 +1,54 @@
+"""The calibration that a job applies as it reads."""
+
+import logging
+from pathlib import Path
+
+from casapurify.data.solutions import SolutionTable
+from casapurify.data.stokes import hands_of
+from casapurify.errors import DataError
+from casapurify.io.observations.dataset import Dataset
+from casapurify.io.solutions.casa_table import read_casa_table
+from casapurify.jones.station.feeds import can_be_turned
+from casapurify.jones.tables import CASA_ORDER, KnownCalibration, solutions_for, station_numbers
+from casapurify.run.job import Job
+
+log = logging.getLogger(__name__)
+
+
+def with_known_calibration(dataset: Dataset, job: Job) -> Dataset:
+    """CASA's tables are put in its order, and any h5parm files follow them."""
+    if not (job.gaintable or job.parang):
+        return dataset
+    feeds = job.calibration.feeds(dataset.observation, dataset.correlations)
+    windows = {piece.window for piece in dataset.pieces}
+    if job.parang and not any(can_be_turned(window.correlations) for window in windows):
+        present = ", ".join(sorted(dataset.correlations))
+        raise DataError(f"parang needs circular feeds or all four linear correlations, not {present}. Leave it out.")
+    tables = []
+    for path in job.gaintable:
+        for table in _read(path):
+            known = station_numbers(table, feeds) >= 0
+            if not known.any():
+                raise DataError(f"{path} names none of the data's stations: it has {', '.join(table.stations[:4])}…")
+            if not known.all():
+                names = [name for name, has in zip(dataset.observation.station_names, known, strict=True) if not has]
+                log.warning("%s has no solutions for %s, so any data of theirs are left out.", path, ", ".join(names))
+            for window in windows:
+                solutions_for(table, window)
+                if table.letter == "D" and not hands_of(window.correlations):
+                    raise DataError(f"The D-terms of {path} need the feeds' own correlations. Leave that table out.")
+            tables.append(table)
+        log.info("Applying %s", path)
+    tables.sort(key=lambda table: len(CASA_ORDER) if table.is_stepped else CASA_ORDER.index(table.letter))
+    return dataset.with_correction(KnownCalibration(tables, feeds, dataset.has_mixed_feeds, job.parang))
+
+
+def _read(path: Path) -> list[SolutionTable]:
+    if (path / "table.dat").is_file():
+        return [read_casa_table(path)]
+    if not path.is_file():
+        raise DataError(f"gaintable has {path}, which is neither a CASA table nor a file. Check its name.")
+    # h5py is slow to load.
+    from casapurify.io.solutions.h5parm import read_h5parm
+
+    return read_h5parm(path)
