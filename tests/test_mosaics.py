@@ -98,11 +98,12 @@ def test_the_grid_covers_the_pointings_of_several_files():
         tpolsara(files, "b", mueller=np.eye(4))
 
 
-def test_a_polarized_wide_band_mosaic_with_self_calibration():
+@pytest.mark.parametrize("selfcal", ["ap", "auto"])
+def test_a_polarized_wide_band_mosaic_with_self_calibration(selfcal):
     errors = np.random.default_rng(0).normal(0, 0.03, (12, 2)) @ [1, 1j]
     sky = [({(60.3, 30.6): (1,)}, spectrum(0.4, -0.8, 0.2, 70)), ({(35.5, 55.1): (1,)}, spectrum(0.2, 0.3, 0.1j, -30))]
     vis = mosaic("a.ms", sky, POINTINGS[:2], np.linspace(1.2e9, 1.7e9, 8), gains=np.exp(errors - errors.mean()))
-    summary = tpolsara(vis, "a", selfcal="ap", solint="inf", reffreq="1.5GHz", **GRID)
+    summary = tpolsara(vis, "a", selfcal=selfcal, solint="inf", reffreq="1.5GHz", **GRID)
     # A solve that diverges on the way can still end well, after hundreds more.
     assert summary["converged"] and summary["iterdone"] < 300
     found = np.sort(listed(summary), order="I")[::-1]

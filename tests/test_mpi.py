@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from casacore import images, tables
+from signal_chains import through
 from test_calibration import leaky
 from test_islands import BLOBS, FIELD, blob, islands_from, islands_of, measured
 from test_spectra import spectrum, wide
@@ -224,6 +225,13 @@ def test_any_number_of_threads_or_ranks_finds_the_same_image(selfcal, monkeypatc
     ):
         assert rms_difference(one, other) < 0.1
         assert selfcal or np.abs(pixels(other, "image") - pixels(one, "image")).max() < 0.05 * one["noise"]["I"]
+
+
+def test_ranks_solve_the_same_signal_chain():
+    write_ms("a.ms", through("GKBD")[0])
+    two = on_two_ranks("tpolsara", selfcal="auto", parallel=True, nthreads=1)
+    one = casapurify.tpolsara("a.ms", "one", selfcal="auto", nthreads=1, **GRID)
+    assert two["terms"] == one["terms"] == list("GKBD") and rms_difference(one, two) < 0.5
 
 
 def test_ranks_map_each_item_once_and_sum_over_all_their_chunks():

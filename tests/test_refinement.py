@@ -57,7 +57,7 @@ def test_a_station_that_is_out_all_night_is_weighted_down_and_named(memory):
     window.data *= (gains[window.first] * gains[window.second].conj())[:, None, None]
     summary = tpurify(write_ms("a.ms", window), "a", memory=memory, **GRID)
     [warning] = summary["warnings"]
-    assert "calibration error" in warning and "(A5 1.0" in warning and "selfcal='ap'" in warning
+    assert "calibration error" in warning and "(A5 1.0" in warning and "selfcal='auto'" in warning
     left = tpurify("a.ms", "b", downweight=False, **GRID)
     assert error_of(summary) < error_of(left) / 10
     assert pixels(summary, "sumwt") == pytest.approx(pixels(left, "sumwt"), rel=0.01)

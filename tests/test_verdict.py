@@ -63,7 +63,7 @@ def test_gains_that_change_at_every_time_do_not_pass_for_noise():
     summary = tpurify(write_ms("a.ms", window), "a", **GRID)
     thermal = 0.005 / np.sqrt(2 * len(window.data))
     assert summary["rms_over_thermal"]["I"] == pytest.approx(summary["residual_rms"]["I"] / thermal, rel=0.15)
-    assert summary["verdict"]["cause"] == "calibration" and "selfcal='ap'" in summary["verdict"]["text"]
+    assert summary["verdict"]["cause"] == "calibration" and "selfcal='auto'" in summary["verdict"]["text"]
 
 
 def test_phases_that_mean_nothing_fail():
@@ -71,8 +71,10 @@ def test_phases_that_mean_nothing_fail():
     assert summary["verdict"]["grade"] == "failed" and "selfcal" in summary["verdict"]["text"]
 
 
-def test_self_calibration_on_a_faint_point_fails():
-    window = observe({(40, 20): (1, 0, 0, 0)}, sigma=0.1 * np.sqrt(2 * 66 * 24), channels=1)
+def test_gains_for_each_integration_of_a_faint_point_fail():
+    window = observe({(40, 20): (1, 0, 0, 0)}, sigma=0.04 * np.sqrt(2 * 66 * 24), channels=1)
+    gains = np.exp(0.6j * np.random.default_rng(0).standard_normal(12))
+    window.data *= (gains[window.first] * gains[window.second].conj())[:, None, None]
     verdict = tpurify(write_ms("a.ms", window), "a", selfcal="p", solint="int", **GRID)["verdict"]
     assert (verdict["grade"], verdict["cause"]) == ("failed", "faint")
 
@@ -144,7 +146,7 @@ def test_a_console_that_is_sent_to_the_log_is_not_written_twice():
 @pytest.mark.parametrize(
     ("name", "options", "grades", "advice"),
     [
-        ("eht-3c279-apr11-lo-netcal.uvfits", {}, {"failed"}, "selfcal='ap'"),
+        ("eht-3c279-apr11-lo-netcal.uvfits", {}, {"failed"}, "selfcal='auto'"),
         ("vlba-3c111-15ghz.uvfits", {"imsize": 256, "cell": "0.15mas"}, {"good", "limited"}, ""),
     ],
 )

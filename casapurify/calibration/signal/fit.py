@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from casapurify.calibration.signal.candidates import Candidates
 from casapurify.calibration.signal.smoothing import Quadratic, SkyModes, smoothed
-from casapurify.calibration.signal.sums import CellSums, FeedChunk, cell_sums
+from casapurify.calibration.signal.sums import CellSums, FeedChunk, cell_sums, mean_baselines, with_free_spectrum
 from casapurify.core.arrays import Array
 from casapurify.data.stream import Stream
 from casapurify.jones.signal.term import Common, FeedTerm, Part, Shows
@@ -23,6 +24,8 @@ _SKY_ERROR = 0.05
 _DEEPER = 1.5
 # In variances: a shift unsettles all the sky, so once that is steady it must gain this much.
 _WORTH_A_SHIFT = 60.0
+# In radians of a station's phase, as an rms.
+_LONGEST_SHIFT = 0.1
 # Passes go on while a step is above this rms, as the equations are linear.
 _LINEAR = 0.02
 _MOST_PASSES = 8
@@ -63,14 +66,15 @@ class _Noise:
 
 
 class SignalFit:
-    """Takes up some of the `candidates`, which are in the chain's order, and keeps them fitted.
+    """Takes up some of the `candidates` and keeps them fitted.
 
     A term needs decisive evidence. An unfinished sky gives that too, so the term must also explain more than all that
     no station term could. Once the sky is finished, those that are `named` need only the evidence.
     """
 
-    def __init__(self, candidates: Sequence[FeedTerm], named: bool) -> None:
-        self._terms = {term.letter: term for term in candidates}
+    def __init__(self, candidates: Candidates, named: bool) -> None:
+        self._terms = {term.letter: term for term in candidates.terms}
+        self._candidates = candidates
         self._named = named
         self._taken: set[str] = set()
         self._priors: dict[tuple[str, Part], tuple[Array | None, float]] = {}
@@ -79,18 +83,19 @@ class SignalFit:
     def terms(self) -> list[FeedTerm]:
         return [term for letter, term in self._terms.items() if letter in self._taken]
 
-    def improve(self, chunks: Stream[FeedChunk], trust: Trust, *, held: str = "") -> Improvement:
-        """The terms whose letters are `held` stay as they are."""
+    def improve(self, chunks: Stream[FeedChunk], trust: Trust) -> Improvement:
+        held = "" if trust is Trust.GIVEN else self._candidates.need_given_sky
         free = [term for letter, term in self._terms.items() if letter not in held]
         # Terms that show in the same sums, as delays and bandpasses do, share a pass and are judged together.
         groups = [[term.letter for term in group] for _, group in groupby(free, lambda term: (term.slots, term.shows))]
         total = np.zeros(2)
         for passes_left in reversed(range(_MOST_PASSES)):
             is_linear = True
+            scaled = with_free_spectrum(chunks, self.terms, self._candidates.bandpass)
             for letters in groups:
                 # What a large step leaves would pass for a further term.
                 if is_linear or passes_left < _MOST_PASSES // 2 or self._taken & set(letters):
-                    step = self._improve_group(chunks, letters, trust)
+                    step = self._improve_group(scaled, letters, trust)
                     total += step
                     is_linear &= step[1] < _LINEAR**2
             if is_linear:
@@ -100,7 +105,9 @@ class SignalFit:
     def _improve_group(self, chunks: Stream[FeedChunk], letters: list[str], trust: Trust) -> tuple[float, float]:
         """Returns what the step takes off χ² in thermal variances, and its mean square."""
         terms = [self._terms[letter] for letter in letters]
-        sums = cell_sums(chunks, self.terms, like=terms[0])
+        delays_follow = letters == ["G"] and self._taken & set("KB")
+        mean_uv = mean_baselines(chunks, terms[0].values.shape[1]) if delays_follow else None
+        sums = cell_sums(chunks, self.terms, like=terms[0], mean_uv=mean_uv)
         if not sums.cells:
             return 0.0, 0.0
         noise = _noise_of(sums, terms[-1].parts)
@@ -141,9 +148,10 @@ class SignalFit:
             new, evidence, prior = smoothed(problem, term.steps, variance, prior, search=is_due)
             if is_due:
                 self._priors[term.letter, part] = prior if evidence > _SUBSTANTIAL else None, variance
-            if problem.modes is sums.shift and trust is not Trust.ROUGH and evidence > _SUBSTANTIAL:
+            if problem.modes is sums.shift and evidence > _SUBSTANTIAL:
                 fixed = smoothed(replace(problem, modes=None), term.steps, variance, prior, search=False).values
-                new = new if problem.chi2(fixed) - problem.chi2(new) > _WORTH_A_SHIFT * variance else fixed
+                gain = (problem.chi2(fixed) - problem.chi2(new)) / variance
+                new = _shifted(fixed, new) if trust is Trust.ROUGH or gain > _WORTH_A_SHIFT else fixed
             if evidence < _SUBSTANTIAL:
                 new = np.zeros_like(new)
             elif trust is not Trust.ROUGH or part.unit == 1j or term.shows is Shows.AS_LEAKAGE:
@@ -153,6 +161,11 @@ class SignalFit:
             step = np.clip(new - old, -_LARGEST_STEP, _LARGEST_STEP)[..., None] * part.pattern
             values, sums = values + step, sums.after(step)
         return term.with_values(values), total
+
+
+def _shifted(fixed: Array, free: Array) -> Array:
+    """From the values for a sky that stays towards those for one that shifts, as far as a shift is linear."""
+    return fixed + (free - fixed) * min(_LONGEST_SHIFT / (np.std(free - fixed) + 1e-300), 1)
 
 
 def _problem(part: Part, sums: CellSums, values: Array, may_shift: bool) -> Quadratic:

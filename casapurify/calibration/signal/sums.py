@@ -8,6 +8,7 @@ import numpy as np
 from casapurify.calibration.averages import sum_by
 from casapurify.calibration.signal.smoothing import SkyModes
 from casapurify.core.arrays import Array
+from casapurify.core.grid import LIGHT_SPEED
 from casapurify.data.stokes import hands_of, response
 from casapurify.data.stream import Stream
 from casapurify.data.visibilities import Visibilities
@@ -112,8 +113,13 @@ class CellSums:
         return replace(self, power=term.gathered(self.power, 2), gradient=term.gathered(self.gradient, 1), shift=shift)
 
 
-def cell_sums(chunks: Stream[FeedChunk], terms: Sequence[FeedTerm], like: FeedTerm) -> CellSums:
-    """For a term `like` this one, with the sky seen through the `terms`. It costs one pass over the chunks."""
+def cell_sums(
+    chunks: Stream[FeedChunk], terms: Sequence[FeedTerm], like: FeedTerm, mean_uv: Array | None = None
+) -> CellSums:
+    """For a term `like` this one, with the sky seen through the `terms`. It costs one pass over the chunks.
+
+    Given each baseline's `mean_uv`, a shift comes with the delays that undo its change across the band in the mean.
+    """
     stations = like.values.shape[1]
     shape = (2, like.slots.count, stations, stations)
     power, gradient, totals = np.zeros(shape), np.zeros(shape, complex), np.zeros(2)
@@ -128,7 +134,8 @@ def cell_sums(chunks: Stream[FeedChunk], terms: Sequence[FeedTerm], like: FeedTe
         powers, gradients = weights * np.abs(derivative) ** 2, weighted * derivative.conj()
         slots = like.slots.numbers(rows)
         if any(part.can_move_sky for part in like.parts):
-            _add_shift(shift, rows, slots, powers.sum(axis=0, dtype=float), gradients.imag.sum(axis=0, dtype=float))
+            by_phase = powers.sum(axis=0, dtype=float), gradients.imag.sum(axis=0, dtype=float)
+            _add_shift(shift, rows, mean_uv, slots, *by_phase)
         if slots.shape[1] == 1:
             powers = powers.sum(axis=2, keepdims=True, dtype=float)
             gradients = gradients.sum(axis=2, keepdims=True, dtype=complex)
@@ -150,11 +157,31 @@ def cell_sums(chunks: Stream[FeedChunk], terms: Sequence[FeedTerm], like: FeedTe
     )
 
 
+def mean_baselines(chunks: Stream[FeedChunk], stations: int) -> Array:
+    """(2, a, b): the mean of u and v in metres."""
+
+    def sums(chunk: FeedChunk) -> Array:
+        rows = chunk.rows
+        cells = rows.antenna1 * stations + rows.antenna2
+        return np.array([np.bincount(cells, each, stations**2) for each in (*rows.uvw.T[:2], None)])
+
+    *totals, counts = chunks.sum(sums, (3, stations**2)).reshape(3, stations, stations)
+    return np.array(totals) / np.maximum(counts, 1)
+
+
 def with_free_spectrum(chunks: Stream[FeedChunk], terms: Sequence[FeedTerm], bandpass: FeedTerm) -> Stream[FeedChunk]:
-    """With the model of each channel scaled to the data, so that a flat sky serves for a line."""
+    """With the model of each channel scaled to the data, as far as they measure that.
+
+    A flat sky then serves for a line. A sky that phase errors have dimmed would also make the steps too long.
+    """
     sums = cell_sums(chunks, terms, like=bandpass)
     power, gradient = (each.real.sum(axis=(1, 2, 3)) for each in (sums.power, sums.gradient))
-    factors = (1 + gradient / np.where(power > 0, power, 1)).astype(np.float32)
+    mean = gradient.sum() / (power.sum() or 1)
+    gradient -= mean * power
+    # The sums hold each baseline twice.
+    misfit = np.sum(gradient[power > 0] ** 2 / power[power > 0]) / 2
+    trust = max(1 - np.count_nonzero(power) * sums.chi2 / (sums.freedom * misfit or np.inf), 0)
+    factors = (1 + mean + trust * gradient / np.where(power > 0, power, 1)).astype(np.float32)
     return chunks.map(lambda chunk: replace(chunk, model=chunk.model * factors[bandpass.slots.numbers(chunk.rows)]))
 
 
@@ -174,9 +201,14 @@ def _linearised(chunk: FeedChunk, terms: Sequence[FeedTerm], shows: Shows) -> tu
     return chunk.data[_HANDS, others] - expected, chunk.weights[_HANDS, others], derivative
 
 
-def _add_shift(shift: SkyModes, rows: Visibilities, slots: Array, powers: Array, gradients: Array) -> None:
+def _add_shift(
+    shift: SkyModes, rows: Visibilities, mean_uv: Array | None, slots: Array, powers: Array, gradients: Array
+) -> None:
     """A shift's derivative is i·(u, v)·V. Across a wide band no gain can quite mimic it, but nearly."""
     baselines = np.array([rows.u, rows.v])
+    if mean_uv is not None:
+        offsets = rows.frequencies - rows.frequencies.mean()
+        baselines -= np.multiply.outer(mean_uv[:, rows.antenna1, rows.antenna2], offsets / LIGHT_SPEED)
     shift.hessian[:] += np.tensordot(baselines * powers, baselines, ((1, 2), (1, 2)))
     shift.gradient[:] += np.tensordot(baselines, gradients, 2)
     for coupling, terms in zip(shift.coupling, baselines * powers, strict=True):

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from casapurify.calibration.request import Calibration
 from casapurify.calibration.signal.candidates import Candidates
-from casapurify.calibration.signal.fit import Improvement, SignalFit, Trust
-from casapurify.calibration.signal.sums import FeedChunk, with_free_spectrum
+from casapurify.calibration.signal.fit import SignalFit, Trust
+from casapurify.calibration.signal.sums import FeedChunk
 from casapurify.data.stream import Stream
 from casapurify.data.visibilities import Visibilities
 from casapurify.imaging.progress import Solution
@@ -81,7 +81,7 @@ class SignalCalibration(Step):
         self._candidates = Candidates(
             self._choices, schedule, state.task.stokes, sky_is_given=is_given, is_mosaic=is_mosaic
         )
-        self._fit = SignalFit(self._candidates.terms, named=self._choices.names_terms)
+        self._fit = SignalFit(self._candidates, named=self._choices.names_terms)
         self._may_start_gains = "G" in self._choices.letters and not state.chain.first(Gains)
         # A mosaic's closure quantities belong to no one image.
         self._may_start_gains &= is_given or not is_mosaic
@@ -122,7 +122,7 @@ class SignalCalibration(Step):
         """Returns whether the data have changed."""
         before = [term.letter for term in self._fit.terms]
         with state.data.watch.stage("calibration"):
-            improvement = self._improve(state, trust)
+            improvement = self._fit.improve(_in_feed_frame(state, self._candidates), trust)
         letters = [term.letter for term in self._fit.terms]
         if letters != before:
             log.info("Solving for %s", ", ".join(f"the {term.name} ({term.letter})" for term in self._fit.terms))
@@ -134,12 +134,6 @@ class SignalCalibration(Step):
             raise StartAfresh
         self._install(state)
         return True
-
-    def _improve(self, state: State, trust: Trust) -> Improvement:
-        chunks = _in_feed_frame(state, self._candidates)
-        if state.sky.spectra is None and len(state.data.statistics.frequencies) > 1:
-            chunks = with_free_spectrum(chunks, self._fit.terms, self._candidates.bandpass)
-        return self._fit.improve(chunks, trust, held="" if trust is Trust.GIVEN else self._candidates.need_given_sky)
 
     def _install(self, state: State) -> None:
         """The signal chain is the last station term, as it is fitted to the data that the others have corrected."""
@@ -175,7 +169,7 @@ def shows_gains(state: State, schedule: Schedule) -> bool:
     """Whether the data give decisive evidence for gains, against a finished sky."""
     is_mosaic = state.data.equation.is_mosaic
     gains = Candidates(Calibration(selfcal="G"), schedule, state.task.stokes, sky_is_given=False, is_mosaic=is_mosaic)
-    fit = SignalFit(gains.terms, named=True)
+    fit = SignalFit(gains, named=True)
     fit.improve(_in_feed_frame(state, gains), Trust.FINISHED)
     return bool(fit.terms)
 
