@@ -24,6 +24,7 @@ OUT = ROOT / "out" / "benchmarks"
 M87 = {"imsize": 64, "cell": "2uas", "uvrange": ">0.1Glambda"}
 SCENES = ("deep-field", "gain-errors", "survey", "wide-band", "faraday", "mosaic", "polarized-survey")
 POINTINGS = ("perfect", "many-channels")
+FAULTY = ("drifting", "electronics", "electronics-linear")
 ASKED = {"gain-errors": {"selfcal": "ap"}, "mosaic": {"pb": "airy", "pbcor": True, "phasecenter": 0}}
 WSCLEAN = "-j 2 -use-wgridder -multiscale -mgain 0.8 -auto-mask 3 -auto-threshold 0.5 -niter 1000000"
 
@@ -127,7 +128,7 @@ def job(name, seed=0):
         data = reference(name, seed)
         task = "tpolsara" if len(data.sky) > 1 else "tpurify"
         return Job(task, data.vis, data.grid, lambda run: data.score(run)["nrmse_i"])
-    if name in POINTINGS:
+    if name in (*POINTINGS, *FAULTY):
         scene = telescope.draw(name, seed)
         vis = _kept(name, seed, lambda path: telescope.write(scene, path, seed))
         parameters = {"imsize": scene.sky.size, "cell": f"{scene.sky.cell:g}arcsec", "stokes": "IQUV", "pb": "airy"}
