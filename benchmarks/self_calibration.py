@@ -32,7 +32,9 @@ def fresh(name):
 
 
 def casa(folder, script):
-    return timed([sys.executable, "-c", f"import os, casatasks as casa; os.chdir({str(folder)!r})\n{script}"], **peers.CASA)[0]
+    return timed(
+        [sys.executable, "-c", f"import os, casatasks as casa; os.chdir({str(folder)!r})\n{script}"], **peers.CASA
+    )[0]
 
 
 def scenes(report):
@@ -114,7 +116,15 @@ def h5parm(report):
         steps = "correction=fulljones soltab=[amplitude000,phase000]" if is_full else "steps=[amplitude,phase]"
         steps += "" if is_full else " amplitude.correction=amplitude000 phase.correction=phase000"
         options = [f"applycal.{word}" for word in (*steps.split(), f"parmdb={run['outputs']['h5']}")]
-        timed(["DP3", f"msin={case.vis}", f"msout={folder / 'dp3.ms'}", "steps=[applycal]", *options])
+        timed(
+            [
+                shutil.which("DP3") or "DP3.py",
+                f"msin={case.vis}",
+                f"msout={folder / 'dp3.ms'}",
+                "steps=[applycal]",
+                *options,
+            ]
+        )
         difference = np.abs(column(folder / "dp3.ms", "DATA") - column(folder / "ours.ms", "DATA")).max()
         report.row(name, f"{difference:.1e}")
 

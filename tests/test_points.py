@@ -121,7 +121,11 @@ def test_the_restored_image_reaches_the_noise(name):
 
 @pytest.mark.parametrize(
     ("way", "fewest"),
-    [({}, 50), ({"FEW_MOVING": 0.0}, 50), ({"FEW_MOVING": 0.9, "FEWEST_AT_REST": 20, "LEAST_SHARE_AT_REST": 2}, 20)],
+    [
+        ({}, 50),
+        ({"FEW_MOVING": 0.0, "PLATEAU_SHARE": 0.05}, 50),
+        ({"FEW_MOVING": 0.9, "FEWEST_AT_REST": 20, "LEAST_SHARE_AT_REST": 2}, 20),
+    ],
 )
 def test_points_that_are_left_out_of_later_fits_or_steps_are_as_good_as_the_rest(way, fewest, monkeypatch):
     for name, value in way.items():

@@ -95,7 +95,7 @@ def test_perfect_data_get_no_term(signal):
 
 
 def test_auto_starts_from_arbitrary_phases():
-    window, _ = through("B")
+    window, _ = through("B", sky={(32, 32): (1.8, 0, 0, 0)})
     step = np.unique(window.time, return_inverse=True)[1] // 4
     gains = np.exp(2j * np.pi * np.random.default_rng(0).random((6, STATIONS)))
     window.data *= (gains[step, window.first] * gains[step, window.second].conj())[:, None, None]

@@ -15,6 +15,7 @@ from casapurify.io.observations.dataset import Dataset
 from casapurify.io.observations.piece import Piece
 from casapurify.jones.algebra import as_full, conjugate_transpose, multiply
 from casapurify.jones.chain import Chain
+from casapurify.jones.schedule import Schedule
 from casapurify.jones.signal.product import SignalChain
 from casapurify.jones.signal.term import FeedTerm
 from casapurify.jones.station.feeds import Feeds, can_be_turned, transformed
@@ -30,6 +31,7 @@ class Tabulation:
     """The station terms of a `chain` that was solved for a `dataset`, whose rotation was undone if `parang`."""
 
     chain: Chain
+    schedule: Schedule
     dataset: Dataset
     feeds: Feeds
     parang: bool
@@ -98,7 +100,7 @@ class Tabulation:
     @cached_property
     def _pieces(self) -> dict[int, Piece]:
         """One for each solved window, by its spw. A later file's window gets a new number if its own is taken."""
-        windows = self.chain.station_terms[0].schedule.windows
+        windows = self.schedule.windows
         first_file = self.dataset.pieces[0].source
         unused = max(window.spw for piece in self.dataset.pieces for window in piece.source.windows.values()) + 1
         pieces: dict[int, Piece] = {}
@@ -113,7 +115,7 @@ class Tabulation:
     @cached_property
     def _rows(self) -> dict[int, Visibilities]:
         """For each spw, rows with no data: one for each station at each time."""
-        windows = self.chain.station_terms[0].schedule.windows
+        windows = self.schedule.windows
         found = {}
         for spw, piece in self._pieces.items():
             window = windows[float(piece.frequencies[0])]

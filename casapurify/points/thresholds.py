@@ -47,7 +47,7 @@ BROAD = 0.5
 BROAD_IN_PIXELS = 0.9
 # A point is embedded in emission that has this share of its peak.
 EMBEDDED_SHARE = 0.05
-# Away from the pixels it takes this share, as the wide sidelobes of a few neighbours that are unfitted make as much.
+# A true point away from the pixels needs this share, as the sidelobes of a few unfitted neighbours make as much.
 PLATEAU_SHARE = 0.25
 # It is buried in emission that has this share.
 BURIED_SHARE = 0.3

@@ -6,6 +6,7 @@ from casapurify.calibration.request import Calibration
 from casapurify.imaging.choice import has_few_beams
 from casapurify.imaging.state import State
 from casapurify.imaging.step import Step
+from casapurify.jones.schedule import Schedule
 from casapurify.jones.station.gains import Gains
 from casapurify.jones.station.hand_ratio import HandRatio
 from casapurify.run.results import Solved
@@ -49,6 +50,8 @@ class CalibrationSteps:
         record = {key: value for step in steps for key, value in step.record.items()} | chain.record()
         if (ratio := chain.first(HandRatio)) and not any(logs.any() for logs in ratio.logs.values()):
             chain = chain.without(HandRatio)
+        left_off = self._by_intervals.remarks if self._by_intervals else []
         if self._signal:
-            return Solved(chain, record, tuple(self._signal.remarks(solved_elsewhere="G" if gains else "")))
-        return Solved(chain, record, tuple(self._by_intervals.remarks) if self._by_intervals else ())
+            left_off = self._signal.remarks(solved_elsewhere="G" if gains else "")
+        schedule = Schedule.of(state.store.observation, state.store.correlations) if chain.terms else None
+        return Solved(chain, record, tuple(left_off), schedule)

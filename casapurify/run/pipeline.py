@@ -169,7 +169,7 @@ class Pipeline:
     def _tabulation(self, solved: Solved) -> Tabulation | None:
         job, dataset = self._job, self._dataset
         feeds = job.calibration.feeds(dataset.observation, dataset.correlations)
-        return Tabulation(solved.chain, dataset, feeds, job.parang) if solved.chain.terms else None
+        return Tabulation(solved.chain, solved.schedule, dataset, feeds, job.parang) if solved.schedule else None
 
     def _is_image_heavy(self, dataset: Dataset) -> bool:
         pixels = self._job.preparation.pixels

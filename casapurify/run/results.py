@@ -14,6 +14,7 @@ from casapurify.io.images.cube import Spectrum
 from casapurify.io.observations.dataset import Dataset
 from casapurify.io.plots.fit_samples import FitSamples
 from casapurify.jones.chain import Chain
+from casapurify.jones.schedule import Schedule
 from casapurify.jones.tabulation import Tabulation
 from casapurify.model.equation.smearing import Smearing
 from casapurify.points.uncertainty import Measured
@@ -62,6 +63,7 @@ class Solved:
     chain: Chain = Chain()
     record: dict[str, Any] = field(default_factory=dict)
     left_off: tuple[str, ...] = ()
+    schedule: Schedule | None = None  # of the data, if there are any terms
 
 
 @dataclass(eq=False)

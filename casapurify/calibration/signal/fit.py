@@ -76,6 +76,8 @@ class SignalFit:
         self._terms = {term.letter: term for term in candidates.terms}
         self._candidates = candidates
         self._named = named
+        self.may_shift = True
+        """Whether the terms may ask the sky to shift."""
         self._taken: set[str] = set()
         self._priors: dict[tuple[str, Part], tuple[Array | None, float]] = {}
 
@@ -141,7 +143,7 @@ class SignalFit:
         has_data = sums.power.any(axis=(2, 3))
         for part in term.parts:
             old = part.of(values)
-            problem = _problem(part, sums, old, may_shift=trust is not Trust.GIVEN)
+            problem = _problem(part, sums, old, may_shift=self.may_shift and trust is not Trust.GIVEN)
             # The search for the prior is the dear part, and only what the data can tell changes its result.
             prior, searched_at = self._priors.get((term.letter, part), (None, np.inf))
             is_due = term.letter not in self._taken or variance < searched_at / _DEEPER

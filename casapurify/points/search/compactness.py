@@ -6,7 +6,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.points import thresholds
-from casapurify.points.blobs import FLUX, VARIANCES, merged, point_blob, sizes
+from casapurify.points.blobs import FLUX, VARIANCES, are_resolved, merged, point_blob, sizes
 from casapurify.points.patch import Patch
 from casapurify.points.search.description import Description, fit_blobs, is_oversized, shaped
 from casapurify.points.site import Site
@@ -118,7 +118,8 @@ def _largest_variance(
     site: Site, blob: Array, *, background: float, peak: float, attitude: Attitude, slack: float
 ) -> float:
     """Return the largest squared size at which a blob on this background is shown to be small; ∞ on none."""
-    share = thresholds.EMBEDDED_SHARE if site.takes_pixels or site.floor > 0 else thresholds.PLATEAU_SHARE
+    may_be_sidelobes = not (site.takes_pixels or site.floor > 0 or are_resolved(blob).any())
+    share = thresholds.PLATEAU_SHARE if may_be_sidelobes else thresholds.EMBEDDED_SHARE
     if attitude is not Attitude.WARY and background < max(2 * site.noise, share * peak):
         return np.inf
     is_buried = attitude is Attitude.WARY or background > thresholds.BURIED_SHARE * peak

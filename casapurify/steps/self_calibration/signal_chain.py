@@ -161,6 +161,8 @@ class SignalCalibration(Step):
         self._may_start_gains = False
         self._start = starter.from_closures()
         if self._start:
+            # The start has put the source at the centre, which may be many beams from where a wide band would draw it.
+            self._fit.may_shift = False
             raise StartAfresh
         return False
 
