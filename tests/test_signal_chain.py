@@ -97,10 +97,11 @@ def test_perfect_data_get_no_term(signal):
 def test_auto_starts_from_arbitrary_phases():
     window, _ = through("B", sky={(32, 32): (1.8, 0, 0, 0)})
     step = np.unique(window.time, return_inverse=True)[1] // 4
-    gains = np.exp(2j * np.pi * np.random.default_rng(0).random((6, STATIONS)))
-    window.data *= (gains[step, window.first] * gains[step, window.second].conj())[:, None, None]
+    random = np.random.default_rng(0)
+    gains = np.exp(2j * np.pi * (random.random((6, STATIONS, 1)) + random.random((STATIONS, 2))))
+    window.data *= (gains[step, window.first, :, None] * gains[step, window.second, None].conj()).reshape(-1, 1, 4)
     summary = tpurify(write_ms("a.ms", window), "a", selfcal="auto", **GRID)
-    assert summary["start"] == "closure" and {"G", "B"} <= set(summary["terms"])
+    assert summary["start"] == "point" and {"G", "B"} <= set(summary["terms"])
     assert summary["flux"]["I"] == pytest.approx(1.8, rel=0.03) and summary["verdict"]["grade"] == "good"
 
 

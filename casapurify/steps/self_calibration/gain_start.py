@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 
 # A first image that leaves more than this share of the signal's power has not been helped by the phases.
 _MOST_UNEXPLAINED = 0.4
+# A point is a good enough start if it leaves no more than this share.
+_MOST_BESIDE_A_POINT = 0.05
 # With fewer baselines at a time than eight stations have, gains take up over a quarter of the measurements.
 _FEW_BASELINES = 28
 
@@ -50,15 +52,22 @@ class GainStarter:
 
     def sky_has_failed(self) -> bool:
         """Whether a sky that was solved from the data as they are leaves most of their signal unexplained."""
-        table = self._table
-        noise = 2 * len(table)
-        signal = np.sum(np.abs(table.data) ** 2 / table.variance) - noise
-        unexplained = np.sum(np.abs(table.data - self._model) ** 2 / table.variance) - noise
-        return bool(unexplained > _MOST_UNEXPLAINED * signal and signal > noise)
+        return _MOST_UNEXPLAINED < self._unexplained(self._model) < np.inf
 
     def from_sky(self) -> GainStart:
         found = from_model(self._table, self._model, len(self._gains.trust))
         return GainStart(chain=self._chain_with(found), record={"start": "model"}, points=Points.none(1))
+
+    def from_point(self) -> GainStart | None:
+        """A point at the phase centre, as a calibrator is. None unless that explains nearly all of the signal."""
+        table = self._table
+        model = np.full(len(table), np.median(table.amplitude), complex)
+        found = from_model(table, model, len(self._gains.trust))
+        logs = found.log_gains
+        model *= np.exp(logs[table.bin, table.first] + logs[table.bin, table.second].conj())
+        if self._unexplained(model) > _MOST_BESIDE_A_POINT:
+            return None
+        return GainStart(chain=self._chain_with(found), record={"start": "point"}, points=Points.none(1))
 
     def from_closures(self) -> GainStart | None:
         """None if the data are too weak, or have no closed triangle."""
@@ -80,6 +89,14 @@ class GainStarter:
             points=points,
             is_loose=len(self._table) < _FEW_BASELINES * bins,
         )
+
+    def _unexplained(self, model: Array) -> float:
+        """The share of the signal's power that a model of the averages leaves; ∞ if the signal is below the noise."""
+        table = self._table
+        noise = 2 * len(table)
+        signal = np.sum(np.abs(table.data) ** 2 / table.variance) - noise
+        left = np.sum(np.abs(table.data - model) ** 2 / table.variance) - noise
+        return float(left / signal) if signal > noise else np.inf
 
     @cached_property
     def _model(self) -> Array:

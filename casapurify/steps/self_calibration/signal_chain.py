@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 
+from casapurify.calibration.hand_ratios import solve_hand_ratio
 from casapurify.calibration.request import Calibration
 from casapurify.calibration.signal.candidates import Candidates
 from casapurify.calibration.signal.fit import SignalFit, Trust
@@ -16,6 +17,7 @@ from casapurify.jones.chain import Chain
 from casapurify.jones.schedule import Schedule
 from casapurify.jones.signal.product import SignalChain
 from casapurify.jones.station.gains import Gains
+from casapurify.jones.station.hand_ratio import HandRatio
 from casapurify.jones.station.interval import Interval
 from casapurify.steps.self_calibration.gain_start import GainStart, GainStarter
 
@@ -139,7 +141,7 @@ class SignalCalibration(Step):
         """The signal chain is the last station term, as it is fitted to the data that the others have corrected."""
         terms = state.store.calibration.without(SignalChain).terms
         if self._start and not state.chain.first(Gains):
-            terms = (*self._start.chain.of_kind(Gains), *terms)
+            terms = (*self._start.chain.of_kind(Gains), *self._start.chain.of_kind(HandRatio), *terms)
         if self._fit.terms:
             terms = (*terms, SignalChain(self._candidates.schedule, self._fit.terms, self._candidates.feeds))
         state.use_samples(replace(state.store, calibration=Chain(terms)))
@@ -153,13 +155,16 @@ class SignalCalibration(Step):
             return None
         gains = Gains(self._candidates.schedule, Interval(float("inf")), amplitudes=True)
         with state.data.watch.stage("calibration"):
-            starter = GainStarter(state, Chain((gains, *state.store.calibration)), gains, choose_interval=True)
+            # Stokes I closes only once the hands agree.
+            ratio = HandRatio(self._candidates.schedule, amplitudes=True)
+            ratio, _ = solve_hand_ratio(ratio, state.store.corrected, model=None)
+            starter = GainStarter(state, Chain((gains, ratio, *state.store.calibration)), gains, choose_interval=True)
             self._may_start_gains = starter.sky_has_failed()
         return starter if self._may_start_gains else None
 
     def _start_gains(self, starter: GainStarter) -> bool:
         self._may_start_gains = False
-        self._start = starter.from_closures()
+        self._start = starter.from_point() or starter.from_closures()
         if self._start:
             # The start has put the source at the centre, which may be many beams from where a wide band would draw it.
             self._fit.may_shift = False
