@@ -86,6 +86,9 @@ def test_named_terms_with_a_reference_station_and_a_flux_scale():
 @pytest.mark.parametrize("signal", [10, 50, 5000])
 def test_perfect_data_get_no_term(signal):
     window = observe({(37, 28): (1.0, 0, 0, 0)}, channels=2, sigma=np.sqrt(2 * 2 * 66 * 24) / signal)
+    # Noise must not pass for signal even with weights that claim far too little, and no scan to measure it in.
+    window.weight *= 1e4
+    window.columns["SCAN_NUMBER"] = np.unique(window.time, return_inverse=True)[1]
     vis = write_ms("a.ms", window)
     plain = tpurify(vis, "plain", **GRID)
     for selfcal in ("auto", "p", "ap"):
@@ -113,6 +116,8 @@ def test_the_channels_of_a_cube_share_their_gains(selfcal):
     vis = write_ms("a.ms", window.taken(channels=slice(3)))
     summary = tpurify(vis, "a", selfcal=selfcal, specmode="cubedata", **GRID)
     assert summary["terms"] == ["G"]
+    if selfcal == "auto":
+        assert tpurify(vis, "b", selfcal="G", specmode="cubedata", startmodel="a.model", **GRID)["terms"] == ["G"]
     np.testing.assert_allclose(fits.getdata("a.model.fits").sum(axis=(1, 2, 3)), [1.8, 0, 0.09], rtol=0.03, atol=0.003)
 
 

@@ -68,14 +68,19 @@ def sum_by(index: Array, values: Array, size: int = 0) -> Array:
     return np.bincount(index, values.real, size) + 1j * np.bincount(index, values.imag, size)
 
 
-def averaged_intensity(chunks: Stream[Visibilities], interval: Interval | None) -> tuple[Averages, Interval]:
-    """With no `interval`, the longest one within a scan over which the phases hold is found."""
+def averaged_intensity(
+    chunks: Stream[Visibilities], interval: Interval | None, variance: float = 1.0
+) -> tuple[Averages, Interval]:
+    """With no `interval`, the longest one within a scan over which the phases hold is found.
+
+    `variance` is the noise's, over what the weights claim. It serves if no scan has neighbours to measure that.
+    """
     rows = _RowMeans(np.concatenate(chunks.collect(_row_means)))
     count = len(rows.data)
     options = [option for option in candidates(rows.time, rows.scan) if option.scans == 1]
     # Neighbours in time measure the noise, whatever the scale of the weights. It is 2 if that scale is right.
     pairs, scatter = rows.binned(options[max(len(options) - 2, 0)])
-    noise = scatter / (count - len(pairs)) if len(pairs) < 0.9 * count else 2.0
+    noise = scatter / (count - len(pairs)) if len(pairs) < 0.9 * count else 2 * variance
     power = np.sum(rows.weight * np.abs(rows.data) ** 2) - noise * count
     for chosen in [interval] if interval else options:
         table, scatter = rows.binned(chosen)

@@ -33,11 +33,12 @@ _NO_VARIANCE = 1e-14
 
 
 def solve_hand_ratio(
-    term: HandRatio, chunks: Stream[Visibilities], model: Callable[[Visibilities], Array] | None
+    term: HandRatio, chunks: Stream[Visibilities], model: Callable[[Visibilities], Array] | None, variance: float
 ) -> tuple[HandRatio, float]:
     """The new term and the largest change of a ratio, from data that the `term` as it stands has corrected.
 
-    The `model` gives a chunk's correlations, if the sky has any V.
+    The `model` gives a chunk's correlations, if the sky has any V. The noise's
+    `variance` is relative to what the weights claim.
     """
     stations = len(term.schedule.station_names)
     # Σ w·RR, Σ w·LL and Σ w for each scan and baseline.
@@ -48,7 +49,7 @@ def solve_hand_ratio(
             return
         right, right_weight = chunk.plane("RR")
         left, left_weight = chunk.plane("LL")
-        weights = right_weight * (left_weight / np.maximum(right_weight.astype(float) + left_weight, 1e-300))
+        weights = right_weight * (left_weight / np.maximum(right_weight.astype(float) + left_weight, 1e-300)) / variance
         if model:
             planes = dict(zip(chunk.correlations, model(chunk), strict=True))
             circular = (planes["RR"] - planes["LL"]) / 2

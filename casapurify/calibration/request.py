@@ -55,6 +55,8 @@ class Calibration:
         return replace(self, selfcal="ap" if few_beams and "G" in self.letters else "")
 
     def feeds(self, observation: Observation, correlations: Iterable[str]) -> Feeds:
+        if unknown := sorted({*self.mounts, *self.feed_offsets} - set(observation.station_names)):
+            raise ParameterError(f"mounts or feedoffset names {unknown[0]!r}, which is not among the stations.")
         return Feeds(observation, hands_of(correlations) or "RL", self.mounts, self.feed_offsets)
 
     def reference_in(self, schedule: Schedule) -> int | None:
@@ -91,7 +93,7 @@ class Calibration:
         names = schedule.station_names
         try:
             named = np.flatnonzero(match_names(self.leakage, names)).tolist()
-            for name in (*self.mounts, *self.feed_offsets):
+            for name in (*self.mounts, *self.feed_offsets) if not self.letters else ():
                 if name not in [names[station] for station in named]:
                     raise ParameterError(f"mounts or feedoffset names {name!r}, which is not among them")
         except ParameterError as error:

@@ -33,12 +33,15 @@ class CalibrationSteps:
         from casapurify.steps.self_calibration.step import SelfCalibration
 
         few_beams = has_few_beams(state.data, state.task.method, state.sky.spectra)
-        if (by_intervals := choices.by_intervals(few_beams)).wanted:
+        steps: list[Step] = []
+        has_withdrawn = self._by_intervals and self._by_intervals.has_withdrawn
+        if (by_intervals := choices.by_intervals(few_beams)).wanted and not has_withdrawn:
             self._by_intervals = SelfCalibration(by_intervals)
+            steps.append(self._by_intervals)
         if choices.letters and self._signal is None:
             self._signal = SignalCalibration(choices, may_start_afresh=not few_beams)
         scale = FluxScale(choices.flux) if choices.flux and choices.selfcal else None
-        return [step for step in (self._by_intervals, self._signal, scale) if step]
+        return steps + [step for step in (self._signal, scale) if step]
 
     def solved(self, state: State) -> Solved:
         """The gains are referred to `refant` only here, which leaves the corrected data as they are."""

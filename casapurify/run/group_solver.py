@@ -101,7 +101,7 @@ class GroupSolver:
             try:
                 return run_major_cycle(self.state, self._steps(), observer)
             except StartAfresh:
-                log.info("Imaging the calibrated data afresh", extra={"is_progress": True})
+                log.info("Starting the image afresh", extra={"is_progress": True})
                 progress, left = self.state.progress, self.state.iterations_left
                 counts = {name: getattr(progress, name) for name in ("iterations", "major_cycles", "history")}
                 niter = None if task.method.niter is None else max(int(left), 1)

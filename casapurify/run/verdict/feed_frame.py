@@ -17,6 +17,8 @@ from casapurify.sky.sky import Sky
 # Undoing the rotation must raise the polarized peak by this factor, to at least so many σ.
 _CLEARLY_HIGHER = 1.15
 _LEAST_PEAK = 10.0
+# Polarization is seldom more than this share of the power.
+_MOST_UNEXPLAINED = 0.2
 
 
 def feed_frame(case: Case) -> Cause | None:
@@ -24,6 +26,9 @@ def feed_frame(case: Case) -> Cause | None:
     job, store, dataset = case.channel.job, case.state.store, case.channel.context.dataset
     window = dataset.pieces[0].window
     if job.parang or case.state.task.stokes[:3] != "IQU" or not can_be_turned(window.correlations):
+        return None
+    # Where Stokes I is no better, the polarized peak is a matter of chance.
+    if case.evidence.rms[1:3].max() < case.evidence.rms[0] or case.evidence.unexplained > _MOST_UNEXPLAINED:
         return None
     feeds = job.calibration.feeds(store.observation, dataset.correlations)
     rotation = KnownCalibration([], feeds, dataset.has_mixed_feeds, parang=True)

@@ -12,9 +12,11 @@ from casapurify.calibration.averages import averaged_intensity
 from casapurify.calibration.equations import corrected_by
 from casapurify.calibration.start.first_gains import FirstGains, from_closures, from_model
 from casapurify.core.arrays import Array
+from casapurify.data.stream import Stream
 from casapurify.imaging.state import State
 from casapurify.jones.chain import Chain
 from casapurify.jones.station.gains import Gains
+from casapurify.model.thermal_noise import thermal_noise
 from casapurify.sky.points import Points
 
 log = logging.getLogger(__name__)
@@ -48,7 +50,11 @@ class GainStarter:
         self._chain = chain
         self._gains = gains
         self._chunks = corrected_by(state.store, chain)
-        self._table, self._interval = averaged_intensity(self._chunks, None if choose_interval else gains.interval)
+        # Only the hands' difference measures the noise whatever the phases are.
+        noise = thermal_noise(Stream.of([]), self._chunks, signal=0.0)
+        self._table, self._interval = averaged_intensity(
+            self._chunks, None if choose_interval else gains.interval, max(noise.of_sample, 1.0) if noise else 1.0
+        )
 
     def sky_has_failed(self) -> bool:
         """Whether a sky that was solved from the data as they are leaves most of their signal unexplained."""

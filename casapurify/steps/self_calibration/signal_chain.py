@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 # In variances: a smaller change of χ² does not show in the image, and does not call for another solve.
 _SLIGHT = 100.0
+# Sky and terms can trade for ever along what the data hardly see, so that limit rises with each fit to a steady sky.
+_PATIENCE = 1.6
 # A sky that was made from data which were out by more than this rms has false sources, and is made afresh.
 _MISLEADING = 0.02
 _MOST_FRESH_STARTS = 3
@@ -55,6 +57,7 @@ class SignalCalibration(Step):
         self._may_start_gains = True
         self._fresh_starts_left = _MOST_FRESH_STARTS * may_start_afresh
         self._solves_left = _MOST_SOLVES
+        self._slight = _SLIGHT
         self._rounds = 0
         self._noise_before = float("inf")
         self._is_resting = False
@@ -124,12 +127,14 @@ class SignalCalibration(Step):
         """Returns whether the data have changed."""
         before = [term.letter for term in self._fit.terms]
         with state.data.watch.stage("calibration"):
-            improvement = self._fit.improve(_in_feed_frame(state, self._candidates), trust)
+            chunks = _in_feed_frame(state, state.store.calibration.without(SignalChain), self._candidates)
+            improvement = self._fit.improve(chunks, trust)
         letters = [term.letter for term in self._fit.terms]
         if letters != before:
             log.info("Solving for %s", ", ".join(f"the {term.name} ({term.letter})" for term in self._fit.terms))
-        elif improvement.chi2 < _SLIGHT:
+        elif improvement.chi2 < self._slight:
             return False
+        self._slight *= 1.0 if trust is Trust.ROUGH else _PATIENCE
         log.info("Calibration moved the data by %.2g", improvement.size, extra={"is_progress": True})
         if improvement.size > _MISLEADING and self._fresh_starts_left and not state.exhausted:
             self._fresh_starts_left -= 1
@@ -157,7 +162,7 @@ class SignalCalibration(Step):
         with state.data.watch.stage("calibration"):
             # Stokes I closes only once the hands agree.
             ratio = HandRatio(self._candidates.schedule, amplitudes=True)
-            ratio, _ = solve_hand_ratio(ratio, state.store.corrected, model=None)
+            ratio, _ = solve_hand_ratio(ratio, state.store.corrected, None, max(state.thermal_noise().of_sample, 1.0))
             starter = GainStarter(state, Chain((gains, ratio, *state.store.calibration)), gains, choose_interval=True)
             self._may_start_gains = starter.sky_has_failed()
         return starter if self._may_start_gains else None
@@ -177,12 +182,12 @@ def shows_gains(state: State, schedule: Schedule) -> bool:
     is_mosaic = state.data.equation.is_mosaic
     gains = Candidates(Calibration(selfcal="G"), schedule, state.task.stokes, sky_is_given=False, is_mosaic=is_mosaic)
     fit = SignalFit(gains, named=True)
-    fit.improve(_in_feed_frame(state, gains), Trust.FINISHED)
+    fit.improve(_in_feed_frame(state, Chain(), gains), Trust.FINISHED)
     return bool(fit.terms)
 
 
-def _in_feed_frame(state: State, candidates: Candidates) -> Stream[FeedChunk]:
-    """The data that the other station terms have corrected, with their model."""
+def _in_feed_frame(state: State, others: Chain, candidates: Candidates) -> Stream[FeedChunk]:
+    """The data that some other station terms have corrected, with their model."""
     data, sky, stokes = state.data.with_equation(accuracy=_MODEL_ACCURACY), state.sky, state.task.stokes
 
     def with_model(chunk: Visibilities) -> FeedChunk:
@@ -191,5 +196,4 @@ def _in_feed_frame(state: State, candidates: Candidates) -> Stream[FeedChunk]:
             return FeedChunk.of_intensity(chunk, model)
         return FeedChunk.of(chunk, model, candidates.feeds)
 
-    store = replace(state.store, calibration=state.store.calibration.without(SignalChain))
-    return store.corrected.map(with_model).kept()
+    return replace(state.store, calibration=others).corrected.map(with_model).kept()

@@ -16,14 +16,13 @@ from casapurify.imaging.choice import has_few_beams
 from casapurify.imaging.method import Task
 from casapurify.imaging.progress import Solution
 from casapurify.imaging.state import State
-from casapurify.imaging.step import Step
+from casapurify.imaging.step import StartAfresh, Step
 from casapurify.jones.chain import Chain
 from casapurify.jones.schedule import Schedule
 from casapurify.jones.station.gains import Gains
 from casapurify.jones.station.hand_ratio import HandRatio
 from casapurify.jones.station.leakage import Leakage
 from casapurify.model.fit import Nuisance
-from casapurify.sky.sky import Sky
 from casapurify.steps.self_calibration.gain_start import GainStart, GainStarter
 from casapurify.steps.self_calibration.gauss_newton import SETTLED, fit_terms
 from casapurify.steps.self_calibration.leakage_posterior import refined_leakage
@@ -48,13 +47,15 @@ class SelfCalibration(Step):
     which is what makes plain alternation stall on a sparse array.
     """
 
-    _first_sky: Sky
     _task: Task
     """The user's, which only the last solves are given."""
 
     def __init__(self, choices: Calibration) -> None:
         self._choices = choices
         self.remarks: list[str] = []
+        self.has_withdrawn = False
+        """Whether it has found nothing to solve."""
+        self._variance = 1.0
         self._idle_gains: Gains | None = None
         self._few_beams = False
         self._start: GainStart | None = None
@@ -77,11 +78,11 @@ class SelfCalibration(Step):
 
     def begin(self, state: State) -> None:
         self._task = state.task
-        self._first_sky = state.sky
         self._few_beams = has_few_beams(state.data, state.task.method, state.sky.spectra)
         with state.data.watch.stage("calibration"):
             terms = self._choices.build_terms(Schedule.of(state.store.observation, state.store.correlations))
             chain = Chain((*state.chain.station_terms, *terms, *state.chain.directional))
+            self._variance = max(state.thermal_noise().of_sample, 1.0) if chain.first(HandRatio) else 1.0
             chain, _ = self._fit_hand_ratio(state, chain)
             chain = self._start_gains(state, chain)
         state.use_chain(chain)
@@ -97,8 +98,6 @@ class SelfCalibration(Step):
                 return True
             if not self._shows_gains(state):
                 self._leave_gains(state)
-                if self._done:
-                    return True
             if state.sky.is_empty:
                 raise DataError(
                     "Nothing is detected to calibrate on. Give a startmodel, or leave out leakage and jones."
@@ -236,10 +235,8 @@ class SelfCalibration(Step):
         self._idle_gains = state.chain.first(Gains)
         state.use_chain(state.chain.without(Gains))
         if not Unknowns.of(state.chain).terms:
-            self._done = self._settled = True
-            state.task = self._task
-            state.use_sky(self._first_sky if self._first_sky.image.shape == state.sky.image.shape else state.sky)
-            state.progress.forget_weights()
+            self.has_withdrawn = True
+            raise StartAfresh
 
     def _fit_hand_ratio(self, state: State, chain: Chain) -> tuple[Chain, float]:
         """The chain with new ratios of right and left gains, and their largest change."""
@@ -250,7 +247,7 @@ class SelfCalibration(Step):
         model = None
         if "V" in stokes and not state.sky.is_empty:
             model = partial(state.data.correlations, sky=state.sky, stokes=stokes)
-        solved, change = solve_hand_ratio(ratio, corrected_by(state.store, chain), model)
+        solved, change = solve_hand_ratio(ratio, corrected_by(state.store, chain), model, self._variance)
         return chain.replacing(ratio, solved), change
 
     def _refine_leakage(self, state: State, solution: Solution) -> None:
