@@ -98,7 +98,7 @@ def bandpass(report):
     if "K" in run["terms"]:
         offsets = column(OUT / "ours.B.cal" / "SPECTRAL_WINDOW", "CHAN_FREQ")[0, :, None] / 1e9
         logs += 2j * np.pi * column(OUT / "ours.K.cal", "FPARAM")[rows] * (offsets - offsets.mean())
-    theirs, signals = (column(folder / "B", name)[present, 4:59] for name in ("CPARAM", "SNR"))
+    theirs, signals = (column(folder / "B", name)[present] for name in ("CPARAM", "SNR"))
     found, expected = (each - each.mean(axis=1, keepdims=True) for each in (logs, np.log(theirs / theirs[:, 27:28])))
     found, expected = (each - each.mean(axis=0) for each in (found, expected))
     report.table("1331+305, rms in %", "CASA's bandpass", "Ours less CASA's", "CASA's error", "Terms", "Verdict")
@@ -123,7 +123,8 @@ def h5parm(report):
                 f"msout={folder / 'dp3.ms'}",
                 "steps=[applycal]",
                 *options,
-            ]
+            ],
+            OPENBLAS_NUM_THREADS="1",
         )
         difference = np.abs(column(folder / "dp3.ms", "DATA") - column(folder / "ours.ms", "DATA")).max()
         report.row(name, f"{difference:.1e}")

@@ -55,6 +55,9 @@ def test_auto_finds_the_whole_chain_and_its_files_apply_it_again(correlations, t
     assert (calibrated - clean).real.std() < 1.5 * SIGMA < (window.data - clean).real.std() / 4
     assert snapshot("in") == before and Path("a.calibration.png").exists()
 
+    with h5py.File("a.h5") as file:
+        # DP3 needs room for a null after the longest name.
+        assert file["sol000/phase000/ant"].dtype.itemsize == len("A11") + 1
     by_term = [f"a.{letter}.cal" for letter in terms]
     for gaintable in (summary["caltables"], by_term, "a.h5"):
         tpolsara(vis, "b", gaintable=gaintable, outputvis="b.ms", **DIRTY)

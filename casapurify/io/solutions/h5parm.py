@@ -14,7 +14,7 @@ from casapurify.errors import DataError
 
 _AXES = ("time", "freq", "ant", "dir", "pol")
 _POLARIZATIONS = {2: ["XX", "YY"], 4: ["XX", "XY", "YX", "YY"]}
-_DIRECTION = b"[POINTING]"
+_DIRECTION = "[POINTING]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +27,10 @@ class JonesGrid:
 
 
 def write_h5parm(path: Path, grid: JonesGrid, observation: Observation) -> None:
-    names = np.array([station.name.encode() for station in observation.stations])
+    names = _terminated([station.name for station in observation.stations])
     positions = [station.position for station in observation.stations]
-    polarizations = np.array(_POLARIZATIONS[grid.values.shape[-1]], "S")
-    axes = grid.times, grid.frequencies, names, np.array([_DIRECTION]), polarizations
+    polarizations = _terminated(_POLARIZATIONS[grid.values.shape[-1]])
+    axes = grid.times, grid.frequencies, names, _terminated([_DIRECTION]), polarizations
     values = grid.values[:, :, :, None]
     with h5py.File(path, "w") as file:
         solset = file.create_group("sol000")
@@ -46,6 +46,12 @@ def write_h5parm(path: Path, grid: JonesGrid, observation: Observation) -> None:
                 soltab[name] = axis
             for name, array in (("val", part(values).astype(float)), ("weight", np.isfinite(values).astype("f2"))):
                 soltab.create_dataset(name, data=array).attrs["AXES"] = np.bytes_(",".join(_AXES))
+
+
+def _terminated(texts: list[str]) -> Array:
+    """DP3 loses the last letter of a text that fills its cell."""
+    cells = np.array([text.encode() for text in texts])
+    return cells.astype(f"S{cells.itemsize + 1}")
 
 
 def read_h5parm(path: Path) -> list[SolutionTable]:
