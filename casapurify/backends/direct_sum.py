@@ -1,6 +1,6 @@
 """The visibilities of points and small Gaussians, by a direct Fourier sum."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -52,11 +52,6 @@ class _Geometry:
     averaging: Averaging
     unit: float
 
-    def of_channel(self, channel: int) -> "_Geometry":
-        one = slice(channel, channel + 1)
-        averaging = self.averaging._replace(widths=self.averaging.widths[one])
-        return replace(self, per_metre=self.per_metre[one], averaging=averaging)
-
     def predict(self, span: range, fluxes: Array, is_rough: Array, values: Array) -> None:
         fringes.predict(
             uvw=self.uvw,
@@ -106,6 +101,7 @@ class DirectSum:
 
     Given the image's `noise` in Jy/beam, sources that are faint enough are computed roughly, in a third of the time.
     The adjoint is then meant for a residual: it is as rough, and leaves out the derivatives by a point's spread.
+    If `by_channel`, the sources have a flux in each channel, and else one for all.
     """
 
     uvw: Array
@@ -115,12 +111,14 @@ class DirectSum:
     nthreads: int = 1
     noise: float = 0.0
     averaging: Averaging | None = None
+    by_channel: bool = False
 
     def forward(self, fluxes: Array) -> Array:
-        """Predict the visibilities (plane, row, channel) from `fluxes` (plane, 1, source), both in Jy."""
+        """Predict the visibilities (plane, row, channel) from `fluxes` (plane, channel or 1, source), both in Jy."""
         geometry = self._geometry()
-        single_fluxes = np.array(fluxes[:, 0], np.float32, order="C")
-        is_rough = self._may_be_rough(geometry, np.abs(single_fluxes).max(axis=0))
+        by_group = np.broadcast_to(fluxes.swapaxes(0, 1), (self._groups, len(fluxes), len(self.places)))
+        single_fluxes = np.array(by_group, np.float32, order="C")
+        is_rough = self._may_be_rough(geometry, np.abs(single_fluxes).max(axis=(0, 1)))
         values = np.zeros((len(fluxes), len(self.uvw) * len(self.frequencies)), np.complex64)
         map_threads(lambda span: geometry.predict(span, single_fluxes, is_rough, values), self._sample_spans())
         return values.reshape(len(fluxes), len(self.uvw), len(self.frequencies))
@@ -128,19 +126,24 @@ class DirectSum:
     def adjoint(self, values: Array) -> Array:
         """Return Re Σ conj(V)·values for a unit flux, then its derivatives by l, m, C_ll, C_lm and C_mm.
 
-        `values` is (plane, row, channel), and the result is (plane, 6, source).
+        `values` is (plane, row, channel), and the result is (plane, 6·channel or 6, source).
         """
         geometry = self._geometry()
         flat_values = read_only(values, np.complex64).reshape(len(values), -1)
         is_rough = self._may_be_rough(geometry, self.noise)
 
         def correlate(span: range) -> Array:
-            sums = np.zeros((len(values), 6, len(self.places)))
+            sums = np.zeros((self._groups, len(values), 6, len(self.places)))
             geometry.correlate(span, flat_values, is_rough, sums)
             return sums
 
         total = np.sum(map_threads(correlate, self._sample_spans()), axis=0)
-        return total * geometry.derivative_factors()[:, None]
+        scaled = np.moveaxis(total, 0, 2) * geometry.derivative_factors()[:, None, None]
+        return scaled.reshape(len(values), 6 * self._groups, len(self.places))
+
+    @property
+    def _groups(self) -> int:
+        return len(self.frequencies) if self.by_channel else 1
 
     def _geometry(self) -> _Geometry:
         per_metre = np.asarray(self.frequencies, float) / LIGHT_SPEED
@@ -164,53 +167,9 @@ class DirectSum:
         errors = _ROUGH_ERROR + _ROUGH_ERROR_PER_TURN * geometry.unit * np.abs(self.places).sum(axis=1)
         return errors * np.maximum(fluxes, _LEAST_FLUX * self.noise) < _NEGLIGIBLE * self.noise
 
-    def _useful_threads(self) -> int:
-        terms = len(self.uvw) * len(self.frequencies) * len(self.places)
-        return self.nthreads if terms > _THREADED_TERMS else 1
-
     def _sample_spans(self) -> list[range]:
-        """Return the samples of each thread, which are numbered row by row."""
+        """Return the samples of a group that each thread takes."""
         samples = len(self.uvw) * len(self.frequencies)
-        threads = self._useful_threads()
-        edges = [samples * thread // threads for thread in range(threads + 1)]
+        threads = self.nthreads if samples * len(self.places) > _THREADED_TERMS else 1
+        edges = [samples // self._groups * thread // threads for thread in range(threads + 1)]
         return [range(first, last) for first, last in pairwise(edges)]
-
-
-@dataclass(frozen=True, eq=False)
-class SpectralSum(DirectSum):
-    """A `DirectSum` whose sources have a flux in each channel."""
-
-    def forward(self, fluxes: Array) -> Array:
-        """Predict the visibilities (plane, row, channel) from `fluxes` (plane, channel, source), both in Jy."""
-        geometry = self._geometry()
-        rows = range(len(self.uvw))
-        by_channel = np.array(fluxes.swapaxes(0, 1), np.float32, order="C")
-        is_rough = self._may_be_rough(geometry, np.abs(by_channel).max(axis=(0, 1)))
-        values = np.zeros((len(self.frequencies), len(fluxes), len(rows)), np.complex64)
-
-        def predict(channels: range) -> None:
-            for channel in channels:
-                geometry.of_channel(channel).predict(rows, by_channel[channel], is_rough, values[channel])
-
-        map_threads(predict, self._channel_shares())
-        return np.ascontiguousarray(values.transpose(1, 2, 0))
-
-    def adjoint(self, values: Array) -> Array:
-        """Return the six sums of `DirectSum.adjoint` for each channel, as (plane, 6·channel, source)."""
-        geometry = self._geometry()
-        rows = range(len(self.uvw))
-        by_channel = read_only(values.transpose(2, 0, 1), np.complex64)
-        is_rough = self._may_be_rough(geometry, self.noise)
-        sums = np.zeros((len(self.frequencies), len(values), 6, len(self.places)))
-
-        def correlate(channels: range) -> None:
-            for channel in channels:
-                geometry.of_channel(channel).correlate(rows, by_channel[channel], is_rough, sums[channel])
-
-        map_threads(correlate, self._channel_shares())
-        scaled = np.moveaxis(sums, 0, 2) * geometry.derivative_factors()[:, None, None]
-        return scaled.reshape(len(values), -1, len(self.places))
-
-    def _channel_shares(self) -> list[range]:
-        threads = self._useful_threads()
-        return [range(thread, len(self.frequencies), threads) for thread in range(threads)]

@@ -1,8 +1,9 @@
 """The loops of a direct Fourier sum.
 
 `uvw` is (row, 3) in metres, and `per_metre` holds each channel's wavelengths in a metre. Samples are numbered row by
-row, and a call takes those from `first` to just before `last`. In single precision, baselines are counted in a `unit`
-of about the longest, in wavelengths, so that their squares stay in range.
+row. They fall into one group, or into a group for each channel if the fluxes differ by channel, and a call takes those
+from `first` to just before `last` of every group. In single precision, baselines are counted in a `unit` of about the
+longest, in wavelengths, so that their squares stay in range.
 
 `directions` (source, 3) holds l, m and n − 1. With `tapers` (source, 3) as a, b and c, a Gaussian's visibility falls
 as exp(−(a·u² + b·uv + c·v²)); they are zero for a point. `widths`, `durations` and `sweeps` are those of
@@ -39,31 +40,31 @@ def predict(
     fluxes: Array,
     values: Array,
 ) -> None:
-    """Write Σ_sources flux · fringe to `values` (plane, sample). `fluxes` is (plane, source)."""
+    """Write Σ_sources flux · fringe to `values` (plane, sample). `fluxes` is (group, plane, source)."""
+    groups, planes, _ = fluxes.shape
     in_wavelengths = np.empty((3, _BLOCK))
     in_units = np.empty((3, _BLOCK), float32)
     extents = np.empty((3, _BLOCK), float32)
     real = np.empty(_BLOCK, float32)
     imag = np.empty(_BLOCK, float32)
-    totals = np.empty((len(fluxes), 2, _BLOCK), float32)
-    for start in range(first, last, _BLOCK):
-        count = min(_BLOCK, last - start)
-        _load_block(uvw, per_metre, unit, start, count, in_wavelengths, in_units)
+    totals = np.empty((planes, 2, _BLOCK), float32)
+    for start, count, group in _blocks(first, last, groups):
+        _load_block(uvw, per_metre, unit, start, groups, count, in_wavelengths, in_units)
         if len(sweeps):
-            _load_extents(widths, durations, start, count, extents)
+            _load_extents(widths, durations, start, groups, count, extents)
         totals[:] = 0
         # The brightest come first in the list and last in the sum, which keeps its rounding small.
         for k in range(len(directions) - 1, -1, -1):
             _fringe(in_wavelengths, in_units, count, unit, directions[k], tapers[k], is_rough[k], real, imag)
             if len(sweeps):
                 _smear(in_units, extents, count, sweeps[k], real, imag)
-            for plane in range(len(fluxes)):
-                if fluxes[plane, k] != 0:
-                    _add_scaled(real, fluxes[plane, k], count, totals[plane, 0])
-                    _add_scaled(imag, fluxes[plane, k], count, totals[plane, 1])
-        for plane in range(len(fluxes)):
+            for plane in range(planes):
+                if fluxes[group, plane, k] != 0:
+                    _add_scaled(real, fluxes[group, plane, k], count, totals[plane, 0])
+                    _add_scaled(imag, fluxes[group, plane, k], count, totals[plane, 1])
+        for plane in range(planes):
             for j in range(count):
-                values[plane, start + j] = complex(totals[plane, 0, j], totals[plane, 1, j])
+                values[plane, start + j * groups] = complex(totals[plane, 0, j], totals[plane, 1, j])
 
 
 @kernel
@@ -82,7 +83,7 @@ def correlate(
     values: Array,
     sums: Array,
 ) -> None:
-    """Add moments of p = conj(fringe) · value to `sums` (plane, 6, source).
+    """Add moments of p = conj(fringe) · value to `sums` (group, plane, 6, source).
 
     They are the sums over the samples of Re p, u·Im p, v·Im p, u²·Re p, uv·Re p and v²·Re p, where u and v are in
     units and are as seen from the source. A rough point gets only the first three.
@@ -93,15 +94,15 @@ def correlate(
     real = np.empty(_BLOCK, float32)
     imag = np.empty(_BLOCK, float32)
     parts = np.empty((len(values), 2, _BLOCK), float32)
-    for start in range(first, last, _BLOCK):
-        count = min(_BLOCK, last - start)
-        _load_block(uvw, per_metre, unit, start, count, in_wavelengths, in_units)
+    groups = len(sums)
+    for start, count, group in _blocks(first, last, groups):
+        _load_block(uvw, per_metre, unit, start, groups, count, in_wavelengths, in_units)
         if len(sweeps):
-            _load_extents(widths, durations, start, count, extents)
+            _load_extents(widths, durations, start, groups, count, extents)
         for plane in range(len(values)):
             for j in range(count):
-                parts[plane, 0, j] = values[plane, start + j].real
-                parts[plane, 1, j] = values[plane, start + j].imag
+                parts[plane, 0, j] = values[plane, start + j * groups].real
+                parts[plane, 1, j] = values[plane, start + j * groups].imag
         for k in range(len(directions)):
             _fringe(in_wavelengths, in_units, count, unit, directions[k], tapers[k], is_rough[k], real, imag)
             if len(sweeps):
@@ -117,9 +118,9 @@ def correlate(
                     by_u += quadrature * in_units[0, j]
                     by_v += quadrature * in_units[1, j]
                     by_w += quadrature * in_units[2, j]
-                sums[plane, 0, k] += total
-                sums[plane, 1, k] += by_u - by_w * l_over_n
-                sums[plane, 2, k] += by_v - by_w * m_over_n
+                sums[group, plane, 0, k] += total
+                sums[group, plane, 1, k] += by_u - by_w * l_over_n
+                sums[group, plane, 2, k] += by_v - by_w * m_over_n
                 if is_rough[k] and is_point:
                     continue
                 by_uu = by_uv = by_vv = float32(0)
@@ -130,9 +131,9 @@ def correlate(
                     by_uu += in_phase * u * u
                     by_uv += in_phase * u * v
                     by_vv += in_phase * v * v
-                sums[plane, 3, k] += by_uu
-                sums[plane, 4, k] += by_uv
-                sums[plane, 5, k] += by_vv
+                sums[group, plane, 3, k] += by_uu
+                sums[group, plane, 4, k] += by_uv
+                sums[group, plane, 5, k] += by_vv
 
 
 @kernel
@@ -151,33 +152,43 @@ def _add_scaled(values: Array, factor: Any, count: int, total: Array) -> None:
 
 
 @kernel
+def _blocks(first: int, last: int, groups: int) -> list[tuple[int, int, int]]:
+    """Return each block's first sample, size and group. Those of the same rows are together, for the cache's sake."""
+    return [
+        (start * groups + group, min(_BLOCK, last - start), group)
+        for start in range(first, last, _BLOCK)
+        for group in range(groups)
+    ]
+
+
+@kernel
 def _load_block(
-    uvw: Array, per_metre: Array, unit: float, start: int, count: int, in_wavelengths: Array, in_units: Array
+    uvw: Array, per_metre: Array, unit: float, start: int, step: int, count: int, in_wavelengths: Array, in_units: Array
 ) -> None:
-    """Write the u, v and w of `count` samples from `start` on, as (3, sample), in double and in single precision."""
+    """Write the u, v and w of `count` samples, a `step` apart, as (3, sample), in double and in single precision."""
     row, channel = divmod(start, len(per_metre))
     for j in range(count):
         for axis in range(3):
             in_wavelengths[axis, j] = uvw[row, axis] * per_metre[channel]
             in_units[axis, j] = in_wavelengths[axis, j] / unit
-        channel += 1
-        if channel == len(per_metre):
+        channel += step
+        if channel >= len(per_metre):
             row += 1
-            channel = 0
+            channel -= len(per_metre)
 
 
 @kernel
-def _load_extents(widths: Array, durations: Array, start: int, count: int, extents: Array) -> None:
-    """Write the width and the two durations of `count` samples from `start` on, as (3, sample)."""
+def _load_extents(widths: Array, durations: Array, start: int, step: int, count: int, extents: Array) -> None:
+    """Write the width and the two durations of `count` samples, a `step` apart, as (3, sample)."""
     row, channel = divmod(start, len(widths))
     for j in range(count):
         extents[0, j] = widths[channel]
         extents[1, j] = durations[row, 0]
         extents[2, j] = durations[row, 1]
-        channel += 1
-        if channel == len(widths):
+        channel += step
+        if channel >= len(widths):
             row += 1
-            channel = 0
+            channel -= len(widths)
 
 
 @kernel

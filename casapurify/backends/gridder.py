@@ -10,6 +10,9 @@ from casapurify.core.grid import Grid, Window
 FINEST_SINGLE_ACCURACY = 1.1e-5
 """The finest relative error that single precision reaches. A finer accuracy is computed in double precision."""
 
+COARSEST_ACCURACY = 0.03
+"""A coarser transform would save no more time."""
+
 SMALLEST_W_FIELD = 1e-7
 """In radians. In a smaller field n − 1 rounds to zero, and ducc0's w-gridding returns NaN."""
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from casapurify.backends.gridder import COARSEST_ACCURACY
 from casapurify.core.arrays import Array
 from casapurify.data.products import Products
 from casapurify.data.stream import Stream
@@ -20,6 +21,8 @@ from casapurify.sky.points import Points
 
 # In σ: the norm of the error that a rough prediction may have. It is spread over all the beams that have changed.
 _TOLERANCE = 5.0
+# The prediction of one change may use up this share of that.
+_CHANGE_SHARE = 0.2
 # Fewer points than this cost less to sum than the rest of a pass.
 _FEWEST_KEPT = 50
 # A sum of points is only as precise as the noise calls for, so it is made afresh once that has fallen by this factor.
@@ -100,6 +103,10 @@ class PixelCache:
         goes_on = base and base.pixels.spectra is pixels.spectra and base.error < allowed
         if base and goes_on:
             added = Pixels(pixels.image - base.pixels.image, pixels.spectra)
+            # A change is rougher than the model, so this overestimates the norm of its visibilities.
+            likely_norm = self._norm * float(np.linalg.norm(added.image) / np.linalg.norm(pixels.image))
+            suffices = min(_CHANGE_SHARE * allowed / (likely_norm or 1e-300), COARSEST_ACCURACY) if self._norm else 0.0
+            equation = replace(equation, accuracy=max(equation.accuracy, suffices))
         else:
             base, added = _Remainder(pixels, self._samples), pixels
             # Half of what is allowed is left for later changes.

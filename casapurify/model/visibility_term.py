@@ -40,7 +40,7 @@ _PEAK_SHARE = 0.02
 # The `residual_error` of a rough pass.
 _ROUGH_RESIDUAL_ERROR = 0.1
 # Where a residual is interpolated, its gridding may add this share of that error.
-_GRIDDING_SHARE = 0.05
+_GRIDDING_SHARE = 0.1
 
 
 class _Memory:
@@ -165,7 +165,7 @@ class VisibilityTerm:
         equation = self.rough_equation if rough else self.equation
         equation = replace(equation, spectral_accuracy=_ROUGH_RESIDUAL_ERROR if rough else self.residual_error)
         if sky.spectra:
-            equation = replace(equation, accuracy=max(equation.accuracy, _GRIDDING_SHARE * self.residual_error))
+            equation = replace(equation, accuracy=max(equation.accuracy, _GRIDDING_SHARE * equation.spectral_accuracy))
         with self.watch.stage("gridding"):
             fit = self._gridded(self._residuals(sky, rough), sky.pixels, equation)
         self._memory.noise = fit.thermal_noise

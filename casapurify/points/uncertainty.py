@@ -10,7 +10,7 @@ from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.points.cutout import Cutout
 from casapurify.points.fitting.hessian import GEOMETRY, hessians
 from casapurify.points.patch import Patch
-from casapurify.points.sensitivity import plane_sensitivities
+from casapurify.points.sensitivity import plane_gains, plane_sensitivities
 from casapurify.points.site import Site
 from casapurify.sky.points import Points
 from casapurify.sky.sky import Sky
@@ -49,7 +49,7 @@ def measure(data: VisibilityTerm, patch: Patch, sky: Sky, residual: Array, sigma
 
     variances = np.zeros((len(points), planes + GEOMETRY))
     covariances_with_next = np.zeros_like(variances)
-    for indices, hessian in hessians(patch.coverage, points, sensitivity, embedded):
+    for indices, hessian in hessians(patch.coverage, points, plane_gains(data, patch.coverage, points), embedded):
         covariance = _scaled_inverse(hessian)
         variances.flat[indices] = covariance.diagonal(0, 1, 2)
         covariances_with_next.flat[indices[:, :-1]] = covariance.diagonal(1, 1, 2)

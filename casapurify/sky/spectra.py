@@ -1,5 +1,6 @@
 """The spectra of an image's pixels."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -70,4 +71,5 @@ class Spectra:
     def steepness(self, lowest_frequency: float, less_rm: float) -> float:
         """A bound on |d ln(sky) / d ln ν|."""
         turning = 4 * largest(self.rm - less_rm) * (LIGHT_SPEED / lowest_frequency) ** 2
-        return _TERMS_RATE + largest(self.alpha) + turning
+        # The one changes the amplitude and the other the phase.
+        return math.hypot(_TERMS_RATE + largest(self.alpha), turning)

@@ -7,7 +7,7 @@ deviation in pixels.
 
 import numpy as np
 
-from casapurify.core.arrays import Array
+from casapurify.core.arrays import Array, largest
 from casapurify.core.grid import Grid
 from casapurify.core.smoothing import smoothed
 from casapurify.sky.band import Band
@@ -59,6 +59,18 @@ def rm_map(image: Array, spectra: Spectra, sigma: float, width: float) -> Array:
     least_power = (_TRUSTED * sigma / pixels_in_beam(width)) ** 2
     total, weight = smoothed(np.array([power * spectra.rm + moment, power]), width)
     return (total + least_power * spectra.rm) / (np.maximum(weight, 0) + least_power)
+
+
+def curvature_gained(image: Array, old: Spectra, new: Spectra, width: float) -> float:
+    """Return in Jy/beam the most that new carriers would hold and a slope about the old ones cannot.
+
+    A carrier that changes by the factor exp(δ·t), where t has an rms of one across the band, gains ½δ²(t² − 1).
+    """
+    band = old.band
+    gained = np.abs(image[0]) * ((new.alpha - old.alpha) * band.spread) ** 2
+    if band.rotating:
+        gained += np.hypot(image[1], image[2]) * (2 * (new.rm - old.rm) * band.square_spread) ** 2
+    return largest(smoothed(gained[None], width)) * pixels_in_beam(width) / np.sqrt(2)
 
 
 def _rm_moments(planes: Array, band: Band) -> tuple[Array, Array]:

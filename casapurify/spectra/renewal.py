@@ -13,7 +13,7 @@ from casapurify.sky.band import Band
 from casapurify.sky.points import Points
 from casapurify.sky.sky import Sky
 from casapurify.sky.spectra import Spectra
-from casapurify.spectra.carriers import index_map, point_indices, point_rotation_measures, rm_map
+from casapurify.spectra.carriers import curvature_gained, index_map, point_indices, point_rotation_measures, rm_map
 from casapurify.spectra.faraday import Sightlines, peak_depths
 
 # In σ: a peak in Faraday depth that noise does not reach among some thousand trials.
@@ -22,6 +22,8 @@ DETECTED = 5.5
 _DEEPER = 2.0
 # They get this many further renewals, in every other round, while it does not.
 _STEADY_RENEWALS = 2
+# In σ: new carriers that add less than this to what the terms can hold are not worth a prediction.
+_SLIGHT = 1.0
 # In variances: what χ² must gain for the loss within a channel to be switched.
 _DECISIVE = 25.0
 # A search in Faraday depth is repeated if it has moved more than this share of the detected places.
@@ -70,21 +72,26 @@ class Renewal:
         return self._steady_rounds_left % 2 == 0
 
     def of_pixels(self, data: VisibilityTerm, sky: Sky, sigma: float, width: float) -> Sky:
-        """Return nearly the same sky, with new carriers for its pixels. `width` is the beam's deviation in pixels."""
+        """Return nearly the same sky with new carriers for its pixels, or the sky itself if they would gain nothing.
+
+        `width` is the beam's deviation in pixels.
+        """
         spectra = sky.spectra
         assert spectra
         band = spectra.band
         alpha = index_map(sky.image, spectra, sky.points, data.grid, sigma, width)
+        rm = rm_map(sky.image, spectra, sigma, width) if band.rotating else spectra.rm
 
         def renewed(band: Band, rm: Array) -> Sky:
             rm = np.clip(rm, *self.limits(band)).astype(np.float32) if band.rotating else rm
             return sky.with_pixels(sky.pixels.on_band(Spectra(band, alpha, rm)))
 
+        gain = curvature_gained(sky.image, spectra, Spectra(band, alpha, rm), width)
+        new = renewed(band, rm) if gain > _SLIGHT * sigma else sky
         if not band.rotating:
-            return renewed(band, spectra.rm)
+            return new
         # The data are asked about the renewed sky, whose prediction the next pass needs unless they change it.
-        searched = rm = rm_map(sky.image, spectra, sigma, width)
-        new = renewed(band, rm)
+        searched = rm
         # A search costs a direct sum, so it is repeated only while it finds something or could see far deeper.
         if self._search_has_moved or sigma < self._noise_at_search / _DEEPER**2:
             lines = Sightlines.of(data, new, band, width=width, sigma=sigma, rough=True)

@@ -15,5 +15,8 @@ class CarrierRenewal(Step):
         if not state.sky.spectra or not self._renewal.is_due(state.sky, state.noise):
             return False
         with state.data.watch.stage("spectra"):
-            state.use_sky(self._renewal.of_pixels(state.data, state.sky, state.noise, last_round.beam_width))
+            renewed = self._renewal.of_pixels(state.data, state.sky, state.noise, last_round.beam_width)
+        if renewed is state.sky:
+            return False
+        state.use_sky(renewed)
         return True

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from casapurify.backends.direct_sum import DirectSum, SpectralSum
+from casapurify.backends.direct_sum import DirectSum
 from casapurify.backends.gridder import FourierTransform, Gridder
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
@@ -33,9 +33,14 @@ class Backend:
     def of_points(
         self, rows: Rows, places: Array, spreads: Array, *, by_channel: bool, noise: float, smearing: Smearing | None
     ) -> FourierTransform:
-        """As `SpectralSum` if there is a flux for each channel, and else as `DirectSum`."""
-        kind = SpectralSum if by_channel else DirectSum
-        averaging = smearing.averaging(rows, places) if smearing else None
-        return kind(
-            rows.uvw, rows.frequencies, places, spreads, nthreads=self.nthreads, noise=noise, averaging=averaging
+        """Its shapes are those of `DirectSum`."""
+        return DirectSum(
+            rows.uvw,
+            rows.frequencies,
+            places,
+            spreads,
+            nthreads=self.nthreads,
+            noise=noise,
+            averaging=smearing.averaging(rows, places) if smearing else None,
+            by_channel=by_channel,
         )

@@ -1,10 +1,12 @@
 """Φ: the measurement of an image."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from casapurify.backends.gridder import COARSEST_ACCURACY, FINEST_SINGLE_ACCURACY
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid, Window
 from casapurify.core.windows import shape_of
@@ -15,6 +17,9 @@ from casapurify.model.equation.spectral_transform import SpectralTransform
 from casapurify.model.equation.through_terms import ThroughTerms, row_groups
 from casapurify.optim.operators.operator import Operator
 from casapurify.sky.spectra import Spectra
+
+# However faint the polarization is, it is predicted to within this factor of the accuracy.
+_MOST_COARSENING = 10.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,8 +46,11 @@ class PixelOperator(Operator):
         if self.spectra is None:
             return self._transforms(self.rows, self.backend)(None).forward(visible)
         values = np.empty((len(self.spectra.band.stokes), *self.rows.shape), np.complex64)
-        for stokes, planes, transform in self._by_stokes(self.spectra):
-            values[stokes] = transform.forward(visible[planes])
+        powers = np.array([float(np.vdot(plane, plane)) for plane in visible])
+        for stokes, planes, spectra in self._by_rotation(self.spectra):
+            # Every Stokes parameter has the same noise, so a faint one may have a larger relative error.
+            faintness = math.sqrt(powers.max() / (powers[planes].max() or np.inf))
+            values[stokes] = self._coarser(faintness)._spectral_transform(spectra).forward(visible[planes])
         return values
 
     def adjoint(self, values: Array) -> Array:
@@ -61,8 +69,8 @@ class PixelOperator(Operator):
         if self.spectra is None:
             return self._transforms(self.rows, self.backend)(None).adjoint(values)
         image = np.empty((self.spectra.band.planes, *shape_of(self.window)), np.float32)
-        for stokes, planes, transform in self._by_stokes(self.spectra):
-            image[planes] = transform.adjoint(values[stokes])
+        for stokes, planes, spectra in self._by_rotation(self.spectra):
+            image[planes] = self._spectral_transform(spectra).adjoint(values[stokes])
         return image
 
     def _transforms(self, rows: Rows, backend: Backend) -> Callable[[float | None], Operator]:
@@ -77,21 +85,31 @@ class PixelOperator(Operator):
             groups, transforms, lambda response: response.on_pixels(self.window, frequency)
         )
 
-    def _by_stokes(self, spectra: Spectra) -> Iterator[tuple[list[int], list[int], Operator]]:
-        """Some Stokes parameters, their planes and their transform. Those that do not rotate need fewer images."""
+    def _coarser(self, factor: float) -> "PixelOperator":
+        factor = max(min(factor, _MOST_COARSENING, COARSEST_ACCURACY / self.accuracy), 1.0)
+        # A change of precision would change the type of the result.
+        accuracy = self.accuracy * factor if self.accuracy >= FINEST_SINGLE_ACCURACY else self.accuracy
+        return replace(self, accuracy=accuracy, spectral_accuracy=self.spectral_accuracy * factor)
+
+    @property
+    def _mixes_stokes(self) -> bool:
+        return any(term.polarizes for term in self.terms)
+
+    def _by_rotation(self, spectra: Spectra) -> Iterator[tuple[list[int], list[int], Spectra]]:
+        """Some Stokes parameters, their planes and their spectra. Those that do not rotate need fewer images."""
         band = spectra.band
-        is_mixed = any(term.polarizes for term in self.terms)
-        for part in [spectra] if is_mixed else spectra.by_rotation():
+        for part in [spectra] if self._mixes_stokes else spectra.by_rotation():
             stokes = [band.stokes.index(name) for name in part.band.stokes]
-            planes = [term * len(band.stokes) + number for term in range(band.terms) for number in stokes]
-            transform = SpectralTransform(
-                shape=shape_of(self.window),
-                rows=self.rows,
-                spectra=part.within(self.window),
-                transforms=self._transforms,
-                steepness=sum(term.steepness for term in self.terms),
-                common_rm=0.0 if is_mixed else part.common_rm,
-                backend=self.backend,
-                accuracy=self.spectral_accuracy,
-            )
-            yield stokes, planes, transform
+            yield stokes, [term * len(band.stokes) + number for term in range(band.terms) for number in stokes], part
+
+    def _spectral_transform(self, spectra: Spectra) -> Operator:
+        return SpectralTransform(
+            shape=shape_of(self.window),
+            rows=self.rows,
+            spectra=spectra.within(self.window),
+            transforms=self._transforms,
+            steepness=sum(term.steepness for term in self.terms),
+            common_rm=0.0 if self._mixes_stokes else spectra.common_rm,
+            backend=self.backend,
+            accuracy=self.spectral_accuracy,
+        )

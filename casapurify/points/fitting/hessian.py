@@ -18,12 +18,12 @@ GEOMETRY = 5
 
 
 def hessians(
-    coverage: Coverage, points: Points, sensitivity: Array, embedded: Array | None = None
+    coverage: Coverage, points: Points, gains: Array, embedded: Array | None = None
 ) -> Iterator[tuple[Array, Array]]:
     """Yield, for sets of k clusters, their parameters' flat indices (k, n) in the table and their Hessians (k, n, n).
 
-    The Hessian is JJᵀ, for the derivatives J of a cluster's vectors. `sensitivity` is (plane, point). Where a point is
-    `embedded`, the smooth background beneath it is left free.
+    The Hessian is JJᵀ, for the derivatives J of a cluster's vectors. The `gains` are those of `plane_gains`. Where
+    a point is `embedded`, the smooth background beneath it is left free.
     """
     planes = len(points.fluxes)
     if embedded is None:
@@ -42,10 +42,11 @@ def hessians(
         else:
             groups.append(members)
 
-    # The Hessian of a lone, true point is diagonal, as the beam is round in q.
-    by_centre = np.sum(sensitivity[:, lone] * points.fluxes[:, lone] ** 2, axis=0)
-    diagonals = np.column_stack([*sensitivity[:, lone], by_centre, by_centre])
-    yield indices[lone, : planes + 2], diagonals[:, None] * np.eye(planes + 2)
+    # The flux and the place of a lone, true point are independent, as the beam is round in q.
+    seen = np.einsum("pjk,kp->pj", gains, points.fluxes)
+    of_lone = np.sum(seen[lone] ** 2, axis=1)[:, None, None] * np.eye(planes + 2)
+    of_lone[:, :planes, :planes] = gains[lone].swapaxes(1, 2) @ gains[lone]
+    yield indices[lone, : planes + 2], of_lone
 
     for members in groups:
         jacobian = coverage.jacobian(blobs[members])
@@ -53,15 +54,15 @@ def hessians(
             backgrounds = coverage.background_vectors(blobs[members[embedded[members]], CENTRE])
             basis = np.linalg.qr(backgrounds.T)[0]
             jacobian -= jacobian @ basis @ basis.T
-        rows = _by_plane(jacobian, points.fluxes[:, members], np.sqrt(sensitivity[:, members]))[free[members]]
+        rows = _by_plane(jacobian, seen[members], gains[members])[free[members]]
         rows = rows.reshape(len(rows), -1)
         yield indices[members][free[members]][None], (rows @ rows.T)[None]
 
 
-def _by_plane(jacobian: Array, fluxes: Array, gains: Array) -> Array:
-    """From the derivatives (point, 6, 2·node) at unit flux to those of each plane: (point, column, plane, 2·node)."""
-    planes, count = fluxes.shape
-    rows = np.zeros((count, planes + GEOMETRY, planes, jacobian.shape[-1]))
-    rows[:, range(planes), range(planes)] = jacobian[:, :1] * gains.T[..., None]
-    rows[:, planes:] = jacobian[:, 1:, None] * (fluxes * gains).T[:, None, :, None]
-    return rows
+def _by_plane(jacobian: Array, seen: Array, gains: Array) -> Array:
+    """From the derivatives (point, 6, 2·node) at unit flux to those of each plane: (point, column, plane, 2·node).
+
+    `seen` (point, plane) are the fluxes times the `gains`.
+    """
+    by_flux = gains.swapaxes(1, 2)[..., None] * jacobian[:, :1, None]
+    return np.concatenate([by_flux, jacobian[:, 1:, None] * seen[:, None, :, None]], axis=1)

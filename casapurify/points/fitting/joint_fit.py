@@ -12,7 +12,7 @@ from casapurify.points.coverage import Coverage
 from casapurify.points.fitting.hessian import hessians
 from casapurify.points.fitting.lbfgs import minimise
 from casapurify.points.fitting.problem import PointsProblem
-from casapurify.points.sensitivity import plane_sensitivities
+from casapurify.points.sensitivity import plane_gains
 from casapurify.sky.points import Points
 
 # In radii: how far a point is expected to move, which damps the directions that the data hardly fix.
@@ -76,10 +76,9 @@ class _WhitenedFit:
 
         scales = np.full(self._start.shape, _USUAL_MOVE)
         scales[:, : self._planes] = np.maximum(np.abs(points.fluxes[0]), _LEAST_FLUX_CHANGE * sigma)[:, None]
-        sensitivity = plane_sensitivities(problem.data, points.places, self._planes)
         self._blocks = [
             (indices, _whitening(hessian / sigma**2, scales.flat[indices]))
-            for indices, hessian in hessians(coverage, points, sensitivity)
+            for indices, hessian in hessians(coverage, points, plane_gains(problem.data, coverage, points))
         ]
         # A point's place and spread are a linear map of its blob's.
         self._geometry_map = np.column_stack(coverage.geometry(np.eye(6)[1:], _PHASE_CENTRE))

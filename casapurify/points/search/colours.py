@@ -9,6 +9,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.points.coverage import Coverage
+from casapurify.points.sensitivity import squared_beam
 from casapurify.sky.spectra import Spectra
 
 
@@ -26,21 +27,9 @@ class Colours:
         alpha = data.grid.sampled(spectra.alpha, places)
         carrier = spectra.band.carrier(alpha, np.zeros_like(alpha), frequencies[:, None], observed=False)
         self._polynomials = spectra.band.polynomials(frequencies)
-        self._squared_gains = carrier.gain**2 * _squared_beam(data, places, frequencies)
+        self._squared_gains = carrier.gain**2 * squared_beam(data, places, frequencies)
 
     def at(self, place: Array) -> Array:
         """R, as (term, term, node), at the nearest of the places."""
         squares = self._squared_gains[:, np.abs(self._places - place).sum(axis=1).argmin()]
         return (self._polynomials[:, None] * self._polynomials * squares) @ self._coverage.mixture
-
-
-def _squared_beam(data: VisibilityTerm, places: Array, frequencies: Array) -> Array:
-    """(frequency, place): the mean over the views."""
-    total = np.zeros((len(frequencies), len(places)))
-    for view, weight in data.statistics.views.items():
-        gains = np.ones((1, 1, *total.shape))
-        for term in data.equation.chain.unpolarized.directional:
-            if response := term.mean_response(view):
-                gains = response.on_points(places, frequencies).forward(gains)
-        total += weight * gains[0, 0] ** 2
-    return total / (sum(data.statistics.views.values()) * data.equation.sensitivity)
