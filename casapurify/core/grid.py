@@ -50,6 +50,11 @@ class Grid:
         return np.stack(np.broadcast_arrays(self.east, self.north), axis=-1)
 
     @property
+    def half_width(self) -> float:
+        """Half of its longer side, in radians."""
+        return max(self.nx * self.dx, self.ny * self.dy) / 2
+
+    @property
     def corner(self) -> float:
         """The sine of the angle from the centre to the farthest pixel."""
         return float(np.hypot(self.ny // 2 * self.dy, self.nx // 2 * self.dx))

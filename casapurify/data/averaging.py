@@ -71,12 +71,10 @@ class Averaging:
         if len(frequencies) == 1:
             return np.zeros(1, int)
         steps = np.abs(np.diff(frequencies))
-        step, lowest = float(np.median(steps)), float(frequencies.min())
-        # At the depth, the EVPA may turn by 90° from a bin to the next.
-        width = min(
-            self.width, math.pi / 4 / ((LIGHT_SPEED / frequencies.mean()) ** 2 * self.depth) if self.depth else 1.0
-        )
-        count = max(int(width * lowest / (step or np.inf)), 1)
+        step, middle = float(np.median(steps)), float(frequencies.mean())
+        # At the depth, the EVPA may turn by 90° from a typical bin to the next.
+        for_depth = middle * math.pi / 4 / ((LIGHT_SPEED / middle) ** 2 * self.depth) if self.depth else math.inf
+        count = max(int(min(self.width * frequencies.min(), for_depth) / (step or np.inf)), 1)
         edges = [0, *(np.flatnonzero(steps > 1.5 * step) + 1), len(frequencies)]
         return np.concatenate([np.arange(start, stop, count) for start, stop in pairwise(edges)])
 

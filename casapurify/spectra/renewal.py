@@ -96,6 +96,8 @@ class Renewal:
         if self._search_has_moved or sigma < self._noise_at_search / _DEEPER**2:
             lines = Sightlines.of(data, new, band, width=width, sigma=sigma, rough=True)
             searched = self._searched_map(lines, data.grid, rm, sigma)
+        elif new is sky:
+            return sky
         if _has_wrong_loss(data, new, sigma):
             return renewed(replace(band, lossy=not band.lossy), searched)
         return new if searched is rm else renewed(band, searched)

@@ -45,7 +45,7 @@ def search_field(
 
     # The work is mostly Python's, so threads would only wait for each other.
     all_edits = data.workers.with_threads(1).map(search, groups, cost=len)
-    history.record(all_edits)
+    history.record(all_edits, peaks.noise)
     if not any(edits.places for edits in all_edits):
         return None
 
@@ -57,7 +57,7 @@ def search_field(
             image[:, *patch.window_around(places[members])] += edits.pixel_change
         kept[edits.dropped] = False
         added += edits.added
-    _constrain(image, rules)
+    _constrain(image, np.asarray((image != sky.image).any(axis=0)), rules)
     return sky.with_image(image).with_points(Points.joined([sky.points[kept], *added]))
 
 
@@ -93,8 +93,8 @@ def _new_peaks(peaks: Peaks, rules: Rules, history: History, points: Points) -> 
     return places[due], heights[due]
 
 
-def _constrain(image: Array, rules: Rules) -> None:
-    """Make the pixels obey their constraint, in place."""
-    y, x = indices_of((image != 0).any(axis=0))
+def _constrain(image: Array, edited: Array, rules: Rules) -> None:
+    """Make the `edited` pixels obey their constraint, in place. Rounding the others would wake every island."""
+    y, x = indices_of(edited)
     values = rules.physical().prox(np.ascontiguousarray(image[:, None, y, x]), 1.0)[:, 0]
     image[:, y, x] = values if rules.allowed is None else np.where(rules.allowed[y, x], values, 0)

@@ -137,6 +137,8 @@ class GroupSearch:
             self._give_back(place, points)
         elif _is_better(site, start, found, with_background=True):
             self._adopt(place, site, found, with_background=_has_background(site, found))
+            if len(found.blobs) < len(start):
+                self._edits.thinned.append(place)
         elif has_hole:
             self._give_back(place, points)
         else:
@@ -192,7 +194,7 @@ class GroupSearch:
 
     def _is_open(self, place: Array) -> bool:
         is_near_change = (self._coverage.distances(place[None], self._changed_places) < 2 * self._patch.core).any()
-        return not (is_near_change or self._history.is_spent(self._coverage, place))
+        return not (is_near_change or self._history.is_spent(self._coverage, place, self._peaks.noise))
 
     def _site(self, places: Array, wide: bool = False) -> Site:
         sensitivity = plane_sensitivities(self._data, places[:1], len(self._sky.image))[:, 0]

@@ -14,6 +14,9 @@ from casapurify.sky.points import Points
 _DEEPER = 1.5
 # It is also tried again once its height has changed by this share, and by more than the noise.
 _HEIGHT_CHANGE = 0.05
+# A site's free background can stand in for a faint neighbour, which is then dropped and found again, round after round.
+# So a site may lose points only this often until the noise has fallen.
+_MOST_THINNINGS = 2
 
 
 class Refusal(NamedTuple):
@@ -34,6 +37,8 @@ class Edits:
     """(plane, y, x) on the group's window."""
     places: list[Array] = field(default_factory=list)
     """Where something was changed, once for each edit that the change counts for."""
+    thinned: list[Array] = field(default_factory=list)
+    """Where fewer points have taken the place of more."""
     refusals: dict[tuple[float, ...], Refusal] = field(default_factory=dict)
 
 
@@ -42,14 +47,17 @@ class History:
 
     def __init__(self) -> None:
         self._places = np.zeros((0, 2))
+        self._thinnings = np.zeros((0, 3))
+        """Each one's place, and the noise at the time."""
         self._refusals: dict[tuple[float, ...], Refusal] = {}
 
-    def record(self, all_edits: list[Edits]) -> None:
+    def record(self, all_edits: list[Edits], noise: float) -> None:
         places = [self._places]
         for edits in all_edits:
             places += edits.places
             self._refusals.update(edits.refusals)
         self._places = np.vstack(places)
+        self._thinnings = np.vstack([self._thinnings, *([*at, noise] for edits in all_edits for at in edits.thinned)])
 
     def was_refused(self, place: Array, height: float, noise: float) -> bool:
         """Return whether this peak was refused, and nothing has changed since that could alter the answer."""
@@ -58,6 +66,8 @@ class History:
             return False
         return abs(height - refusal.height) < max(noise, _HEIGHT_CHANGE * abs(height))
 
-    def is_spent(self, coverage: Coverage, place: Array) -> bool:
-        """Return whether the site at this place has had all the edits that it may."""
-        return bool(np.sum(coverage.distances(place[None], self._places) < 1) >= thresholds.MOST_EDITS)
+    def is_spent(self, coverage: Coverage, place: Array, noise: float) -> bool:
+        """Return whether the site at this place has had all the edits that it may, in all or at this noise."""
+        recent = self._thinnings[self._thinnings[:, 2] < _DEEPER * noise, :2]
+        edits, thinnings = (np.sum(coverage.distances(place[None], places) < 1) for places in (self._places, recent))
+        return bool(edits >= thresholds.MOST_EDITS or thinnings >= _MOST_THINNINGS)

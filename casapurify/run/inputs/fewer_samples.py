@@ -40,7 +40,7 @@ def averaged_store(store: VisibilityStore, job: Job, grid: Grid, budget: float) 
     limits = job.spectral.limits
     averaging = Averaging.of(
         statistics,
-        radius=max(grid.nx * grid.dx, grid.ny * grid.dy) / 2,
+        radius=grid.half_width,
         polarized=job.is_polarized,
         depth=max(map(abs, limits)) if limits else None,
     )
