@@ -21,6 +21,7 @@ from casapurify.points.clusters import clusters
 from casapurify.points.coverage import Coverage
 from casapurify.points.fitting.problem import PointsProblem
 from casapurify.points.search.compactness import is_overdrawn
+from casapurify.points.search.history import Edits, History
 from casapurify.sky.points import Points
 
 BETWEEN = {(40.37, 20.52): (1.0, 0.3, -0.2, 0), (18.81, 37.25): (0.1, -0.06, 0.08, 0)}
@@ -253,3 +254,14 @@ def test_a_knot_goes_back_to_the_pixels_only_for_a_lone_hole_and_if_they_can_hol
     patch = SimpleNamespace(pixel_length=1.0)
     site = SimpleNamespace(takes_pixels=True, floor=0.0, patch=patch, noise=1.0, cutout=cutout)
     assert is_overdrawn(site, np.array([[900, 0, 0, width**2, 0, width**2]])) == overdrawn
+
+
+def test_a_site_that_keeps_losing_a_neighbour_rests_until_the_noise_falls():
+    coverage = Coverage(np.eye(2), *[np.zeros(0)] * 4)
+    history, place = History(), np.array([3.0, 4.0])
+    spent = []
+    for _ in range(2):
+        history.record([Edits(places=[place], thinned=[place])], noise=1.0)
+        spent.append(history.is_spent(coverage, place, noise=1.0))
+    assert spent == [False, True]
+    assert not history.is_spent(coverage, place, noise=0.5) and not history.is_spent(coverage, place + 2, noise=1.0)

@@ -154,6 +154,20 @@ def test_the_beam_does_not_steepen_the_index():
     assert pixels(summary, "image.pbcor")[0, 44, 16] == pytest.approx(1, abs=0.005)
 
 
+def test_the_error_of_a_flux_on_the_beams_flank_allows_for_its_unknown_slope():
+    diameter = 1.029 * LIGHT / MIDDLE / (2 * 14 * CELL * ARCSEC)
+
+    def beam(frequencies):
+        x = np.pi * diameter * frequencies / LIGHT * 20 * CELL * ARCSEC
+        return (2 * j1(x) / x) ** 2
+
+    window = wide([(point(44, 16), lambda frequencies: spectrum(0.1)(frequencies) * beam(frequencies)[:, None])])
+    [found] = listed(tpurify(write_ms("a.ms", window), "a", pb=f"airy:{diameter}m", pbcor=True, pblimit=0.1, **GRID))
+    design = beam(window.frequencies)[:, None] * np.vander(np.log(window.frequencies / found["FREQ"]), 2, True)
+    expected = 1e-4 * np.sqrt(np.linalg.inv(design.T @ design / len(design))[0, 0])
+    assert expected > 1.5e-4 / found["PB"] and found["E_I"] == pytest.approx(expected, rel=0.15)
+
+
 def test_self_calibration_leakage_and_error_maps_use_the_spectra():
     window = wide(SKY[:2], channels=12, steps=12)
     errors = np.random.default_rng(1).normal(0, 0.03, (14, 2)) @ [1, 1j]

@@ -5,6 +5,9 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
 
+# So many pixels of a few planes stay in the processor's cache.
+_STRIP_PIXELS = 1 << 15
+
 
 def whole(shape: tuple[int, ...]) -> Window:
     return slice(0, shape[-2]), slice(0, shape[-1])
@@ -37,3 +40,11 @@ def within(outer: Window, inner: Window) -> Window:
 
 def holds(outer: Window, inner: Window) -> bool:
     return overlap(outer, inner) == inner
+
+
+def strips(window: Window) -> list[Window]:
+    """Its rows, a few at a time, for work that would otherwise make many large images. An empty window has one."""
+    rows, columns = window
+    height = _STRIP_PIXELS // max(shape_of(window)[1], 1) + 1
+    tops = range(rows.start, max(rows.stop, rows.start + 1), height)
+    return [(slice(top, min(top + height, rows.stop)), columns) for top in tops]

@@ -8,7 +8,7 @@ import numpy as np
 from casapurify.core.arrays import Array, largest
 from casapurify.core.grid import Grid
 from casapurify.core.noise import robust_deviation
-from casapurify.core.windows import whole
+from casapurify.core.windows import strips, whole
 from casapurify.model.fit import Fit
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.optim.proximal.pixelwise import Pixelwise
@@ -30,9 +30,6 @@ from casapurify.points.site import Site
 from casapurify.points.uncertainty import Measured, measure
 from casapurify.sky.points import Points
 from casapurify.sky.sky import Sky
-
-# Two residuals are compared this many values at a time, which spares a whole image.
-_VALUES_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,6 +202,4 @@ class Finder:
 
 
 def _largest_change(before: Array, after: Array) -> float:
-    rows = max(_VALUES_AT_ONCE // before[:, 0].size, 1)
-    strips = (slice(top, top + rows) for top in range(0, before.shape[1], rows))
-    return max(largest(before[:, strip] - after[:, strip]) for strip in strips)
+    return max(largest(before[:, *strip] - after[:, *strip]) for strip in strips(whole(before.shape)))

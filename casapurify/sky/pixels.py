@@ -31,10 +31,7 @@ class Pixels(Component):
     def at(self, frequency: float, order: int = 0) -> "Pixels":
         if self.spectra is None:
             return Pixels(np.zeros_like(self.image)) if order else self
-        spectra = self.spectra
-        return Pixels(
-            spectra.band.taylor_term(self.image, spectra.alpha, spectra.rm, frequency, order).astype(np.float32)
-        )
+        return Pixels(self.spectra.taylor_term(self.image, frequency, order))
 
     def on_band(self, spectra: Spectra) -> "Pixels":
         """As nearly the same emission as other carriers, or another band, allow."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array, freeze, largest
 from casapurify.core.grid import LIGHT_SPEED, Window
+from casapurify.core.windows import strips, whole
 from casapurify.optim.operators.operator import Operator
 from casapurify.sky.band import Band
 
@@ -57,6 +58,14 @@ class Spectra:
         back_cosine, back_sine = self.rotation(less_rm, np.array(frequency))
         turn = [cosine * back_cosine + sine * back_sine, sine * back_cosine - cosine * back_sine]
         return replace(carrier, turn=np.array(turn))
+
+    def taylor_term(self, planes: Array, frequency: float, order: int) -> Array:
+        """As `Band.taylor_term`, for images."""
+        stokes = np.empty((len(self.band.stokes), *planes.shape[1:]), np.float32)
+        for strip in strips(whole(planes.shape)):
+            part = self.within(strip)
+            stokes[:, *strip] = self.band.taylor_term(planes[:, *strip], part.alpha, part.rm, frequency, order)
+        return stokes
 
     @property
     def common_rm(self) -> float:

@@ -70,7 +70,7 @@ def curvature_gained(image: Array, old: Spectra, new: Spectra, width: float) -> 
     gained = np.abs(image[0]) * ((new.alpha - old.alpha) * band.spread) ** 2
     if band.rotating:
         gained += np.hypot(image[1], image[2]) * (2 * (new.rm - old.rm) * band.square_spread) ** 2
-    return largest(smoothed(gained[None], width)) * pixels_in_beam(width) / np.sqrt(2)
+    return largest(smoothed(gained, width)) * pixels_in_beam(width) / np.sqrt(2)
 
 
 def _rm_moments(planes: Array, band: Band) -> tuple[Array, Array]:

@@ -42,14 +42,13 @@ class Sightlines:
     def of(cls, data: VisibilityTerm, sky: Sky, band: Band, *, width: float, sigma: float, rough: bool) -> "Sightlines":
         """`width` is the beam's deviation in pixels. A sky without spectra is seen in the channels of `band`."""
         grid = data.grid
-        restored = smoothed(sky.image, width)
-        restored *= pixels_in_beam(width)
-        y, x, spacing = _lattice(restored[0], width, sigma)
+        y, x, spacing = _lattice(smoothed(sky.image[0], width) * pixels_in_beam(width), width, sigma)
+        on_lattice = np.array([smoothed(plane, width)[y, x] for plane in sky.image]) * pixels_in_beam(width)
         spectra = sky.spectra or Spectra.flat(band)
         lattice_carriers = [np.broadcast_to(image, grid.shape)[y, x] for image in (spectra.alpha, spectra.rm)]
         places = np.vstack([sky.points.places, grid.places_of(np.column_stack([y, x]))])
         as_points = Points(
-            fluxes=np.hstack([sky.points.fluxes, restored[:, y, x]]),
+            fluxes=np.hstack([sky.points.fluxes, on_lattice]),
             places=places,
             spreads=np.zeros((len(places), 3)),
             carriers=np.vstack([sky.points.carriers, np.transpose(lattice_carriers)]),

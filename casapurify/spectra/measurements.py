@@ -34,7 +34,7 @@ def residual_term(sky: Sky, residual: Array, frequency: float, order: int) -> Ar
         return residual
     lower = residual.copy()
     lower[len(spectra.band.stokes) * (order + 1) :] = 0
-    return spectra.band.taylor_term(lower, spectra.alpha, spectra.rm, frequency, order).astype(np.float32)
+    return spectra.taylor_term(lower, frequency, order)
 
 
 def spectral_maps(

@@ -9,7 +9,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array, largest
 from casapurify.core.grid import Grid, Window
-from casapurify.core.windows import corner_of, shape_of, whole
+from casapurify.core.windows import corner_of, shape_of, strips, whole
 from casapurify.data.views import SINGLE_DISH
 from casapurify.data.visibilities import Rows
 from casapurify.jones.beams.primary_beam import Pattern
@@ -27,8 +27,6 @@ _ALIKE = 2e-3
 _CACHE_BYTES = 4e8
 # The side of a view's window is a multiple of this, which the FFTs like.
 _SIDE_STEP = 16
-# A pattern is evaluated on so many pixels at a time, which stay in the processor's cache.
-_STRIP_PIXELS = 1 << 15
 # A mosaic's best sensitivity is looked for at about this many of its pointings, besides the pixels.
 _CENTRES_TRIED = 30
 
@@ -161,14 +159,10 @@ class Beams(DirectionalTerm):
         return np.sqrt(sum(squares) / len(self._frequencies))
 
     def _strips(self, window: Window) -> Iterator[tuple[Window, Array]]:
-        """Some of a window's rows at a time, each with its places (y, x, 2). An empty window has one empty strip."""
-        rows, columns = window
-        east = self.grid.east[:, columns]
-        north = self.grid.north
-        height = _STRIP_PIXELS // max(east.size, 1) + 1
-        for top in range(rows.start, max(rows.stop, rows.start + 1), height):
-            strip = slice(top, min(top + height, rows.stop))
-            yield (strip, columns), np.moveaxis(np.array(np.broadcast_arrays(east, north[strip])), 0, -1)
+        """Each with its places (y, x, 2)."""
+        east, north = self.grid.east[:, window[1]], self.grid.north
+        for strip in strips(window):
+            yield strip, np.moveaxis(np.array(np.broadcast_arrays(east, north[strip[0]])), 0, -1)
 
 
 @dataclass(frozen=True, eq=False)

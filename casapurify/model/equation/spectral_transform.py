@@ -7,6 +7,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from casapurify.core.arrays import Array, indices_of
+from casapurify.core.windows import strips, whole
 from casapurify.data.visibilities import Rows
 from casapurify.model.equation.backend import Backend
 from casapurify.model.equation.sub_bands import SubBand, sub_bands
@@ -67,7 +68,10 @@ class SpectralTransform(Operator):
             for band in bands if total.size else ():
                 in_band = values[..., band.channels]
                 for node, transform, shares in self._nodes(band):
-                    total += self.spectra.at(node, self.common_rm).adjoint(transform.adjoint(in_band * shares))
+                    stokes = transform.adjoint(in_band * shares)
+                    for strip in strips(whole(self.shape)):
+                        carrier = self.spectra.within(strip).at(node, self.common_rm)
+                        total[:, *strip] += carrier.adjoint(stokes[:, *strip])
             return total
 
         return reduce(np.add, map_threads(grid, self._bands_by_thread))
