@@ -1,7 +1,7 @@
 """Self-calibration of the signal chain: python benchmarks/self_calibration.py [section …]
 
-`scenes` takes about half an hour. `peer` needs WSClean, `bandpass` and `peer` the casa extra, and `h5parm` needs DP3,
-which installs from PyPI. SEEDS in the environment, as '0,2', chooses among the scenes' seeds.
+`scenes` takes about a quarter of an hour. `bandpass` needs the casa extra, `h5parm` needs DP3, and `peer` needs WSClean
+and QuartiCal. DP3 and QuartiCal install from PyPI. SEEDS in the environment, as '0,2', chooses among the scenes' seeds.
 """
 
 import os
@@ -131,21 +131,21 @@ def h5parm(report):
 
 
 def peer(report):
-    """Three rounds of WSClean, with CASA's gains, bandpass and D-terms between them. It has no primary beam."""
+    """Three rounds of WSClean, with QuartiCal's gains and a full matrix for each channel between them."""
     sky, folder = telescope.draw("electronics").sky, fresh("peer")
     shutil.copytree(job("electronics").vis, folder / "a.ms")
     size = ["-size", sky.size, sky.size, "-scale", f"{sky.cell}asec", "-name", folder / "a"]
-    script = (
-        "common = dict(vis='a.ms', refant='0')\n"
-        "casa.gaincal(caltable='G', solint='int', **common)\n"
-        "casa.bandpass(caltable='B', gaintable='G', combine='scan', **common)\n"
-        "casa.polcal(caltable='D', poltype='Df', gaintable=['G', 'B'], combine='scan', vis='a.ms')\n"
-        "casa.applycal('a.ms', gaintable=['G', 'B', 'D'])"
+    solve = (
+        f"goquartical input_ms.path={folder}/a.ms input_ms.time_chunk=0 input_ms.freq_chunk=0 "
+        "input_model.recipe=MODEL_DATA solver.terms=[G,B] solver.iter_recipe=[25,25,25,25] solver.threads=2 "
+        "G.type=diag_complex G.time_interval=1 G.freq_interval=0 B.type=complex B.time_interval=0 B.freq_interval=1 "
+        "output.products=[corrected_data] output.columns=[CORRECTED_DATA] output.overwrite=True dask.threads=1 "
+        f"output.gain_directory={folder}/gains output.log_directory={folder}/logs"
     )
-    report.table("WSClean and CASA on electronics: residual rms in σ", "Round", "I", "Q", "V", "Seconds so far")
+    report.table("WSClean and QuartiCal on electronics: residual rms in σ", "Round", "I", "Q", "V", "Seconds so far")
     seconds = 0.0
     for number in range(3):
-        seconds += casa(folder, script) if number else 0.0
+        seconds += timed(solve.split())[0] if number else 0.0
         command = ["wsclean", *WSCLEAN.split(), *peers.JOINED.split(), *size, folder / "a.ms"]
         seconds += timed(command, OPENBLAS_NUM_THREADS="1")[0]
         scatters = (pixels(folder / f"a-MFS-{name}-residual.fits").std() / sky.noise for name in "IQV")

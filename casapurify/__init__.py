@@ -12,9 +12,19 @@ from casapurify.errors import CasapurifyError
 
 if TYPE_CHECKING:
     from casapurify.interface.casa.shell import install_casa_tasks
-    from casapurify.interface.tasks import tmeasure, tpolsara, tpurify, tsimulate
+    from casapurify.interface.tasks import tmeasure, tplot, tpolsara, tpurify, tsimulate, tstat
 
-__all__ = ["CasapurifyError", "__version__", "install_casa_tasks", "tmeasure", "tpolsara", "tpurify", "tsimulate"]
+__all__ = [
+    "CasapurifyError",
+    "__version__",
+    "install_casa_tasks",
+    "tmeasure",
+    "tplot",
+    "tpolsara",
+    "tpurify",
+    "tsimulate",
+    "tstat",
+]
 
 
 def __getattr__(name: str) -> Any:

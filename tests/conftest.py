@@ -13,7 +13,9 @@ ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 _UNDRAWN = {
     "far_sources",
+    "catalogue",
     "files",
+    "statistics",
     "imaging",
     "islands",
     "points",

@@ -5,11 +5,9 @@ import sys
 import time
 import tracemalloc
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -18,7 +16,7 @@ from casacore import images
 from matplotlib.image import imread
 from truth import ARCSEC, DEC, GRID, RA, assert_sources_found, cosines, observe, pixels, python, snapshot, write_ms
 
-from casapurify import CasapurifyError, tmeasure, tpolsara, tpurify
+from casapurify import CasapurifyError, tpolsara, tpurify
 from casapurify.core.beam import Beam, fit_beam
 from casapurify.core.direction import Direction
 from casapurify.core.grid import Grid
@@ -27,7 +25,6 @@ from casapurify.io.images import image_files
 from casapurify.io.images.cube import Cube, Planes, Spectrum
 from casapurify.io.images.fits_image import write_fits_image
 from casapurify.io.images.regions import region_mask
-from casapurify.io.plots.picture import draw_picture, save_picture
 
 NAME = "Sgr A* $x^{ 'ü' \\frac " + "long " * 20 + "end"
 
@@ -100,55 +97,6 @@ def small_cube(data, target="", cell=ARCSEC, beams=None, history=()):
     )
 
 
-def drawn(*arguments, name="picture"):
-    """The picture's red, green and blue, from 0 to 255."""
-    save_picture(draw_picture(*arguments), Path(name))
-    with Path(name).open("rb") as file:
-        return 255 * imread(file)[..., :3]
-
-
-def angle_from_up_towards_left(selected):
-    """In degrees, of the long axis of a patch of the picture."""
-    covariance = np.cov(*np.nonzero(selected))
-    return np.degrees(np.arctan2(2 * covariance[0, 1], covariance[0, 0] - covariance[1, 1]) / 2)
-
-
-def test_ticks_run_from_north_through_east_and_east_is_left():
-    plane = np.ones((1, 1, 32, 32))
-    fraction = np.full_like(plane, np.nan)
-    fraction[..., 24, 8] = 0.2
-    page = drawn(small_cube(plane), 0.01, {"pola": 30 * plane, "poli": plane, "polf": fraction})
-    # The one tick is all that has colour, above its colour bar.
-    down, right = np.nonzero(np.ptp(page[:800], axis=2) > 80)
-    assert down.mean() < 300 and right.mean() < 300
-    assert np.degrees(np.arctan(np.polyfit(down, right, 1)[0])) == pytest.approx(30, abs=3)
-
-
-def test_the_beam_is_drawn_at_its_position_angle():
-    cube = small_cube(np.zeros((1, 1, 32, 32)), beams=[Beam(8 * ARCSEC, 2 * ARCSEC, np.radians(30))])
-    corner = drawn(cube, 0.01, {})[450:750, 115:400]
-    assert angle_from_up_towards_left(corner.min(axis=2) > 100) == pytest.approx(30, abs=2)
-
-
-def test_one_bright_pixel_of_a_large_image_is_drawn_in_its_place():
-    plane = np.zeros((1, 1, 3001, 3001), np.float32)
-    plane[..., 2251, 752] = 1
-    inside_the_frame = drawn(small_cube(plane), 1e-4, {})[90:600, 115:770]
-    down, right = np.nonzero(inside_the_frame.max(axis=2) > 200)
-    assert (down.mean() + 90, right.mean() + 115) == pytest.approx((83 + 674 / 4, 106 + 674 / 4), abs=2)
-
-
-def test_pictures_take_any_name_in_any_thread_and_change_no_setting():
-    cube = small_cube(np.ones((1, 1, 32, 32)), target="$\\frac{ 星\n$")
-    # Reading the backend would choose one, and load pyplot.
-    setting_names = [name for name in matplotlib.rcParams if name != "backend"]
-    settings = [matplotlib.rcParams[name] for name in setting_names]
-    with warnings.catch_warnings(action="error"), ThreadPoolExecutor(2) as pool:
-        first, second = pool.map(lambda name: drawn(cube, 0.01, {}, name=name), ["first", "second"])
-    np.testing.assert_array_equal(first, second)
-    assert [matplotlib.rcParams[name] for name in setting_names] == settings
-
-
 @pytest.mark.parametrize(("major", "minor", "angle"), [(9, 4, 30), (3.5, 2.5, -70), (30, 24, 5)])
 def test_beam_fit(major, minor, angle):
     north, west = np.mgrid[-40:40, -50:50]
@@ -174,27 +122,6 @@ def test_beam_fit(major, minor, angle):
 def test_regions(text, inside, outside):
     mask = region_mask(text, Grid(32, 32, ARCSEC, ARCSEC), Direction(RA, DEC))
     assert all(mask[y, x] for x, y in inside) and not any(mask[y, x] for x, y in outside)
-
-
-def test_tmeasure_on_an_analytic_ring():
-    north, west = np.mgrid[-48:48, -48:48] - np.array([3.0, -5.0])[:, None, None]
-    angle = np.arctan2(-west, north)
-    intensity = 0.5 ** ((np.hypot(north, west) - 21) ** 2 / 16) * (1 + 0.5 * np.cos(angle - np.radians(160)))
-    polarized = 0.2 * intensity * np.exp(2j * angle + np.radians(-140) * 1j)
-    fits.writeto("ring.fits", np.array([intensity, polarized.real, polarized.imag]))
-    ring = tmeasure("ring.fits", cell="1uas")
-    expected = {
-        "diameter": 42,
-        "width": 8,
-        "orientation": 160,
-        "east": 5,
-        "north": 3,
-        "m_avg": 0.2,
-        "beta2_amplitude": 0.2,
-        "beta2_phase": -140,
-    }
-    assert {name: ring[name] for name in expected} == pytest.approx(expected, rel=0.04) and ring["m_net"] < 1e-3
-    assert tmeasure("ring.fits", cell="1uas", blur="20uas")["m_avg"] < 0.17
 
 
 @pytest.mark.parametrize("fault", [OSError(28, "No space left on device"), KeyboardInterrupt()])

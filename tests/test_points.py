@@ -224,7 +224,7 @@ def test_pure_noise_gives_an_empty_model_and_list(task):
 
 def test_points_can_be_turned_off():
     summary = tpurify(write_ms("a.ms", observe(BETWEEN)), "a", points=False, **GRID)
-    assert summary["points"] == 0 and "sources.fits" not in summary["outputs"]
+    assert summary["points"] == 0 and len(listed(summary)) == len(BETWEEN)
 
 
 @pytest.mark.parametrize("count", [0, 1, 60, 400])

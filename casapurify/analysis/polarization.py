@@ -1,6 +1,6 @@
 """Maps made from Q and U."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from casapurify.core.grid import LIGHT_SPEED
 POLARIZED_SIGMAS = 4.0
 # The fraction |P|/I is blank where I is fainter than this, in σ.
 INTENSITY_SIGMAS = 5.0
+# In σ: the flux of a known source or region counts as detected from here.
+DETECTED_SIGMAS = 3.0
+# An RM needs this many channels.
+FEWEST_RM_CHANNELS = 3
 # The search on a grid ends near the peak, so a few of Newton's steps are enough.
 _NEWTON_STEPS = 4
 
@@ -32,6 +36,32 @@ def polarization_maps(image: Array, stokes: str, noise: Array) -> dict[str, Arra
         maps["polf"] = intensity / np.where(bright, total, np.nan)
     maps["pola"] = np.where(detected, np.degrees(np.arctan2(u, q)) / 2, np.nan)
     return maps
+
+
+def linear_polarization(fluxes: Mapping[str, Array]) -> dict[str, Array]:
+    """P in Jy, its FRACTION of I and the EVPA in degrees, each with its error, from Q, U, E_Q, E_U and perhaps I.
+
+    With p = √(Q² + U²) and the noise b across its direction, P = p − b²(1 − exp(−p²/b²)) / 2p, which is nearly free of
+    bias and never negative (Plaszczynski et al. 2014). The EVPA is NaN unless p is detected, and the fraction
+    unless I is.
+    """
+    q, u, q_error, u_error = (np.asarray(fluxes[name], float) for name in ("Q", "U", "E_Q", "E_U"))
+    biased, angle = np.maximum(np.hypot(q, u), 1e-100), np.arctan2(u, q)
+    along = np.hypot(q_error * np.cos(angle), u_error * np.sin(angle))
+    across = np.hypot(q_error * np.sin(angle), u_error * np.cos(angle))
+    # Fluxes that were given have no errors, and no bias.
+    variance = np.nan_to_num(across) ** 2 + 1e-100
+    polarized = biased + variance * np.expm1(-(biased**2) / variance) / (2 * biased)
+    shown = np.where(biased <= DETECTED_SIGMAS * along, np.nan, biased)
+    found = {"P": polarized, "E_P": along}
+    if "I" in fluxes:
+        total = np.where(fluxes["I"] <= DETECTED_SIGMAS * np.nan_to_num(fluxes["E_I"]), np.nan, fluxes["I"])
+        found |= {
+            "FRACTION": polarized / total,
+            "E_FRACTION": np.hypot(along, polarized / total * fluxes["E_I"]) / total,
+        }
+    evpa = np.where(np.isnan(shown), np.nan, np.degrees(angle) / 2)
+    return found | {"EVPA": evpa, "E_EVPA": np.degrees(across / shown) / 2}
 
 
 def rotation_measure(image: Array, stokes: str, noise: Array, frequencies: Sequence[float]) -> dict[str, Array]:

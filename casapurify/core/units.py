@@ -76,3 +76,9 @@ def format_angle(radians: float, digits: int = 4) -> str:
     unit = angle_unit(radians)
     rounded = float(f"{radians / ANGLE[unit]:.{digits}g}")
     return f"{rounded:.15g}{unit}"
+
+
+def sexagesimal(value: float, decimals: int) -> tuple[int, int, float]:
+    """Return the whole hours or degrees of |value|, its minutes, and its seconds to so many decimals."""
+    minutes, seconds = divmod(round(abs(value) * 3600, decimals), 60)
+    return int(minutes // 60), int(minutes % 60), seconds

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from casapurify.core.plain import plain
 from casapurify.core.version import VERSION
 from casapurify.errors import CasapurifyError, OutputError, ParameterError
 from casapurify.interface.casa.setup import set_up_casa
@@ -79,6 +80,8 @@ def _run(words: list[str]) -> int:
 def _run_task(declaration: Declaration, words: list[str]) -> None:
     positional, keywords = _split(words, declaration)
     is_imaging = any(parameter.name == "parallel" for parameter in declaration.parameters)
+    if declaration.name == "tplot" and not (positional[1:] or keywords.get("outfile")):
+        raise ParameterError("tplot needs an outfile on the command line, such as figure.pdf.")
     if is_imaging and launched_size() > 1:
         keywords.setdefault("parallel", True)
     # A batch system's kill is handled as Ctrl-C is: the state is saved and nothing is left half written.
@@ -87,8 +90,8 @@ def _run_task(declaration: Declaration, words: list[str]) -> None:
         result = TASKS[declaration.name](*positional, **keywords)
     finally:
         signal.signal(signal.SIGTERM, previous_handler)
-    if not is_imaging:
-        print(json.dumps(result, indent=1))
+    if not is_imaging and isinstance(result, dict | list):
+        print(json.dumps(plain(result), indent=1))
 
 
 def _split(words: list[str], declaration: Declaration) -> tuple[list[Any], dict[str, Any]]:

@@ -42,8 +42,8 @@ class Condition:
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """`parse` takes what a user may give, text from a command line included. `dtype` is Stimela's type, and
-    `mount` is what Stimela must know of a path that is written to.
+    """`parse` takes what a user may give, text from a command line included. `dtype` is Stimela's type, or empty
+    for an object that only Python can give, and `mount` is what Stimela must know of a path that is written to.
 
     `doc` is Markdown. Its first sentence should stand alone, since that is all that inp shows.
     """
@@ -90,7 +90,7 @@ class Declaration:
     returns: str
     groups: Sequence[Group]
     positional: int
-    run: Callable[[Values, Values], dict[str, Any]]
+    run: Callable[[Values, Values], Any]
     foreign: Mapping[str, str] = field(default_factory=dict)
     """Names that users bring from elsewhere, with what to do about each."""
     adapt: Callable[[Mapping[str, Any]], tuple[Values, dict[str, str]]] = lambda keywords: (dict(keywords), {})

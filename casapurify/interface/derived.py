@@ -22,7 +22,11 @@ def stimela_cabs() -> str:
             "    flavour: {kind: python}",
             "    inputs:",
         ]
-        lines += [f"      {parameter.name}: {json.dumps(_schema(parameter))}" for parameter in declaration.parameters]
+        lines += [
+            f"      {parameter.name}: {json.dumps(_schema(parameter))}"
+            for parameter in declaration.parameters
+            if parameter.dtype
+        ]
     return "\n".join(lines) + "\n"
 
 
@@ -42,8 +46,7 @@ def reference_page() -> str:
         "# Parameters",
         *_imaging_blocks(DECLARATIONS["tpurify"], DECLARATIONS["tpolsara"]),
         *_tclean_blocks(),
-        *_task_blocks(DECLARATIONS["tsimulate"]),
-        *_task_blocks(DECLARATIONS["tmeasure"]),
+        *(block for name in ("tplot", "tstat", "tsimulate", "tmeasure") for block in _task_blocks(DECLARATIONS[name])),
     ]
     return "\n\n".join(blocks) + "\n"
 

@@ -10,6 +10,7 @@ import numpy as np
 from casapurify.calibration.request import Calibration
 from casapurify.core.beam import Beam
 from casapurify.core.doppler import Velocity
+from casapurify.core.plain import plain
 from casapurify.core.version import VERSION
 from casapurify.errors import ParameterError
 from casapurify.imaging.method import Method
@@ -21,7 +22,6 @@ from casapurify.jones.supplied import is_by_station
 from casapurify.model.weighting import Weighting
 from casapurify.priors.prior import Prior
 from casapurify.run.job import Channels, Job
-from casapurify.run.outputs.summary import plain
 from casapurify.sky.source import Source
 from casapurify.steps.spectral_terms import SpectralChoice
 

@@ -79,6 +79,17 @@ def paths(value: Any) -> tuple[Path, ...]:
     return tuple(map(path, texts(value)))
 
 
+def file_ending_in(*suffixes: str) -> Parser:
+    """A path whose suffix chooses the format."""
+
+    def parse(value: Any) -> Path:
+        if path(value).suffix.lower() not in suffixes:
+            raise ParameterError(f"it must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}")
+        return path(value)
+
+    return parse
+
+
 def prefix(value: Any) -> str:
     name = os.path.expanduser(text(value))  # noqa: PTH111
     if name.rpartition("/")[2].strip() in ("", ".", ".."):

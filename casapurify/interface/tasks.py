@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from casapurify.interface import measurement_task, simulation_task, tclean
+from casapurify.interface import simulation_task, tclean
+from casapurify.interface.analysis_tasks import measurement_task, plot_task, statistics_task
 from casapurify.interface.declaration import Declaration, Values
 from casapurify.interface.messages import task_messages
 from casapurify.interface.parameters import imaging
 
-Task = Callable[..., dict[str, Any]]
+Task = Callable[..., Any]
 
 # A task takes over the logger, BLAS's threads and casacore, of which a process has one each.
 _ONE_AT_A_TIME = RLock()
@@ -57,20 +58,40 @@ _TSIMULATE = Declaration(
 _TMEASURE = Declaration(
     "tmeasure",
     summary="Measure a ring and its polarization in a Stokes cube.",
-    returns="A dict. Its `diameter`, `diameter_scatter`, `width` and the centre's `east` and `north` are angles in its "
-    "`unit`. It also has `orientation` in degrees east of north, `asymmetry`, `central_brightness` and `flux`. With Q "
-    "and U it has the fractions `m_avg`, `m_net` and `beta2_amplitude`, and `evpa_net` and `beta2_phase` in degrees.",
+    returns="A dict. `ring` says whether there is one; if not, what describes it is NaN. Its `diameter`, "
+    "`diameter_scatter`, `width` and the centre's `east` and `north` are angles in its `unit`. It also has "
+    "`orientation` in degrees east of north, `asymmetry`, `central_brightness` and `flux`. With Q and U it has the "
+    "fractions `m_avg`, `m_net` and `beta2_amplitude`, and `evpa_net` and `beta2_phase` in degrees. Errors end in "
+    "`_error`.",
     groups=measurement_task.GROUPS,
     positional=1,
     run=measurement_task.measure,
 )
-DECLARATIONS = {declaration.name: declaration for declaration in (_TPURIFY, _TPOLSARA, _TSIMULATE, _TMEASURE)}
+_TPLOT = Declaration(
+    "tplot",
+    summary="Draw a figure from stored outputs, or from any Stokes cube.",
+    returns="The matplotlib figure.",
+    groups=plot_task.GROUPS,
+    positional=2,
+    run=plot_task.plot,
+)
+_TSTAT = Declaration(
+    "tstat",
+    summary="Measure the flux, polarization, spectral index and RM of regions.",
+    returns="A dict for a region, or a list of them for several. As in the source list, it has `I`, `Q`, `U`, `V`, "
+    "`P`, `FRACTION`, `EVPA`, `ALPHA` and `RM` as far as the images go, each with an error under `E_`, and `FREQ`. "
+    "What is not detected has an upper limit, such as `P_LIMIT`.",
+    groups=statistics_task.GROUPS,
+    positional=2,
+    run=statistics_task.measure,
+)
+DECLARATIONS = {each.name: each for each in (_TPURIFY, _TPOLSARA, _TSIMULATE, _TMEASURE, _TPLOT, _TSTAT)}
 
 
 def _task(name: str) -> Task:
     declaration = DECLARATIONS[name]
 
-    def task(*arguments: Any, **keywords: Any) -> dict[str, Any]:
+    def task(*arguments: Any, **keywords: Any) -> Any:
         keywords, ignored = declaration.adapt(keywords)
         given = declaration.bind(arguments, keywords)
         with _ONE_AT_A_TIME, np.errstate(**_FLOAT_ERRORS), task_messages(name, parallel=given.get("parallel") is True):
@@ -88,4 +109,6 @@ tpurify = _task("tpurify")
 tpolsara = _task("tpolsara")
 tsimulate = _task("tsimulate")
 tmeasure = _task("tmeasure")
-TASKS = {task.__name__: task for task in (tpurify, tpolsara, tsimulate, tmeasure)}
+tplot = _task("tplot")
+tstat = _task("tstat")
+TASKS = {task.__name__: task for task in (tpurify, tpolsara, tsimulate, tmeasure, tplot, tstat)}

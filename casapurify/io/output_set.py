@@ -22,14 +22,15 @@ _TAYLOR_KINDS = (
 )
 IMAGE_KINDS = (
     *("model", "residual", "psf", "image", "pb", "image.pbcor", "sumwt", "mask", "weight"),
-    *("poli", "polf", "pola", "pola0", "alpha", "rm", "rm.complex"),
+    *("poli", "polf", "pola", "pola0", "alpha", "rm", "rm.complex", "poli.pbcor", "mom0", "mom1", "mom2"),
     *(f"{kind}.error" for kind in ("model", "image", "poli", "pola", "alpha", "rm")),
     *_TAYLOR_KINDS,
 )
 SUFFIXES = (
     *IMAGE_KINDS,
     *(f"{kind}.fits" for kind in IMAGE_KINDS),
-    *("fdf_real.fits", "fdf_im.fits", "fdf_tot.fits"),
+    *(f"{name}_{part}.fits" for name in ("fdf", "FDF_clean") for part in ("real", "im", "tot")),
+    *("RMSF_FWHM.fits", "frequencies.txt", "skymodel", "spectra.fits", "spectra"),
     *("model.spectra.npz", "sources.fits", "sources.crtf", "png", "diagnostics.png", "calibration.json"),
     *(f"{name}.cal" for name in (*"GKBDX", "product.B", "product.D")),
     *("h5", "calibration.png"),

@@ -9,10 +9,14 @@ from casapurify.points.coverage import Coverage
 
 def clusters(coverage: Coverage, places: Array, link: float = thresholds.NEIGHBOURS) -> list[Array]:
     """Return the indices of each set of places that steps of less than `link` radii join."""
-    if not len(places):
+    return linked(coverage.as_complex(places), link)
+
+
+def linked(q: Array, link: float) -> list[Array]:
+    """The same for places that are given as complex numbers, in any unit."""
+    if not len(q):
         return []
-    labels = np.arange(len(places))
-    q = coverage.as_complex(places)
+    labels = np.arange(len(q))
     order = np.argsort(q.real)
     # In order of their first coordinate, places that are `step` apart soon have no near pair among them.
     for step in range(1, len(order)):

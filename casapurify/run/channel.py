@@ -13,6 +13,7 @@ from casapurify.core.resources.scratch import release_scratch
 from casapurify.imaging.progress import Observer, Progress, Solution
 from casapurify.imaging.state import State
 from casapurify.model.store import VisibilityStore
+from casapurify.run.catalogue.making import make_catalogue
 from casapurify.run.context import Channel, Context, set_up_channel
 from casapurify.run.group_solver import GroupSolver
 from casapurify.run.inputs.older_models import starts_from_older_model, with_beam_taken_out
@@ -163,9 +164,10 @@ def _restored(
         solved=calibration,
         outliers=outlier_record(channel.store),
     )
+    state, solution = solved[job.groups[0]]
     if spectral := channel.context.spectral:
-        state, solution = solved[job.groups[0]]
         image.spectral = spectral_images(image, residuals, spectral, state.data, solution)
+    image.catalogue = make_catalogue(channel, image, state.data)
 
     model = SkyByStokes(list(skies.values()))
     if job.stokes[0] == "I" and channel.store.is_small and not image.sky.is_empty:

@@ -7,6 +7,7 @@ from contextlib import ExitStack, nullcontext
 from itertools import chain
 from typing import Any
 
+from casapurify.core.plain import plain
 from casapurify.core.resources.timing import Stopwatch
 from casapurify.imaging.progress import Observer
 from casapurify.io.output_set import OutputSet
@@ -19,7 +20,7 @@ from casapurify.run.outputs.images import Images
 from casapurify.run.outputs.last_lines import last_lines, verdict_line
 from casapurify.run.outputs.model_data import save_model
 from casapurify.run.outputs.solutions import caltable_suffixes
-from casapurify.run.outputs.summary import plain, summarise
+from casapurify.run.outputs.summary import summarise
 from casapurify.run.pipeline import Pipeline
 from casapurify.run.results import Result
 

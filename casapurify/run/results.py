@@ -13,6 +13,7 @@ from casapurify.imaging.reports import Report
 from casapurify.io.images.cube import Spectrum
 from casapurify.io.observations.dataset import Dataset
 from casapurify.io.plots.fit_samples import FitSamples
+from casapurify.io.sources.component import SkyComponent
 from casapurify.jones.chain import Chain
 from casapurify.jones.schedule import Schedule
 from casapurify.jones.tabulation import Tabulation
@@ -76,6 +77,15 @@ class SpectralImages:
     depths: tuple[Array, Array] | None = None  # the Faraday depths, and the whole complex cube on them
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Catalogue:
+    """The `columns` of a channel's source list, those of its sources' measured `spectra`, and its sky model."""
+
+    columns: dict[str, Array]
+    spectra: dict[str, Array] = field(default_factory=dict)
+    sky_model: list[SkyComponent] = field(default_factory=list)
+
+
 @dataclass(eq=False, kw_only=True)
 class ChannelImage:
     """Images are (Stokes, y, x). They and the skies are times the primary beam `pb`, which is NaN below its limit."""
@@ -97,6 +107,7 @@ class ChannelImage:
     solved: Solved
     outliers: dict[str, Any]
     spectral: SpectralImages | None = None
+    catalogue: Catalogue | None = None
     errors: dict[str, Array] = field(default_factory=dict)
     chi2: dict[str, float | None] | None = None
     samples: FitSamples | None = None

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from casapurify.analysis.power_law import INDEX_SIGMAS, WORST_INDEX
 from casapurify.core.arrays import Array
 from casapurify.core.beam import Beam
 from casapurify.core.grid import LIGHT_SPEED, Grid
@@ -15,10 +16,6 @@ from casapurify.sky.band import Band
 from casapurify.sky.sky import Sky
 from casapurify.spectra.renewal import DETECTED
 
-# An index is blank below this many σ in I.
-_INDEX_SIGMAS = 5.0
-# In a map, it is also blank where its error is above this.
-_WORST_INDEX = 0.5
 # The polarized intensity is zero below this many σ, where the correction of its bias fails.
 _POLARIZED_SIGMAS = 3.0
 # The relative step in frequency over which the polynomials' slopes are taken.
@@ -47,7 +44,7 @@ def spectral_maps(
     model_slope = sky.at(frequency, order=1).restored(beam, grid)
     value = model_value + residual_term(sky, residual, frequency, order=0)
     slope = model_slope + residual_term(sky, residual, frequency, order=1)
-    maps = _index(band, value[0], slope[0], sigma=noise[0], slope_sigma=noise[0] / band.spread, worst=_WORST_INDEX)
+    maps = _index(band, value[0], slope[0], sigma=noise[0], slope_sigma=noise[0] / band.spread, worst=WORST_INDEX)
     if not band.rotating:
         return maps
 
@@ -62,7 +59,7 @@ def spectral_maps(
     rotation = _rotation(band, best_value, best_slope, sigma=sigma, frequency=frequency)
     # Noise reaches the limit somewhere in a large image, but seldom on a source.
     for image in rotation.values():
-        image[value[0] <= _INDEX_SIGMAS * noise[0]] = np.nan
+        image[value[0] <= INDEX_SIGMAS * noise[0]] = np.nan
     if np.isfinite(rotation["rm"]).any():
         angle = np.arctan2(value[2], value[1]) / 2 - rotation["rm"] * (LIGHT_SPEED / frequency) ** 2
         maps.update(rotation, pola0=(np.degrees(angle) + 90) % 180 - 90)
@@ -90,11 +87,19 @@ def measured_at(measured: Measured, sky: Sky, frequency: float) -> tuple[Measure
     errors = gain * np.sqrt(np.tensordot(shares**2, variances, 1))
     slope_errors = gain * np.sqrt(np.tensordot(slope_shares**2, variances, 1))
 
-    found = _index(band, value[0], slope[0], sigma=errors[0], slope_sigma=slope_errors[0], worst=np.inf)
+    columns = spectral_columns(band, value, slope, errors, frequency, slope_error=slope_errors[0])
+    return replace(measured, points=flat, flux_errors=errors), columns
+
+
+def spectral_columns(
+    band: Band, value: Array, slope: Array, errors: Array, frequency: float, slope_error: Array | None = None
+) -> dict[str, Array]:
+    """Return ALPHA and RM with their errors, for fluxes (Stokes, source)."""
+    slope_error = errors[0] / band.spread if slope_error is None else slope_error
+    found = _index(band, value[0], slope[0], sigma=errors[0], slope_sigma=slope_error, worst=np.inf)
     if band.rotating:
         found.update(_rotation(band, value, slope, sigma=errors[1], frequency=frequency))
-    columns = {_COLUMNS[name]: column for name, column in found.items()}
-    return replace(measured, points=flat, flux_errors=errors), columns
+    return {_COLUMNS[name]: column for name, column in found.items()}
 
 
 def _index(
@@ -103,7 +108,7 @@ def _index(
     """α = slope/value of Stokes I. It is NaN where I is faint, or where its error would be above `worst`."""
     if band.stokes[0] != "I":
         return {}
-    value = np.where((value <= _INDEX_SIGMAS * sigma) | (value * worst <= slope_sigma), np.nan, value)
+    value = np.where((value <= INDEX_SIGMAS * sigma) | (value <= slope_sigma / worst), np.nan, value)
     alpha = slope / value
     return {"alpha": alpha, "alpha.error": np.hypot(slope_sigma, alpha * sigma) / value}
 

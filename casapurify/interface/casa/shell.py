@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from casapurify.core.plain import plain
 from casapurify.errors import CasapurifyError, ParameterError
 from casapurify.interface.casa.inp import listing, shell_default
 from casapurify.interface.declaration import Declaration
@@ -56,7 +57,7 @@ class ShellTask:
         self.__doc__ = declaration.help()
         self.__signature__ = declaration.signature()
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         name = self._declaration.name
         try:
             if not (arguments or keywords):
@@ -65,7 +66,8 @@ class ShellTask:
             given = self._declaration.bind(arguments, adapted)
             with suppress(OSError):  # CASA's own tasks also run where they cannot write.
                 self._save(given, Path(f"{name}.last"))
-            return _BriefSummary(TASKS[name](*arguments, **keywords))
+            result = TASKS[name](*arguments, **keywords)
+            return _BriefSummary(result) if isinstance(result, dict) else result
         except CasapurifyError as error:
             with task_messages(name):
                 log.error("%s", error)
@@ -116,9 +118,8 @@ class ShellTask:
         }
 
     def _save(self, values: dict[str, Any], path: Path) -> None:
-        from casapurify.run.outputs.summary import plain  # Loads the numerics.
-
-        lines = [f"{name:14} = {plain(_classes_by_name(value))!r}\n" for name, value in values.items()]
+        names = [parameter.name for parameter in self._declaration.parameters if parameter.dtype]
+        lines = [f"{name:14} = {plain(_classes_by_name(values[name]))!r}\n" for name in names]
         path.write_text("".join(lines), "utf-8")
 
     def _make_active(self) -> None:

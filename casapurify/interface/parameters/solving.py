@@ -71,8 +71,9 @@ SKY_MODEL = Group(
             default="",
             dtype="Union[File, Directory, List[File], List[Directory]]",
             parse=to.paths,
-            doc="A CASA or FITS image to start from. It may be on any grid. The images of a list are added up "
-            "or, with `deconvolver='mtmfs'`, are the Taylor terms in their order.",
+            doc="A CASA or FITS image to start from, on any grid. It may also be a sky model of WSClean's or DP3's, or "
+            "a DIFMAP `.mod` file. The models of a list are added up or, with `deconvolver='mtmfs'`, are the Taylor "
+            "terms in their order.",
         ),
         Parameter(
             "positive",

@@ -32,14 +32,15 @@ _VELOCITY_AXES = {
 }
 
 
-def read_image(path: Path) -> SkyImage:
-    """Read a FITS file, or a CASA image if the path is a folder."""
+def read_image(path: Path, blank: float = 0.0) -> SkyImage:
+    """Read a FITS file, or a CASA image if the path is a folder. Pixels with no value get that of `blank`."""
     if not path.exists():
         raise DataError(f"{path} does not exist. Give a FITS file or a CASA image.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # astropy reports each small thing that it mends in a header.
             image = _read_casa(path) if path.is_dir() else _read_fits(path)
+            image.data[~np.isfinite(image.data)] = blank
             if image.placement is None:
                 return image
             return replace(image, steps=_pixel_steps(image.placement, *image.middle))
@@ -62,7 +63,7 @@ def _pixel_steps(placement: Placement, x: int, y: int) -> tuple[float, float]:
 
 
 def _arranged(data: Array, sky_axes: list[int], frequency_axis: int | None, stokes_axis: int | None) -> Array:
-    """Return the data as (channel, Stokes, y, x), with zeros for blanks. `sky_axes` are those of y and x.
+    """Return the data as (channel, Stokes, y, x), in a new array. `sky_axes` are those of y and x.
 
     One unnamed axis of up to four planes is taken as Stokes.
     """
@@ -76,7 +77,7 @@ def _arranged(data: Array, sky_axes: list[int], frequency_axis: int | None, stok
     shape = [1 if axis is None else data.shape[axis] for axis in axes]
     present = [axis for axis in axes if axis is not None]
     arranged = np.moveaxis(data, present, range(len(present))).reshape(shape)
-    return np.nan_to_num(arranged.astype(np.float32), posinf=0, neginf=0)
+    return arranged.astype(np.float32)
 
 
 def _read_fits(path: Path) -> SkyImage:
@@ -125,6 +126,8 @@ def _read_fits(path: Path) -> SkyImage:
         frequency_frame=frame_of_system(wcs.wcs.specsys),
         beams=beams,
         points=_model_points(point_tables, data),
+        target=str(header.get("OBJECT", "")),
+        rest_frequency=wcs.wcs.restfrq or None,
     )
 
 
@@ -201,7 +204,7 @@ def _fits_frequencies(wcs: Any, count: int) -> Array | None:
 def _read_casa(path: Path) -> SkyImage:
     with no_new_locks(path):
         image = images.image(str(path.absolute()))
-        data = np.where(image.getmask(), 0, image.getdata())
+        data = np.where(image.getmask(), np.nan, image.getdata())
         info = image.info()
         coordinates = {name.rstrip("0123456789"): record for name, record in info["coordinates"].items()}
         direction = coordinates["direction"]
@@ -237,6 +240,8 @@ def _read_casa(path: Path) -> SkyImage:
         frequency_frame=spectral.get("conversion", spectral)["system"] if spectral else None,
         beams=_casa_beams(info["imageinfo"], len(data)),
         points=_model_points(keywords, data),
+        target=info["imageinfo"].get("objectname", ""),
+        rest_frequency=spectral.get("restfreq") or None,
     )
 
 

@@ -49,13 +49,16 @@ class Placement:
         projection = record["projection"]
         degrees_per_unit = np.degrees([quantity(f"1{unit}", ANGLE) for unit in record["units"]])
         wcs = WCS(naxis=2)
-        wcs.wcs.ctype = [f"RA---{projection}", f"DEC--{projection}"]
+        names = ("GLON", "GLAT") if frame == "GALACTIC" else ("RA--", "DEC-")
+        wcs.wcs.ctype = [f"{name}-{projection}" for name in names]
         wcs.wcs.crval = record["crval"] * degrees_per_unit
         wcs.wcs.cdelt = record["cdelt"] * degrees_per_unit
         wcs.wcs.crpix = record["crpix"] + 1
         wcs.wcs.pc = record["pc"]
         wcs.wcs.lonpole = record["longpole"]
         wcs.wcs.latpole = record["latpole"]
+        if frame in FITS_FRAMES:
+            wcs.wcs.radesys, wcs.wcs.equinox = FITS_FRAMES[frame]
         # Only ZPN has a parameter with the number zero.
         parameters = enumerate(record["projection_parameters"], start=0 if projection == "ZPN" else 1)
         wcs.wcs.set_pv([(2, number, value) for number, value in parameters])

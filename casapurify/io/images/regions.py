@@ -3,10 +3,12 @@
 That package also reads CRTF, but not its rule that a line takes away from those before it, nor mixed units.
 """
 
+import os
 import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,10 +20,11 @@ from casapurify.core.grid import Grid
 from casapurify.core.units import ANGLE, FREQUENCY, VELOCITY, quantity, split_quantity
 from casapurify.errors import ParameterError
 from casapurify.io.images.placement import Placement
+from casapurify.io.text import read_text
 
 _SHAPE = re.compile(r"([-+]?)\s*(ann\s+)?([a-z]+)\s*(\[.*)", re.IGNORECASE)
 # These mark an image, and cover no pixels.
-_DRAWINGS = ("symbol", "text", "line", "vector")
+_DRAWINGS = ("symbol", "text", "line", "vector", "point")
 # The conventions of velocity, by their names in CRTF.
 _VELTYPES = {
     **dict.fromkeys(("optical", "z"), "optical"),
@@ -51,11 +54,23 @@ def is_ds9(text: str) -> bool:
     return bool(re.search(header_or_shape, text, re.MULTILINE | re.IGNORECASE))
 
 
-def ds9_mask(text: str, grid: Grid, centre: Direction) -> Array:
-    """Return the pixels (y, x) that DS9 regions cover. As in DS9, what is excluded is taken from all the rest."""
+def region_text(given: str) -> str:
+    """Return a region that is given as text, or the text of its file."""
+    return given if is_given_as_text(given) else read_text(Path(os.path.expanduser(given)))  # noqa: PTH111
+
+
+def is_given_as_text(given: str) -> bool:
+    return is_region_text(given) or (not os.path.lexists(os.path.expanduser(given)) and is_ds9(given))  # noqa: PTH111
+
+
+def ds9_mask(text: str, grid: Grid, centre: Direction, placement: Placement | None = None) -> Array:
+    """Return the pixels (y, x) that DS9 regions cover. As in DS9, what is excluded is taken from all the rest.
+
+    With a `placement`, the pixels lie where that says, and the grid gives only their number and size.
+    """
     from regions import PixCoord, Regions, SkyRegion  # It is slow to import.
 
-    wcs = Placement.of_grid(grid, centre).wcs
+    wcs = (placement or Placement.of_grid(grid, centre)).wcs
     y, x = np.indices(grid.shape)
     pixels = PixCoord(x, y)
     included = np.zeros(grid.shape, bool)
@@ -81,8 +96,10 @@ def _with_named_frames(text: str, centre: Direction) -> str:
     return "image\n" + re.sub(r"(?im)^(\s*)wcs\b", rf"\1{frame}", text)
 
 
-def region_mask(text: str, grid: Grid, centre: Direction, channel: CubeChannel | None = None) -> Array:
-    """Return the pixels (y, x) whose centres CRTF regions cover. A line that starts with '-' takes its region away."""
+def region_mask(
+    text: str, grid: Grid, centre: Direction, channel: CubeChannel | None = None, placement: Placement | None = None
+) -> Array:
+    """As `ds9_mask`, for the centres that CRTF regions cover. A line that starts with '-' takes its region away."""
     mask = np.zeros(grid.shape, bool)
     global_frame = centre.frame
     global_lines = ""  # The latest comes first, so that its settings are found first.
@@ -102,7 +119,7 @@ def region_mask(text: str, grid: Grid, centre: Direction, channel: CubeChannel |
             sign, annotation, shape, values = match.groups()
             if annotation or shape.lower() in _DRAWINGS or not _in_range(f"{line} {global_lines}", channel):
                 continue
-            inside = _Canvas(grid, centre, frame).draw(shape.lower(), _parse_brackets(values))
+            inside = _Canvas(grid, centre, frame, placement).draw(shape.lower(), _parse_brackets(values))
             if sign == "-":
                 mask &= ~inside
             else:
@@ -114,6 +131,18 @@ def region_mask(text: str, grid: Grid, centre: Direction, channel: CubeChannel |
                 "Write it as, say, 'circle[[64pix, 64pix], 10arcsec]'."
             ) from None
     return mask
+
+
+def shapes_of(text: str) -> list[str]:
+    """Return a region for each shape of a file that adds pixels. Each keeps the settings and what is taken away."""
+    lines = re.sub(r"(?m)^(\s*\w+)\s*;", "\\1\n", text).splitlines() if is_ds9(text) else text.splitlines()
+    starts = (re.match(r"\s*\+?\s*([a-z]+)\s*(?:[(\[]|\s[-+]?[\d.])", line, re.IGNORECASE) for line in lines)
+    shapes = {number: start[1].lower() for number, start in enumerate(starts) if start}
+    return [
+        "\n".join(line if number == chosen or number not in shapes else "" for number, line in enumerate(lines))
+        for chosen, shape in shapes.items()
+        if shape not in _DRAWINGS
+    ]
 
 
 def _in_range(settings: str, channel: CubeChannel | None) -> bool:
@@ -170,13 +199,14 @@ def _parse_brackets(text: str) -> list[Any]:
 class _Canvas:
     """It draws one shape in the tangent plane, where a point is the complex number north + i·east, in radians."""
 
-    def __init__(self, grid: Grid, centre: Direction, frame: str) -> None:
+    def __init__(self, grid: Grid, centre: Direction, frame: str, placement: Placement | None) -> None:
         if frame not in FRAMES:
             raise ParameterError(f"the frame {frame} is not one of {', '.join(FRAMES)}")
         self._grid = grid
         self._centre = centre
         self._frame = frame
-        self._pixels = grid.north + 1j * grid.east
+        self._placement = placement
+        self._pixels = self._of_pixels(np.arange(grid.nx)[None], np.arange(grid.ny)[:, None])
         self._turn = complex(1)  # It takes a point from the grid's axes to those of the shape.
         self._slack = 1e-6 * grid.dx  # So that a pixel on the boundary is inside.
 
@@ -199,13 +229,17 @@ class _Canvas:
             self._pixels = self._pixels * self._turn
         return shapes[shape](*values)
 
+    def _of_pixels(self, x: Array, y: Array) -> Array:
+        if self._placement:
+            x, y = np.broadcast_arrays(x, y)
+            return np.asarray(self._placement.cosines_of(x, y, self._centre) @ [1j, 1])
+        grid = self._grid
+        return (y - grid.ny // 2) * grid.dy + 1j * (grid.nx // 2 - x) * grid.dx
+
     def _point(self, pair: list[str]) -> complex:
         x, y = pair
         if x.lower().endswith("pix") and y.lower().endswith("pix"):
-            grid = self._grid
-            north = (split_quantity(y)[0] - grid.ny // 2) * grid.dy
-            east = (grid.nx // 2 - split_quantity(x)[0]) * grid.dx
-            return complex(north, east)
+            return complex(self._of_pixels(*(np.array(split_quantity(text)[0]) for text in pair)))
         longitude = parse_angle(x, colons_are_hours=self._frame != "GALACTIC")
         latitude = parse_angle(y, colons_are_hours=False)
         east, north, along = self._centre.cosines_of(Direction(longitude, latitude, self._frame))

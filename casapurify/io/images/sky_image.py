@@ -41,7 +41,7 @@ _UNIT_SPELLINGS = {
 
 @dataclass(frozen=True, eq=False)
 class SkyImage:
-    """`data` is (channel, Stokes, y, x), zero where blank. `placement` is None if the file gives no position."""
+    """`data` is (channel, Stokes, y, x). `placement` is None if the file gives no position."""
 
     path: Path
     data: Array
@@ -53,6 +53,8 @@ class SkyImage:
     frequency_frame: str | None = None
     beams: Array | None = None  # (channel, 3): the major and minor FWHM and the position angle, in radians
     points: ModelPoints | None = None
+    target: str = ""
+    rest_frequency: float | None = None
 
     @property
     def middle(self) -> tuple[int, int]:
@@ -65,6 +67,11 @@ class SkyImage:
     @property
     def centre(self) -> Direction | None:
         return self.placement.direction_of(*self.middle) if self.placement else None
+
+    @property
+    def is_per_pixel(self) -> bool:
+        """Whether it is a model: its unit is a flux, and not a brightness."""
+        return _parse_unit(self.unit).is_equivalent((units.Jy, units.Jy / units.pix))
 
     def nearest_channel(self, frequency: float) -> int:
         return 0 if self.frequencies is None else int(np.argmin(np.abs(self.frequencies - frequency)))

@@ -1,67 +1,47 @@
-"""Ticks along the electric vector, drawn over a map."""
+"""Ticks along the electric vector or the magnetic field, drawn over a map."""
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
-from casapurify.core.arrays import Array
 from casapurify.core.beam import Beam
-from casapurify.core.grid import Grid
-from casapurify.io.plots.sky_map import Offsets
+from casapurify.io.plots.frame import Frame
+from casapurify.io.plots.layers import Ticks
 
-# More ticks across the image would merge.
+# More ticks across the view would merge, and fewer would not show a pattern.
 _MOST_TICKS = 56
-# Fewer would not show a pattern.
 _FEWEST_TICKS = 22
 # The colour bar ends at this percentile of the fraction, since faint edges have a few wild values.
 _TOP_PERCENTILE = 95
 
 
-def has_ticks(maps: dict[str, Array]) -> bool:
-    return "pola" in maps and bool(_detected(maps).any())
-
-
-def tick_spacing(grid: Grid, beam: Beam) -> float:
-    """In radians: half a beam, unless that makes too many ticks or too few."""
-    field = max(grid.shape) * grid.dx
-    return float(np.clip(beam.minor / 2, field / _MOST_TICKS, field / _FEWEST_TICKS))
-
-
-def draw_ticks(axes: Axes, maps: dict[str, Array], offsets: Offsets, spacing: float) -> ScalarMappable | None:
-    """Draw ticks about `spacing` radians apart, and return their colour scale if they have one.
-
-    A tick's direction is `pola` and its length grows with `poli`. Its colour is `polf`, or black without that map.
-    """
-    intensity = maps["poli"][0, 0]
-    detected = _detected(maps)
-    column_width = abs(offsets.east[1] - offsets.east[0])
-    row_height = abs(offsets.north[1] - offsets.north[0])
-    column_stride = max(1, round(spacing / offsets.radians_per_unit / column_width))
-    row_stride = max(1, round(spacing / offsets.radians_per_unit / row_height))
+def draw_ticks(frame: Frame, ticks: Ticks, beam: Beam | None, coloured: bool) -> ScalarMappable | None:
+    """They stand half a beam apart if they can, and grow with |P|. Returns the scale of their colour, the fraction."""
+    window = frame.view.window
+    detected = np.isfinite(ticks.angle[window])
+    intensity = np.where(detected, ticks.intensity[window], 0)
+    cells = np.linalg.norm(frame.steps, axis=1)
+    field = float(np.max(cells * frame.view.size))
+    spacing = np.clip(beam.minor / 2 if beam else field, field / _MOST_TICKS, field / _FEWEST_TICKS)
+    column_stride, row_stride = np.maximum(np.rint(spacing / cells), 1).astype(int)
 
     # The lattice passes through the brightest pixel, so that a compact source always has a tick.
-    peak_row, peak_column = np.unravel_index(np.argmax(np.where(detected, intensity, -1)), detected.shape)
+    peak_row, peak_column = np.unravel_index(intensity.argmax(), intensity.shape)
     lattice = np.zeros_like(detected)
     lattice[peak_row % row_stride :: row_stride, peak_column % column_stride :: column_stride] = True
     rows, columns = np.nonzero(detected & lattice)
 
-    angles = np.radians(maps["pola"][0, 0, rows, columns])
-    brightness = intensity[rows, columns] / intensity[peak_row, peak_column]
-    lengths = 1.1 * column_stride * column_width * (0.3 + 0.7 * np.sqrt(brightness))
-    middles = np.column_stack([offsets.east[columns], offsets.north[rows]])
-    halves = np.column_stack([np.sin(angles), np.cos(angles)]) * lengths[:, None] / 2
-    segments = np.stack([middles - halves, middles + halves], axis=1)
-    ticks = LineCollection(list(segments), colors="black", linewidths=1.6)
-    axes.add_collection(ticks, autolim=False)
-    if "polf" not in maps:
+    angles = np.radians(ticks.angle[window][rows, columns])
+    lengths = 1.1 * column_stride * cells[0] * (0.4 + 0.6 * np.sqrt(intensity[rows, columns] / intensity.max()))
+    middles = frame.of_pixels.transform(np.column_stack([columns + window[1].start, rows + window[0].start]))
+    halves = np.column_stack([np.sin(angles), np.cos(angles)]) * lengths[:, None] / 2 @ frame.per_radian
+    segments = list(np.stack([middles - halves, middles + halves], axis=1))
+    lines = LineCollection(segments, colors="black", linewidths=1.4, zorder=3, gid="ticks")
+    frame.axes.add_collection(lines, autolim=False)
+    if ticks.fraction is None or not coloured:
         return None
-    percent = 100 * maps["polf"][0, 0, rows, columns]
+    percent = 100 * ticks.fraction[window][rows, columns]
     colours = ScalarMappable(Normalize(0, min(np.percentile(percent, _TOP_PERCENTILE), 100)), "plasma")
-    ticks.set_color(colours.to_rgba(percent).tolist())
+    lines.set_color(colours.to_rgba(percent).tolist())
     return colours
-
-
-def _detected(maps: dict[str, Array]) -> Array:
-    return np.isfinite(maps.get("polf", maps["pola"])[0, 0])

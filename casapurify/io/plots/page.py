@@ -12,6 +12,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 
+from casapurify.core.units import ANGLE, angle_unit
+
 # Text of matplotlib's default size, 10 points, is then 18 pixels high.
 DPI = 130
 # For text from the user's files, in which $ and \ are ordinary characters.
@@ -53,3 +55,13 @@ def drawable(text: str) -> str:
     font = get_font(findfont(FontProperties()))
     letters = text.replace("\n", " ")
     return "".join(letter if font.get_char_index(ord(letter)) else ascii(letter)[1:-1] for letter in letters)
+
+
+def unit_label(unit: str) -> str:
+    return unit.replace("uas", "µas")
+
+
+def angle_label(radians: float) -> str:
+    """To two digits, in a unit that suits it."""
+    unit = angle_unit(radians * (1 + 1e-9))
+    return f"{float(f'{radians / ANGLE[unit]:.2g}'):g} {unit_label(unit)}"

@@ -1,4 +1,4 @@
-"""The sky that a run starts from: the user's images, with their points and spectra where a task wrote them."""
+"""The sky that a run starts from: the user's images, with any points and spectra, and lists of components."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -9,6 +9,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.errors import DataError
+from casapurify.io.file_kind import is_fits
 from casapurify.io.images.sky_image import SkyImage
 from casapurify.run.inputs.user_images import UserImages
 from casapurify.run.stored_spectra import stored_spectra
@@ -46,7 +47,9 @@ def read_start(
     """
     orders = range(len(paths)) if by_order and len(paths) > 1 else [None] * len(paths)
     models = [
-        _model(images, images.in_channel(path, frequency), band.stokes, frequency, order)
+        _of_components(images, path, band, exact)
+        if path.is_file() and not is_fits(path, or_gzip=True)
+        else _model(images, images.in_channel(path, frequency), band.stokes, frequency, order)
         for path, order in zip(paths, orders, strict=True)
     ]
     if not models:
@@ -76,6 +79,19 @@ def read_start(
     image = spectra.band.fitted(lambda node: total_at(node).image, spectra.alpha, spectra.rm)
     fluxes = spectra.band.fitted(lambda node: total_at(node).points.fluxes, *carriers.T)
     return Sky.of(Pixels(image, spectra), replace(flat.points, fluxes=fluxes, carriers=carriers))
+
+
+def _of_components(images: UserImages, path: Path, band: Band, exact: bool) -> _Model:
+    # SciPy's trees are slow to load.
+    from casapurify.run.inputs.start_components import StartComponents
+
+    components = StartComponents(path, images.grid, images.observation, band.stokes, exact)
+    if not components.has_spectra:
+        return _Model(components.at)
+    flat = components.at(band.pivot)
+    spectra = Spectra.flat(replace(band, rotating=components.rotates, lossy=False))
+    with_carriers = Sky.of(Pixels(flat.image, spectra), replace(flat.points, carriers=components.carriers))
+    return _Model(components.at, terms=MOST_TERMS if exact else 2, stored=with_carriers)
 
 
 def _model(images: UserImages, image: SkyImage, stokes: str, frequency: float, order: int | None) -> _Model:

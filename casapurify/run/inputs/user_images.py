@@ -1,6 +1,5 @@
 """The user's images and masks, on the image's grid."""
 
-import os
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
@@ -15,7 +14,7 @@ from casapurify.errors import DataError
 from casapurify.io.file_kind import is_fits
 from casapurify.io.images.cube import Spectrum
 from casapurify.io.images.image_reader import read_image
-from casapurify.io.images.regions import CubeChannel, ds9_mask, is_ds9, is_region_text, region_mask
+from casapurify.io.images.regions import CubeChannel, ds9_mask, is_ds9, is_given_as_text, region_mask
 from casapurify.io.images.sky_image import SkyImage
 from casapurify.io.text import read_text
 
@@ -27,7 +26,7 @@ class UserImages:
         self.grid = grid
         self.centre = observation.centre
         self.stokes = stokes
-        self._observation = observation
+        self.observation = observation
         self._cube = cube
         self._read: dict[Path, SkyImage] = {}
 
@@ -56,7 +55,7 @@ class UserImages:
 
     def _one_mask(self, mask: str, frequency: float, channel: int | None) -> Array:
         path = Path(mask).expanduser()
-        if is_region_text(mask) or (not os.path.lexists(path) and is_ds9(mask)):
+        if is_given_as_text(mask):
             text = mask
         elif path.is_file() and not is_fits(path, or_gzip=True):
             text = read_text(path)
@@ -76,7 +75,7 @@ class UserImages:
         cube_channel = CubeChannel(
             number=channel,
             frequency=frequency,
-            rest_frequency=self._observation.rest_frequency,
+            rest_frequency=self.observation.rest_frequency,
             veltype=self._cube.veltype if self._cube else "radio",
             in_cube_frame=lambda frequency, frame: frequency * self._doppler_factor(frame),
         )
@@ -89,6 +88,6 @@ class UserImages:
 
     def _doppler_factor(self, frame: str) -> float:
         """From a frame to the outputs', at the start of the observation."""
-        observation = self._observation
+        observation = self.observation
         start = np.array([observation.start])
         return float(doppler_factors(frame, observation.frequency_frame, start, observation.site, self.centre)[0])

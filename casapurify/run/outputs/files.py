@@ -6,18 +6,17 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+from casapurify.core.plain import plain
 from casapurify.core.version import FORMAT_VERSION
-from casapurify.io.images.fits_image import write_fits_image
 from casapurify.io.images.image_files import write_images
-from casapurify.io.images.source_list import write_source_regions, write_source_table
 from casapurify.io.output_set import OutputSet
 from casapurify.io.plots.diagnostics import write_diagnostics
 from casapurify.io.plots.solutions import write_solutions_picture
-from casapurify.run.outputs.catalogue import source_list
+from casapurify.run.outputs.catalogue import write_catalogue
+from casapurify.run.outputs.faraday_cube import write_faraday_cube
 from casapurify.run.outputs.images import Images
 from casapurify.run.outputs.picture import write_picture
 from casapurify.run.outputs.solutions import write_solutions
-from casapurify.run.outputs.summary import plain
 from casapurify.run.results import Result
 from casapurify.run.stored_spectra import SPECTRA, write_spectra
 
@@ -57,14 +56,9 @@ def _write_extras(result: Result, images: Images, outputs: OutputSet) -> Iterato
         skies = {group: images.true_sky(first, sky) for group, sky in first.skies.items()}
         write_spectra(outputs.staged(SPECTRA), skies, images.cubes["model"].data)
         yield SPECTRA
-    if job.method.points and (job.deconvolves or images.cubes["model"].points):
-        sources = source_list(result.channels, result.grid, result.spectrum, result.dataset.observation)
-        write_source_table(outputs.staged("sources.fits"), sources)
-        write_source_regions(outputs.staged("sources.crtf"), sources)
-        yield from ("sources.fits", "sources.crtf")
-    for kind, cube in images.depth_cubes():
-        write_fits_image(outputs.staged(f"{kind}.fits"), cube)
-        yield f"{kind}.fits"
+    if job.deconvolves or images.cubes["model"].points:
+        yield from write_catalogue(result, outputs)
+    yield from write_faraday_cube(images, outputs)
     if first.samples:
         history = first.outcomes[job.groups[0]].state["history"]
         samples, calibration = first.samples, result.solved.record

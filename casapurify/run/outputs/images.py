@@ -7,7 +7,8 @@ from typing import cast
 
 import numpy as np
 
-from casapurify.analysis.polarization import polarization_maps, rotation_measure
+from casapurify.analysis.moments import LineAxis, moment_maps
+from casapurify.analysis.polarization import FEWEST_RM_CHANNELS, polarization_maps, rotation_measure
 from casapurify.core.arrays import Array, indices_of
 from casapurify.core.beam import Beam, common_beam
 from casapurify.io.images.cube import Cube, Deferred, Planes, Spectrum
@@ -18,6 +19,7 @@ from casapurify.sky.sky import Sky
 # The unit and the name on the Stokes axis of each map that has one plane.
 _MAPS = {
     "poli": ("Jy/beam", "Plinear"),
+    "poli.pbcor": ("Jy/beam", "Plinear"),
     "polf": ("", "PFlinear"),
     "pola": ("deg", "Pangle"),
     "pola0": ("deg", "Pangle"),
@@ -27,7 +29,7 @@ _MAPS = {
     "alpha": ("", "I"),
     "alpha.error": ("", "I"),
 }
-_FEWEST_RM_CHANNELS = 3
+_FEWEST_MOMENT_CHANNELS = 3
 
 
 class Images:
@@ -50,6 +52,16 @@ class Images:
         self._add_channels()
         self._add_spectral_images()
         self._add_rotation_across_channels()
+        self._add_moments()
+
+    @property
+    def line(self) -> LineAxis | None:
+        """None unless there are several channels."""
+        spectrum, observation = self._result.spectrum, self._result.dataset.observation
+        if spectrum.count == 1:
+            return None
+        frequencies = np.array(spectrum.frequencies)
+        return LineAxis.of(frequencies, observation.rest_frequency, spectrum.veltype, observation.frequency_frame)
 
     @property
     def whole_band(self) -> Spectrum:
@@ -60,18 +72,6 @@ class Images:
     def true_sky(self, channel: ChannelImage, sky: Sky) -> Sky:
         """With the primary beam divided out."""
         return sky if channel.pb is None else sky.attenuated(channel.pb, self._result.grid, power=-1)
-
-    def depth_cubes(self) -> Iterator[tuple[str, Cube]]:
-        """The Faraday cube's parts, as RM-Tools names them."""
-        if self.first.spectral and self.first.spectral.depths:
-            depths, cube = self.first.spectral.depths
-            axis = Spectrum(depths[0], depths[1] - depths[0], len(depths), kind="FDEP")
-            spectra = next(iter(self.first.skies.values())).spectra
-            assert spectra
-            cards = [("LAMSQ0", spectra.band.mean_square)]
-            for kind, part, name in (("real", np.real, "Q"), ("im", np.imag, "U"), ("tot", np.abs, "Plinear")):
-                values = self._cube(part(cube)[:, None], "Jy/beam")
-                yield f"fdf_{kind}", replace(values, stokes=[name], spectrum=axis, cards=cards)
 
     def _add_channels(self) -> None:
         channels, grid = self._result.channels, self._result.grid
@@ -113,35 +113,40 @@ class Images:
         restored *= blank
 
         def pattern(plane: Callable[[], Array]) -> Cube:
-            return self._cube(Deferred((1, len(channel.psf), *grid.shape), plane), "", has_beam=False)
+            return self.cube(Deferred((1, len(channel.psf), *grid.shape), plane), "", has_beam=False)
 
         def primary_beam() -> Array:
             return channel.telescope_beam() if channel.pb is None else channel.pb
 
-        yield "model", self._cube(model[None], "Jy/pixel", has_beam=False)
-        yield "image", self._cube(restored, "Jy/beam")
+        yield "model", self.cube(model[None], "Jy/pixel", has_beam=False)
+        yield "image", self.cube(restored, "Jy/beam")
         yield (
             "residual",
-            self._cube(channel.residual[None] if channel.pb is None else channel.residual * blank, "Jy/beam"),
+            self.cube(channel.residual[None] if channel.pb is None else channel.residual * blank, "Jy/beam"),
         )
-        yield "psf", self._cube(channel.psf[None], "Jy/beam")
+        yield "psf", self.cube(channel.psf[None], "Jy/beam")
         yield "pb", pattern(primary_beam)
         yield "mask", pattern(lambda: np.ones(1, bool) if channel.support is None else channel.support)
-        sums = self._cube(channel.weights[None, :, None, None], "", has_beam=False)
+        sums = self.cube(channel.weights[None, :, None, None], "", has_beam=False)
         yield "sumwt", replace(sums, grid=grid.resized(1, 1))
         if job.mosaic:
             yield "weight", pattern(lambda: primary_beam() ** 2)
         if job.pbcor or job.mosaic:
-            yield "image.pbcor", self._cube(restored / pb, "Jy/beam")
+            yield "image.pbcor", self.cube(restored / pb, "Jy/beam")
         if job.is_polarized:
-            for kind, values in polarization_maps(restored, job.stokes, channel.noise[None]).items():
+            maps = polarization_maps(restored, job.stokes, channel.noise[None])
+            if channel.spectral and "poli" in channel.spectral.maps:
+                maps["poli"] = (channel.spectral.maps["poli"] * blank).astype(np.float32)
+            if job.pbcor or channel.pb is not None:
+                maps["poli.pbcor"] = maps["poli"] / pb
+            for kind, values in maps.items():
                 yield kind, self._map(kind, values)
         for kind, errors in channel.errors.items():
             base = kind.removesuffix(".error")
             if base == "model":
-                yield kind, self._cube(errors[None] / np.where(np.isfinite(pb), pb, np.inf), "Jy/pixel", has_beam=False)
+                yield kind, self.cube(errors[None] / np.where(np.isfinite(pb), pb, np.inf), "Jy/pixel", has_beam=False)
             else:
-                yield kind, self._map(base, errors * blank) if base in _MAPS else self._cube(errors * blank, "Jy/beam")
+                yield kind, self._map(base, errors * blank) if base in _MAPS else self.cube(errors * blank, "Jy/beam")
 
     def _add_spectral_images(self) -> None:
         """The maps of index and RM of a wide band, and its Taylor terms as tclean names them."""
@@ -157,23 +162,31 @@ class Images:
             if "image.pbcor" in cubes:
                 cubes["image.tt0.pbcor"] = cubes["image.pbcor"]
         for order, (sky, residual) in enumerate(channel.spectral.terms, start=1):
-            cubes[f"image.tt{order}"] = self._cube((sky.restored(channel.beam, grid) + residual) * blank, "Jy/beam")
+            cubes[f"image.tt{order}"] = self.cube((sky.restored(channel.beam, grid) + residual) * blank, "Jy/beam")
             model = self.true_sky(channel, sky).on_pixels(grid)
-            cubes[f"model.tt{order}"] = self._cube(model[None], "Jy/pixel", has_beam=False)
+            cubes[f"model.tt{order}"] = self.cube(model[None], "Jy/pixel", has_beam=False)
 
     def _add_rotation_across_channels(self) -> None:
-        if "pola" not in self.cubes or np.isfinite(self.noise[:, 0]).sum() < _FEWEST_RM_CHANNELS:
+        if "pola" not in self.cubes or np.isfinite(self.noise[:, 0]).sum() < FEWEST_RM_CHANNELS:
             return
         restored = np.array(list(self.cubes["image"].data))
         maps = rotation_measure(restored, self._job.stokes, self.noise, self._result.spectrum.frequencies)
         for kind, values in maps.items():
             self.cubes[kind] = replace(self._map(kind, values), spectrum=self.whole_band, beams=[self._widest])
 
+    def _add_moments(self) -> None:
+        line, image = self.line, self.cubes["image"]
+        if line is None or np.isfinite(self.noise[:, 0]).sum() < _FEWEST_MOMENT_CHANNELS:
+            return
+        for kind, values in moment_maps((planes[0] for planes in image.data), self.noise[:, 0], line).items():
+            cube = self.cube(values[None, None], f"{image.unit}.{line.unit}" if kind == "mom0" else line.unit)
+            self.cubes[kind] = replace(cube, stokes=image.stokes[:1], spectrum=self.whole_band, beams=[self._widest])
+
     def _map(self, kind: str, data: Array) -> Cube:
         unit, stokes_name = _MAPS[kind]
-        return replace(self._cube(data, unit), stokes=[stokes_name])
+        return replace(self.cube(data, unit), stokes=[stokes_name])
 
-    def _cube(self, data: Array | Deferred, unit: str, has_beam: bool = True) -> Cube:
+    def cube(self, data: Array | Deferred, unit: str, has_beam: bool = True) -> Cube:
         result = self._result
         return Cube(
             data=data,

@@ -1,6 +1,5 @@
 """The summary of a run, as plain data."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from itertools import chain
@@ -112,16 +111,3 @@ def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> di
 def _peak(plane: Array) -> float:
     """The value that is farthest from zero, apart from blanks."""
     return float(max(np.fmax.reduce(plane, axis=None), np.fmin.reduce(plane, axis=None), key=abs))
-
-
-def plain(value: Any) -> Any:
-    """With only the types that JSON has, so that the returned summary equals the stored one."""
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic) and not hasattr(value, "unit"):
-        return plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, str | int) else str(value)

@@ -1,5 +1,7 @@
 """tmeasure: its parameters and its work."""
 
+import logging
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,10 @@ from casapurify.interface.declaration import IMAGE_PATH, REQUIRED, Group, Parame
 from casapurify.io.images.image_reader import read_image
 from casapurify.io.images.sky_image import SkyImage
 
+log = logging.getLogger(__name__)
+
+_LENGTHS = ("diameter", "width", "east", "north")
+_ANGLES = ("orientation", "evpa_net", "beta2_phase")
 _BLUR = to.measure(units.ANGLE, zero=True)
 
 _IMAGE = Group(
@@ -75,26 +81,21 @@ def measure(values: Values, given: Values) -> dict[str, Any]:
     planes = dict(zip(image.stokes, image.data[values["channel"]].astype(float), strict=True))
     ring_blur = values["blur"] if values["ringblur"] is None else values["ringblur"]
     ring = measure_ring(blurred(planes["I"], grid, ring_blur), grid)
-    unit = units.angle_unit(max(ring["diameter"], grid.dx))
-    result: dict[str, Any] = {
-        "unit": unit,
-        **{
-            name: float(ring[name] / units.ANGLE[unit])
-            for name in ("diameter", "diameter_scatter", "width", "east", "north")
-        },
-        "orientation": float(np.degrees(ring["orientation"])),
-        "asymmetry": ring["asymmetry"],
-        "central_brightness": ring["central_brightness"],
-        "flux": float(planes["I"].sum() * _jansky_per_pixel(image, values["channel"])),
-    }
+    if ring is None:
+        log.warning("%s shows no ring: its emission does not surround a depression.", image.path)
+    unit = units.angle_unit(max(ring["diameter"] if ring else 0.0, grid.dx))
+    found = dict(ring or {})
+    names = [*_LENGTHS, "orientation", "asymmetry"]
     if {"Q", "U"} <= set(planes):
         iqu = blurred(np.array([planes[name] for name in "IQU"]), grid, values["blur"])
-        mean_fraction, net_fraction, beta2 = measure_polarization(iqu, grid, ring["east"], ring["north"])
-        result.update(
-            m_avg=float(mean_fraction),
-            m_net=float(abs(net_fraction)),
-            evpa_net=float(np.degrees(np.angle(net_fraction)) / 2),
-            beta2_amplitude=float(abs(beta2)),
-            beta2_phase=float(np.degrees(np.angle(beta2))),
-        )
-    return result
+        found |= measure_polarization(iqu, grid, (ring["east"], ring["north"]) if ring else None)
+        names += ["m_avg", "m_net", "evpa_net", "beta2_amplitude", "beta2_phase"]
+    result: dict[str, Any] = {"ring": ring is not None, "unit": unit}
+    for name in names:
+        size = units.ANGLE[unit] if name in _LENGTHS else units.ANGLE["deg"] if name in _ANGLES else 1.0
+        result |= {key: found.get(key, math.nan) / size for key in (name, f"{name}_error")}
+    return result | {
+        "diameter_scatter": found.get("diameter_scatter", math.nan) / units.ANGLE[unit],
+        "central_brightness": found.get("central_brightness", math.nan),
+        "flux": float(planes["I"].sum() * _jansky_per_pixel(image, values["channel"])),
+    }

@@ -1,4 +1,4 @@
-"""The list of compact sources, as a FITS table and as regions."""
+"""The list of sources, as a FITS table and as regions."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +18,11 @@ _COLUMNS = {
     **{name: ("Jy", f"Stokes {name} flux density", "phot.flux.density") for name in "IQUV"},
     "ALPHA": ("", "spectral index of I", "spect.index"),
     "RM": ("rad m-2", "rotation measure", "phys.polarization.rotMeasure"),
+    "P": ("Jy", "linearly polarized flux density, debiased", "phot.flux.density;phys.polarization.linear"),
+    "FRACTION": ("", "P over I", "phys.polarization.linear;arith.ratio"),
+    "EVPA": ("deg", "polarization angle at FREQ, from north through east", "pos.posAng;phys.polarization"),
+    "EXTENDED": ("", "summed over a patch of the image, and not fitted", "meta.code.class"),
+    "SOURCE": ("", "row of the source list, from 0", "meta.id"),
     "MAJ": ("deg", "major FWHM of the source itself; 0 if unresolved", "phys.angSize"),
     "MIN": ("deg", "minor FWHM of the source itself", "phys.angSize"),
     "PA": ("deg", "major axis, from north through east", "pos.posAng"),
@@ -36,15 +41,15 @@ class SourceList:
     observation: Observation
 
 
-def write_source_table(path: Path, sources: SourceList) -> None:
-    """A FITS file whose extension SOURCES is the table."""
+def write_source_table(path: Path, sources: SourceList, extension: str = "SOURCES") -> None:
+    """A FITS file with the table in an extension."""
     columns = []
     descriptions = []
     for number, (name, values) in enumerate(sources.columns.items(), start=1):
         unit, description, ucd = _describe_column(name)
         columns.append(fits.Column(name, _FORMATS[values.dtype.kind], unit=unit, array=values))
         descriptions += [(f"TCOMM{number}", description), (f"TUCD{number}", ucd)]
-    table = binary_table("SOURCES", columns)
+    table = binary_table(extension, columns)
     table.header.extend([*descriptions, *observation_cards(sources.observation)], strip=False)
     with path.open("wb") as file:
         fits.HDUList([fits.PrimaryHDU(), table]).writeto(file)
@@ -61,9 +66,15 @@ def write_source_regions(path: Path, sources: SourceList) -> None:
     path.write_text("\n".join(["#CRTFv0 CASA Region Text Format version 0", *lines, ""]))
 
 
+def unit_of(name: str) -> str:
+    return _describe_column(name)[0]
+
+
 def _describe_column(name: str) -> tuple[str, str, str]:
     """The unit, description and UCD of a column or of its error."""
-    unit, description, ucd = _COLUMNS[name.removeprefix("E_")]
+    unit, description, ucd = _COLUMNS[name.removeprefix("E_").removeprefix("MODEL_").removesuffix("_LIMIT")]
+    if name.startswith("MODEL_"):
+        return unit, f"the model's {description}", f"{ucd};meta.modelled"
     if not name.startswith("E_"):
         return unit, description, ucd
     if name == "E_RA":

@@ -1,0 +1,1 @@
+"""The tasks that work on finished images."""

@@ -1,0 +1,1 @@
+"""Lists of sources: ours, their spectra, and the sky models of other programs."""

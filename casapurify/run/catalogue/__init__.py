@@ -1,0 +1,1 @@
+"""The source list of an image, and the spectra of its sources."""
