@@ -1,4 +1,4 @@
-"""tstat, the source list, the spectra and the sky model against the truth: python benchmarks/measurements.py [section …]
+"""tstat, the list, the spectra and the sky model against the truth: python benchmarks/measurements.py [section …]
 
 `rm_tools` needs RM-Tools and `sky_model` needs DP3, which install from PyPI. `gallery` redraws the figures of
 docs/figures.md. A scene's images are made once and kept, so delete out/benchmarks/kept after a change of the imager.

@@ -46,7 +46,7 @@ cabs:
       gridder: {"dtype": "str", "required": false, "info": "'mosaic' images all the pointings jointly. Overlapping fields are imaged so in any case; see docs/mosaics.md. 'standard', 'wproject' and 'widefield' change nothing, because w-terms are always applied."}
       sdimage: {"dtype": "Union[File, Directory]", "required": false, "info": "A single-dish image that supplies the short spacings. Its header must give its beam. See docs/mosaics.md."}
       mask: {"dtype": "Union[str, List[str]]", "required": false, "info": "Where the model may be non-zero. Give a CASA or FITS image, a CRTF file or CRTF text, or a list of them."}
-      startmodel: {"dtype": "Union[File, Directory, List[File], List[Directory]]", "required": false, "info": "A CASA or FITS image to start from. It may be on any grid. The images of a list are added up or, with deconvolver='mtmfs', are the Taylor terms in their order."}
+      startmodel: {"dtype": "Union[File, Directory, List[File], List[Directory]]", "required": false, "info": "A CASA or FITS image to start from, on any grid. It may also be a sky model of WSClean's or DP3's, or a DIFMAP .mod file. The models of a list are added up or, with deconvolver='mtmfs', are the Taylor terms in their order."}
       positive: {"dtype": "bool", "required": false, "info": "Keep Stokes I at or above zero. Turn it off for absorption in a continuum-subtracted cube; tpolsara then drops I \u2265 |P| too. Needs niter above 0."}
       points: {"dtype": "Union[bool, str]", "required": false, "info": "Fit compact sources as points, off the pixel grid. Bright ones outside the image are fitted too. False keeps the whole sky in pixels. 'auto' is True, unless epsilon is set or there are several blocks. See docs/points.md. Needs niter above 0."}
       components: {"dtype": "Union[str, List[str]]", "required": false, "info": "Sky components of your own, to fit beside the pixels. Give a list of instances of casapurify.parts.Source, or of their names as 'package.module:name'. See docs/extending.md."}
@@ -123,7 +123,7 @@ cabs:
       gridder: {"dtype": "str", "required": false, "info": "'mosaic' images all the pointings jointly. Overlapping fields are imaged so in any case; see docs/mosaics.md. 'standard', 'wproject' and 'widefield' change nothing, because w-terms are always applied."}
       sdimage: {"dtype": "Union[File, Directory]", "required": false, "info": "A single-dish image that supplies the short spacings. Its header must give its beam. See docs/mosaics.md."}
       mask: {"dtype": "Union[str, List[str]]", "required": false, "info": "Where the model may be non-zero. Give a CASA or FITS image, a CRTF file or CRTF text, or a list of them."}
-      startmodel: {"dtype": "Union[File, Directory, List[File], List[Directory]]", "required": false, "info": "A CASA or FITS image to start from. It may be on any grid. The images of a list are added up or, with deconvolver='mtmfs', are the Taylor terms in their order."}
+      startmodel: {"dtype": "Union[File, Directory, List[File], List[Directory]]", "required": false, "info": "A CASA or FITS image to start from, on any grid. It may also be a sky model of WSClean's or DP3's, or a DIFMAP .mod file. The models of a list are added up or, with deconvolver='mtmfs', are the Taylor terms in their order."}
       positive: {"dtype": "bool", "required": false, "info": "Keep Stokes I at or above zero. Turn it off for absorption in a continuum-subtracted cube; tpolsara then drops I \u2265 |P| too. Needs niter above 0."}
       points: {"dtype": "Union[bool, str]", "required": false, "info": "Fit compact sources as points, off the pixel grid. Bright ones outside the image are fitted too. False keeps the whole sky in pixels. 'auto' is True, unless epsilon is set or there are several blocks. See docs/points.md. Needs niter above 0."}
       components: {"dtype": "Union[str, List[str]]", "required": false, "info": "Sky components of your own, to fit beside the pixels. Give a list of instances of casapurify.parts.Source, or of their names as 'package.module:name'. See docs/extending.md."}
@@ -196,3 +196,34 @@ cabs:
       channel: {"dtype": "int", "required": false, "info": "The channel of a cube."}
       blur: {"dtype": "str", "required": false, "info": "The FWHM of the circular Gaussian that is applied before measuring."}
       ringblur: {"dtype": "str", "required": false, "info": "A blur for the ring's shape alone, in place of blur."}
+  tplot:
+    info: "Draw a figure from stored outputs, or from any Stokes cube."
+    command: casapurify.tplot
+    flavour: {kind: python}
+    inputs:
+      imagename: {"dtype": "File", "required": true, "info": "The imagename of a run, or any Stokes cube as a FITS file or a CASA image. The outputs of tclean serve too.", "must_exist": false, "path_policies": {"access_parent": true}}
+      outfile: {"dtype": "File", "required": false, "info": "The figure's file, as PDF, SVG or PNG by its suffix. An earlier one is replaced. If it is left out, the figure is only returned.", "must_exist": false, "path_policies": {"write_parent": true}}
+      show: {"dtype": "str", "required": false, "info": "What is drawn in colour. It is one of image, model, residual, poli, polf, alpha, rm, mom0, mom1, mom2, or spectrum for a source's or a line's. 'auto' is the image, or mom0 for a line."}
+      stokes: {"dtype": "str", "required": false, "info": "The Stokes parameter to draw, if not the first. Needs an image, model or residual."}
+      channel: {"dtype": "int", "required": false, "info": "One channel of a cube, from 0, in place of all of them."}
+      blur: {"dtype": "str", "required": false, "info": "Draw the model under a round Gaussian of this FWHM, in place of the restored image. Needs the model or its polarization."}
+      source: {"dtype": "int", "required": false, "info": "The row of the source list, from 0, whose spectrum is drawn. By default it is the brightest. Needs show='spectrum'."}
+      contours: {"dtype": "Union[bool, str, List[float]]", "required": false, "info": "Whether to draw contours of Stokes I, or their levels in the image's unit. 'auto' draws them unless the view is over a hundred beams wide. Needs a map."}
+      ticks: {"dtype": "str", "required": false, "info": "Ticks along the 'evpa' or the magnetic 'field', or 'none'. 'auto' draws the EVPA on an intensity. Needs a map."}
+      derotate: {"dtype": "Union[bool, str]", "required": false, "info": "Whether the ticks have the Faraday rotation undone. 'auto' undoes it if the RM is known. Needs ticks."}
+      zoom: {"dtype": "Union[bool, str, List[str]]", "required": false, "info": "Whether to frame the emission, or the view's size as one or two angles. Needs a map."}
+      offset: {"dtype": "List[str]", "required": false, "info": "The middle of the view, as angles east and north of the image's centre. Needs a map."}
+      coordinates: {"dtype": "str", "required": false, "info": "The axes show the 'sky', or the 'offset' from the centre. 'auto' takes offsets below 2\u2033. Needs a map."}
+      limits: {"dtype": "List[float]", "required": false, "info": "The ends of the colour scale, in the file's unit, or in percent for polf. Needs a map."}
+      rmcenter: {"dtype": "float", "required": false, "info": "The RM in rad/m\u00b2 that takes the middle colour, such as the Galaxy's. By default it is the map's median. Needs show='rm' and no limits."}
+      title: {"dtype": "str", "required": false, "info": "The title. 'auto' is the target and the frequency."}
+  tstat:
+    info: "Measure the flux, polarization, spectral index and RM of regions."
+    command: casapurify.tstat
+    flavour: {kind: python}
+    inputs:
+      imagename: {"dtype": "File", "required": true, "info": "The imagename of a run, or any Stokes cube as a FITS file or a CASA image. The outputs of tclean serve too.", "must_exist": false, "path_policies": {"access_parent": true}}
+      region: {"dtype": "Union[File, str, List[File], List[str]]", "required": true, "info": "A CRTF or DS9 region, as text or as a file, or a list of them. The shapes of one are summed together."}
+      separate: {"dtype": "bool", "required": false, "info": "Measure each shape of a region by itself, and return a list."}
+      channel: {"dtype": "int", "required": false, "info": "One channel of a cube, from 0, in place of all of them."}
+      outfile: {"dtype": "File", "required": false, "info": "A table with a row for each region, as CSV, ECSV, FITS or LaTeX by its suffix. An earlier one is replaced.", "must_exist": false, "path_policies": {"write_parent": true}}

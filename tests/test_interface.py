@@ -153,7 +153,7 @@ def test_tget_brings_back_the_users_classes():
 @pytest.mark.parametrize("task", DECLARATIONS)
 def test_inp_and_help_are_grouped_plain_text_that_fits(task, columns, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", str(columns))
-    shell = {"vis": "/a/long/path" * 12, "cell": "-1arcsec"}
+    shell = {"vis": "/a/long/path" * 12, "cell": "-1arcsec", "channel": "-1arcsec"}
     install_casa_tasks(shell)
     shell[task].inp()
     coloured = capsys.readouterr().out

@@ -80,7 +80,8 @@ SKY = [({(60.3, 30.6): (1,)}, spectrum(0.4)), (blob(42, 54, 1, 4), spectrum(1.0)
 def test_a_mosaic_gives_the_true_sky_and_its_model_column():
     summary = tpurify(mosaic("a.ms", SKY), "a", savemodel="modelcolumn", **GRID)
     assert summary["converged"] and not summary["warnings"] and summary["flux"]["I"] == pytest.approx(1.4, rel=0.01)
-    assert listed(summary)["I"][0] == pytest.approx(0.4, abs=1e-3)
+    extended, point = listed(summary)["I"]
+    assert point == pytest.approx(0.4, abs=1e-3) and extended == pytest.approx(1, rel=0.02)
     image, pb, corrected, weight = (pixels(summary, kind) for kind in ("image", "pb", "image.pbcor", "weight"))
     np.testing.assert_allclose([image, weight], [corrected * pb, pb**2], atol=1e-6)
     assert np.nanmax(pb) == pytest.approx(1, abs=1e-3)

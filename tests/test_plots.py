@@ -167,13 +167,14 @@ def test_the_command_line_writes_each_format_from_a_casa_image(suffix, start):
     assert [path.read_bytes()[: len(start)] for path in Path("out").iterdir()] == [start]
 
 
-@pytest.mark.parametrize(("version", "name", "show"), [(1, "whole", "model"), (2, "whole", "poli"), (2, "wide", "rm")])
-def test_the_outputs_of_earlier_releases_are_drawn(version, name, show):
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("show", ["image", "model"])
+def test_the_outputs_of_earlier_releases_are_drawn(version, show):
     with tarfile.open(HERE / f"format-{version}.tar.gz") as archive:
         archive.extractall(filter="data")
-    axes = tplot(name, show=show, zoom=False).axes[0]
-    assert axes.images[0].get_array().max() == np.nanmax(fits.getdata(f"{name}.{show}.fits")[0, 0])
-    assert axes.wcs.wcs.crval == pytest.approx(WCS(fits.getheader(f"{name}.image.fits")).wcs.crval[:2])
+    axes = tplot("whole", show=show, zoom=False).axes[0]
+    assert axes.images[0].get_array().max() == np.nanmax(fits.getdata(f"whole.{show}.fits")[0, 0])
+    assert axes.wcs.wcs.crval == pytest.approx(WCS(fits.getheader("whole.image.fits")).wcs.crval[:2])
 
 
 def test_figures_take_any_name_in_any_thread_and_change_no_setting():

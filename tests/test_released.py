@@ -214,7 +214,8 @@ def test_a_wide_band_run_keeps_its_keys_and_the_columns_of_its_source_list(wide_
         for column in released["SOURCES"].columns:
             present = sources["SOURCES"].columns[column.name]
             assert (present.format, present.unit) == (column.format, column.unit)
+        points = sources["SOURCES"].data[~sources["SOURCES"].data["EXTENDED"]]
         for name in ("RA", "DEC", "I", "ALPHA", "RM"):
             brightest = released["SOURCES"].data[0]
-            assert abs(sources["SOURCES"].data[0][name] - brightest[name]) < 3 * brightest[f"E_{name}"]
+            assert abs(points[0][name] - brightest[name]) < 3 * brightest[f"E_{name}"]
     assert Path("new.sources.crtf").read_text().splitlines()[0] == Path("wide.sources.crtf").read_text().splitlines()[0]

@@ -76,6 +76,9 @@ def test_maps_and_list_hold_the_truth(solved):
         assert pixels(summary, kind)[0, [44, 15, 24], [21, 48, 24]] == pytest.approx(truths, abs=tolerance)
         assert np.isnan(pixels(summary, kind)[0, 60, 60])
     found = listed(summary)
+    assert found["EXTENDED"].tolist() == [True, False, False]
+    assert [found[0][name] for name in ("I", "ALPHA", "RM")] == pytest.approx([0.5, -1.1, 45], rel=0.02)
+    found = found[1:]
     model = pixels(summary, "model")
     for name, truths in (("I", (0.3, 0.05)), ("ALPHA", (-0.7, 0.4)), ("RM", (180, -90))):
         assert (np.abs(found[name] - truths) < 4 * found[f"E_{name}"]).all()

@@ -116,7 +116,7 @@ def _index(
 def _rotation(band: Band, value: Array, slope: Array, *, sigma: Array, frequency: float) -> dict[str, Array]:
     """RM = (U·Q′ − Q·U′) / (4λ²·|P|²), with the error σ / (2·|P|·rms(λ²)). It is NaN where P is not detected."""
     power = value[1] ** 2 + value[2] ** 2
-    power = np.where(power <= (DETECTED * sigma) ** 2, np.nan, power)
+    power = np.where(power > (DETECTED * sigma) ** 2, power, np.nan)
     # λ² falls by twice itself for a unit of (ν − ν₀)/ν₀, and Q + iU turns by twice the EVPA.
     rm = (value[2] * slope[1] - value[1] * slope[2]) / power / (4 * (LIGHT_SPEED / frequency) ** 2)
     return {"rm": rm, "rm.error": sigma / np.sqrt(power) / (2 * band.square_spread)}

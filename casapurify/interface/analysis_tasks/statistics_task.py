@@ -35,6 +35,11 @@ GROUPS = (
                 doc="Measure each shape of a region by itself, and return a list.",
             ),
             CHANNEL,
+        ),
+    ),
+    Group(
+        "Table",
+        (
             Parameter(
                 "outfile",
                 default="",

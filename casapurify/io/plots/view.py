@@ -42,7 +42,8 @@ class View:
         size = high - low
         if isinstance(look.zoom, tuple):
             size = np.array(look.zoom[::-1]) / [images.grid.dy, images.grid.dx]
-        first, last = np.clip(np.rint([middle - size / 2, middle + size / 2]), 0, images.grid.shape).astype(int)
+        corner = np.rint(middle - size / 2)
+        first, last = np.clip([corner, corner + np.rint(size)], 0, images.grid.shape).astype(int)
         if (last - first < 2).any():
             raise ParameterError("zoom and offset leave none of the image in view. Widen the one, or drop the other.")
         window = slice(int(first[0]), int(last[0])), slice(int(first[1]), int(last[1]))

@@ -22,7 +22,7 @@ _OVER_HOLES = 1.5
 _HOLE_BEAMS = 8
 # In σ: a resolved point is a knot of the emission beneath it if that is this bright.
 _BENEATH = 3.0
-# In σ: in a sound image, the search for points has told a peak this high from a knot, and far better than the image can.
+# In σ: in a sound image, the search for points tells a peak this high from a knot better than the image can.
 _JUDGED = 100.0
 # A point within this share of a patch's length from the middle of it is that source's core.
 _CORE = 0.1
@@ -82,7 +82,7 @@ class _ImageSearch:
         return height > max(_OVER_HOLES * hole, DETECTED * self._sigma)
 
     def _is_knot(self, compact: Entry, extended: Entry) -> bool:
-        """Whether it is resolved and lies on the emission, or is buried in that, or is the faint core between two lobes."""
+        """Whether it is resolved and on the emission, or buried in that, or the faint core between two lobes."""
         beneath = self._model[self._grid.nearest(compact.place[None])][0]
         flux = abs(compact.fluxes[0]) * compact.gain
         length = np.sqrt(12 * np.trace(extended.spread))
@@ -135,8 +135,11 @@ class _ImageSearch:
         place, spread = centre_and_spread(parts, places)
         spread = spread - beam.covariance
         is_extended = np.trace(np.linalg.solve(beam.covariance, spread)) > 2 * _EXTENDED
+        # In a sound image, extended emission of its host's own sign is a halo.
         is_leftover = any(
-            abs(host.fluxes[0]) > 3 * abs(fluxes[0]) for host in hosts if not is_extended or self._is_faulty
+            abs(host.fluxes[0]) > 3 * abs(fluxes[0])
+            for host in hosts
+            if not is_extended or self._is_faulty or host.fluxes[0] * fluxes[0] < 0
         )
         if is_leftover or abs(fluxes[0]) < 2 * errors[0] or not self._is_real(place, peak):
             return None
