@@ -117,6 +117,12 @@ def test_our_sky_model_predicts_the_sky_again(solved):
     assert np.abs(predicted(vis, summary["outputs"]["skymodel"], **WIDE_GRID) - clean).std() < 0.02 * 0.5
 
 
+def test_a_rotating_point_has_the_trace_of_v_without_which_dp3_drops_its_polarization(solved):
+    lines = Path(solved[1]["outputs"]["skymodel"]).read_text().splitlines()
+    [values] = [line.split(",") for line in lines if line.startswith("s1c0,")]
+    assert 0 < float(values[8]) < 1e-20 and float(values[-1]) == pytest.approx(180, abs=1)
+
+
 def sexagesimal_lines(separator):
     """A point at the centre with a polynomial spectrum, and a rotating Gaussian 40″ to the north."""
     assert (np.degrees(RA), np.degrees(DEC)) == pytest.approx((150, 40))

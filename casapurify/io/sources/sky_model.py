@@ -16,6 +16,8 @@ _COLUMNS = (
     "Name, Type, Patch, Ra, Dec, I, Q, U, V, SpectralIndex, LogarithmicSI, ReferenceFrequency, MajorAxis, MinorAxis, "
     "Orientation"
 )
+# In Jy. DP3 predicts Stokes I alone if all Q and U have an RM, unless some V is not zero.
+_TRACE_OF_V = 1e-30
 _FORMAT = re.compile(r"^\s*#?\s*(?:format\s*=\s*(.+)|\((.+)\)\s*=\s*format\s*)$", re.IGNORECASE | re.MULTILINE)
 # A value, which may be quoted or a list in brackets; values end at commas, or else at white space.
 _VALUE = r"""(?:'[^']*'|"[^"]*"|\[[^\]]*\]|[^,'"\[{}])"""
@@ -32,9 +34,10 @@ def write_sky_model(path: Path, components: list[SkyComponent]) -> None:
             lines.append(f",,{patch},{position}")
         patches[patch] = patches.get(patch, -1) + 1
         shape = component.shape
+        i, q, u, v = component.fluxes
         values = [
             *(f"{patch}c{patches[patch]}", "GAUSSIAN" if shape else "POINT", patch, position),
-            _numbers(*component.fluxes),
+            _numbers(i, q, u, v or _TRACE_OF_V * bool(component.rm)),
             *(f"[{_numbers(*component.terms)}]", str(component.is_logarithmic).lower(), _numbers(component.frequency)),
             _numbers(shape.major / ARCSEC, shape.minor / ARCSEC, math.degrees(shape.angle)) if shape else ",,",
         ]

@@ -28,6 +28,9 @@ _JUDGED = 100.0
 _CORE = 0.1
 # A patch is extended if its emission has this share of the beam's variance.
 _EXTENDED = 0.5
+# Self-calibration can leave a skirt around a point, up to so many beams wide and with this share of its flux.
+_SKIRT_BEAMS = 3
+_SKIRT_SHARE = 0.02
 
 
 def find_sources(image: ChannelImage, frequency: float, *, in_pixels: bool, has_points: bool) -> list[Entry]:
@@ -134,13 +137,8 @@ class _ImageSearch:
         parts = (brightness * weights)[patch.mask]
         place, spread = centre_and_spread(parts, places)
         spread = spread - beam.covariance
-        is_extended = np.trace(np.linalg.solve(beam.covariance, spread)) > 2 * _EXTENDED
-        # In a sound image, extended emission of its host's own sign is a halo.
-        is_leftover = any(
-            abs(host.fluxes[0]) > 3 * abs(fluxes[0])
-            for host in hosts
-            if not is_extended or self._is_faulty or host.fluxes[0] * fluxes[0] < 0
-        )
+        size = float(np.trace(np.linalg.solve(beam.covariance, spread))) / 2
+        is_leftover = any(self._is_leftover(fluxes[0], size, host) for host in hosts)
         if is_leftover or abs(fluxes[0]) < 2 * errors[0] or not self._is_real(place, peak):
             return None
 
@@ -153,6 +151,13 @@ class _ImageSearch:
             pb=float(np.average(np.nan_to_num(self._pb[window][patch.mask]), weights=parts)),
             patch=patch,
         )
+
+    def _is_leftover(self, flux: float, size: float, host: Entry) -> bool:
+        """`size` is the patch's variance over the beam's."""
+        could_be_halo = size > _EXTENDED and not self._is_faulty and host.fluxes[0] * flux > 0
+        if not could_be_halo:
+            return bool(abs(host.fluxes[0]) > 3 * abs(flux))
+        return bool(size < _SKIRT_BEAMS**2 and abs(flux) < _SKIRT_SHARE * abs(host.fluxes[0]))
 
     def _with_knots(self, entry: Entry, knots: list[Entry]) -> Entry:
         parts = [entry, *knots]
