@@ -22,6 +22,12 @@ def corner_of(window: Window) -> Array:
     return np.array([span.start for span in window])
 
 
+def bounding(marked: Array) -> Window:
+    """The least window that holds the marked pixels (y, x), of which there must be one."""
+    rows, columns = (np.flatnonzero(marked.any(axis=axis)) for axis in (1, 0))
+    return slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
+
+
 def overlap(first: Window, second: Window) -> Window:
     """The pixels that are in both, which may be none."""
 

@@ -39,9 +39,14 @@ def squared_beam(data: VisibilityTerm, places: Array, frequencies: Array) -> Arr
     """(frequency, place): the mean over the views."""
     total = np.zeros((len(frequencies), len(places)))
     for view, weight in data.statistics.views.items():
-        gains = np.ones((1, 1, *total.shape))
-        for term in data.equation.chain.unpolarized.directional:
-            if response := term.mean_response(view):
-                gains = response.on_points(places, frequencies).forward(gains)
-        total += weight * gains[0, 0] ** 2
+        total += weight * beam_gains(data, view, places, frequencies) ** 2
     return total / (sum(data.statistics.views.values()) * data.equation.sensitivity)
+
+
+def beam_gains(data: VisibilityTerm, view: int, places: Array, frequencies: Array) -> Array:
+    """(frequency, place): one view's response, from the terms that act on every Stokes parameter alike."""
+    gains = np.ones((1, 1, len(frequencies), len(places)))
+    for term in data.equation.chain.unpolarized.directional:
+        if response := term.mean_response(view):
+            gains = response.on_points(places, frequencies).forward(gains)
+    return gains[0, 0]

@@ -13,7 +13,7 @@ from casapurify.core.arrays import Array
 from casapurify.core.beam import convolve
 from casapurify.core.direction import Direction
 from casapurify.core.grid import LIGHT_SPEED, Window
-from casapurify.core.windows import overlap, whole, within
+from casapurify.core.windows import bounding, overlap, whole, within
 from casapurify.errors import DataError
 from casapurify.io.images.image_reader import read_image
 from casapurify.io.images.image_set import ImageSet
@@ -71,8 +71,7 @@ class RegionMeter:
         mask = draw(region, images.grid, centre, placement=images.placement)
         if not mask.any():
             raise DataError(f"{name} covers no pixel of the image. Check its coordinates and its size.")
-        rows, columns = (np.flatnonzero(mask.any(axis=axis)) for axis in (1, 0))
-        window = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+        window = bounding(mask)
         return window, mask[window]
 
     def _in_channel(self, channel: int, window: Window, mask: Array) -> tuple[Array, Array, float]:

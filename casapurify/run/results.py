@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from casapurify.core.arrays import Array
 from casapurify.core.beam import Beam
 from casapurify.core.grid import Grid
@@ -111,6 +113,11 @@ class ChannelImage:
     errors: dict[str, Array] = field(default_factory=dict)
     chi2: dict[str, float | None] | None = None
     samples: FitSamples | None = None
+
+    @property
+    def pattern(self) -> Array:
+        """(y, x): `pb`, or ones if there is none."""
+        return np.broadcast_to(np.float32(1), self.grid.shape) if self.pb is None else self.pb
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -10,6 +10,8 @@ from casapurify.interface.declaration import MADE_IN_ITS_FOLDER, Condition, Grou
 from casapurify.io.plots.look import MAPS, Look
 
 _OF_A_MAP = Condition("a map", lambda values: values["show"] != "spectrum")
+# The values of `show` that a blur applies to.
+_BLURRED = (None, "model", "poli", "polf")
 _ANGLES = to.pair(to.measure(units.ANGLE))
 
 
@@ -84,9 +86,7 @@ _CONTENT = Group(
             dtype="str",
             parse=to.optional(to.measure(units.ANGLE, zero=True)),
             doc="Draw the model under a round Gaussian of this FWHM, in place of the restored image.",
-            needs=Condition(
-                "the model or its polarization", lambda values: values["show"] in (None, "model", "poli", "polf")
-            ),
+            needs=Condition("the model or its polarization", lambda values: values["show"] in _BLURRED),
         ),
         Parameter(
             "source",
@@ -207,7 +207,7 @@ def plot(values: Values, given: Values) -> Any:
         same_names = ("stokes", "channel", "contours", "ticks", "derotate", "zoom", "offset", "limits", "title")
         look = Look(
             show=show,
-            blur=(values["blur"] or 0.0) if show in (None, "model", "poli", "polf") else 0.0,
+            blur=(values["blur"] or 0.0) if show in _BLURRED else 0.0,
             rm_centre=values["rmcenter"],
             **{name: values[name] for name in same_names},
         )

@@ -1,6 +1,7 @@
 """What each kind of map is coloured by, and what is drawn over it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -118,7 +119,7 @@ class Layers:
             return Ticks(angle + 90, maps["poli"], maps.get("polf"), f"magnetic field{remark}")
         return Ticks(angle, maps["poli"], maps.get("polf"), f"EVPA{remark}")
 
-    @property
+    @cached_property
     def _polarization(self) -> dict[str, Array]:
         scene = self._scene
         maps = scene.polarization(self._planes, self._noise)

@@ -7,6 +7,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
+from casapurify.core.windows import bounding, corner_of, shape_of
 from casapurify.errors import ParameterError
 from casapurify.io.images.image_set import ImageSet
 from casapurify.io.plots.layers import Layer
@@ -97,8 +98,9 @@ def _framed(scene: Scene, emission: Layer, low: Array, high: Array) -> tuple[Arr
 
 def _extent(marked: Array) -> tuple[Array, Array]:
     """The y and the x of the first marked pixel's corner, and of just beyond the last."""
-    rows, columns = (np.flatnonzero(marked.any(axis=axis)) for axis in (1, 0))
-    return np.array([rows[0], columns[0]], float), np.array([rows[-1], columns[-1]]) + 1.0
+    window = bounding(marked)
+    first = corner_of(window).astype(float)
+    return first, first + shape_of(window)
 
 
 def _pixel_at(images: ImageSet, offset: tuple[float, float]) -> Array:

@@ -9,7 +9,8 @@ from casapurify.data.products import Products
 from casapurify.data.views import SINGLE_DISH
 from casapurify.model.equation.backend import Backend
 from casapurify.model.visibility_term import VisibilityTerm
-from casapurify.points.sensitivity import squared_beam
+from casapurify.points.blobs import spreads_of
+from casapurify.points.sensitivity import beam_gains, squared_beam
 from casapurify.run.catalogue.entry import Entry, part_of_sky
 from casapurify.sky.sky import Sky
 from casapurify.spectra.totals import total_spectrum
@@ -72,7 +73,7 @@ class _Templates:
         self._sky = sky
         self._rough = replace(data.equation, backend=backend, accuracy=max(_ACCURACY, data.equation.accuracy))
         self._places = np.array([source.place for source in sources])
-        self._spreads = np.array([source.spread[[0, 0, 1], [0, 1, 1]] for source in sources])
+        self._spreads = spreads_of(np.array([source.spread for source in sources]))
         shapes = {number: np.abs(part_of_sky(sky, source).image[0]) for number, source in enumerate(sources)}
         self._extended = {
             number: (patch.window, shapes[number] / shapes[number].sum())
@@ -106,7 +107,7 @@ class _Templates:
         weighted = chunk.to_stokes(chunk.data * chunk.weights)
         weights = np.tensordot(np.abs(chunk.response.T).astype(np.float32) ** 2, chunk.weights, 1)
         sums = np.zeros((2, len(weighted), len(chunk.frequencies), len(self._places)))
-        gains = self._beam_gains(chunk)
+        gains = beam_gains(data, chunk.view, self._places, chunk.frequencies)
         if len(compact):
             places, spreads = self._places[compact], self._spreads[compact]
             sums[0][..., compact] = (
@@ -128,14 +129,6 @@ class _Templates:
             sums[0, ..., number] = np.einsum("src,rc->sc", weighted, template.conj()).real * colour
             sums[1, ..., number] = np.einsum("src,rc->sc", weights, np.abs(template) ** 2) * colour**2
         return sums
-
-    def _beam_gains(self, chunk: Products) -> Array:
-        """(channel, source)."""
-        gains = np.ones((1, 1, len(chunk.frequencies), len(self._places)))
-        for term in self._data.equation.chain.directional:
-            if response := term.mean_response(chunk.view):
-                gains = response.on_points(self._places, chunk.frequencies).forward(gains)
-        return gains[0, 0]
 
     def _tapered_weights(self, chunk: Products, weights: Array, spreads: Array) -> Array:
         """Σ w·|T|² as (Stokes, channel, source). A Gaussian's square is one of twice its covariance."""

@@ -30,8 +30,7 @@ class PointEntries:
     def each(self) -> list[Entry]:
         measured, image = self._measured, self._image
         points = measured.points
-        pattern = np.broadcast_to(np.float32(1), image.grid.shape) if image.pb is None else image.pb
-        pb = pattern_at(pattern, image.grid, points.places)
+        pb = pattern_at(image.pattern, image.grid, points.places)
         gains = np.nan_to_num(pb, nan=1)
         return [
             Entry(

@@ -51,7 +51,7 @@ class _ImageSearch:
         self._grid, self._beam = image.grid, image.beam
         self._sigma = max(float(image.noise[0]), 1e-30)
         self._is_faulty = not next(iter(image.outcomes.values())).is_noise_like
-        self._pb = np.broadcast_to(np.float32(1), image.grid.shape) if image.pb is None else image.pb
+        self._pb = image.pattern
         self._is_shown = np.isfinite(self._pb)
         self._rest = image.sky.without_points().restored(image.beam, image.grid)
         self._model = np.abs(self._rest[0]) * self._is_shown

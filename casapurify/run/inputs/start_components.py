@@ -14,6 +14,7 @@ from casapurify.errors import DataError
 from casapurify.io.sources.difmap import read_difmap_model
 from casapurify.io.sources.sky_model import is_sky_model, read_sky_model
 from casapurify.io.text import read_text
+from casapurify.points.blobs import spreads_of
 from casapurify.sky.pixels import Pixels
 from casapurify.sky.points import Points
 from casapurify.sky.sky import Sky
@@ -51,9 +52,7 @@ class StartComponents:
             )
             for component in self._components
         ]
-        self._points = Points(
-            np.zeros((1, len(places))), places, covariances[:, [0, 0, 1], [0, 1, 1]], np.array(carriers)
-        )
+        self._points = Points(np.zeros((1, len(places))), places, spreads_of(covariances), np.array(carriers))
         inside, pixel = grid.contains(places), max(grid.dx, grid.dy)
         deviations = np.sqrt(np.maximum(np.linalg.eigvalsh(covariances), 0)) / pixel
         self._is_wide = inside & (deviations[:, 0] > _WIDE / 2) & (deviations[:, 1] > _WIDE)
@@ -81,6 +80,6 @@ class StartComponents:
         width = np.sqrt(grid.dx * grid.dy / Beam(1, 1).area)
         pixel = Beam(width, width)
         wide = points[self._is_wide]
-        wide = replace(wide, spreads=wide.spreads - pixel.covariance[[0, 0, 1], [0, 1, 1]])
+        wide = replace(wide, spreads=wide.spreads - spreads_of(pixel.covariance))
         image = wide.restored(pixel, grid) + points[self._is_crowded].on_pixels(grid)
         return Sky.of(Pixels(image), points[~(self._is_wide | self._is_crowded)])
