@@ -1,5 +1,6 @@
 """Stokes I of each baseline, averaged for as long as it stays coherent: what unknown gains are found from."""
 
+import math
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -17,6 +18,9 @@ SYSTEMATIC = 0.02
 # Averaging may lose this share of the power.
 _MOST_LOSS = 0.02
 _COLUMNS = 10
+# With fewer baselines at a time than eight stations have, gains take up over a quarter of the measurements.
+_FEW_BASELINES = 28
+_MOST_STATIONS = 24
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,6 +50,20 @@ class Averages:
     def shape(self) -> tuple[int, int]:
         """Bins and stations."""
         return int(self.bin.max()) + 1, int(max(self.first.max(), self.second.max())) + 1
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether the stations are so few that a prior decides much of an image whose gains are unknown."""
+        return len(self) < _FEW_BASELINES * self.shape[0]
+
+    def thinned(self, most: int) -> "Averages":
+        """About so many entries: those of the most sensitive stations, in bins that are spread over the observation."""
+        _, stations = self.shape
+        weights = 1 / self.variance
+        sensitivity = np.bincount(self.first, weights, stations) + np.bincount(self.second, weights, stations)
+        chosen = np.argsort(-sensitivity)[:_MOST_STATIONS]
+        table = self[np.isin(self.first, chosen) & np.isin(self.second, chosen)]
+        return table[table.bin % math.ceil(len(table) / most) == 0]
 
     @property
     def fringe(self) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from casapurify.jones.station.interval import Interval
 from casapurify.jones.station.leakage import Leakage
 from casapurify.jones.station_term import StationTerm
 
+if TYPE_CHECKING:
+    from casapurify.calibration.start.closure_source import ClosureSource
+
 SIGNAL_TERMS = "GKBDX"
 
 
@@ -30,10 +34,15 @@ class Calibration:
     interval: float | None = None  # seconds; None is from the data
     flux: float | None = None  # in Jy; None keeps the data's scale
     terms: tuple[type[StationTerm], ...] = ()  # the user's
+    source: "ClosureSource | None" = None  # what the gains of VLBI data start from, if their phases are of no use
 
     @property
     def wanted(self) -> bool:
         return bool(self.leakage or self.selfcal or self.terms)
+
+    @property
+    def solves_gains(self) -> bool:
+        return self.selfcal in ("p", "ap") or "G" in self.letters
 
     @property
     def names_terms(self) -> bool:
@@ -48,11 +57,12 @@ class Calibration:
     def by_intervals(self, few_beams: bool) -> "Calibration":
         """What is solved between whole solves, with its next step projected out of the image.
 
-        Among few beams an image can absorb almost any gains, so those are then always solved in that way.
+        Among few beams an image can absorb almost any gains, so those are then always solved in that way. So are
+        gains that start from closure quantities.
         """
         if self.selfcal in ("p", "ap"):
             return self
-        return replace(self, selfcal="ap" if few_beams and "G" in self.letters else "")
+        return replace(self, selfcal="ap" if (few_beams or self.source) and "G" in self.letters else "")
 
     def feeds(self, observation: Observation, correlations: Iterable[str]) -> Feeds:
         if unknown := sorted({*self.mounts, *self.feed_offsets} - set(observation.station_names)):

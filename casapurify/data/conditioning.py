@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.grid import LIGHT_SPEED
 from casapurify.data.stokes import response
 from casapurify.data.visibilities import Visibilities
 
@@ -24,6 +25,17 @@ def with_systematic_noise(chunk: Visibilities, fraction: float) -> Visibilities:
     hand_count = np.maximum(np.count_nonzero(chunk.weights[parallel], axis=0), 1)
     variance = (fraction * np.abs(chunk.data[parallel].sum(axis=0)) / hand_count) ** 2
     return replace(chunk, weights=(chunk.weights / (1 + chunk.weights * variance)).astype(np.float32))
+
+
+def baseline_lengths(chunk: Visibilities) -> Array:
+    """(row,) in wavelengths, at the lowest frequency."""
+    return np.hypot(chunk.uvw[:, 0], chunk.uvw[:, 1]) * chunk.frequencies.min() / LIGHT_SPEED
+
+
+def longer_than(chunk: Visibilities, length: float) -> list[Visibilities]:
+    """The rows whose baselines are so many wavelengths long, if there are any."""
+    kept = baseline_lengths(chunk) > length
+    return [chunk.rows(kept)] if kept.any() else []
 
 
 def sessions(time: Array, scan: Array) -> Array:

@@ -30,8 +30,10 @@ _SPARSE_BASIS = 3600
 _LARGEST_BASIS = 6400
 # The images that the basis needs along an axis, beyond two for each fringe.
 _BASIS_MARGIN = 13
-# An aperture is sparse if it fills no more cells of the uv plane than this.
+# An aperture is sparse if it fills no more cells of the uv plane than this,
 _SPARSE_CELLS = 400
+# and has fewer baselines at a time than seven stations have. That does not depend on the grid.
+SPARSE_BASELINES = 21
 # The longest side of an image for which the low-rank form is chosen, and for which it can be asked for.
 _LOW_RANK_SIDE = 1024
 _LARGEST_LOW_RANK_SIDE = 2048
@@ -39,6 +41,7 @@ _LARGEST_LOW_RANK_SIDE = 2048
 # A pass costs as much as the second figure's samples, however few there are.
 _MOST_SAMPLES_WITH_W = 1e7
 _PASS_OVERHEAD = 2e4
+_MOST_ROWS = 20_000
 
 
 def minor_cycles(
@@ -89,7 +92,7 @@ def _check_memory_for_whole_field(estimate: Estimate[VisibilityTerm]) -> None:
 
 def has_few_beams(data: VisibilityTerm, method: Method, spectra: Spectra | None) -> bool:
     """Whether the data hold so few independent measurements of the field that Φ†WΦ is best factored."""
-    grid, statistics = data.grid, data.statistics
+    grid, statistics = data.emitting, data.statistics
     if data.equation.has_views(spectra is not None):
         if method.normal == "lowrank" or method.is_the_papers:
             raise ParameterError(
@@ -104,12 +107,14 @@ def has_few_beams(data: VisibilityTerm, method: Method, spectra: Spectra | None)
         return True
     if method.normal or method.splits_data or data.equation.differs_by_row:
         return False
-    if basis > _SPARSE_BASIS or max(grid.shape) > _LOW_RANK_SIDE:
+    if basis > _SPARSE_BASIS or max(data.grid.shape) > _LOW_RANK_SIDE:
         return False
     samples_with_w = basis * data.stokes_planes * (statistics.count + _PASS_OVERHEAD)
     if data.w_phase > NEGLIGIBLE_W_PHASE and samples_with_w > _MOST_SAMPLES_WITH_W:
         return False
-    return basis <= _FILLED_BASIS or _occupied_cells(data) <= _SPARSE_CELLS
+    return basis <= _FILLED_BASIS or (
+        _baselines_at_a_time(data) < SPARSE_BASELINES and _occupied_cells(data) <= _SPARSE_CELLS
+    )
 
 
 def _check_low_rank_is_possible(data: VisibilityTerm, basis: int) -> None:
@@ -122,9 +127,18 @@ def _check_low_rank_is_possible(data: VisibilityTerm, basis: int) -> None:
         raise ParameterError("normal='lowrank' cannot take a Jones matrix for each station. Use normal='auto'.")
 
 
+def _baselines_at_a_time(data: VisibilityTerm) -> float:
+    """On average. Large data are judged by the first rows of each chunk."""
+    origins = np.unique(
+        np.concatenate(data.samples.collect(lambda chunk: chunk.rows(slice(_MOST_ROWS)).origins)), axis=0
+    )
+    return len(origins) / len(np.unique(origins[:, 0]))
+
+
 def _occupied_cells(data: VisibilityTerm) -> int:
     """Cells of the uv plane, each one over the field wide, that hold data. There are a few measurements to each."""
-    field_of_view = np.array([data.grid.nx * data.grid.dx, data.grid.ny * data.grid.dy])
+    grid = data.emitting
+    field_of_view = np.array([grid.nx * grid.dx, grid.ny * grid.dy])
 
     def cells(chunk: Products) -> Array:
         # A sample and its mirror image measure the same thing.

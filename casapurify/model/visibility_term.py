@@ -70,6 +70,8 @@ class VisibilityTerm:
     statistics: DataStatistics
     equation: MeasurementEquation
     nuisance: Nuisance | None = None
+    part: Grid | None = None
+    """The middle of the grid, if only that may have emission."""
     workers: Workers = SERIAL
     watch: Stopwatch = field(default_factory=Stopwatch)
     first_noise: float = 0.0
@@ -80,6 +82,10 @@ class VisibilityTerm:
     @property
     def grid(self) -> Grid:
         return self.equation.grid
+
+    @property
+    def emitting(self) -> Grid:
+        return self.part or self.grid
 
     @property
     def nthreads(self) -> int:

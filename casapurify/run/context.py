@@ -36,6 +36,7 @@ class Context:
     job: Job
     dataset: Dataset
     grid: Grid
+    part: Grid | None  # the middle of the grid, if only that is solved
     spectrum: Spectrum
     spectral: SpectralChoice | None  # None for a cube
     images: UserImages
@@ -87,7 +88,11 @@ class Channel:
     def data_term(self, group: str) -> VisibilityTerm:
         """Of a group of Stokes parameters that are solved together, or of them all."""
         return VisibilityTerm(
-            **self.store.of_group(group), equation=self.equation, workers=self.context.workers, watch=self.context.watch
+            **self.store.of_group(group),
+            equation=self.equation,
+            part=self.context.part,
+            workers=self.context.workers,
+            watch=self.context.watch,
         )
 
 
@@ -110,6 +115,8 @@ def set_up_channel(context: Context, index: int, store: VisibilityStore) -> Chan
     frequency = context.spectrum.first + index * context.spectrum.step
     on_sky = grid.east**2 < 1 - grid.north**2
     support, solved = on_sky.copy(), on_sky
+    if context.part:
+        solved = solved & context.part.padded_to(grid, np.ones((1, *context.part.shape)))[0].astype(bool)
     pb = mask = None
     if job.pb:
         beams = choice.beams(context.images)

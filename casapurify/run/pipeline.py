@@ -21,6 +21,7 @@ from casapurify.io.observations.dataset import Dataset
 from casapurify.io.output_set import OutputSet
 from casapurify.jones.tabulation import Tabulation
 from casapurify.model.equation.backend import Backend
+from casapurify.model.equation.equation import MeasurementEquation
 from casapurify.model.equation.shared_backend import SharedBackend
 from casapurify.model.store import WORKING_BYTES, VisibilityStore, open_store
 from casapurify.parallel.workers import SERIAL, Workers
@@ -31,13 +32,14 @@ from casapurify.run.forecast import Forecast
 from casapurify.run.inputs.averaging import smearing_of
 from casapurify.run.inputs.beam_choice import with_kinds_of_dish
 from casapurify.run.inputs.fewer_samples import averaged_store, may_average, waits_for_averaging
-from casapurify.run.inputs.field_of_view import choose_grid
 from casapurify.run.inputs.spectral_axis import CubeAxis, continuum_axis
 from casapurify.run.inputs.user_images import UserImages
 from casapurify.run.inputs.visibilities import as_mosaic, check_statistics, open_inputs
 from casapurify.run.job import Channels, Job
 from casapurify.run.memory_estimate import check_memory
 from casapurify.run.results import ChannelImage, Result, Solved
+from casapurify.run.vlbi.field import Field, first_field
+from casapurify.run.vlbi.site_baselines import measure_large_scale
 
 log = logging.getLogger(__name__)
 
@@ -81,74 +83,88 @@ class Pipeline:
         is_large = waits_for_averaging(job, dataset.samples)
         data = axis.channel(0) if axis and not (is_cube or shares_gains) else dataset
         holders = SERIAL if shares_transforms else self._workers
-        store = self._store(data, holders, keep=shares_gains or not (is_cube or is_large))
-        check_statistics(store.statistics, job)
-        grid = choose_grid(job.imsize, job.cell, store.statistics, dataset.observation, dataset.views.pointings)
-        self._check_memory(store, grid, spectrum.count)
-        planes = len(job.stokes) * spectrum.count
-        self._workers.once(partial(outputs.check_space_early, _ALWAYS_WRITTEN * planes * grid.size, _ALWAYS_WRITTEN))
-        count = store.statistics.count
-        if may_average(job, dataset.samples):
-            with self._watch.stage("averaging"):
-                averaged = averaged_store(store, job, grid, self._budget)
-            store = averaged or (self._store(data, holders, keep=True) if is_large and store.kept_bytes else store)
-        log.info(
-            "%s visibilities of Stokes %s, %s; %d × %d pixels",
-            f"{count / 2:,.0f}",
-            job.stokes,
-            "in memory" if store.in_memory else "streamed",
-            grid.nx,
-            grid.ny,
-        )
+        whole = self._store(data, holders, keep=shares_gains or not (is_cube or is_large))
+        check_statistics(whole.statistics, job)
 
-        checkpoint = Checkpoint(outputs, _geometry(job, grid, dataset, spectrum))
-        workers = Workers(self._workers.nthreads) if is_cube else self._workers
-        context = Context(
-            job=job,
-            dataset=dataset,
-            grid=grid,
-            spectrum=spectrum,
-            spectral=spectral,
-            images=UserImages(grid, dataset.observation, job.stokes, spectrum if job.channels else None),
-            backend=self._backend(shares_transforms),
-            smearing=smearing_of(dataset, job.timebin),
-            workers=workers,
-            watch=self._watch,
-            checkpoint=checkpoint,
-            saves_progress=workers.index == 0,
-            observer=Forecast(
-                observer,
-                self._watch,
-                solves=math.ceil(spectrum.count / (self._workers.processes if is_cube else 1)) * len(job.groups),
-            ),
-        )
+        def image(field: Field) -> Result:
+            store, grid = field.selected(whole), field.grid
+            self._check_memory(store, grid, spectrum.count)
+            pixels = _ALWAYS_WRITTEN * len(job.stokes) * spectrum.count * grid.size
+            self._workers.once(partial(outputs.check_space_early, pixels, _ALWAYS_WRITTEN))
+            count = store.statistics.count
+            if may_average(job, dataset.samples):
+                with self._watch.stage("averaging"):
+                    averaged = averaged_store(store, job, grid, self._budget)
+                if not averaged and is_large and store.kept_bytes:
+                    store = field.selected(self._store(data, holders, keep=True))
+                store = averaged or store
+            log.info(
+                "%s visibilities of Stokes %s, %s; %d × %d pixels",
+                f"{count / 2:,.0f}",
+                job.stokes,
+                "in memory" if store.in_memory else "streamed",
+                grid.nx,
+                grid.ny,
+            )
+            workers = Workers(self._workers.nthreads) if is_cube else self._workers
+            solves = math.ceil(spectrum.count / (self._workers.processes if is_cube else 1)) * len(job.groups)
+            context = Context(
+                job=replace(job, calibration=replace(job.calibration, source=field.found.source)),
+                dataset=dataset,
+                grid=grid,
+                part=field.part,
+                spectrum=spectrum,
+                spectral=spectral,
+                images=UserImages(grid, dataset.observation, job.stokes, spectrum if job.channels else None),
+                backend=self._backend(shares_transforms),
+                smearing=smearing_of(dataset, job.timebin),
+                workers=workers,
+                watch=self._watch,
+                checkpoint=Checkpoint(outputs, _geometry(job, grid, dataset, spectrum)),
+                saves_progress=workers.index == 0,
+                observer=Forecast(observer, self._watch, solves),
+            )
+            return _with_large_scale(self._solve(context, store, axis, outputs), field, context.backend)
+
+        field = first_field(job, dataset, whole, stored_geometry(outputs) if job.restart else {})
+        result = image(field)
+        while revised := field.revised(result):
+            trial = image(revised)
+            if not revised.improves(trial, result):
+                log.info("That image is no better, so the one before it is kept")
+                break
+            field, result = revised, trial
+        return result
+
+    def _solve(self, context: Context, store: VisibilityStore, axis: CubeAxis | None, outputs: OutputSet) -> Result:
+        job, dataset, is_cube = self._job, context.dataset, context.spectrum.count > 1
         streamed = not (is_cube or store.in_memory)
         solved = Solved()
-        if axis and shares_gains:
+        if axis and job.calibration.wanted:
             solved = self._calibrate_band(context, store)
             context = replace(context, job=replace(job, calibration=Calibration()))
             if tabulation := self._tabulation(solved):
                 axis = replace(axis, dataset=dataset.with_correction(tabulation.correction))
-            store = self._store(axis.channel(0), holders, keep=not is_cube)
+            store = self._store(axis.channel(0), store.correlations.holders, keep=not is_cube)
         try:
             channels = (
                 self._image_cube(context, axis, outputs) if axis and is_cube else [image_channel(context, 0, store)]
             )
         except KeyboardInterrupt:
-            checkpoint.save()
+            context.checkpoint.save()
             raise
         if not axis and (image := channels[0]):
             solved = image.solved
         return Result(
             job=job,
             dataset=dataset,
-            grid=grid,
-            spectrum=spectrum,
+            grid=context.grid,
+            spectrum=context.spectrum,
             axis=axis,
             channels=channels,
-            checkpoint=checkpoint,
+            checkpoint=context.checkpoint,
             streamed=streamed,
-            nthreads=workers.nthreads,
+            nthreads=context.workers.nthreads,
             solved=solved,
             tabulation=self._tabulation(solved),
         )
@@ -226,6 +242,14 @@ class Pipeline:
                     if image:
                         images[index] = image
         return images
+
+
+def _with_large_scale(result: Result, field: Field, backend: Backend) -> Result:
+    if not (field.gap and result.job.deconvolves and (image := result.channels[0])):
+        return result
+    dataset = result.dataset.with_correction(result.tabulation.correction) if result.tabulation else result.dataset
+    equation = MeasurementEquation(grid=result.grid, backend=backend, chain=image.chain)
+    return replace(result, large_scale=measure_large_scale(dataset, field.gap, image.sky, equation, result.job.stokes))
 
 
 def _with_stored_beam(job: Job) -> Job:

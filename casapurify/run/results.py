@@ -25,6 +25,7 @@ from casapurify.run.checkpoint import Checkpoint
 from casapurify.run.inputs.spectral_axis import CubeAxis
 from casapurify.run.job import Job
 from casapurify.run.verdict.verdict import Verdict
+from casapurify.run.vlbi.site_baselines import LargeScale
 from casapurify.sky.sky import Sky
 
 
@@ -135,3 +136,4 @@ class Result:
     nthreads: int
     solved: Solved
     tabulation: Tabulation | None  # of the solved terms, if there are any
+    large_scale: LargeScale | None = None

@@ -49,6 +49,7 @@ class Candidate:
     spreads: Array  # of each station's log amplitude
     cost: float
     misfit: float  # the part of the cost, over w, that is not the prior's
+    chi2: float  # the part of the misfit that is not the price of the gains' freedom
 
 
 class SeparableTransform:
@@ -87,10 +88,12 @@ class ClosureImager:
         widths = _BLUR * _SIGMA_OVER_FWHM * self._fringe / np.array([self._grid.dy, self._grid.dx])
         return gaussian_filter(image, widths, mode="constant")
 
-    def image(self, width: float, *, from_phases: bool = False, seed: int | None = None) -> Candidate:
+    def image(
+        self, width: float, *, from_phases: bool = False, seed: int | None = None, start: Array | None = None
+    ) -> Candidate:
         """Start from a Gaussian of this FWHM in radians, which a `seed` breaks into random lumps.
 
-        If `from_phases`, the first rounds believe the data's phases.
+        If `from_phases`, the first rounds believe the data's phases. With a `start`, the Gaussian is only the prior.
         """
         grid = self._grid
         log_start = -(grid.east**2 + grid.north**2) / (2 * (_SIGMA_OVER_FWHM * width) ** 2)
@@ -100,6 +103,8 @@ class ClosureImager:
         if seed is not None:
             lumps = self.blurred(np.random.default_rng(seed).standard_normal(grid.shape))
             logits = log_start + _LUMPINESS * lumps / np.std(lumps)
+        if start is not None:
+            logits = np.logaddexp(np.log(start / start.sum() + 1e-300), log_start - 3)
         image = _softmax(logits) * 1.5 * self._largest_amplitude
 
         spreads = self._spreads
@@ -116,9 +121,12 @@ class ClosureImager:
             if self._learn:
                 spreads = fit.learned_spreads(model)
         # The entropy is left out of the cost, as it depends on the start.
-        misfit = ClosureFit(self._table, self._triangles, spreads).cost(model)
+        fit = ClosureFit(self._table, self._triangles, spreads)
+        misfit = fit.cost(model)
         penalty, _ = self._penalty(image / image.sum())
-        return Candidate(image=image, spreads=spreads, cost=weight * misfit + penalty, misfit=misfit)
+        return Candidate(
+            image=image, spreads=spreads, cost=weight * misfit + penalty, misfit=misfit, chi2=fit.misfit(model)[0]
+        )
 
     def _minimised(self, image: Array, weight: float, fit: ClosureFit, log_start: Array) -> Array:
         found = minimize(

@@ -10,6 +10,7 @@ import numpy as np
 from ducc0 import fft
 
 from casapurify.core.arrays import Array, largest
+from casapurify.core.smoothing import smoothed
 from casapurify.optim.operators.lowrank import LowRank
 from casapurify.optim.proximal.ellipsoid import Ellipsoid
 from casapurify.optim.proximal.function import Function
@@ -23,6 +24,11 @@ _POLARIZED_LENGTH = 0.25
 # The envelopes' floors, as shares of their peaks.
 _FLOOR = 0.01
 _EDGE_FLOOR = 0.02
+# The floors would fill a wide field with a haze. So they fade, to the first figure of themselves, where the image under
+# a blur of the second, in fringes, is below the third as a share of its peak.
+_FAR_FLOOR = 0.03
+_BLUR = 0.7
+_FAR = 0.03
 # The variance of the edges' field over that of the brightness's.
 _EDGES = 0.4
 # Each pass sharpens the image. More than these would break smooth emission into knots.
@@ -63,7 +69,9 @@ class BrightnessField:
     def _envelopes(self, intensity: Array) -> list[Array]:
         intensity = np.maximum(intensity, 0) / (largest(intensity) or 1)
         edges = np.linalg.norm(np.gradient(intensity) * np.reshape(self._fringe, (2, 1, 1)), axis=0)
-        return [intensity + _FLOOR, np.sqrt(_EDGES) * (edges / (edges.max() or 1) + _EDGE_FLOOR)]
+        around = smoothed(intensity, _BLUR * float(np.mean(self._fringe)))
+        nearness = 1 - (1 - _FAR_FLOOR) / (1 + (around / (_FAR * around.max() or 1)) ** 2)
+        return [intensity + _FLOOR * nearness, np.sqrt(_EDGES) * (edges / (edges.max() or 1) + _EDGE_FLOOR * nearness)]
 
     def _plane(self, model: Array, plane: int, intensity: Array, least_misfit: float) -> Array:
         """Its mean, with the other planes as they are."""

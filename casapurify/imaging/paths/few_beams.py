@@ -43,7 +43,7 @@ def band_limits(data: VisibilityTerm) -> tuple[float, float]:
 def factorise(data: VisibilityTerm) -> LowRank:
     """Φ†WΦ = UΛUᵀ for a flat sky, with the data's Mueller term and nuisance parameters."""
     bare = data.with_equation(accuracy=KERNEL_ACCURACY, chain=Chain())
-    basis = ProlateBasis(data.grid, band_limits(data))
+    basis = ProlateBasis(data.grid, band_limits(data), data.part)
     if data.w_phase > NEGLIGIBLE_W_PHASE:
         gram = basis.gram_of(exact_normal(bare), data.stokes_planes)
     else:

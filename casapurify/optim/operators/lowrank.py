@@ -26,12 +26,15 @@ class ProlateBasis(Operator):
     """Coordinates in a separable orthonormal basis of the images that the baselines can see.
 
     Along each axis the basis holds the discrete prolate sequences of the band |u| ≤ longest (Slepian
-    1978). (plane, y, x) → (plane, along_y · along_x); LL† = Id. `longest` is (v, u) in wavelengths.
+    1978). (plane, y, x) → (plane, along_y · along_x); LL† = Id. `longest` is (v, u) in wavelengths. The images are zero
+    beyond any central `part` of the grid.
     """
 
-    def __init__(self, grid: Grid, longest: tuple[float, float]) -> None:
-        self.along_y = _prolates(grid.ny, longest[0] * grid.dy)
-        self.along_x = _prolates(grid.nx, longest[1] * grid.dx)
+    def __init__(self, grid: Grid, longest: tuple[float, float], part: Grid | None = None) -> None:
+        part = part or grid
+        rows, columns = part.window_in(grid)
+        self.along_y = np.eye(grid.ny)[:, rows] @ _prolates(part.ny, longest[0] * grid.dy)
+        self.along_x = np.eye(grid.nx)[:, columns] @ _prolates(part.nx, longest[1] * grid.dx)
         self.size = self.along_y.shape[1] * self.along_x.shape[1]
 
     def forward(self, image: Array) -> Array:

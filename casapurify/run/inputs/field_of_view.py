@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 from ducc0 import fft
@@ -16,6 +15,7 @@ from casapurify.data.statistics import LENGTH_EDGES, DataStatistics
 from casapurify.data.visibilities import Observation
 from casapurify.errors import DataError, ParameterError
 from casapurify.jones.beams.primary_beam import dish_diameter
+from casapurify.run.vlbi.site_baselines import SiteGap
 
 log = logging.getLogger(__name__)
 
@@ -30,8 +30,9 @@ _LARGEST_FOR_SPACING = 1024
 # fallen to a fifth, with a margin.
 _BEAM_FIELD = 1.4
 _MOSAIC_RADIUS = 0.92
-# Baselines across a gap of this many bins (a factor of 20) join neighbours at one site of a VLBI array.
-_SITE_GAP = 26
+# The field of a compact source has at least so many pixels on a side, and so many to a fringe.
+_COMPACT_PIXELS = 80
+_COMPACT_PIXELS_PER_FRINGE = 6
 
 
 def choose_grid(
@@ -48,12 +49,23 @@ def choose_grid(
     if imsize is None:
         if len(pointings) > 1:
             reach_east, reach_north = _mosaic_reach(pointings, statistics, observation)
-            imsize = _good_side(2 * reach_east / dx), _good_side(2 * reach_north / dy)
+            imsize = good_side(2 * reach_east / dx), good_side(2 * reach_north / dy)
         else:
             imsize = _side(dx, statistics, observation), _side(dy, statistics, observation)
         log.info("Chose imsize=%s: a field of %s", list(imsize), format_angle(imsize[0] * dx))
     grid = Grid(ny=imsize[1], nx=imsize[0], dy=dy, dx=dx)
     _check(grid, statistics, is_automatic)
+    return grid
+
+
+def grid_of_width(width: float, cell: tuple[float, float] | None, statistics: DataStatistics) -> Grid:
+    """For a source that a field of so many radians holds. Such an image is finer than the beam."""
+    finest = min(width / _COMPACT_PIXELS, 1 / statistics.longest.distance / _COMPACT_PIXELS_PER_FRINGE)
+    dx, dy = cell or (quantity(format_angle(finest, digits=2), ANGLE),) * 2
+    # The cell has been rounded, which should not cost a larger side.
+    grid = Grid(ny=good_side(0.97 * width / dy), nx=good_side(0.97 * width / dx), dy=dy, dx=dx)
+    log.info("Chose imsize=%s and cell=%s, which hold the source", [grid.nx, grid.ny], format_angle(dx))
+    _check(grid, statistics, is_automatic=True)
     return grid
 
 
@@ -74,14 +86,14 @@ def _side(cell: float, statistics: DataStatistics, observation: Observation) -> 
     width = min(_BEAM_FIELD * LIGHT_SPEED / statistics.frequency / dish, _WHOLE_SKY) if dish else np.inf
     if width / cell > _LARGEST_FOR_DISH:
         width = min(2.5 / _shortest_between_sites(statistics.lengths), _LARGEST_FOR_SPACING * cell)
-    side = _good_side(max(width / cell, 4 / statistics.longest.distance / cell, _SMALLEST))
+    side = good_side(max(width / cell, 4 / statistics.longest.distance / cell, _SMALLEST))
     return side if side * cell < _WHOLE_SKY / 2 else max(2 * math.ceil(_WHOLE_SKY / 2 / cell), 8)
 
 
 def _shortest_between_sites(lengths: Array) -> float:
     """In wavelengths, apart from a very few."""
-    after_gaps = [high for low, high in pairwise(np.flatnonzero(lengths)) if high - low > _SITE_GAP]
-    first = int(after_gaps[-1]) if after_gaps and lengths[after_gaps[-1] :].sum() > lengths.sum() / 2 else 0
+    gap = SiteGap.of(lengths)
+    first = int(np.searchsorted(LENGTH_EDGES, gap.between)) if gap else 0
     return _quantile(lengths[first:], 1e-3, first)
 
 
@@ -92,7 +104,7 @@ def _mosaic_reach(pointings: Sequence[Direction], statistics: DataStatistics, ob
     return np.abs(offsets).max(axis=0) + _MOSAIC_RADIUS * LIGHT_SPEED / statistics.frequency / smallest_dish
 
 
-def _good_side(least: float) -> int:
+def good_side(least: float) -> int:
     """One that suits the wavelets' four levels and the FFTs."""
     return 16 * fft.good_size(math.ceil(least / 16), True)
 

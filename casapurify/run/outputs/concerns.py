@@ -12,9 +12,12 @@ from casapurify.run.job import Job
 from casapurify.run.results import ChannelImage, Outcome, Result
 from casapurify.run.verdict.data_faults import TRY_SELFCAL
 from casapurify.run.verdict.verdict import GOOD
+from casapurify.run.vlbi.field import rim_share
 
 # A residual that is this far beyond a bound which the user has set shows that the bound is the trouble.
 _BEYOND_BOUND = 1.005
+# A source is cut off if this share of its flux lies on the rim. A haze that the baselines leave free puts less there.
+_CUT_OFF = 0.12
 _SMEARINGS = {
     "frequency": ("The width of the channels", "Use data with narrower ones."),
     "time": ("The integration time", "Use data with a shorter one."),
@@ -46,6 +49,11 @@ def concerns(result: Result) -> Iterator[str]:
             if job.deconvolves and group[0] == "I" and not job.channels and is_undetected:
                 yield f"{where}: nothing is detected above the noise, so the model is empty."
         yield from _of_spectra(job, channel)
+        if result.dataset.observation.is_vlbi and not job.channels and (share := rim_share(channel)) > _CUT_OFF:
+            yield (
+                f"{share:.0%} of the flux lies at the edge of the image, so the field may be too small for the source. "
+                + ("Leave out imsize, or raise it." if job.imsize else "Give a larger imsize.")
+            )
     yield from _of_calibration(result.solved.record)
     if job.deconvolves and job.stokes[0] == "I" and job.channels and is_empty:
         yield "Nothing is detected above the noise in any channel, so the model is empty."

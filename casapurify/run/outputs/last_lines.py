@@ -25,6 +25,9 @@ def last_lines(result: Result, summary: dict[str, Any]) -> Iterator[tuple[int, s
     index, figures = max(channels.items(), key=lambda item: abs(item[1]["peak"][stokes] or 0))
     where = f"Channel {index}, Stokes {stokes}" if job.channels else f"Stokes {stokes}"
     yield logging.INFO, f"{where}: {_figures(figures, stokes)}"
+    if large_scale := summary.get("large_scale"):
+        total, beyond = (large_scale[name]["I"] for name in ("total_flux", "flux"))
+        yield logging.INFO, f"The baselines within a site see {total:.3g} Jy, which is {beyond:.2g} Jy beyond the image"
     closures = [
         f"{chi2:.3g} for {name}" for key, name in _CLOSURES.items() if (chi2 := figures["chi2_reduced"].get(key))
     ]

@@ -62,6 +62,7 @@ def summarise(result: Result, images: Images, parameters: dict[str, Any]) -> dic
         "residual_noise_like": all(outcome.is_noise_like for outcome in outcomes.values()) if job.deconvolves else None,
         **{key: value for key, value in result.solved.record.items() if key not in _LONG_SOLUTIONS},
         **({"channels": channels} if job.channels else {}),
+        **({"large_scale": result.large_scale.record(job.stokes)} if result.large_scale else {}),
         "terms": result.tabulation.names if result.tabulation else [],
         "ignored": dict(job.ignored),
         "streamed": result.streamed,

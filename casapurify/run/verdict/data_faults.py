@@ -100,6 +100,10 @@ class DataFaults:
                 "beam": patterns.polarized_beam(),
                 "direction": patterns.gains_by_direction(),
             }
+        gains = self._case.state.chain.first(Gains)
+        if gains and gains.amplitudes and isinstance(self._case.solution.report, LowRankReport):
+            # Such gains would have taken up any change of the flux, but for their prior.
+            found.pop("variability", None)
         return {word: explained for word, explained in found.items() if explained.is_significant}
 
     def _large_gains(self) -> Explained:
@@ -146,7 +150,10 @@ class DataFaults:
             return TRY_SELFCAL
         if choices.interval or (gains and gains.interval.seconds > 0 and not choices.letters):
             return "Try a shorter solint."
-        return "The gains are solved for every integration already, so give a better startmodel, or a smaller field."
+        return (
+            "The gains are solved for every integration already, so allow for errors that do not close with "
+            "sysnoise=0.02, or give a better startmodel."
+        )
 
     def _spectral_advice(self) -> str:
         case = self._case

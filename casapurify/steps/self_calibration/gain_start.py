@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from casapurify.calibration.averages import averaged_intensity
 from casapurify.calibration.equations import corrected_by
+from casapurify.calibration.start.closure_source import ClosureSource, source_in
 from casapurify.calibration.start.first_gains import FirstGains, from_closures, from_model
 from casapurify.core.arrays import Array
 from casapurify.data.stream import Stream
@@ -25,8 +26,6 @@ log = logging.getLogger(__name__)
 _MOST_UNEXPLAINED = 0.4
 # A point is a good enough start if it leaves no more than this share.
 _MOST_BESIDE_A_POINT = 0.05
-# With fewer baselines at a time than eight stations have, gains take up over a quarter of the measurements.
-_FEW_BASELINES = 28
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,25 +74,24 @@ class GainStarter:
             return None
         return GainStart(chain=self._chain_with(found), record={"start": "point"}, points=Points.none(1))
 
-    def from_closures(self) -> GainStart | None:
-        """None if the data are too weak, or have no closed triangle."""
+    def from_closures(self, source: ClosureSource | None = None) -> GainStart | None:
+        """Unless the `source` is known, it is looked for in the image's field. None if the closures show nothing."""
+        gains = self._gains
         # SciPy has a separate BLAS, which was not yet loaded when the others were limited.
         with threadpool_limits(1, "blas"):
-            found = from_closures(
-                self._table, self._state.data.grid, stations=len(self._gains.trust), amplitudes=self._gains.amplitudes
-            )
-        if found is None:
+            grid = self._state.data.grid
+            source = source or source_in(self._table, grid, stations=len(gains.trust), amplitudes=gains.amplitudes)
+        if source is None:
             return None
         points = Points.none(1)
-        if found.points:
-            places = found.points.places
-            points = Points(found.points.fluxes[None], places, np.zeros((len(places), 3)), np.zeros_like(places))
-        bins, _ = self._table.shape
+        if source.points:
+            places = source.points.places + source.place
+            points = Points(source.points.fluxes[None], places, np.zeros((len(places), 3)), np.zeros_like(places))
         return GainStart(
-            chain=self._chain_with(found),
-            record={"start": "closure", "start_agreement": found.agreement, "start_ambiguous": found.is_ambiguous},
+            chain=self._chain_with(from_closures(self._table, source)),
+            record={"start": "closure", "start_agreement": source.agreement, "start_ambiguous": source.is_ambiguous},
             points=points,
-            is_loose=len(self._table) < _FEW_BASELINES * bins,
+            is_loose=self._table.is_loose,
         )
 
     def _unexplained(self, model: Array) -> float:

@@ -113,7 +113,7 @@ def _few_beam_posterior(data: VisibilityTerm, system: _LeakageSystem, unpolarize
 
     posteriors = []
     for length, slope in product(_LENGTHS, _SLOPES):
-        power = (1 + (2 * np.pi * length * max(ny, nx) * frequency) ** 2) ** -slope
+        power = (1 + (2 * np.pi * length * max(data.emitting.shape) * frequency) ** 2) ** -slope
         scaled = responses * np.sqrt(power[in_reach] / power.sum())
         rows = np.ascontiguousarray(scaled.reshape(factor.rank, -1)).view(float)
         covariance = rows @ rows.T / system.variance

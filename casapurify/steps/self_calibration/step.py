@@ -157,14 +157,18 @@ class SelfCalibration(Step):
             return nuisance_of(state, Unknowns.of(chain).terms, variance=variance, few_beams=self._few_beams)
 
     def _start_gains(self, state: State, chain: Chain) -> Chain:
-        """Before the first image: from a start model or, as some image of few beams fits any phases, from closures."""
-        gains = chain.first(Gains)
-        if gains is None or (state.sky.is_empty and not self._few_beams):
+        """Before the first image: from a start model or, as some image of few beams fits any phases, from closures.
+
+        For VLBI that has been decided from the data alone.
+        """
+        gains, source = chain.first(Gains), self._choices.source
+        self._has_tried_start = is_vlbi = state.store.observation.is_vlbi and not state.data.equation.is_mosaic
+        if gains is None or (state.sky.is_empty and not (source if is_vlbi else self._few_beams)):
             return chain
         starter = GainStarter(state, chain, gains, choose_interval=self._choices.interval is None)
         self._has_tried_start = True
         if state.sky.is_empty:
-            self._start = starter.from_closures()
+            self._start = starter.from_closures(source)
             if self._start:
                 self._seed_sky(state, self._start)
         else:
