@@ -16,6 +16,7 @@ from casapurify.jones.station.gains import Gains
 from casapurify.jones.station.hand_ratio import HandRatio
 from casapurify.jones.station.interval import Interval
 from casapurify.jones.station.leakage import Leakage
+from casapurify.jones.station.leakage_estimate import LeakageEstimate
 from casapurify.jones.station_term import StationTerm
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Calibration:
     interval: float | None = None  # seconds; None is from the data
     flux: float | None = None  # in Jy; None keeps the data's scale
     terms: tuple[type[StationTerm], ...] = ()  # the user's
+    known_leakage: LeakageEstimate | None = None  # from several sources, for the stations of `leakage`
     source: "ClosureSource | None" = None  # what the gains of VLBI data start from, if their phases are of no use
 
     @property
@@ -96,7 +98,8 @@ class Calibration:
         if self.leakage:
             stations = self._leaky_stations(schedule)
             feeds = self.feeds(schedule.observation, schedule.correlations)
-            terms.append(Leakage(schedule, stations, feeds, self.reference_in(schedule)))
+            leakage = Leakage(schedule, stations, feeds, self.reference_in(schedule))
+            terms.append(leakage.held_at(self.known_leakage) if self.known_leakage else leakage)
         return terms
 
     def _leaky_stations(self, schedule: Schedule) -> list[int]:

@@ -28,6 +28,7 @@ from casapurify.steps.spectral_terms import SpectralChoice
 # The randomised solver's blocks, unless the user gives their number.
 _RANDOM_BLOCKS = 16
 _AS_PARSED = (
+    "align",
     "datacolumn",
     "phasecenter",
     "sysnoise",
@@ -53,6 +54,7 @@ _AS_PARSED = (
 
 def job_of(values: Values, given: Values) -> Job:
     _check_extensions(values)
+    _check_alignment(values)
     calibration = _calibration(values)
     method = _method(values)
     taper, beam = values["uvtaper"], values["restoringbeam"]
@@ -83,7 +85,8 @@ def job_of(values: Values, given: Values) -> Job:
         method=method,
         downweight=not method.is_the_papers if values["downweight"] is None else values["downweight"],
         calibration=calibration,
-        diagnostics=values["diagnostics"] or calibration.wanted,
+        leakage_sources=values["leakagesources"] if calibration.leakage else (),
+        diagnostics=values["diagnostics"] or calibration.wanted or bool(values["align"]),
         savemodel=values["savemodel"] == "modelcolumn",
         history=_history(values["task"], given),
     )
@@ -105,6 +108,22 @@ def _check_extensions(values: Values) -> None:
             raise ParameterError(
                 f"components has {component!r}. Give a place of two finite numbers, and a shape with none that is zero."
             )
+
+
+def _check_alignment(values: Values) -> None:
+    if not values["align"]:
+        return
+    if len(values["vis"]) < 2:
+        raise ParameterError("align needs two files or more. To align the bands of one, list it once for each spw.")
+    if values["stokes"][0] != "I" or ("evpa" in values["align"] and not values["stokes"].startswith("IQU")):
+        raise ParameterError("align needs Stokes I, and for 'evpa' Q and U too. Add them to stokes.")
+    refused = {
+        "a cube": values["specmode"] != "mfs",
+        "niter=0": values["niter"] == 0,
+        "a primary beam": values["pb"] or values["pbcor"] or values["gridder"] == "mosaic" or values["sdimage"],
+    }
+    for name in filter(refused.get, refused):
+        raise ParameterError(f"align cannot be used with {name}. Leave out one of the two.")
 
 
 def _calibration(values: Values) -> Calibration:

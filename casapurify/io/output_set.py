@@ -14,6 +14,7 @@ from pathlib import Path
 from casapurify.errors import OutputError
 from casapurify.parallel.launcher import launched_size
 
+MOST_BANDS = 12
 _TAYLOR_KINDS = (
     *(f"{kind}.tt0" for kind in ("residual", "psf", "pb", "sumwt")),
     "image.tt0.pbcor",
@@ -25,6 +26,7 @@ IMAGE_KINDS = (
     *("poli", "polf", "pola", "pola0", "alpha", "rm", "rm.complex", "poli.pbcor", "mom0", "mom1", "mom2"),
     *(f"{kind}.error" for kind in ("model", "image", "poli", "pola", "alpha", "rm")),
     *_TAYLOR_KINDS,
+    *(f"image.band{number}" for number in range(1, MOST_BANDS + 1)),
 )
 SUFFIXES = (
     *IMAGE_KINDS,
@@ -33,7 +35,7 @@ SUFFIXES = (
     *("RMSF_FWHM.fits", "frequencies.txt", "skymodel", "spectra.fits", "spectra"),
     *("model.spectra.npz", "sources.fits", "sources.crtf", "png", "diagnostics.png", "calibration.json"),
     *(f"{name}.cal" for name in (*"GKBDX", "product.B", "product.D")),
-    *("h5", "calibration.png"),
+    *("h5", "calibration.png", "closures.png", "closures.fits", "components.fits"),
     # The summary is the last to appear, so its presence vouches for the rest.
     "summary.json",
 )

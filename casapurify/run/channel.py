@@ -23,6 +23,7 @@ from casapurify.run.outputs.fit_samples import sample_fit
 from casapurify.run.outputs.spectral_images import spectral_images
 from casapurify.run.outputs.weighted_images import WeightedImages, reference_residual, reference_sky
 from casapurify.run.results import ChannelImage, Outcome, Solved
+from casapurify.run.vlbi.closure_report import closure_report
 from casapurify.sky.sky import Sky, SkyByStokes
 from casapurify.sky.source import Source
 from casapurify.steps.outlier_weights import outlier_record
@@ -171,11 +172,17 @@ def _restored(
 
     model = SkyByStokes(list(skies.values()))
     if job.stokes[0] == "I" and channel.store.is_small and not image.sky.is_empty:
-        pairs = channel.store.corrected.map(lambda chunk: (chunk, data.correlations(chunk, model, job.stokes)))
+        pairs = channel.store.corrected.map(lambda chunk: (chunk, data.correlations(chunk, model, job.stokes))).kept()
         sums = closure.chi2_sums(pairs, polarized=job.is_polarized)
         image.chi2 = {
             name: chi2 / terms if terms else None for name, (chi2, terms) in zip(closure.NAMES, sums, strict=True)
         }
+        if channel.store.observation.is_vlbi and not job.channels and job.deconvolves and job.diagnostics:
+            # SciPy's optimisers are slow to load.
+            from casapurify.run.vlbi.components import compact_components
+
+            image.closures = closure_report(pairs, channel.store.observation.station_names)
+            image.components = compact_components(channel.store.corrected, image, channel.frequency)
     if job.diagnostics:
         image.samples = sample_fit(data, model)
     return image

@@ -1,26 +1,22 @@
 """Running a job: image it, write its files, and return its summary."""
 
-import json
 import logging
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from itertools import chain
+from tempfile import TemporaryDirectory
 from typing import Any
 
-from casapurify.core.plain import plain
 from casapurify.core.resources.timing import Stopwatch
 from casapurify.imaging.progress import Observer
 from casapurify.io.output_set import OutputSet
 from casapurify.parallel.workers import Workers
+from casapurify.run.bands.grouping import files_by_band, job_of_files
+from casapurify.run.inputs.leakage_sources import with_leakage_of_others
 from casapurify.run.job import Job
-from casapurify.run.outputs.calibrated_data import writing_outputvis
-from casapurify.run.outputs.concerns import concerns
-from casapurify.run.outputs.files import write_files
-from casapurify.run.outputs.images import Images
-from casapurify.run.outputs.last_lines import last_lines, verdict_line
-from casapurify.run.outputs.model_data import save_model
-from casapurify.run.outputs.solutions import caltable_suffixes
-from casapurify.run.outputs.summary import summarise
+from casapurify.run.outputs.publishing import Publisher
 from casapurify.run.pipeline import Pipeline
 from casapurify.run.results import Result
 
@@ -35,56 +31,55 @@ def run_job(
     Only the first process writes, and only it has the summary.
     """
     watch = Stopwatch()
-    outputs = OutputSet(job.imagename)
-    is_first = workers.index == 0
-    with outputs.claimed(job.overwrite or job.restart) if is_first else nullcontext():
-        if not job.restart and outputs.path("state").exists():
-            log.warning(
-                "Starting afresh, though %s holds an unfinished run; restart=True goes on from it.",
-                outputs.path("state"),
-            )
-        result = Pipeline(job, workers.timed_by(watch), watch).run(outputs, observer)
+    with ExitStack() as claims:
+        runner = _Runner(workers.timed_by(watch), watch, observer, claims)
+        runner.claim(job)
+        result = runner.aligned(job) if job.align else runner.to_keep(job)
         # Only the first process speaks, so it repeats what others have met in their rows and channels.
         with watch.stage("exchange"):
             everyones_warnings = workers.gather_on_first(list(warnings()))
         for message in dict.fromkeys(chain(*everyones_warnings)):
             if message not in warnings():
                 log.warning("%s", message)
-        return _publish(result, parameters, outputs, watch, warnings) if is_first else {}
+        return Publisher(parameters, watch, warnings).publish(result) if workers.index == 0 else {}
 
 
-def _publish(
-    result: Result, parameters: dict[str, Any], outputs: OutputSet, watch: Stopwatch, warnings: Callable[[], list[str]]
-) -> dict[str, Any]:
-    job = result.job
-    try:
-        with outputs.writing(), ExitStack() as last:
-            # Another run may have taken the name while this one worked.
-            outputs.refuse_existing(job.overwrite or job.restart)
-            for concern in concerns(result):
-                log.warning("%s", concern)
-            with watch.stage("products"):
-                images = Images(result, outputs.scratch)
-                summary = summarise(result, images, parameters)
-            with watch.stage("writing"):
-                written = [*write_files(result, images, outputs), "summary.json"]
-                if job.outputvis:
-                    last.enter_context(writing_outputvis(job.outputvis, result.dataset, result.tabulation))
-            if job.savemodel:
-                with watch.stage("savemodel"):
-                    save_model(result, outputs.scratch)
-            paths = {suffix: str(outputs.path(suffix)) for suffix in (*written, "log")}
-            paths |= {"outputvis": str(job.outputvis)} if job.outputvis else {}
-            caltables = caltable_suffixes(result.tabulation) if result.tabulation else []
-            summary["caltables"] = [paths[suffix] for suffix in caltables]
-            level, verdict = verdict_line(summary["verdict"], is_asked_for=not job.deconvolves)
-            told = [*warnings(), verdict] if level == logging.WARNING else warnings()
-            summary = plain({**summary, "outputs": paths, "warnings": told, "seconds": watch.report()})
-            outputs.staged("summary.json").write_text(json.dumps(summary, indent=1))
-    except BaseException:
-        result.checkpoint.save()
-        raise
-    result.checkpoint.discard()
-    for level, line in last_lines(result, summary):
-        log.log(level, "%s", line)
-    return summary
+class _Runner:
+    """Runs the pipeline for a job, and for any others that it is made of. Their names are held by the `claims`."""
+
+    def __init__(self, workers: Workers, watch: Stopwatch, observer: Observer, claims: ExitStack) -> None:
+        self._workers = workers
+        self._watch = watch
+        self._observer = observer
+        self._claims = claims
+
+    def claim(self, job: Job) -> None:
+        outputs = OutputSet(job.imagename)
+        if self._workers.index == 0:
+            self._claims.enter_context(outputs.claimed(job.overwrite or job.restart))
+        if not job.restart and outputs.path("state").exists():
+            log.warning(
+                "Starting afresh, though %s holds an unfinished run; restart=True goes on from it.",
+                outputs.path("state"),
+            )
+
+    def to_keep(self, job: Job) -> Result:
+        job = with_leakage_of_others(job, self.to_look)
+        return Pipeline(job, self._workers, self._watch).run(OutputSet(job.imagename), self._observer)
+
+    def to_look(self, job: Job) -> Result:
+        """It leaves no file, and goes on from none."""
+        with TemporaryDirectory(dir=OutputSet(job.imagename).scratch) as folder:
+            job = replace(job, imagename=f"{folder}/look", restart=False, savemodel=False, outputvis=None)
+            job = replace(job, errormaps=0, diagnostics=False)
+            with OutputSet(job.imagename).claimed(may_replace=False):
+                return Pipeline(job, self._workers, self._watch).run(OutputSet(job.imagename), self._observer)
+
+    def aligned(self, job: Job) -> Result:
+        # SciPy's filters and optimisers are slow to load.
+        from casapurify.run.bands.aligned_job import Imagers, solve_aligned
+
+        bands = self._workers.once(partial(files_by_band, job))
+        for band, files in enumerate(bands) if len(bands) > 1 else ():
+            self.claim(job_of_files(job, files, band))
+        return solve_aligned(job, bands, Imagers(self.to_keep, self.to_look))

@@ -9,6 +9,7 @@ from casapurify.calibration.request import Calibration
 from casapurify.core.beam import Beam
 from casapurify.core.direction import Direction
 from casapurify.core.doppler import Velocity
+from casapurify.data.placement import Placement
 from casapurify.imaging.method import Method
 from casapurify.io.observations.selection import Selection
 from casapurify.jones.supplied import Given
@@ -36,6 +37,8 @@ class Job:
     """Angles are in radians, and pairs are (x, y). None stands for 'auto' or for 'not wanted'."""
 
     inputs: tuple[tuple[Path, Selection], ...]
+    align: frozenset[str]  # what is solved for each file: some of 'shift', 'flux' and 'evpa'
+    placements: tuple[Placement, ...] = ()  # one for each file, once that is known
     datacolumn: str
     phasecenter: Direction | int | None
     timebin: float
@@ -66,6 +69,7 @@ class Job:
     method: Method
     engine: str
     calibration: Calibration
+    leakage_sources: tuple[str, ...]  # files, or fields of the inputs
     downweight: bool
     errormaps: int
     diagnostics: bool

@@ -61,6 +61,8 @@ class Pipeline:
             check_memory(job, pixels=math.prod(job.imsize), available=self._available)
         with watch.stage("reading"):
             dataset = workers.once(partial(open_inputs, job))
+        if job.placements:
+            dataset = dataset.with_placements(job.placements)
         self._job = as_mosaic(_with_stored_beam(job), dataset)
         self._dataset = with_kinds_of_dish(dataset, self._job.pb)
 

@@ -14,6 +14,7 @@ from casapurify.imaging.progress import CONVERGED
 from casapurify.imaging.reports import Report
 from casapurify.io.images.cube import Spectrum
 from casapurify.io.observations.dataset import Dataset
+from casapurify.io.plots.closures import ClosureReport
 from casapurify.io.plots.fit_samples import FitSamples
 from casapurify.io.sources.component import SkyComponent
 from casapurify.jones.chain import Chain
@@ -78,6 +79,7 @@ class SpectralImages:
     terms: list[tuple[Sky, Array]] = field(default_factory=list)
     record: dict[str, Any] = field(default_factory=dict)
     depths: tuple[Array, Array] | None = None  # the Faraday depths, and the whole complex cube on them
+    bands: list[tuple[float, Array]] = field(default_factory=list)  # the frequency and the image of each aligned band
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -114,6 +116,8 @@ class ChannelImage:
     errors: dict[str, Array] = field(default_factory=dict)
     chi2: dict[str, float | None] | None = None
     samples: FitSamples | None = None
+    closures: ClosureReport | None = None
+    components: dict[str, Array] = field(default_factory=dict)  # the columns of a jet's table
 
     @property
     def pattern(self) -> Array:
@@ -137,3 +141,5 @@ class Result:
     solved: Solved
     tabulation: Tabulation | None  # of the solved terms, if there are any
     large_scale: LargeScale | None = None
+    bands: tuple["Result", ...] = ()  # those that it is made of, if there are several
+    record: dict[str, Any] = field(default_factory=dict)  # what it adds to the summary

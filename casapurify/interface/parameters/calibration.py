@@ -41,6 +41,16 @@ def _selfcal(value: Any) -> str:
         raise ParameterError(f"{error}, or a list of {', '.join(_TERMS)}") from None
 
 
+def _alignment(value: Any) -> frozenset[str]:
+    words = {str(word).strip().lower() for word in to.items(value)}
+    if words <= {"shift", "flux", "evpa"}:
+        return frozenset(words and words | {"shift"})
+    try:
+        return frozenset(["shift"] * to.boolean(value))
+    except ParameterError:
+        raise ParameterError("it must be True, False, or a list of 'shift', 'flux' and 'evpa'") from None
+
+
 def _stations(value: Any) -> str:
     """In the syntax of an antenna selection."""
     names = ",".join(to.texts(value))
@@ -100,6 +110,15 @@ SELF_CALIBRATION = Group(
             doc="The known flux in the field, in Jy or as `'600mJy'`. The gains are scaled so that the model has it. "
             "Without it the data keep their flux scale.",
             needs=_SELFCAL,
+        ),
+        Parameter(
+            "align",
+            default=False,
+            dtype="Union[bool, str, List[str]]",
+            parse=_alignment,
+            doc="Solve for a shift of each file, as files that were self-calibrated apart need. Bands that lie far "
+            "apart are then imaged on planes of their own, and give the core shift and maps of the index and the RM. "
+            "`'shift,flux,evpa'` also solves for a flux scale and an EVPA offset. See [docs/bands.md](bands.md).",
         ),
         Parameter(
             "jones",
@@ -162,6 +181,15 @@ INSTRUMENTAL_POLARIZATION = Group(
             dtype="Union[str, List[str]]",
             parse=_stations,
             doc="The stations whose D-terms are solved with the image. Give them as `'LM,AZ,PV'`, or `'all'`.",
+        ),
+        Parameter(
+            "leakagesources",
+            default="",
+            dtype="Union[str, List[str]]",
+            parse=lambda value: tuple(map(to.text, to.items(value))),
+            doc="Other sources of the same session, whose data also decide the D-terms. Each is a file, or a field of "
+            "`vis`. They are imaged with the same `imsize`, `cell` and `selfcal`.",
+            needs=Condition("leakage", lambda values: values["leakage"]),
         ),
         Parameter(
             "mounts",

@@ -49,7 +49,7 @@ _PIXELS = (
         dtype="Union[int, List[int], str]",
         parse=to.optional(to.pair(to.integer(8)), "auto"),
         doc="The number of pixels on a side, or `[x, y]`. Odd sizes are allowed. `'auto'` covers the primary beam "
-        "or, in VLBI, the field that the shortest baselines are sensitive to.",
+        "or, in VLBI, the source; see [docs/vlbi.md](vlbi.md#the-field).",
     ),
     Parameter(
         "cell",
@@ -57,7 +57,7 @@ _PIXELS = (
         dtype="Union[str, List[str]]",
         parse=to.optional(to.pair(to.measure(units.ANGLE, "arcsec")), "auto"),
         doc="The pixel size, as `'1.5arcsec'` or `[x, y]`. Units go down to `uas`. `'auto'` is a quarter of the "
-        "fringe spacing of the longest baseline.",
+        "fringe spacing of the longest baseline, and finer for a sparse VLBI array.",
     ),
     Parameter(
         "phasecenter",

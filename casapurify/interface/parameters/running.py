@@ -47,7 +47,8 @@ OUTPUTS = Group(
             default=False,
             dtype="bool",
             parse=to.boolean,
-            doc="Also draw `diagnostics.png`. It is always drawn with `leakage` or `selfcal`.",
+            doc="Also draw `diagnostics.png` and, in VLBI, `closures.png`. They are always drawn with `leakage`, "
+            "`selfcal` or `align`.",
         ),
         Parameter(
             "overwrite",

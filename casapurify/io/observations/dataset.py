@@ -11,6 +11,7 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.direction import EQUATORIAL_FRAMES, Direction
 from casapurify.core.grid import LIGHT_SPEED
+from casapurify.data.placement import Placement
 from casapurify.data.views import Views, are_linked, distinct, middle_of
 from casapurify.data.visibilities import Observation, Station, Visibilities, are_far_apart
 from casapurify.errors import DataError, ParameterError
@@ -79,6 +80,15 @@ class Dataset:
 
     def with_correction(self, correction: Correction) -> "Dataset":
         return replace(self, corrections=(*self.corrections, correction))
+
+    def with_placements(self, placements: Sequence[Placement]) -> "Dataset":
+        """One for each file, in their order."""
+        of_file = dict(zip(dict.fromkeys(piece.source for piece in self.pieces), placements, strict=True))
+        of_piece = {piece.number: of_file[piece.source] for piece in self.pieces}
+        pieces = tuple(replace(piece, origin=of_piece[piece.number].origin) for piece in self.pieces)
+        return replace(self, pieces=pieces).with_correction(
+            lambda chunk, _: of_piece[chunk.piece].scaled_and_turned(chunk)
+        )
 
     def corrected(self, chunk: Visibilities, window: SpectralWindow) -> Visibilities:
         for correction in self.corrections:

@@ -48,6 +48,7 @@ class Piece:
     channels: Array  # rising channel numbers in the window
     station_indices: Array  # for each antenna of the file, its index in `Observation.stations`
     epoch: int = 0  # files whose times do not overlap have different ones
+    origin: tuple[float, float] | None = None  # where its phase centre lies in the image, if not where the file says
     pointing: int = 0  # its index in `Views.pointings`
 
     @property
@@ -80,6 +81,11 @@ class Piece:
         The factor is exp(2πi(w − w′)/λ), where w′ is the new w. It is None if the centre stays where it is.
         """
         rotation = _rotation_between(self.field.centre, centre)
+        if self.origin:
+            east, north = self.origin
+            rotated, squared = uvw @ rotation.T, east**2 + north**2
+            delays = rotated @ [east, north, -squared / (1 + math.sqrt(1 - squared))]
+            return rotated, np.exp(2j * np.pi * in_wavelengths(delays, self.frequencies)).astype(np.complex64)
         if np.abs(rotation - np.eye(3)).max() < _SAME_CENTRE:
             return uvw, None
         rotated = uvw @ rotation.T

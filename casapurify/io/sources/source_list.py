@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 from astropy.io import fits
 
 from casapurify.core.arrays import Array
@@ -30,6 +31,22 @@ _COLUMNS = {
     "OUTSIDE": ("", "not on the imaged pixels", "meta.code"),
     "CHAN": ("", "channel of the cube, from 0", "meta.number"),
     "FREQ": ("Hz", "frequency", "em.freq"),
+    "TIME": ("s", "UTC, as MJD in seconds", "time.epoch"),
+    "EAST": ("mas", "offset to the east of the core", "pos.angDistance"),
+    "NORTH": ("mas", "offset to the north of the core", "pos.angDistance"),
+    "RADIUS": ("mas", "distance from the core", "pos.angDistance"),
+    "THETA": ("deg", "direction from the core, from north through east", "pos.posAng"),
+    "L": ("mas", "offset to the east of the image's centre", "pos.angDistance"),
+    "M": ("mas", "offset to the north of the image's centre", "pos.angDistance"),
+    "FWHM": ("mas", "size of the round Gaussian", "phys.angSize"),
+    "TB": ("K", "brightness temperature in the observer's frame", "phys.temperature"),
+    "UNRESOLVED": ("", "FWHM is an upper limit, and TB a lower one", "meta.code"),
+    "KIND": ("", "phase, in degrees, or logamp", "meta.code"),
+    "LOOP": ("", "the stations, in their order", "meta.id"),
+    "VALUE": ("", "closure phase or log closure amplitude", "instr.param"),
+    "STATION": ("", "station", "meta.id"),
+    "CHI2": ("", "reduced chi-square of Stokes I", "stat.fit.chi2"),
+    "COUNT": ("", "number of real measurements", "meta.number"),
 }
 
 
@@ -43,16 +60,31 @@ class SourceList:
 
 def write_source_table(path: Path, sources: SourceList, extension: str = "SOURCES") -> None:
     """A FITS file with the table in an extension."""
+    write_tables(path, {extension: sources.columns}, sources.observation)
+
+
+def write_tables(path: Path, tables: dict[str, dict[str, Array]], observation: Observation) -> None:
+    """A FITS file with an extension for each table."""
+    extensions = [_extension(name, table, observation) for name, table in tables.items()]
+    with path.open("wb") as file:
+        fits.HDUList([fits.PrimaryHDU(), *extensions]).writeto(file)
+
+
+def _extension(extension: str, table: dict[str, Array], observation: Observation) -> fits.BinTableHDU:
     columns = []
     descriptions = []
-    for number, (name, values) in enumerate(sources.columns.items(), start=1):
+    for number, (name, values) in enumerate(table.items(), start=1):
         unit, description, ucd = _describe_column(name)
-        columns.append(fits.Column(name, _FORMATS[values.dtype.kind], unit=unit, array=values))
+        if values.dtype.kind == "U":
+            # FITS tables hold ASCII alone.
+            values = np.char.encode(values, "ascii", "backslashreplace")
+        columns.append(
+            fits.Column(name, _FORMATS.get(values.dtype.kind, f"{values.itemsize}A"), unit=unit, array=values)
+        )
         descriptions += [(f"TCOMM{number}", description), (f"TUCD{number}", ucd)]
-    table = binary_table(extension, columns)
-    table.header.extend([*descriptions, *observation_cards(sources.observation)], strip=False)
-    with path.open("wb") as file:
-        fits.HDUList([fits.PrimaryHDU(), table]).writeto(file)
+    hdu = binary_table(extension, columns)
+    hdu.header.extend([*descriptions, *observation_cards(observation)], strip=False)
+    return hdu
 
 
 def write_source_regions(path: Path, sources: SourceList) -> None:

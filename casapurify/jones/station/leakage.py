@@ -9,20 +9,18 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.data.stokes import hands_of
 from casapurify.data.visibilities import Visibilities
-from casapurify.jones.schedule import Schedule
+from casapurify.jones.schedule import Schedule, window_key
 from casapurify.jones.station.feeds import AMPLE_ROTATION, Feeds, rms_turn
+from casapurify.jones.station.leakage_estimate import PRIOR_SPREAD, VALUES_A_STATION, LeakageEstimate
 from casapurify.jones.station_term import Derivative, StationTerm
 from casapurify.jones.term import Varies
 
-# The deviation of each part of a D-term before anything is known.
-_PRIOR_SPREAD = 0.3
 # A station's D-terms are reported as undetermined if an error is above this,
 _WORST_ERROR = 0.02
 # or if its field angle moves by less than this rms.
 _LEAST_ROTATION = np.radians(3)
 # The stations share one field angle if theirs differ by less than this rms, in radians.
 _SHARED_ANGLE = 0.02
-_VALUES_A_STATION = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,10 +37,11 @@ class Leakage(StationTerm):
 
     U takes the hands of the feed, turned by its field angle φ, to those of the data. For circular feeds
     J = [[1, D_R·e^{2iφ}], [D_L·e^{−2iφ}, 1]]. Each of the solved `stations` has four values, the real and imaginary
-    parts of D₁ and of D₂. What they share is held at zero in the mean, or at the `reference` station.
+    parts of D₁ and of D₂. What they share is held at zero in the mean, or at the `reference` station. The values are
+    the means over the spectral windows, and `calibration.window_leakage` solves for how those differ.
     """
 
-    varies_with = Varies.STATION | Varies.TIME
+    varies_with = Varies.STATION | Varies.TIME | Varies.FREQUENCY
     letter = "D"
     can_move_sky = False
     is_near_identity = True
@@ -60,14 +59,27 @@ class Leakage(StationTerm):
             self._feeds.append(_Feed(name=names[station], hands=hands[station], rotation=rotation))
         self._feed_numbers = np.full(len(schedule.station_names), -1)
         self._feed_numbers[list(stations)] = np.arange(len(stations))
-        self.values = np.zeros(_VALUES_A_STATION * len(stations))
-        self.spreads = np.full(len(self.values), _PRIOR_SPREAD)
-        self._errors = self.spreads
-        self._measured: Array = np.ones(len(self.values), bool)
+        self.values = np.zeros(VALUES_A_STATION * len(stations))
+        self.spreads = np.full(len(self.values), PRIOR_SPREAD)
+        self._estimate = LeakageEstimate.unknown([feed.name for feed in self._feeds])
         self._gauges = self._shared_modes(stations, reference)
 
+    @property
+    def estimate(self) -> LeakageEstimate:
+        return replace(self._estimate, values=self.values) if len(self.values) else self._estimate
+
+    def with_estimate(self, **changes: Any) -> Self:
+        """With other values of some of its fields."""
+        return self._changed(_estimate=replace(self._estimate, **changes))
+
+    def held_at(self, known: LeakageEstimate) -> Self:
+        """With nothing left to solve."""
+        return self._changed(_estimate=known, values=np.zeros(0), spreads=np.zeros(0), _gauges=[])
+
     def matrices(self, chunk: Visibilities, stations: Array) -> Array:
-        dterms = self.values.view(complex).reshape(-1, 2)[self._feed_numbers[stations]]
+        dterms = (
+            self.estimate.in_window(window_key(chunk))[0].view(complex).reshape(-1, 2)[self._feed_numbers[stations]]
+        )
         leaks = np.einsum("rk,kijr->ijr", dterms, self._by_dterm(chunk, stations))
         return (np.eye(2)[..., None] + leaks)[..., None]
 
@@ -75,7 +87,7 @@ class Leakage(StationTerm):
         feed = self._feed_numbers[stations]
         for hand, derivative in enumerate(self._by_dterm(chunk, stations)):
             for part, unit in enumerate((1, 1j)):
-                indices = np.where(feed >= 0, _VALUES_A_STATION * feed + 2 * hand + part, -1)
+                indices = np.where(feed >= 0, VALUES_A_STATION * feed + 2 * hand + part, -1)
                 yield indices, unit * derivative[..., None]
 
     def gauges(self, spectral: bool) -> list[Array]:
@@ -83,25 +95,29 @@ class Leakage(StationTerm):
 
     def regauged(self, spectral: bool) -> Self:
         """All the stations move alike, which only changes the sky's polarization."""
-        values = self.values.reshape(-1, _VALUES_A_STATION)
+        values = self.values.reshape(-1, VALUES_A_STATION)
         for gauge in self._gauges:
             mode = gauge.reshape(values.shape).sum(axis=0)
             values = values - mode * (gauge @ values.ravel()) / (mode @ mode)
         return self.with_values(values.ravel())
 
-    def with_errors(self, errors: Array, measured: Array) -> Self:
-        """Both are given for each value. A station that records one hand has not `measured` the other's D-term."""
-        return self._changed(_errors=errors, _measured=measured)
-
     def record(self) -> dict[str, Any]:
-        worst_errors = (self._errors * self._measured).reshape(-1, _VALUES_A_STATION).max(axis=1)
+        estimate = self.estimate
+        worst_errors = (estimate.errors * estimate.measured).reshape(-1, VALUES_A_STATION).max(axis=1)
+        by_window = [
+            (window.frequencies.mean(), *estimate.in_window(key)) for key, window in self.schedule.windows.items()
+        ]
         return {
-            "dterms": self._by_station(self.values),
-            "dterm_errors": self._by_station(self._errors),
+            "dterms": self._by_station(estimate.values),
+            "dterm_errors": self._by_station(estimate.errors),
+            "dterms_by_window": [
+                {"frequency": frequency, "dterms": self._by_station(values), "dterm_errors": self._by_station(errors)}
+                for frequency, values, errors in by_window
+            ],
             "dterms_undetermined": [
                 feed.name
                 for feed, error in zip(self._feeds, worst_errors, strict=True)
-                if error > _WORST_ERROR or feed.rotation < _LEAST_ROTATION
+                if error > _WORST_ERROR or (feed.rotation < _LEAST_ROTATION and len(self.values))
             ],
             "dterms_noisy": [
                 feed.name

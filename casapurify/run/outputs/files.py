@@ -10,8 +10,10 @@ from casapurify.core.plain import plain
 from casapurify.core.version import FORMAT_VERSION
 from casapurify.io.images.image_files import write_images
 from casapurify.io.output_set import OutputSet
+from casapurify.io.plots.closures import write_closures_picture
 from casapurify.io.plots.diagnostics import write_diagnostics
 from casapurify.io.plots.solutions import write_solutions_picture
+from casapurify.io.sources.source_list import write_tables
 from casapurify.run.outputs.catalogue import write_catalogue
 from casapurify.run.outputs.faraday_cube import write_faraday_cube
 from casapurify.run.outputs.images import Images
@@ -21,6 +23,8 @@ from casapurify.run.results import Result
 from casapurify.run.stored_spectra import SPECTRA, write_spectra
 
 log = logging.getLogger(__name__)
+
+_PICTURES = ("png", "diagnostics.png", "calibration.png", "closures.png")
 
 
 def write_files(result: Result, images: Images, outputs: OutputSet) -> list[str]:
@@ -34,7 +38,7 @@ def write_files(result: Result, images: Images, outputs: OutputSet) -> list[str]
         result.nthreads,
         meanwhile=partial(_draw, partial(write_picture, images), outputs.staged("png")),
     )
-    pictures = [suffix for suffix in ("png", "diagnostics.png", "calibration.png") if outputs.staged(suffix).exists()]
+    pictures = [suffix for suffix in _PICTURES if outputs.staged(suffix).exists()]
     return [*pictures, *extras, *(kind + ending for kind in kinds for ending in ("", ".fits"))]
 
 
@@ -66,9 +70,20 @@ def _write_extras(result: Result, images: Images, outputs: OutputSet) -> Iterato
             lambda path: write_diagnostics(path, samples, job.stokes, history, calibration),
             outputs.staged("diagnostics.png"),
         )
+    observation = result.dataset.observation
+    if report := first.closures:
+        parts = {"CLOSURES": report.closures, "RESIDUALS": report.residuals}
+        write_tables(
+            outputs.staged("closures.fits"), {name: table for name, table in parts.items() if table}, observation
+        )
+        yield "closures.fits"
+        _draw(partial(write_closures_picture, report=report), outputs.staged("closures.png"))
+    if first.components:
+        write_tables(outputs.staged("components.fits"), {"COMPONENTS": first.components}, observation)
+        yield "components.fits"
     if tabulation := result.tabulation:
         yield from write_solutions(tabulation, outputs)
-        names, hands = result.dataset.observation.station_names, tabulation.feeds.usual_hands
+        names, hands = observation.station_names, tabulation.feeds.usual_hands
         tables = tabulation.by_term or tabulation.for_applycal
         _draw(lambda path: write_solutions_picture(path, tables, names, hands), outputs.staged("calibration.png"))
     if job.calibration.wanted:

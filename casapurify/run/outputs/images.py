@@ -156,6 +156,9 @@ class Images:
         blank = np.where(np.isfinite(cubes["image"].data[0][None, :1]), 1, np.nan).astype(np.float32)
         for kind, values in channel.spectral.maps.items():
             cubes[kind] = self._map(kind, (values * blank).astype(np.float32))
+        for number, (frequency, planes) in enumerate(channel.spectral.bands, start=1):
+            spectrum = replace(self._result.spectrum, first=frequency)
+            cubes[f"image.band{number}"] = replace(self.cube(planes[None], "Jy/beam"), spectrum=spectrum)
         if job.spectral.terms:
             for kind in ("image", "model", "residual", "psf", "pb", "sumwt"):
                 cubes[f"{kind}.tt0"] = cubes[kind]

@@ -10,6 +10,7 @@ from casapurify.errors import ResourceError
 from casapurify.imaging.progress import Solution
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.run.results import ChannelImage, SpectralImages
+from casapurify.run.verdict.file_faults import ALIGNMENT
 from casapurify.sky.band import Band
 from casapurify.sky.sky import Sky
 from casapurify.spectra.complexity import depth_cube, unfitted_polarization
@@ -36,7 +37,8 @@ def spectral_images(
     result.record = {"nterms": max(sky.spectra.band.terms if sky.spectra else 1 for sky in image.skies.values())}
 
     group, sky = next(iter(image.skies.items()))
-    if not sky.spectra:
+    # Between files that are out of line, the maps would show the shift and not the spectra.
+    if not sky.spectra or image.outcomes[group].verdict.cause == ALIGNMENT:
         return result
     result.maps = spectral_maps(
         sky, residuals[group], noise=image.noise, beam=image.beam, grid=image.grid, frequency=choice.frequency

@@ -63,11 +63,34 @@ def summarise(result: Result, images: Images, parameters: dict[str, Any]) -> dic
         **{key: value for key, value in result.solved.record.items() if key not in _LONG_SOLUTIONS},
         **({"channels": channels} if job.channels else {}),
         **({"large_scale": result.large_scale.record(job.stokes)} if result.large_scale else {}),
+        **result.record,
         "terms": result.tabulation.names if result.tabulation else [],
         "ignored": dict(job.ignored),
         "streamed": result.streamed,
         "geometry": result.checkpoint.geometry,
         "state": {key: outcome.state for key, outcome in outcomes.items()},
+    }
+
+
+def of_bands(summaries: list[dict[str, Any]]) -> dict[str, Any]:
+    """What the summary of several bands takes from those of each."""
+    names = (
+        "frequency",
+        "converged",
+        "verdict",
+        "flux",
+        "flux_error",
+        "beam",
+        "chi2_reduced",
+        "dterms",
+        "dterm_errors",
+    )
+    return {
+        "bands": [
+            {name: each[name] for name in names if name in each} | {"summary": each["outputs"]["summary.json"]}
+            for each in summaries
+        ],
+        **{name: list(dict.fromkeys(chain(*(each[name] for each in summaries)))) for name in ("terms", "caltables")},
     }
 
 
@@ -104,6 +127,8 @@ def _describe(job: Job, images: Images, index: int, channel: ChannelImage) -> di
         "beam": images.beams[index].record(),
         "solutions": {group: outcome.record() for group, outcome in channel.outcomes.items()},
     }
+    if channel.closures:
+        description["chi2_by_station"] = channel.closures.chi2_by_station
     if channel.sky.sources:
         description["components"] = list(map(component_record, images.true_sky(channel, channel.sky).sources))
     return description

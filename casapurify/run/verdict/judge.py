@@ -9,6 +9,7 @@ from casapurify.run.verdict import sky_faults
 from casapurify.run.verdict.case import Case
 from casapurify.run.verdict.data_faults import TRY_SELFCAL, DataFaults
 from casapurify.run.verdict.feed_frame import feed_frame
+from casapurify.run.verdict.file_faults import ALIGNMENT, misaligned_files
 from casapurify.run.verdict.verdict import FAILED, GOOD, LIMITED, Cause, Verdict
 
 # In σ: the rms and the peak that a good residual may have. Faint emission that the prior leaves out raises the rms to
@@ -38,6 +39,7 @@ _MOST_AFTER_GAINS = 0.01
 _LEAST_GAIN_SIGNAL = 3.0
 
 _SKY_TESTS = (
+    misaligned_files,
     sky_faults.masked_emission,
     sky_faults.absorption,
     sky_faults.emission_outside,
@@ -64,7 +66,7 @@ def judge(case: Case) -> tuple[Verdict, bool]:
     text = f"The residual is not noise-like: {_figures(case)}. {cause.text}"
     if case.solution.stop == STALLED:
         text += " The solve was stopped, as more iterations would not help."
-    if _has_failed(case):
+    if _has_failed(case) or (cause.word == ALIGNMENT and case.evidence.misfit > _WORST_MISFIT):
         return Verdict(FAILED, cause.word, f"Do not use this image. {text}"), False
     return Verdict(LIMITED, cause.word, text), False
 

@@ -40,7 +40,7 @@ _CONJUGATE_GRADIENT_STEPS = 60
 
 class _Posterior(NamedTuple):
     step: Array
-    errors: Array
+    covariance: Array
     log_evidence: float
 
 
@@ -63,7 +63,7 @@ class _LeakageSystem:
         scores = vectors.T @ ((self.gradient - absorbed_gradient) / self.variance - self.values / self.spread**2)
         return _Posterior(
             step=vectors @ (scores / precision),
-            errors=np.sqrt(vectors**2 @ (1 / precision)),
+            covariance=vectors / precision @ vectors.T,
             log_evidence=float(np.sum(scores**2 / precision) - np.sum(np.log(precision))) / 2,
         )
 
@@ -89,13 +89,14 @@ def refined_leakage(state: State, leakage: Leakage, *, variance: float, few_beam
     )
     measured = hessian.diagonal() > 0
     if not few_beams:
-        return leakage.with_errors(_many_beam_errors(state.data, system), measured)
-    step, errors = _few_beam_posterior(state.data, system, unpolarized)
-    return leakage.with_values(leakage.values + step).regauged(spectral=False).with_errors(errors, measured)
+        return leakage.with_estimate(covariance=_many_beam_covariance(state.data, system), measured=measured)
+    step, covariance = _few_beam_posterior(state.data, system, unpolarized)
+    leakage = leakage.with_values(leakage.values + step).regauged(spectral=False)
+    return leakage.with_estimate(covariance=covariance, measured=measured)
 
 
 def _few_beam_posterior(data: VisibilityTerm, system: _LeakageSystem, unpolarized: Sky) -> tuple[Array, Array]:
-    """The step and its errors, averaged over the random fields by their evidence."""
+    """The step and its covariance, averaged over the random fields by their evidence."""
     # The residual and the D-terms' images are taken to the low-rank form's coordinates, in which the noise is white.
     factor = factorise(data)
     roots = np.sqrt(factor.eigenvalues)
@@ -120,18 +121,18 @@ def _few_beam_posterior(data: VisibilityTerm, system: _LeakageSystem, unpolarize
         for fraction in _FRACTIONS:
             cholesky = cho_factor(np.eye(factor.rank) + fraction**2 * covariance)
             absorbed = derivatives - cho_solve(cholesky, derivatives.T).T
-            step, errors, log_evidence = system.solve(absorbed @ derivatives.T, absorbed @ residual)
+            step, of_step, log_evidence = system.solve(absorbed @ derivatives.T, absorbed @ residual)
             log_evidence -= residual @ cho_solve(cholesky, residual) / system.variance / 2
             log_evidence -= np.log(cholesky[0].diagonal()).sum()
-            posteriors.append(_Posterior(step, errors, log_evidence))
-    steps, all_errors, log_evidences = map(np.array, zip(*posteriors, strict=True))
+            posteriors.append(_Posterior(step, of_step, log_evidence))
+    steps, covariances, log_evidences = map(np.array, zip(*posteriors, strict=True))
     weights = softmax(log_evidences / _TEMPERATURE)
     mean_step = weights @ steps
-    return mean_step, np.sqrt(weights @ (all_errors**2 + (steps - mean_step) ** 2))
+    return mean_step, np.tensordot(weights, covariances, 1) + (steps - mean_step).T * weights @ (steps - mean_step)
 
 
-def _many_beam_errors(data: VisibilityTerm, system: _LeakageSystem) -> Array:
-    """The errors alone, under a white field."""
+def _many_beam_covariance(data: VisibilityTerm, system: _LeakageSystem) -> Array:
+    """That of the values alone, under a white field."""
     intensity = system.intensity.astype(float)
     shift = system.variance / (_WHITE_FRACTION * np.sum(intensity**2) / np.sum(intensity)) ** 2
     normal = plain_convolution(data, terms=system.images.shape[1] // data.stokes_planes)
@@ -140,4 +141,4 @@ def _many_beam_errors(data: VisibilityTerm, system: _LeakageSystem) -> Array:
         for image in system.images
     ]
     absorbed = np.tensordot(system.images, np.array(skies), ((1, 2, 3), (1, 2, 3)))
-    return system.solve(absorbed, system.gradient).errors
+    return system.solve(absorbed, system.gradient).covariance

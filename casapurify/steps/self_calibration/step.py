@@ -11,6 +11,7 @@ from casapurify.calibration.equations import Unknowns, corrected_by
 from casapurify.calibration.gain_trials import GainTrials
 from casapurify.calibration.hand_ratios import solve_hand_ratio
 from casapurify.calibration.request import Calibration
+from casapurify.calibration.window_leakage import with_window_deviations
 from casapurify.errors import DataError
 from casapurify.imaging.choice import has_few_beams
 from casapurify.imaging.method import Task
@@ -131,8 +132,9 @@ class SelfCalibration(Step):
     def _fit_round(self, state: State, solution: Solution) -> float:
         """Fit and install every term, and judge whether more rounds are needed. Returns the variance that is left."""
         chain, is_new_interval = self._choose_interval(state, state.chain)
+        linearisation = linearisation_of(state)
         fit = fit_terms(
-            linearisation_of(state),
+            linearisation,
             chain,
             variance=solution.variance,
             # Arbitrary phases hardly hold the place, and a shift would soon leave the linear model.
@@ -140,7 +142,8 @@ class SelfCalibration(Step):
             # With few beams, the sparse image would talk the stations out of their gains.
             learn_priors=not self._few_beams,
         )
-        chain, ratio_change = self._fit_hand_ratio(state, fit.chain)
+        chain = with_window_deviations(linearisation, fit.chain, fit.variance)
+        chain, ratio_change = self._fit_hand_ratio(state, chain)
         change = max(fit.change, ratio_change / 4)
         log.info("Calibration round %d: the solutions moved by %.2g", self._rounds, change, extra={"is_progress": True})
         self._settled = self._rounds > 0 and change < SETTLED and not is_new_interval
@@ -256,6 +259,6 @@ class SelfCalibration(Step):
 
     def _refine_leakage(self, state: State, solution: Solution) -> None:
         for _ in range(_LEAKAGE_REFINEMENTS if self._few_beams else 1):
-            if leakage := state.chain.first(Leakage):
+            if (leakage := state.chain.first(Leakage)) and len(leakage.values):
                 refined = refined_leakage(state, leakage, variance=solution.variance, few_beams=self._few_beams)
                 state.use_chain(state.chain.replacing(leakage, refined))

@@ -1,0 +1,1 @@
+"""Measurements across the images of bands that lie far apart."""
