@@ -96,7 +96,7 @@ def observed(jet, band, seed):
             cells[:, window, :, :2] = np.stack([clean.real, clean.imag], -1) + sigma * random.standard_normal(
                 (*clean.shape, 2)
             )
-        file.writeto(path, overwrite=True)
+        file.writeto(path, overwrite=True, output_verify="ignore")
     return path, origin
 
 

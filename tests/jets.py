@@ -11,7 +11,7 @@ FWHM = np.sqrt(8 * np.log(2))
 
 @dataclass
 class Jet:
-    """Lengths are in mas, from the jet's base. The core lies `core_shift` mas downstream at 15 GHz, and moves as 1/ν."""
+    """Lengths are in mas, from the jet's base. The core lies `core_shift` downstream at 15 GHz, and moves as 1/ν."""
 
     places: np.ndarray
     widths: np.ndarray

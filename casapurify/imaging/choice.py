@@ -77,7 +77,8 @@ def minor_cycles(
 def _suits_islands(data: VisibilityTerm, method: Method, spectra: Spectra | None) -> bool:
     """Without reweighting no part of the model is zero, and a mosaic's pointings are cut out already."""
     is_joined = data.equation.is_mosaic or data.statistics.has_single_dish
-    smallest = ISLANDS.smallest_field / (ISLANDS.gain_with_spectra**2 if spectra else 1)
+    are_passes_cheap = data.statistics.counts[0] < ISLANDS.few_measurements * data.grid.size
+    smallest = ISLANDS.smallest_field / (ISLANDS.gain_with_spectra**2 if spectra or are_passes_cheap else 1)
     return data.grid.size >= smallest and method.reweights != 0 and not is_joined
 
 

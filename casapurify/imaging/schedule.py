@@ -33,6 +33,8 @@ class PenalisedSchedule:
     moving: float = 12 * tolerance
     # σ is steady once a round changes it by less than this share.
     steady: float = 0.1
+    # Where the PSF has a broad plateau, σ can look steady far above the noise. χ² then still falls by this share.
+    gain: float = 0.02
     # Conjugate gradients go on from the last answer, so a few steps keep up with the splitting. The
     # preconditioner of a sum of views is further from it.
     cg_steps: int = 2
@@ -83,6 +85,8 @@ class IslandSchedule:
     # With spectra, an iteration costs several convolutions a plane and needs its pass anyway, so islands pay sooner: in
     # a field whose sides are this many times shorter, and up to this many times the share.
     gain_with_spectra: float = 2.0
+    # They pay as soon where the passes are cheap: with fewer measurements than this to a pixel, as in VLBI.
+    few_measurements: float = 0.5
     # An island's iterations in a round of the field. More would only fit the sidelobes of the other islands' moves.
     steps: int = 18
     # Where a pass costs a transform for each channel, more of them save passes.

@@ -27,6 +27,8 @@ _WIDE = 0.05
 _WIDE_SQUARES = 0.02
 # In σ: what a term or a rotation must show to be added unasked.
 _SIGNIFICANT = 8.0
+# A term is also added if leaving it out adds this share to χ².
+_MISFIT_SHARE = 0.02
 # No rotation can be measured with fewer channels than this.
 _FEWEST_CHANNELS = 4
 # With a resolution coarser than this in rad/m², no rotation is looked for unasked.
@@ -135,7 +137,9 @@ class SpectralTerms(Step):
             return False
         # A narrow band's slope leaks into the image by the band's width.
         leak = 1.0 if band.spread > _WIDE / 2 else band.spread * _SIGNIFICANT / 2
-        least_to_show = _SIGNIFICANT * _noise(state) / leak
+        # Where the samples are few, it also shows through what it adds to their χ².
+        in_chi2 = max(np.sqrt(_MISFIT_SHARE * state.data.statistics.counts[0]), _SIGNIFICANT)
+        least_to_show = min(_SIGNIFICANT / leak, in_chi2) * _noise(state)
         # A pass is saved if even the brightest source, at an index of two, would have too little in that term.
         if _peak(state) * (2 * band.spread) ** band.terms / factorial(band.terms) < least_to_show:
             return False

@@ -8,12 +8,12 @@ from casapurify.analysis.polarization import INTENSITY_SIGMAS, POLARIZED_SIGMAS
 from casapurify.core.arrays import Array
 from casapurify.core.grid import LIGHT_SPEED
 
-# In radians: no band's EVPA is trusted further than this in choosing its turns, as its calibration is not known better.
-_ANGLE_FLOOR = np.radians(3)
+# In weighing the bands, no flux is trusted to better than this share, and no EVPA to better than so many radians.
+_FLOOR = 0.05
 # So many half turns between the outer bands are tried on each side.
 _MOST_TURNS = 8
 # Each costs this much χ², so that of two RMs which fit alike the smaller is taken.
-_TURN_COST = 3.0
+_TURN_COST = 15.0
 # Another RM fits as well if its χ² is within this of the chosen one's.
 _AS_WELL = 9.0
 
@@ -34,20 +34,22 @@ class Aligned:
     def squares(self) -> Array:
         return (LIGHT_SPEED / self.frequencies) ** 2
 
-    def line(self, x: Array, y: Array, weights: Array, slopes: Array) -> tuple[Array, Array, Array]:
-        """The slope of y (band, place) against x (band,), its error, and y at x = 0. NaN unless two bands have weight.
+    def line(self, x: Array, y: Array, precisions: Array, slopes: Array) -> tuple[Array, Array, Array]:
+        """The slope of y (band, place) against x (band,), its error, and y at x = 0. NaN unless two bands count.
 
-        The error has that of the alignment, through the `slopes` of y on the sky, and grows where no line fits.
+        Bands that are all well measured weigh alike, so that the slope of a curved spectrum does not depend on their
+        noise. The error has that of the alignment, through the `slopes` of y on the sky, and grows where no line fits.
         """
-        count = np.count_nonzero(weights, axis=0)
+        count = np.count_nonzero(precisions, axis=0)
+        weights = precisions / (1 + precisions * _FLOOR**2)
         total = np.where(count > 1, weights.sum(axis=0), np.nan)
         mean_x, mean_y = x @ weights / total, np.sum(weights * y, axis=0) / total
-        leverage = np.sum(weights * (x[:, None] - mean_x) ** 2, axis=0)
-        shares = weights * (x[:, None] - mean_x) / leverage
+        offsets = x[:, None] - mean_x
+        shares = weights * offsets / np.sum(weights * offsets**2, axis=0)
         slope = np.sum(shares * y, axis=0)
-        chi2 = np.sum(weights * (y - mean_y - slope * (x[:, None] - mean_x)) ** 2, axis=0)
+        chi2 = np.sum(precisions * (y - mean_y - slope * offsets) ** 2, axis=0) / np.maximum(count - 2, 1)
+        variance = np.sum(shares**2 / np.where(precisions > 0, precisions, 1), axis=0) * np.maximum(chi2 / _AS_WELL, 1)
         by_shift = np.einsum("lb,bp,bpi->lpi", self.moved, shares, slopes)
-        variance = np.maximum(chi2 / np.maximum(count - 2, 1) / _AS_WELL, 1) / leverage
         variance += np.einsum("lpi,lij,lpj->p", by_shift, self.covariances, by_shift)
         return slope, np.sqrt(variance), mean_y - slope * mean_x
 
@@ -72,6 +74,8 @@ class Rotation:
     step: Array
     """For each place, the least change of its RM that fits as well, or NaN if none does within the range `searched`."""
     searched: tuple[float, float]
+    middle: float
+    """Of RMs that fit alike, the one nearest to this is taken."""
 
 
 def rotation_maps(bands: Aligned, limits: tuple[float, float] | None) -> Rotation:
@@ -82,29 +86,34 @@ def rotation_maps(bands: Aligned, limits: tuple[float, float] | None) -> Rotatio
     polarized = np.where(is_detected, polarized, 1)
     weights = is_detected * (2 * np.abs(polarized) / errors) ** 2
     slopes = ((bands.slopes[:, 1] + 1j * bands.slopes[:, 2]) / polarized[..., None]).imag / 2
-    angles, step = _unwrapped(np.angle(polarized) / 2, weights, bands.squares, limits)
+    middle = float(np.mean(limits)) if limits else 0.0
+    angles, step = _unwrapped(np.angle(polarized) / 2, weights, bands.squares, limits, middle)
+    rm, _, _ = bands.line(bands.squares, angles, weights, slopes)
+    if (is_sure := np.isfinite(rm) & np.isnan(step)).any():
+        # Where all bands count, they choose the turns for the places that fewer detect.
+        middle = float(np.median(rm[is_sure]))
+        angles, step = _unwrapped(angles, weights, bands.squares, limits, middle)
     rm, error, intrinsic = bands.line(bands.squares, angles, weights, slopes)
     if limits:
         rm = np.where((rm >= limits[0]) & (rm <= limits[1]), rm, np.nan)
     maps = {"rm": rm, "rm.error": error, "pola0": np.degrees(_wrapped(intrinsic))}
     reach = (_MOST_TURNS + 0.5) * np.pi / np.ptp(bands.squares)
     maps = {kind: np.where(np.isnan(rm), np.nan, values) for kind, values in maps.items()}
-    return Rotation(maps, np.where(np.isnan(rm), np.nan, step), limits or (-reach, reach))
+    return Rotation(maps, np.where(np.isnan(rm), np.nan, step), limits or (-reach, reach), middle)
 
 
 def _unwrapped(
-    angles: Array, weights: Array, squares: Array, limits: tuple[float, float] | None
+    angles: Array, weights: Array, squares: Array, limits: tuple[float, float] | None, middle: float
 ) -> tuple[Array, Array]:
     """The angles (band, place) with their half turns, and the step in RM to the nearest other choice that fits."""
     place = np.arange(angles.shape[1])
     low, high = (weights > 0).argmax(axis=0), len(weights) - 1 - (weights > 0)[::-1].argmax(axis=0)
     span = np.where(low < high, squares[low] - squares[high], np.ptp(squares))
-    middle = float(np.mean(limits)) if limits else 0.0
     nearest = middle + _wrapped(angles[low, place] - angles[high, place] - middle * span) / span
     turns = np.arange(-_MOST_TURNS, _MOST_TURNS + 1)[:, None]
     trials = nearest + turns * np.pi / span
     lines = angles[high, place] + trials[:, None] * (squares[:, None] - squares[high])
-    chi2 = np.sum(weights / (1 + weights * _ANGLE_FLOOR**2) * _wrapped(angles - lines) ** 2, axis=1)
+    chi2 = np.sum(weights / (1 + weights * _FLOOR**2) * _wrapped(angles - lines) ** 2, axis=1)
     if limits:
         chi2 += 1e9 * ((trials < limits[0]) | (trials > limits[1]))
     best = np.argmin(chi2 + _TURN_COST * np.abs(turns), axis=0)

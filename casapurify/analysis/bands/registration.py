@@ -2,12 +2,13 @@
 
 With the right shift s, the logarithm of the images' ratio is, at places x about half a beam apart,
 
-    ln B(x − s) − ln A(x) = constant + index(x) + core(x) + noise(x).
+    ln B(x − s) − ln A(x) = constant + index(x) + core(x) + ∇ln A·jitter(x) + noise(x).
 
-The last three are Gaussian random fields. The first is the change of the spectral index over the jet. The second is
-as large as the core's share of the brightness, so it hides whatever the core does. A gradient of the index across a
-knot looks just like a shift of it, so the fields are integrated out, and their sizes and scales are averaged by their
-evidence. The error then holds all that a change of the index could mimic.
+The last four are Gaussian random fields. The first is the change of the spectral index over the jet. The second is
+as large as the core's share of the brightness, so it hides whatever the core does. The third moves each knot by
+itself, as its own opacity and the imaging's errors do. A gradient of the index across a knot looks just like a shift
+of it, so the fields are integrated out, and their sizes and scales are averaged by their evidence. The error then
+holds all that they could mimic.
 """
 
 from dataclasses import dataclass
@@ -28,12 +29,14 @@ _DETECTED = 7.0
 # They are this share of the beam's minor axis apart, or further if there would be more than so many.
 _SPACING = 0.55
 _MOST_PLACES = 350
-# What is tried: the rms of the index's field in ln(ratio), its scale and the core's radius in beams, and a factor on
-# the noise.
-_INDEX_SIZES = (0.003, 0.01, 0.03, 0.1, 0.3, 0.6)
-_INDEX_SCALES = (1.0, 2.5, 6.0)
+# What is tried: the rms of the index's field in ln(ratio), and a factor on the noise,
+_INDEX_SIZES = (0.004, 0.015, 0.05, 0.15, 0.5)
+_NOISE_FACTORS = (1.0, 2.5)
+# and in beams the index's scale, the core's radius and the jitter's rms.
+_INDEX_SCALES = (1.0, 3.0)
 _CORE_RADII = (0.5, 0.9, 1.5)
-_NOISE_FACTORS = (0.7, 1.4, 3.0)
+_JITTERS = (0.006, 0.015, 0.04)
+_JITTER_SCALE = 2.0
 # This share of the noise's variance is independent from place to place.
 _NUGGET = 0.1
 _STEPS = 4
@@ -91,12 +94,14 @@ class _Fields:
         distances = np.linalg.norm(offsets, axis=-1) / np.sqrt(beam.major * beam.minor)
         in_beam = (1 - _NUGGET) * beam.sample(offsets[..., 0], offsets[..., 1]) + _NUGGET * np.eye(len(places))
         self.noise = errors.T @ errors * in_beam
+        self.jitter = _matern(distances / _JITTER_SCALE)
         self.cores = [np.outer(share, share) * (1 + in_beam) for share in cores]
-        # Matérn's of order 3/2, as the index changes quickly from one knot to the next.
-        self.indices = [
-            (1 + scaled) * np.exp(-scaled)
-            for scaled in np.multiply.outer(np.sqrt(3) / np.array(_INDEX_SCALES), distances)
-        ]
+        self.indices = [_matern(distances / scale) for scale in _INDEX_SCALES]
+
+
+def _matern(distances: Array) -> Array:
+    """Of order 3/2, as the fields change quickly from one knot to the next."""
+    return (1 + np.sqrt(3) * distances) * np.exp(-np.sqrt(3) * distances)
 
 
 def _posterior(logs: Array, slopes: Array, fields: _Fields) -> tuple[Array, Array]:
@@ -104,8 +109,12 @@ def _posterior(logs: Array, slopes: Array, fields: _Fields) -> tuple[Array, Arra
     design = np.column_stack([slopes, np.ones(len(logs))])
     prior = np.diag([1.0, 1.0, 1e-2])
     means, covariances, evidences = [], [], []
-    for size, index, core, factor in product(_INDEX_SIZES, fields.indices, fields.cores, _NOISE_FACTORS):
-        cholesky = cho_factor(size**2 * index + core + factor**2 * fields.noise + 1e-10 * np.eye(len(logs)))
+    moves = slopes @ slopes.T * fields.jitter
+    for size, index, core, jitter, factor in product(
+        _INDEX_SIZES, fields.indices, fields.cores, _JITTERS, _NOISE_FACTORS
+    ):
+        total = size**2 * index + core + jitter**2 * moves + factor**2 * fields.noise
+        cholesky = cho_factor(total + 1e-10 * np.eye(len(logs)))
         whitened = cho_solve(cholesky, np.column_stack([design, logs]))
         covariance = np.linalg.inv(design.T @ whitened[:, :3] + prior)
         mean = covariance @ design.T @ whitened[:, 3]

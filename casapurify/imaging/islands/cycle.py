@@ -177,7 +177,9 @@ class Islands(MinorCycle):
             release_scratch()
             is_steady = abs(growth - 1) < PENALISED.steady
             findings = self._look(ISLANDS.hysteresis if is_steady and self._was_steady else 1.0)
-            self._survey = _Survey(findings, is_steady, has_diverged=growth > ISLANDS.diverged)
+            # A finished model loses some of its fit in the first round, when its weights start afresh.
+            is_first = self._rounds_left == ISLANDS.most_rounds
+            self._survey = _Survey(findings, is_steady, has_diverged=growth > ISLANDS.diverged and not is_first)
         return self._survey
 
     def _look(self, margin: float) -> Findings:

@@ -143,13 +143,14 @@ class Penalised(SolverPath[DataTerm]):
     def review(self, revised: bool) -> str | None:
         estimate = self.estimate
         self._was_revised = estimate.sky is not self._solved
+        is_gaining = estimate.fit.chi2 < (1 - PENALISED.gain) * self._fit.chi2
         self._fit = estimate.fit
         if self._was_revised:
             self._adopt_revision()
         self.is_steady = abs(self._fit.noise / self._sigma - 1) < PENALISED.steady
         self._sigma = self._fit.noise
         note_round(estimate, self.change, self._fit.chi2, self._fit.freedom)
-        return self.reason_to_stop(self._may_stop and self.is_steady and not revised)
+        return self.reason_to_stop(self._may_stop and self.is_steady and not (revised or is_gaining))
 
     def solution(self, stop: str) -> Solution:
         fit = self._fit if self._fit is self._expansion.measured else self.estimate.measure(rough=True)

@@ -24,8 +24,8 @@ log = logging.getLogger(__name__)
 
 # A shift is poorly known if its error is above this share of the beam.
 _POOR_SHIFT = 0.1
-# An ambiguity is named if it holds for this share of the RM map.
-_AMBIGUOUS_SHARE = 0.1
+# An ambiguity is worth a warning if it holds for this share of the RM map. Else the rest of the map settles it.
+_AMBIGUOUS_SHARE = 0.8
 
 
 def combined_image(
@@ -125,13 +125,14 @@ def _ambiguity(rotation: Rotation) -> dict[str, Any]:
     if not len(steps):
         return {"ambiguity": None, "ambiguous_pixels": 0}
     step = float(np.median(steps))
-    if len(steps) > _AMBIGUOUS_SHARE * count:
-        log.warning(
-            "The RM has an nπ ambiguity in %.0f%% of its map: adding a multiple of about %.0f rad/m² fits as well, and "
-            "changes pola0. The RM nearest to zero is written. Add a band, or give the range with faraday=.",
-            100 * len(steps) / count,
-            step,
-        )
+    log.log(
+        logging.WARNING if len(steps) > _AMBIGUOUS_SHARE * count else logging.INFO,
+        "The RM has an nπ ambiguity in %.0f%% of its map: adding a multiple of about %.0f rad/m² fits as well there, "
+        "and changes pola0. The RM nearest to %.0f is written. Add a band, or give the range with faraday=.",
+        100 * len(steps) / count,
+        step,
+        rotation.middle,
+    )
     return {"ambiguity": step, "ambiguous_pixels": len(steps)}
 
 

@@ -28,12 +28,14 @@ _LEAST_GAIN = 0.05
 _SIGNIFICANT = 3.0
 # It is resolved if its FWHM² is this many errors above zero.
 _RESOLVED = 3.0
+# The core has at least this share of the highest brightness temperature.
+_HOT = 0.25
 # No flux is believed to better than this share, as gains that close may be out by that.
 _SYSTEMATIC = 0.01
 
 
 def compact_components(chunks: Stream[Visibilities], image: ChannelImage, frequency: float) -> dict[str, Array]:
-    """The columns of a table, from calibrated data. The brightest in temperature is the core, and comes first.
+    """The columns of a table, from calibrated data. The core comes first.
 
     Each next Gaussian starts at the highest peak of what those so far leave of the image's model.
     """
@@ -87,6 +89,13 @@ def _are_significant(found: Gaussians) -> bool:
     return bool((found.values[:, 0] > _SIGNIFICANT * np.sqrt(np.einsum("cc->c", found.covariance[:, 0, :, 0]))).all())
 
 
+def _core(values: Array, temperature: Array) -> int:
+    """Of the hottest components, the one that lies furthest from where the rest of the jet goes."""
+    offsets = values[:, 1:3] - values[temperature.argmax(), 1:3]
+    downstream = offsets @ (values[:, 0] @ offsets)
+    return int(np.argmin(np.where(temperature > _HOT * temperature.max(), downstream, np.inf)))
+
+
 def _columns(found: Gaussians, fringe: float, image: ChannelImage, frequency: float) -> dict[str, Array]:
     flux, _, _, square = found.values.T
     covariances = np.einsum("cicj->cij", found.covariance)
@@ -102,7 +111,7 @@ def _columns(found: Gaussians, fringe: float, image: ChannelImage, frequency: fl
     by_logs = np.column_stack([1 / flux, np.zeros((len(flux), 2)), -1 / square])
     temperature_error = temperature * np.sqrt(np.einsum("ci,cij,cj->c", by_logs, covariances, by_logs))
 
-    core, to_mas = int(temperature.argmax()), fringe / _MAS
+    core, to_mas = _core(found.values, temperature), fringe / _MAS
     offsets = (found.values[:, 1:3] - found.values[core, 1:3]) * to_mas
     with_core = np.einsum("cii->ci", found.covariance[:, 1:3, core, 1:3])
     variances = covariances[:, [1, 2], [1, 2]]
