@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from casacore import tables
+from truth import LIGHT, observe
 
 MAS = np.pi / 180 / 3600e3
-LIGHT = 299792458.0
 FWHM = np.sqrt(8 * np.log(2))
 
 
@@ -97,3 +98,30 @@ def places_of(header):
         for axis in "12"
     )
     return np.stack(np.meshgrid(east, north), axis=-1)
+
+
+def vlbi_window(sky, frequency, antennas, has_twin=False, sigma=0.01):
+    """The test array's track at 5,000 times its size. `sky` gives I, Q and U from u, v and the frequency.
+
+    With `has_twin`, the second station stands 300 m from the first.
+    """
+    window = observe({(0, 0): (0, 0, 0, 0)}, sigma=sigma, channels=1, antennas=antennas, seed=int(frequency / 1e8))
+    window.frequencies = np.array([frequency])
+    window.uvw *= 5000
+    if has_twin:
+        twin = np.repeat(window.uvw[(window.first == 0) & (window.second == 1)], antennas * (antennas - 1) // 2, axis=0)
+        window.uvw += (
+            twin * (1 - 300 / np.linalg.norm(twin[0])) * (1.0 * (window.first == 1) - (window.second == 1))[:, None]
+        )
+    i, q, u = sky(*window.uvw[:, :2].T * frequency / LIGHT, frequency)
+    window.data[:, 0] += np.column_stack([i, q + 1j * u, q - 1j * u, i])
+    return window
+
+
+def across_the_earth(vis):
+    """Spread a Measurement Set's stations, so that it is one of VLBI."""
+    with tables.table(f"{vis}/ANTENNA", readonly=False, ack=False) as table:
+        places = table.getcol("POSITION")
+        places += 2000 * (places - places.mean(axis=0))
+        table.putcol("POSITION", 6.372e6 * places / np.linalg.norm(places, axis=1, keepdims=True))
+    return vis

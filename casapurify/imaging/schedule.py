@@ -75,6 +75,8 @@ class FewBeamsSchedule(BoundedSchedule):
     calibration_penalty: float = 0.005
     # δ stops at this share of the largest coefficient: a model much finer than the beam has no noise level of its own.
     delta_floor: float = 1e-2
+    # The charge on flux far from the source, beside a weight of one on a faint coefficient.
+    far_charge: float = 0.5
 
 
 @dataclass(frozen=True)

@@ -143,5 +143,6 @@ class State(Estimate[VisibilityTerm]):
 
     def use_chain(self, chain: Chain) -> None:
         """New Jones terms. Those that do not vary with direction are divided out of the data."""
-        self._data = self.data.with_equation(chain=Chain(tuple(chain.directional)))
+        fitted = sum(len(term.values) for term in chain.station_terms)
+        self._data = self.data.with_equation(chain=Chain(tuple(chain.directional))).changed(fitted_values=fitted)
         self.use_store(replace(self.store, calibration=chain.without(DirectionalTerm)))

@@ -72,6 +72,8 @@ class VisibilityTerm:
     nuisance: Nuisance | None = None
     part: Grid | None = None
     """The middle of the grid, if only that may have emission."""
+    fitted_values: int = 0
+    """How many values of station terms have been fitted to the samples. Each has taken up a part of the noise."""
     workers: Workers = SERIAL
     watch: Stopwatch = field(default_factory=Stopwatch)
     first_noise: float = 0.0

@@ -12,8 +12,9 @@ from casapurify.core.grid import LIGHT_SPEED
 _FLOOR = 0.05
 # So many half turns between the outer bands are tried on each side.
 _MOST_TURNS = 8
-# Each costs this much χ², so that of two RMs which fit alike the smaller is taken.
-_TURN_COST = 15.0
+# Each costs this much χ², so that of two RMs which fit alike the smaller is taken. Once the map's usual RM is known,
+# a turn away from that costs the second figure.
+_TURN_COSTS = (3.0, 15.0)
 # Another RM fits as well if its χ² is within this of the chosen one's.
 _AS_WELL = 9.0
 
@@ -87,12 +88,12 @@ def rotation_maps(bands: Aligned, limits: tuple[float, float] | None) -> Rotatio
     weights = is_detected * (2 * np.abs(polarized) / errors) ** 2
     slopes = ((bands.slopes[:, 1] + 1j * bands.slopes[:, 2]) / polarized[..., None]).imag / 2
     middle = float(np.mean(limits)) if limits else 0.0
-    angles, step = _unwrapped(np.angle(polarized) / 2, weights, bands.squares, limits, middle)
+    angles, step = _unwrapped(np.angle(polarized) / 2, weights, bands.squares, limits, middle, _TURN_COSTS[0])
     rm, _, _ = bands.line(bands.squares, angles, weights, slopes)
     if (is_sure := np.isfinite(rm) & np.isnan(step)).any():
         # Where all bands count, they choose the turns for the places that fewer detect.
         middle = float(np.median(rm[is_sure]))
-        angles, step = _unwrapped(angles, weights, bands.squares, limits, middle)
+        angles, step = _unwrapped(angles, weights, bands.squares, limits, middle, _TURN_COSTS[1])
     rm, error, intrinsic = bands.line(bands.squares, angles, weights, slopes)
     if limits:
         rm = np.where((rm >= limits[0]) & (rm <= limits[1]), rm, np.nan)
@@ -103,7 +104,7 @@ def rotation_maps(bands: Aligned, limits: tuple[float, float] | None) -> Rotatio
 
 
 def _unwrapped(
-    angles: Array, weights: Array, squares: Array, limits: tuple[float, float] | None, middle: float
+    angles: Array, weights: Array, squares: Array, limits: tuple[float, float] | None, middle: float, cost: float
 ) -> tuple[Array, Array]:
     """The angles (band, place) with their half turns, and the step in RM to the nearest other choice that fits."""
     place = np.arange(angles.shape[1])
@@ -116,7 +117,7 @@ def _unwrapped(
     chi2 = np.sum(weights / (1 + weights * _FLOOR**2) * _wrapped(angles - lines) ** 2, axis=1)
     if limits:
         chi2 += 1e9 * ((trials < limits[0]) | (trials > limits[1]))
-    best = np.argmin(chi2 + _TURN_COST * np.abs(turns), axis=0)
+    best = np.argmin(chi2 + cost * np.abs(turns), axis=0)
     distances = np.abs(trials - trials[best, place])
     step = np.where((chi2 < chi2[best, place] + _AS_WELL) & (distances > 0), distances, np.inf).min(axis=0)
     line = lines[best, :, place].T

@@ -40,6 +40,8 @@ _JITTER_SCALE = 2.0
 # This share of the noise's variance is independent from place to place.
 _NUGGET = 0.1
 _STEPS = 4
+# Where the core has less than this share of the brightness, the jet is thin.
+_THIN = 0.01
 # The first guess correlates the images to this power, which lets the faint jet count beside the core.
 _COMPRESSION = 0.3
 
@@ -82,7 +84,7 @@ def register(first: BandImage, second: BandImage, *, has_core: bool) -> Registra
             _Fields(places, beam, floors[:, None] / _DETECTED / values, cores or [np.zeros(len(places))]),
         )
         shift = start + step * width
-    thin = places[cores[1] < 0.1] if cores else places
+    thin = places[cores[1] < _THIN] if cores else places
     return Registration(shift=shift, covariance=covariance * width**2, core=core, thin=thin)
 
 

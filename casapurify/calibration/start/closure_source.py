@@ -43,6 +43,8 @@ _IMAGE_COST = 60.0
 _FIELDS = (6, 9, 13, 19, 28)
 # An image fits if the mean χ² of the closure phases and that of the amplitudes add up to less than this.
 _FITS = 5.0
+# Below this, a wider field has nothing left to explain.
+_AT_NOISE = 2.0
 # The source ends where this share of its flux is inside.
 _HELD = 0.97
 
@@ -104,6 +106,8 @@ def compact_source(table: Averages, *, stations: int, amplitudes: bool) -> Closu
         if best is None or trial.cost < best.cost - 2 * _RIVAL_COST:
             best = trial
         elif best.fits:
+            break
+        if best.cheapest.chi2 < _AT_NOISE:
             break
     return search.source(best, None) if best else None
 

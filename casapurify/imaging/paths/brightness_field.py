@@ -24,9 +24,9 @@ _POLARIZED_LENGTH = 0.25
 # The envelopes' floors, as shares of their peaks.
 _FLOOR = 0.01
 _EDGE_FLOOR = 0.02
-# The floors would fill a wide field with a haze. So they fade, to the first figure of themselves, where the image under
-# a blur of the second, in fringes, is below the third as a share of its peak.
+# The floors would fill a wide field with a haze, so far from the source they fade to this share of themselves.
 _FAR_FLOOR = 0.03
+# A pixel is far from it where the image, under a blur of so many fringes, is below the second figure of its peak.
 _BLUR = 0.7
 _FAR = 0.03
 # The variance of the edges' field over that of the brightness's.
@@ -45,6 +45,12 @@ _BOUND_SLACK = 1.02
 
 MOST_VALUES = 6e7
 """The rank times the pixels of a plane."""
+
+
+def remoteness(intensity: Array, fringe: tuple[float, float]) -> Array:
+    """(y, x): near zero on the source and beside it, and near one in empty sky."""
+    around = smoothed(np.maximum(intensity, 0), _BLUR * float(np.mean(fringe)))
+    return 1 / (1 + (around / (_FAR * around.max() or 1)) ** 2)
 
 
 class BrightnessField:
@@ -69,8 +75,7 @@ class BrightnessField:
     def _envelopes(self, intensity: Array) -> list[Array]:
         intensity = np.maximum(intensity, 0) / (largest(intensity) or 1)
         edges = np.linalg.norm(np.gradient(intensity) * np.reshape(self._fringe, (2, 1, 1)), axis=0)
-        around = smoothed(intensity, _BLUR * float(np.mean(self._fringe)))
-        nearness = 1 - (1 - _FAR_FLOOR) / (1 + (around / (_FAR * around.max() or 1)) ** 2)
+        nearness = 1 - (1 - _FAR_FLOOR) * remoteness(intensity, self._fringe)
         return [intensity + _FLOOR * nearness, np.sqrt(_EDGES) * (edges / (edges.max() or 1) + _EDGE_FLOOR * nearness)]
 
     def _plane(self, model: Array, plane: int, intensity: Array, least_misfit: float) -> Array:

@@ -10,7 +10,7 @@ from casapurify.errors import SolverError
 from casapurify.imaging.method import Task
 from casapurify.imaging.paths import brightness_field
 from casapurify.imaging.paths.bounded import Bounded, chi2_bound
-from casapurify.imaging.paths.brightness_field import BrightnessField
+from casapurify.imaging.paths.brightness_field import BrightnessField, remoteness
 from casapurify.imaging.reports import LowRankReport
 from casapurify.imaging.schedule import FEW_BEAMS
 from casapurify.imaging.state import Estimate
@@ -29,6 +29,8 @@ NEGLIGIBLE_W_PHASE = 1e-6
 _FINEST_NOISE = 1e-5
 # With fewer degrees of freedom than this beyond the rank, the weights are trusted for the noise.
 _FEWEST_SPARE = 20
+# The share of a degree of freedom that a fitted gain takes up. The rest is left by its prior, and the common phase.
+_ABSORBED = 0.85
 # A model is within the bound if its misfit is below this many times it.
 _SLACK = 1.2
 
@@ -76,7 +78,9 @@ class FewBeams(Bounded):
         dirty_coordinates = factor.analyse(no_pixels.residual)
         centre = dirty_coordinates / np.sqrt(factor.eigenvalues)
         self._floor = max(no_pixels.chi2 - float(centre @ centre), 0.0)
-        spare = data.freedom - factor.rank
+        # A weak prior is meant to fit closely. The last image would fill with a haze if it underrated the noise.
+        absorbed = 0 if self.method.for_calibration else _ABSORBED * data.fitted_values
+        spare = data.freedom - factor.rank - absorbed
         self._noise_is_measured = bool(spare >= _FEWEST_SPARE)
         variance = self._floor / spare if self._noise_is_measured else 1 / data.weight
         self.variance = max(variance, _FINEST_NOISE**2 * no_pixels.chi2 / factor.rank)
@@ -100,6 +104,9 @@ class FewBeams(Bounded):
             # The steepest slope that the data resolve is the model's peak over one fringe of the longest baseline.
             peak = self.solver.problem.threshold / FEW_BEAMS.threshold_share
             self.regulariser.prefer_ramps(float(peak / math.sqrt(math.prod(self._fringe))))
+        if self._is_default and x[0].max() > 0:
+            # A haze costs the wavelets nothing and no long baseline sees it, yet it lets ripples fit the noise.
+            self.regulariser.pixelwise.charge = FEW_BEAMS.far_charge * remoteness(x[0], self._fringe)
         if self.method.for_calibration:
             ellipsoid.bound = 0.0
             ellipsoid.weight = 1 / (FEW_BEAMS.calibration_penalty * math.sqrt(self.variance))
@@ -120,11 +127,10 @@ class FewBeams(Bounded):
 
     def finish(self, image: Array) -> Array:
         """With the default method, the mean image under a Gaussian prior that this one shapes."""
-        method, ellipsoid = self.method, self._ellipsoid
-        is_default = method.prior == "sara" and method.reweights is None and method.epsilon is None
+        ellipsoid = self._ellipsoid
         is_positive = not isinstance(self.regulariser.physical, Signed) and image[0].max() > 0
         is_affordable = self.factor.rank * self.estimate.data.grid.size <= brightness_field.MOST_VALUES
-        if not (is_default and is_positive and is_affordable):
+        if not (self._is_default and is_positive and is_affordable):
             return image
         variance = self.variance * ellipsoid.bound / self._noise_bound
         mean = BrightnessField(self.factor, ellipsoid, variance, self._fringe).mean(
@@ -143,6 +149,10 @@ class FewBeams(Bounded):
             misfit_over_noise=self._misfit / self._noise_bound if self.method.epsilon is None else None,
             noise_measured=self._noise_is_measured,
         )
+
+    @property
+    def _is_default(self) -> bool:
+        return self.method.prior == "sara" and self.method.reweights is None and self.method.epsilon is None
 
     @property
     def _fringe(self) -> tuple[float, float]:

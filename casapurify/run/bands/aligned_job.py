@@ -71,7 +71,7 @@ def _own_centre(result: Result) -> Offset:
     if result.job.phasecenter is None:
         return Offset.none()
     east, north, _ = result.dataset.observation.centre.cosines_of(result.dataset.pieces[0].field.centre)
-    return Offset(Placement(origin=(float(east), float(north))), np.zeros((2, 2)))
+    return Offset(Placement(origin=(float(east), float(north))), np.zeros((4, 4)))
 
 
 def _record(job: Job, bands: list[list[int]], offsets: list[Offset], within: dict[int, Offset]) -> list[dict[str, Any]]:
@@ -80,11 +80,15 @@ def _record(job: Job, bands: list[list[int]], offsets: list[Offset], within: dic
     for band, files in enumerate(bands):
         for file in files:
             offset = offsets[band].after(within[file])
-            entries[file] = {
+            scale, (scale_error, turn_error) = offset.placement.scale, np.sqrt(offset.covariance.diagonal()[2:])
+            entry = {
                 "vis": str(job.inputs[file][0]),
                 "band": band + 1,
-                **place_record(offset.origin, offset.covariance),
-                **({"scale": offset.placement.scale} if "flux" in job.align else {}),
-                **({"evpa": np.degrees(offset.placement.turn)} if "evpa" in job.align else {}),
+                **place_record(offset.origin, offset.covariance[:2, :2]),
             }
+            if "flux" in job.align:
+                entry |= {"scale": scale, "scale_error": scale * scale_error}
+            if "evpa" in job.align:
+                entry |= {"evpa": np.degrees(offset.placement.turn), "evpa_error": np.degrees(turn_error)}
+            entries[file] = entry
     return [entries[file] for file in sorted(entries)]

@@ -15,17 +15,22 @@ from casapurify.data.placement import Placement
 from casapurify.errors import DataError
 from casapurify.run.results import Result
 
+# No place is trusted to better than this share, so that no knot counts for much more than another.
+_FLOOR = 0.03
+# So many neighbouring places share their errors.
+_PLACES_ALIKE = 12
+
 
 @dataclass(frozen=True, eq=False)
 class Offset:
-    """The placement of one image in another, and the covariance of its origin."""
+    """The placement of one image in another, and the covariance of its origin, ln(scale) and turn."""
 
     placement: Placement
     covariance: Array
 
     @classmethod
     def none(cls) -> "Offset":
-        return cls(Placement(), np.zeros((2, 2)))
+        return cls(Placement(), np.zeros((4, 4)))
 
     @property
     def origin(self) -> Array:
@@ -57,10 +62,9 @@ def offset_in_band(first: BandImage, other: BandImage, asked: frozenset[str]) ->
     """That of another image of the same band. They differ in nothing else, so all their emission counts."""
     found = _registered(first, other, has_core=False)
     beam = common_beam([first.beam, other.beam])
-    a, b = first.under(beam)[0].at(found.thin), other.under(beam)[0].at(found.thin - found.shift)
-    scale = float(a[0] @ b[0] / (b[0] @ b[0])) if "flux" in asked else 1.0
-    turn = float(np.angle(np.vdot(b[1] + 1j * b[2], a[1] + 1j * a[2]))) / 2 if "evpa" in asked else 0.0
-    return Offset(Placement(origin=tuple(found.shift.tolist()), scale=scale, turn=turn), found.covariance)
+    (a, noise_a), (b, noise_b) = first.under(beam), other.under(beam)
+    values = np.array([a.at(found.thin), b.at(found.thin - found.shift)])
+    return _offset(found.shift, found.covariance, values, np.array([noise_a, noise_b]), (np.array([1, -1]),) * 2, asked)
 
 
 class BandChain:
@@ -85,22 +89,22 @@ class BandChain:
 
     def offsets(self, top: int, asked: frozenset[str], beam: Beam) -> list[Offset]:
         """The outer bands keep their scale and their EVPA, and the thin jet is a power law and one screen between."""
-        placements = [Placement(origin=tuple(origin.tolist())) for origin in self.origins]
-        if len(self.images) > 2 and asked - {"shift"}:
-            places = self._links[0].thin + self.origins[1]
-            surfaces, noise = zip(*(image.under(beam) for image in self.images), strict=True)
-            values = np.array([each.at(places - origin) for each, origin in zip(surfaces, self.origins, strict=True)])
-            frequencies = np.array([image.frequency for image in self.images])
-            for band in range(1, len(self.images) - 1):
-                three = [0, band, -1]
-                ratios = values[three] / np.array(noise)[three, :, None]
-                if "flux" in asked:
-                    scale = _scale(values[three, 0], ratios[:, 0], frequencies[three])
-                    placements[band] = replace(placements[band], scale=scale)
-                if "evpa" in asked:
-                    turn = _turn(ratios[:, 1] + 1j * ratios[:, 2], (LIGHT_SPEED / frequencies[three]) ** 2)
-                    placements[band] = replace(placements[band], turn=turn)
-        return [Offset(placement, self.covariance(band, top)) for band, placement in enumerate(placements)]
+        offsets = [_shift_alone(origin, self.covariance(band, top)) for band, origin in enumerate(self.origins)]
+        if len(self.images) < 3 or asked == {"shift"}:
+            return offsets
+        places = self._links[0].thin + self.origins[1]
+        surfaces, noise = zip(*(image.under(beam) for image in self.images), strict=True)
+        values = np.array([each.at(places - origin) for each, origin in zip(surfaces, self.origins, strict=True)])
+        frequencies = np.array([image.frequency for image in self.images])
+        for band in range(1, len(self.images) - 1):
+            three = [0, -1, band]
+            low, high, middle = np.array([np.log(frequencies), (LIGHT_SPEED / frequencies) ** 2]).T[three]
+            factors = tuple(np.array([share, 1 - share, -1]) for share in (middle - high) / (low - high))
+            covariance = self.covariance(band, top)
+            offsets[band] = _offset(
+                self.origins[band], covariance, values[three], np.array(noise)[three], factors, asked
+            )
+        return offsets
 
 
 def _registered(first: BandImage, second: BandImage, has_core: bool) -> Registration:
@@ -112,26 +116,47 @@ def _registered(first: BandImage, second: BandImage, has_core: bool) -> Registra
     )
 
 
+def _shift_alone(origin: Array, covariance: Array) -> Offset:
+    return Offset(Placement(origin=tuple(origin.tolist())), np.pad(covariance, (0, 2)))
+
+
+def _offset(
+    origin: Array, covariance: Array, values: Array, noise: Array, factors: tuple[Array, ...], asked: frozenset[str]
+) -> Offset:
+    """With the scale and the turn of the last of some images, from their `values` (image, Stokes, place).
+
+    Each is the mean over the places of a sum of the images' ln I, or of their angles, with the first or the second
+    `factors`. The angles of the first two images are taken to differ by under a quarter turn.
+    """
+    offset = _shift_alone(origin, covariance)
+    scale, turn = 1.0, 0.0
+    ratios = values / noise[..., None]
+    if "flux" in asked:
+        logs = factors[0] @ np.log(np.abs(values[:, 0]))
+        mean, offset.covariance[2, 2] = _mean(logs, _weights(ratios[:, 0], "flux"))
+        scale = float(np.exp(mean))
+    if "evpa" in asked:
+        polarized = ratios[:, 1] + 1j * ratios[:, 2]
+        weights = _weights(np.abs(polarized), "evpa")
+        turns = np.exp(1j * factors[1] @ np.angle(polarized / polarized[1]))
+        middle = np.angle(weights @ turns)
+        mean, offset.covariance[3, 3] = _mean(np.angle(turns * np.exp(-1j * middle)) / 2, weights)
+        turn = float(middle / 2 + mean)
+    return replace(offset, placement=replace(offset.placement, scale=scale, turn=turn))
+
+
 def _weights(ratios: Array, name: str) -> Array:
-    """For places whose signal-to-noise ratios are (band, place). No knot counts for much more than another."""
-    weights = (ratios.min(axis=0, initial=np.inf) > POLARIZED_SIGMAS) / (np.sum(ratios**-2.0, axis=0) + 0.03**2)
-    if not weights.any():
+    """For places whose signal-to-noise ratios are (image, place)."""
+    weights = (ratios.min(axis=0, initial=np.inf) > POLARIZED_SIGMAS) / (np.sum(ratios**-2.0, axis=0) + _FLOOR**2)
+    if np.count_nonzero(weights) < 2:
         raise DataError(
-            f"No optically thin emission is seen well enough in all bands for align's {name}. Leave it out."
+            f"No optically thin emission is seen well enough in all files for align's {name}. Leave it out."
         )
     return weights
 
 
-def _scale(intensity: Array, ratios: Array, frequencies: Array) -> float:
-    """That of the middle one of three bands."""
-    low, middle, high = np.log(np.abs(intensity))
-    share = np.log(frequencies[1] / frequencies[0]) / np.log(frequencies[2] / frequencies[0])
-    return float(np.exp(np.average(low + share * (high - low) - middle, weights=_weights(ratios, "flux"))))
-
-
-def _turn(polarized: Array, squares: Array) -> float:
-    """Likewise, for Q + iU in σ. The outer bands are taken to differ by under a quarter turn."""
-    low, middle, high = polarized
-    share = (squares[1] - squares[2]) / (squares[0] - squares[2])
-    errors = np.angle(high / middle) + share * np.angle(low / high)
-    return float(np.angle(_weights(np.abs(polarized), "evpa") @ np.exp(1j * errors))) / 2
+def _mean(values: Array, weights: Array) -> tuple[float, float]:
+    """With its variance, from the scatter of the values."""
+    mean = np.average(values, weights=weights)
+    independent = weights.sum() ** 2 / np.sum(weights**2) / _PLACES_ALIKE
+    return float(mean), float(np.average((values - mean) ** 2, weights=weights) / max(independent - 1, 1))
