@@ -8,8 +8,7 @@ if len(sys.argv) < 3:
     sys.exit(__doc__)
 prefix, *bands = sys.argv[1:]
 
-# Baselines within a site see the jet, which is far larger than this field.
-summary = tpolsara(bands, prefix, imsize=64, cell="2uas", uvrange=">0.1Glambda", selfcal="ap", leakage="all")
+summary = tpolsara(bands, prefix, selfcal="ap", leakage="all")
 ring = tmeasure(summary["outputs"]["model"], blur="20uas", ringblur="5uas")
 
 print(f"Diameter {ring['diameter']:.1f} {ring['unit']}, brightest at {ring['orientation']:.0f} deg east of north")

@@ -14,7 +14,7 @@ from casapurify.imaging.islands.cycle import islands_unless_filled
 from casapurify.imaging.method import Method, Task
 from casapurify.imaging.minor_cycle import MinorCycle
 from casapurify.imaging.paths.blocks import InBlocks
-from casapurify.imaging.paths.few_beams import NEGLIGIBLE_W_PHASE, FewBeams, band_limits
+from casapurify.imaging.paths.few_beams import FewBeams, band_limits, has_w_terms
 from casapurify.imaging.paths.penalised import Penalised
 from casapurify.imaging.schedule import ISLANDS, PENALISED
 from casapurify.imaging.state import Estimate
@@ -111,7 +111,7 @@ def has_few_beams(data: VisibilityTerm, method: Method, spectra: Spectra | None)
     if basis > _SPARSE_BASIS or max(data.grid.shape) > _LOW_RANK_SIDE:
         return False
     samples_with_w = basis * data.stokes_planes * (statistics.count + _PASS_OVERHEAD)
-    if data.w_phase > NEGLIGIBLE_W_PHASE and samples_with_w > _MOST_SAMPLES_WITH_W:
+    if has_w_terms(data) and samples_with_w > _MOST_SAMPLES_WITH_W:
         return False
     return basis <= _FILLED_BASIS or (
         _baselines_at_a_time(data) < SPARSE_BASELINES and _occupied_cells(data) <= _SPARSE_CELLS

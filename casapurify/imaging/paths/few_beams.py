@@ -24,7 +24,7 @@ from casapurify.optim.proximal.ellipsoid import Ellipsoid
 from casapurify.optim.proximal.pixelwise import Signed
 
 # A w-phase in radians below which the convolution is exact enough to factor.
-NEGLIGIBLE_W_PHASE = 1e-6
+_NEGLIGIBLE_W_PHASE = 1e-6
 # The factor cannot fit the data more closely than this share of their amplitude.
 _FINEST_NOISE = 1e-5
 # With fewer degrees of freedom than this beyond the rank, the weights are trusted for the noise.
@@ -42,11 +42,16 @@ def band_limits(data: VisibilityTerm) -> tuple[float, float]:
     return longest.v + chirp, longest.u + chirp
 
 
+def has_w_terms(data: VisibilityTerm) -> bool:
+    """Whether they matter where there may be emission."""
+    return (data.part.w_phase(data.statistics.longest.w) if data.part else data.w_phase) > _NEGLIGIBLE_W_PHASE
+
+
 def factorise(data: VisibilityTerm) -> LowRank:
     """Φ†WΦ = UΛUᵀ for a flat sky, with the data's Mueller term and nuisance parameters."""
     bare = data.with_equation(accuracy=KERNEL_ACCURACY, chain=Chain())
     basis = ProlateBasis(data.grid, band_limits(data), data.part)
-    if data.w_phase > NEGLIGIBLE_W_PHASE:
+    if has_w_terms(data):
         gram = basis.gram_of(exact_normal(bare), data.stokes_planes)
     else:
         gram = basis.gram_of_kernels(bare.psf.on(kernel_grid(data.grid)), data.stokes_planes)
