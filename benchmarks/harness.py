@@ -129,16 +129,21 @@ def job(name, seed=0):
         task = "tpolsara" if len(data.sky) > 1 else "tpurify"
         return Job(task, data.vis, data.grid, lambda run: data.score(run)["nrmse_i"])
     if name in (*POINTINGS, *FAULTY):
-        scene = telescope.draw(name, seed)
-        vis = _kept(name, seed, lambda path: telescope.write(scene, path, seed))
-        parameters = {"imsize": scene.sky.size, "cell": f"{scene.sky.cell:g}arcsec", "stokes": "IQUV", "pb": "airy"}
-        return Job("tpolsara", vis, {**parameters, "pbcor": True}, lambda run: telescope.score(scene, OUT / "ours"))
+        return pointing_job(name, telescope.draw(name, seed), seed)
     scene = realistic.draw(name, seed)
     parameters = {"imsize": scene.size, "cell": f"{scene.cell}arcsec", **ASKED.get(name, {})}
     task = "tpolsara" if name in ("faraday", "polarized-survey") else "tpurify"
     return Job(
         task, scene_file(name, scene, seed), parameters, lambda run: realistic.score_outputs(scene, OUT / "ours")
     )
+
+
+def pointing_job(name, scene, seed):
+    """For a scene of `telescope.py`."""
+    vis = _kept(name, seed, lambda path: telescope.write(scene, path, seed))
+    pb = telescope.write_beam(scene, str(OUT / f"{name}-beam")) if scene.polarized_beam else "airy"
+    parameters = {"imsize": scene.sky.size, "cell": f"{scene.sky.cell:g}arcsec", "stokes": "IQUV", "pb": pb}
+    return Job("tpolsara", vis, {**parameters, "pbcor": True}, lambda run: telescope.score(scene, OUT / "ours"))
 
 
 def described(error):

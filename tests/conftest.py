@@ -12,6 +12,7 @@ from casapurify.io.plots.page import new_page
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 _UNDRAWN = {
+    "directions",
     "far_sources",
     "catalogue",
     "files",

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from casapurify.core.terms import SIGNAL_TERMS
 from casapurify.data.stokes import hands_of
 from casapurify.data.visibilities import Observation
 from casapurify.errors import DataError, ParameterError
@@ -22,8 +23,6 @@ from casapurify.jones.station_term import StationTerm
 if TYPE_CHECKING:
     from casapurify.calibration.start.closure_source import ClosureSource
 
-SIGNAL_TERMS = "GKBDX"
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Calibration:
@@ -31,6 +30,7 @@ class Calibration:
     mounts: Mapping[str, str] = field(default_factory=dict)
     feed_offsets: Mapping[str, float] = field(default_factory=dict)  # radians
     selfcal: str = ""  # '', 'p', 'ap', 'auto', or some of the `SIGNAL_TERMS`
+    by_direction: tuple[str, ...] = ()  # the `DIRECTION_TERMS` that may be solved
     reference: str = ""  # a station's name or number
     interval: float | None = None  # seconds; None is from the data
     flux: float | None = None  # in Jy; None keeps the data's scale
@@ -40,7 +40,7 @@ class Calibration:
 
     @property
     def wanted(self) -> bool:
-        return bool(self.leakage or self.selfcal or self.terms)
+        return bool(self.leakage or self.selfcal or self.by_direction or self.terms)
 
     @property
     def solves_gains(self) -> bool:
@@ -62,9 +62,8 @@ class Calibration:
         Among few beams an image can absorb almost any gains, so those are then always solved in that way. So are
         gains that start from closure quantities.
         """
-        if self.selfcal in ("p", "ap"):
-            return self
-        return replace(self, selfcal="ap" if (few_beams or self.source) and "G" in self.letters else "")
+        mode = "ap" if (few_beams or self.source) and "G" in self.letters else ""
+        return replace(self, selfcal=self.selfcal if self.selfcal in ("p", "ap") else mode, by_direction=())
 
     def feeds(self, observation: Observation, correlations: Iterable[str]) -> Feeds:
         if unknown := sorted({*self.mounts, *self.feed_offsets} - set(observation.station_names)):

@@ -41,6 +41,7 @@ _AS_PARSED = (
     "components",
     "sdimage",
     "pbcor",
+    "pbflip",
     "pblimit",
     "psfcutoff",
     "engine",
@@ -127,18 +128,20 @@ def _check_alignment(values: Values) -> None:
 
 
 def _calibration(values: Values) -> Calibration:
+    selfcal, by_direction = values["selfcal"] or ("", ())
     calibration = Calibration(
         leakage=values.get("leakage", ""),
         mounts=values.get("mounts", {}),
         feed_offsets=values.get("feedoffset", {}),
-        selfcal=values["selfcal"] or "",
+        selfcal=selfcal,
+        by_direction=by_direction,
         reference=values["refant"],
         interval=values["solint"],
         flux=values["totalflux"],
         terms=values["jones"],
     )
-    if (calibration.selfcal or calibration.terms) and values["stokes"][0] != "I":
-        name = "selfcal" if calibration.selfcal else "jones"
+    if (values["selfcal"] or calibration.terms) and values["stokes"][0] != "I":
+        name = "selfcal" if values["selfcal"] else "jones"
         raise ParameterError(f"{name} needs Stokes I to calibrate on. Add I to stokes.")
     if values["niter"] == 0 and (calibration.wanted or values["errormaps"]):
         raise ParameterError("selfcal, leakage, jones and errormaps need iterations. Leave out niter=0.")

@@ -208,6 +208,43 @@ _OBSERVATION = Group(
     ),
 )
 
+_INSTRUMENT = Group(
+    "Instrument",
+    (
+        Parameter(
+            "pb",
+            default="",
+            dtype="str",
+            parse=to.text,
+            doc="The primary beam to observe through: `'telescope'`, `'airy'`, `'gaussian'`, or a [Jones "
+            "beam](directions.md#jones-beams), which turns with the parallactic angle.",
+            needs=Condition("an array or an observation as coverage", lambda values: values["coverage"] != "random"),
+        ),
+        Parameter(
+            "amperror",
+            default=0.0,
+            dtype="float",
+            parse=to.number(0, 1),
+            doc="The rms error of each station's gain in amplitude, as a fraction.",
+        ),
+        Parameter(
+            "phaseerror",
+            default="0deg",
+            dtype="str",
+            parse=to.measure(units.ANGLE, "deg", zero=True),
+            doc="The rms error of each station's gain in phase.",
+        ),
+        Parameter(
+            "gaintime",
+            default="10min",
+            dtype="str",
+            parse=to.measure(units.DURATION),
+            doc="The time over which those errors change.",
+            needs=Condition("amperror or phaseerror", lambda values: values["amperror"] or values["phaseerror"]),
+        ),
+    ),
+)
+
 _NOISE = Group(
     "Noise",
     (
@@ -236,11 +273,13 @@ _NOISE = Group(
     ),
 )
 
-GROUPS = (_FILES, _SKY, _OBSERVATION, _NOISE)
+GROUPS = (_FILES, _SKY, _OBSERVATION, _INSTRUMENT, _NOISE)
 
 
 def simulate(values: Values, given: Values) -> dict[str, Any]:
     # Every task loads this module, and these load the numerics.
+    from casapurify.run.simulated_beam import simulated_beam
+    from casapurify.simulate.gain_errors import GainErrors
     from casapurify.simulate.ms_writer import write_measurement_set
     from casapurify.simulate.observe import Screen, observe
 
@@ -252,9 +291,10 @@ def simulate(values: Values, given: Values) -> dict[str, Any]:
         raise DataError(f"{sky.path} is empty, so isnr sets no noise. Give sigma.")
     coverage = _coverage(values, sky, grid).with_w(values["chirp"] / (grid.nx * grid.dx**2))
     screen = Screen(_sky_map(values["alpha"], sky, grid), _sky_map(values["rm"], sky, grid), values["chanwidth"])
-    chunks, sigma = observe(
-        sky, grid, coverage.chunks, values["sigma"], values["isnr"], values["seed"], available_cores(), screen
-    )
+    beam = simulated_beam(values["pb"], coverage, grid) if values["pb"] else None
+    errors = GainErrors(amplitude=values["amperror"], phase=values["phaseerror"], seconds=values["gaintime"])
+    noise = values["sigma"], values["isnr"], values["seed"]
+    chunks, sigma = observe(sky, grid, coverage.chunks, *noise, available_cores(), screen, beam, errors)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         # The file is made in a hidden folder, so that a failure leaves an earlier one as it was.

@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
 
+from casapurify.core.terms import SIGNAL_TERMS
 from casapurify.errors import OutputError
 from casapurify.parallel.launcher import launched_size
 
@@ -34,8 +35,9 @@ SUFFIXES = (
     *(f"{name}_{part}.fits" for name in ("fdf", "FDF_clean") for part in ("real", "im", "tot")),
     *("RMSF_FWHM.fits", "frequencies.txt", "skymodel", "spectra.fits", "spectra"),
     *("model.spectra.npz", "sources.fits", "sources.crtf", "png", "diagnostics.png", "calibration.json"),
-    *(f"{name}.cal" for name in (*"GKBDX", "product.B", "product.D")),
+    *(f"{name}.cal" for name in (*SIGNAL_TERMS, "product.B", "product.D")),
     *("h5", "calibration.png", "closures.png", "closures.fits", "components.fits"),
+    *("lightcurves.fits", "directions.png"),
     # The summary is the last to appear, so its presence vouches for the rest.
     "summary.json",
 )

@@ -59,6 +59,9 @@ def thermal_noise(
         # That costs a reading of the data, which is saved where the weights have proved right.
         by_pair = correlations.expand(_runs).sum(_between_hands, (len(PAIRS), 4))
         measured += [_variances(sums, least) for sums in by_pair]
+        if all(noise.of_sample > 1 + _AS_CLAIMED for noise in measured if noise):
+            # A polarized beam raises the hands' differences, but not those of the residuals of a model that has it.
+            measured.append(_variances(of_array.sum(lambda run: _in_time(run, plane=-1), (4,)), least))
     if by_channel:
         bound = by_channel.of_sample / _SMOOTHED_DIFFERENCE
         measured.append(ThermalNoise(bound, bound * _MOST_CORRELATION))
@@ -82,12 +85,12 @@ def _runs(chunk: Chunk) -> Iterator[Chunk]:
             yield chunk.rows(slice(start, start + length))
 
 
-def _in_time(run: Products) -> Array:
+def _in_time(run: Products, plane: int = 0) -> Array:
     order = np.lexsort((run.time, run.antenna2, run.antenna1))
     earlier, later = order[:-1], order[1:]
     same = (run.antenna1[earlier] == run.antenna1[later]) & (run.antenna2[earlier] == run.antenna2[later])
     earlier, later = earlier[same], later[same]
-    data, weights = run.data[0], run.weights[0] * np.float64(run.unit)
+    data, weights = run.data[plane], run.weights[plane] * np.float64(run.unit)
     return _sums(data[earlier] - data[later], weights[earlier], weights[later])
 
 

@@ -43,6 +43,10 @@ class CalibrationSteps:
         scale = FluxScale(choices.flux) if choices.flux and choices.selfcal else None
         return steps + [step for step in (self._signal, scale) if step]
 
+    @property
+    def signal(self) -> "SignalCalibration | None":
+        return self._signal
+
     def solved(self, state: State) -> Solved:
         """The gains are referred to `refant` only here, which leaves the corrected data as they are."""
         chain = state.store.calibration

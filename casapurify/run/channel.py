@@ -12,6 +12,7 @@ from casapurify.core.noise import robust_deviation
 from casapurify.core.resources.scratch import release_scratch
 from casapurify.imaging.progress import Observer, Progress, Solution
 from casapurify.imaging.state import State
+from casapurify.model.departure import without_departure
 from casapurify.model.store import VisibilityStore
 from casapurify.run.catalogue.making import make_catalogue
 from casapurify.run.context import Channel, Context, set_up_channel
@@ -59,6 +60,10 @@ def image_channel(context: Context, index: int, store: VisibilityStore) -> Chann
     release_scratch()
     if job.errormaps:
         image.errors = error_maps(channel, image)
+    image.sky = without_departure(image.sky)
+    if not job.savemodel:
+        # It holds the beams' tables, which a cube would store with every channel.
+        image.skies = {group: without_departure(sky) for group, sky in image.skies.items()}
     return image
 
 

@@ -156,9 +156,11 @@ class Checkpoint:
         if record["format_version"] > FORMAT_VERSION:
             raise ValueError("a newer casapurify wrote them")
         for name, value in self.geometry.items():
+            if name in ("pb", "pbflip"):
+                continue
             old = record["geometry"].get(name, value)
             is_same = old == value if isinstance(value, str) else np.allclose(old, value, rtol=1e-9, atol=0)
-            if not is_same and name != "pb":
+            if not is_same:
                 raise ValueError(f"their {name} is {old}, not {value}")
         return record
 

@@ -13,6 +13,9 @@ from casapurify.imaging.progress import Observer
 from casapurify.io.images.cube import Spectrum
 from casapurify.io.observations.dataset import Dataset
 from casapurify.jones.chain import Chain
+from casapurify.jones.directions.effects import Effects
+from casapurify.jones.directions.pointing import Pointing
+from casapurify.jones.directions.term import DirectionTerm
 from casapurify.jones.known_matrices import StationMatrices
 from casapurify.jones.supplied import supplied_terms
 from casapurify.model.equation.backend import Backend
@@ -23,6 +26,7 @@ from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.parallel.workers import Workers
 from casapurify.run.checkpoint import Checkpoint
 from casapurify.run.inputs.beam_choice import BeamChoice
+from casapurify.run.inputs.jones_beams import JonesBeams
 from casapurify.run.inputs.single_dish_image import with_single_dish
 from casapurify.run.inputs.spectral_axis import band_of
 from casapurify.run.inputs.user_images import UserImages
@@ -37,6 +41,8 @@ class Context:
     dataset: Dataset
     grid: Grid
     part: Grid | None  # the middle of the grid, if only that is solved
+    cubes: JonesBeams | None
+    direction_terms: tuple[DirectionTerm, ...]  # those that are known
     spectrum: Spectrum
     spectral: SpectralChoice | None  # None for a cube
     images: UserImages
@@ -57,6 +63,8 @@ class Channel:
     index: int
     store: VisibilityStore
     equation: MeasurementEquation
+    effects: Effects
+    """What is known of how the stations depart from that equation."""
     pb: Array | None
     """(y, x), with NaN below its limit. The sky is solved for as it appears through this."""
     telescope_beam: Callable[[], Array]
@@ -111,6 +119,7 @@ def set_up_channel(context: Context, index: int, store: VisibilityStore) -> Chan
         statistics=store.statistics,
         grid=grid,
         observation=dataset.observation,
+        cubes=context.cubes,
     )
     frequency = context.spectrum.first + index * context.spectrum.step
     on_sky = grid.east**2 < 1 - grid.north**2
@@ -136,6 +145,11 @@ def set_up_channel(context: Context, index: int, store: VisibilityStore) -> Chan
     if not (support.any() or is_masked_out):
         raise ParameterError("The mask and pblimit leave no pixel to image. Check the mask's coordinates.")
 
+    feeds = job.calibration.feeds(dataset.observation, dataset.correlations) if job.pb else None
+    needs_voltages = context.cubes or context.direction_terms or job.calibration.by_direction or job.may_have_hands
+    stations = choice.of_stations(feeds) if feeds and needs_voltages else None
+    if stations is None and any(isinstance(term, Pointing) for term in context.direction_terms):
+        raise ParameterError("The pointing errors in gaintable need the beam that they move. Give pb as it was solved.")
     return Channel(
         context=context,
         index=index,
@@ -143,6 +157,7 @@ def set_up_channel(context: Context, index: int, store: VisibilityStore) -> Chan
         equation=MeasurementEquation(
             grid=grid, backend=context.backend, chain=Chain(tuple(terms)), smearing=context.smearing
         ),
+        effects=Effects(stations, context.direction_terms),
         pb=pb,
         telescope_beam=choice.telescope_pattern,
         mask=mask,

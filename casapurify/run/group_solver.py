@@ -3,10 +3,12 @@
 import logging
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from casapurify.backends.wgridder import WGridder
+from casapurify.calibration.request import Calibration
 from casapurify.imaging.choice import has_few_beams
 from casapurify.imaging.emptiness import empty_solution
 from casapurify.imaging.major_cycle import run_major_cycle
@@ -42,6 +44,9 @@ from casapurify.steps.sources import SourceFit
 from casapurify.steps.spectral_terms import SpectralTerms
 from casapurify.steps.station_offsets import StationOffsets
 
+if TYPE_CHECKING:
+    from casapurify.steps.directions.step import DirectionalEffects
+
 log = logging.getLogger(__name__)
 
 # The share of the residual's noise that maps of the spectral index and of the RM scatter to other scales.
@@ -57,6 +62,7 @@ class GroupSolver:
         self._downweight = downweight
         self._before = replace(start)
         self._calibration = CalibrationSteps(channel.job.calibration) if group[0] == "I" else None
+        self._directions: DirectionalEffects | None = None
         self.solved = Solved()
         self._set_up(Task(group, method, channel.solved), start)
 
@@ -80,7 +86,8 @@ class GroupSolver:
         """With the weights and the Jones terms that have been found, for the next group."""
         found = self.state.data.equation
         equation = replace(self._channel.equation, chain=found.chain, smearing=found.smearing)
-        return replace(self._channel, store=self.state.store, equation=equation)
+        effects = self._directions.effects if self._directions else self._channel.effects
+        return replace(self._channel, store=self.state.store, equation=equation, effects=effects)
 
     def solve(self, observer: Observer) -> Solution:
         job, method = self._channel.job, self.state.task.method
@@ -90,6 +97,8 @@ class GroupSolver:
         solution = self._run(observer)
         if self._calibration:
             self.solved = self._calibration.solved(self.state)
+        if self._directions:
+            self.solved = self.solved.with_directions(self._directions.solved, self._directions.remarks)
         if count := len(solution.sky.points):
             noun = "point" if count == 1 else "points"
             log.info("Stokes %s: the model has %d %s besides its pixels", self.state.task.stokes, count, noun)
@@ -179,11 +188,11 @@ class GroupSolver:
             self._left_off += terms.left_off if task.method.niter != 0 else []
         steps += [CarrierRenewal(self._renewal), *self._source_steps()]
         if finder and channel.mask is None:
-            steps.append(OutsideSources(finder, self._solve_wider))
+            steps.append(OutsideSources(finder, self._solve_wider, early_look=bool(calibration.by_direction)))
         if self._calibration:
             steps += self._calibration.steps(self.state)
-        if finder:
-            steps.append(PointRefinement(finder))
+        points = PointRefinement(finder) if finder else None
+        steps += [step for step in (points, self._direction_step(points)) if step]
         if channel.store.averaged:
             steps.append(AveragingCorrection())
         if finder:
@@ -193,6 +202,23 @@ class GroupSolver:
         if task.method.reweights is None and not calibration.by_intervals(few_beams=False).wanted:
             steps.append(Pruning())
         return steps
+
+    def _direction_step(self, points: PointRefinement | None) -> Step | None:
+        """It keeps what it has found through a fresh start."""
+        channel, job = self._channel, self._channel.job
+        choices = job.calibration if self._calibration else Calibration()
+        if choices.selfcal == "auto" and has_few_beams(self.state.data, self.state.task.method, None):
+            choices = Calibration()
+        may_have_hands = job.may_have_hands and bool(channel.effects.beams) and not channel.store.averaged
+        if self._directions is None and (channel.effects or choices.by_direction or may_have_hands):
+            # SciPy's linear algebra and optimisers are slow to load.
+            from casapurify.steps.directions.step import DirectionalEffects
+
+            signal = self._calibration.signal if self._calibration else None
+            self._directions = DirectionalEffects(channel.effects, choices, signal, may_have_hands)
+        if self._directions:
+            self._directions.points = points
+        return self._directions
 
     def _obstacle_to_spectra(self) -> str:
         method = self.state.task.method

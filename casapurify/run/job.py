@@ -12,6 +12,7 @@ from casapurify.core.doppler import Velocity
 from casapurify.data.placement import Placement
 from casapurify.imaging.method import Method
 from casapurify.io.observations.selection import Selection
+from casapurify.jones.beams.primary_beam import TELESCOPE
 from casapurify.jones.supplied import Given
 from casapurify.model.store import Preparation
 from casapurify.model.weighting import Weighting
@@ -62,6 +63,7 @@ class Job:
     mosaic: bool
     sdimage: Path | None
     pb: str
+    pbflip: frozenset[str]  # of a Jones beam: some of 'l', 'm' and 'hands'
     pbcor: bool
     pblimit: float
     psfcutoff: float
@@ -92,6 +94,11 @@ class Job:
     @property
     def is_polarized(self) -> bool:
         return {"Q", "U"} <= set(self.stokes)
+
+    @property
+    def may_have_hands(self) -> bool:
+        """Whether it takes up what is published of the polarization of the telescope's own beam."""
+        return self.pb == TELESCOPE and self.joint and self.deconvolves and not self.channels and self.mueller is None
 
     @property
     def may_have_islands(self) -> bool:

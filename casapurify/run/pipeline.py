@@ -32,6 +32,8 @@ from casapurify.run.forecast import Forecast
 from casapurify.run.inputs.averaging import smearing_of
 from casapurify.run.inputs.beam_choice import with_kinds_of_dish
 from casapurify.run.inputs.fewer_samples import averaged_store, may_average, waits_for_averaging
+from casapurify.run.inputs.jones_beams import JonesBeams, voltages_of
+from casapurify.run.inputs.known_calibration import known_direction_terms
 from casapurify.run.inputs.spectral_axis import CubeAxis, continuum_axis
 from casapurify.run.inputs.user_images import UserImages
 from casapurify.run.inputs.visibilities import as_mosaic, check_statistics, open_inputs
@@ -64,7 +66,11 @@ class Pipeline:
         if job.placements:
             dataset = dataset.with_placements(job.placements)
         self._job = as_mosaic(_with_stored_beam(job), dataset)
-        self._dataset = with_kinds_of_dish(dataset, self._job.pb)
+        voltages = voltages_of(self._job, dataset)
+        self._dataset = dataset = with_kinds_of_dish(dataset, self._job.pb, voltages)
+        feeds = partial(job.calibration.feeds, dataset.observation, dataset.correlations)
+        self._cubes = JonesBeams(voltages, dataset, feeds()) if voltages else None
+        self._direction_terms = known_direction_terms(job, dataset.observation)
 
     def run(self, outputs: OutputSet, observer: Observer) -> Result:
         job, dataset = self._job, self._dataset
@@ -82,7 +88,7 @@ class Pipeline:
 
         # A cube's grid must suit all its channels, and one pass over the data is spent on that. So it is on large data
         # that may be averaged.
-        is_large = waits_for_averaging(job, dataset.samples)
+        is_large = waits_for_averaging(job, dataset.samples) and not self._direction_terms
         data = axis.channel(0) if axis and not (is_cube or shares_gains) else dataset
         holders = SERIAL if shares_transforms else self._workers
         whole = self._store(data, holders, keep=shares_gains or not (is_cube or is_large))
@@ -94,7 +100,7 @@ class Pipeline:
             pixels = _ALWAYS_WRITTEN * len(job.stokes) * spectrum.count * grid.size
             self._workers.once(partial(outputs.check_space_early, pixels, _ALWAYS_WRITTEN))
             count = store.statistics.count
-            if may_average(job, dataset.samples):
+            if may_average(job, dataset.samples) and not self._direction_terms:
                 with self._watch.stage("averaging"):
                     averaged = averaged_store(store, job, grid, self._budget)
                 if not averaged and is_large and store.kept_bytes:
@@ -115,6 +121,8 @@ class Pipeline:
                 dataset=dataset,
                 grid=grid,
                 part=field.part,
+                cubes=self._cubes,
+                direction_terms=self._direction_terms,
                 spectrum=spectrum,
                 spectral=spectral,
                 images=UserImages(grid, dataset.observation, job.stokes, spectrum if job.channels else None),
@@ -144,7 +152,9 @@ class Pipeline:
         solved = Solved()
         if axis and job.calibration.wanted:
             solved = self._calibrate_band(context, store)
-            context = replace(context, job=replace(job, calibration=Calibration()))
+            terms = (*context.direction_terms, *solved.by_direction)
+            calibration = Calibration(mounts=job.calibration.mounts, feed_offsets=job.calibration.feed_offsets)
+            context = replace(context, job=replace(job, calibration=calibration), direction_terms=terms)
             if tabulation := self._tabulation(solved):
                 axis = replace(axis, dataset=dataset.with_correction(tabulation.correction))
             store = self._store(axis.channel(0), store.correlations.holders, keep=not is_cube)
@@ -256,10 +266,11 @@ def _with_large_scale(result: Result, field: Field, backend: Backend) -> Result:
 
 def _with_stored_beam(job: Job) -> Job:
     """A model that was made with a primary beam is the true sky, and fits the data only through that beam."""
-    if job.pb or not job.restart or not (beam := stored_geometry(OutputSet(job.imagename)).get("pb")):
+    stored = stored_geometry(OutputSet(job.imagename)) if job.restart else {}
+    if job.pb or not (beam := stored.get("pb")):
         return job
     log.info("Using pb=%r, as the run that this one goes on from did", beam)
-    return replace(job, pb=beam)
+    return replace(job, pb=beam, pbflip=frozenset(stored.get("pbflip", ())))
 
 
 def _in_stored_frame(job: Job, asked: Channels, dataset: Dataset, outputs: OutputSet) -> Channels:
@@ -274,12 +285,13 @@ def _in_stored_frame(job: Job, asked: Channels, dataset: Dataset, outputs: Outpu
 
 
 def _geometry(job: Job, grid: Grid, dataset: Dataset, spectrum: Spectrum) -> dict[str, object]:
-    """What a restart must know of the stored model. All but `pb` must be the same."""
+    """What a restart must know of the stored model. All but the primary beam must be the same."""
     return {
         "imsize": [grid.nx, grid.ny],
         "cell": [grid.dx, grid.dy],
         "stokes": job.stokes,
         "pb": job.pb,
+        **({"pbflip": sorted(job.pbflip)} if job.pbflip else {}),
         "phasecenter": str(dataset.observation.centre),
         "frame": dataset.observation.frequency_frame,
         "channels": [spectrum.count, spectrum.first, spectrum.step] if job.channels else [spectrum.count, 0, 0],

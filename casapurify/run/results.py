@@ -1,7 +1,7 @@
 """What imaging gives, before it is written."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from casapurify.io.plots.closures import ClosureReport
 from casapurify.io.plots.fit_samples import FitSamples
 from casapurify.io.sources.component import SkyComponent
 from casapurify.jones.chain import Chain
+from casapurify.jones.directions.term import DirectionTerm
 from casapurify.jones.schedule import Schedule
 from casapurify.jones.tabulation import Tabulation
 from casapurify.model.equation.smearing import Smearing
@@ -69,6 +70,12 @@ class Solved:
     record: dict[str, Any] = field(default_factory=dict)
     left_off: tuple[str, ...] = ()
     schedule: Schedule | None = None  # of the data, if there are any terms
+    by_direction: tuple[DirectionTerm, ...] = ()
+
+    def with_directions(self, terms: Sequence[DirectionTerm], remarks: Sequence[str]) -> "Solved":
+        """A remark that nothing was solved no longer holds."""
+        left_off = [sentence for sentence in self.left_off if not (terms and sentence.startswith("No calibration"))]
+        return replace(self, by_direction=tuple(terms), left_off=(*left_off, *remarks))
 
 
 @dataclass(eq=False)

@@ -1,5 +1,6 @@
 """Noisy visibilities of a sky."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,10 @@ from casapurify.data.products import mix_planes
 from casapurify.data.stokes import STOKES, response
 from casapurify.data.visibilities import Visibilities
 from casapurify.io.images.sky_image import SkyImage
+from casapurify.simulate.gain_errors import GainErrors
+
+ThroughBeam = Callable[[Array, float, float], Array]
+"""Takes IQUV (4, y, x) to what the dishes see of them at a frequency and a time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,8 @@ def observe(
     seed: int,
     nthreads: int,
     screen: Screen,
+    beam: ThroughBeam | None = None,
+    errors: GainErrors | None = None,
 ) -> tuple[list[Visibilities], float]:
     """Return the chunks with data and weights, and the σ of one real component of one correlation.
 
@@ -62,14 +69,18 @@ def observe(
     for chunk in chunks:
         width = float(np.abs(np.diff(chunk.frequencies)).min()) if len(chunk.frequencies) > 1 else screen.width
         stokes = np.zeros((4, *chunk.data.shape[1:]), complex)
-        for channels in _channels_with_one_sky(sky, screen, chunk.frequencies):
+        for channels in _channels_with_one_sky(sky, screen.is_flat and not beam, chunk.frequencies):
             frequencies = chunk.frequencies[channels]
             planes = sky.planes(STOKES, frequencies[0]) * sky.jansky_per_pixel(frequencies[0])
             planes = screen.applied(planes, frequencies[0], width, middle)
-            fourier = WGridder().transform(grid, chunk.uvw, frequencies, accuracy=1e-9, nthreads=nthreads)
-            stokes[..., channels] = fourier.forward(planes)
+            for rows in (chunk.time == time for time in np.unique(chunk.time)) if beam else [np.isfinite(chunk.time)]:
+                seen = beam(planes, frequencies[0], chunk.time[rows][0]) if beam else planes
+                fourier = WGridder().transform(grid, chunk.uvw[rows], frequencies, accuracy=1e-9, nthreads=nthreads)
+                stokes[:, np.flatnonzero(rows)[:, None], np.flatnonzero(channels)] = fourier.forward(seen)
         power += float(np.sum(np.abs(stokes[0]) ** 2))
         signals.append(mix_planes(response(chunk.correlations, STOKES), stokes))
+    if errors:
+        signals = [signal * factors for signal, factors in zip(signals, errors.factors(chunks, seed), strict=True)]
     if sigma is None:
         sample_count = sum(chunk.data[0].size for chunk in chunks)
         sigma = float(np.sqrt(power / sample_count)) / 10 ** (isnr / 20)
@@ -83,9 +94,9 @@ def observe(
     return observed, sigma
 
 
-def _channels_with_one_sky(sky: SkyImage, screen: Screen, frequencies: Array) -> list[Array]:
+def _channels_with_one_sky(sky: SkyImage, is_flat: bool, frequencies: Array) -> list[Array]:
     """Return a mask for each group of channels that see the same sky, and so can share one transform."""
-    if screen.is_flat:
+    if is_flat:
         groups = np.array([sky.nearest_channel(frequency) for frequency in frequencies])
     else:
         groups = np.arange(len(frequencies))

@@ -117,7 +117,10 @@ class Renewal:
         )
 
     def _searched_points(self, lines: Sightlines, points: Points, sigma: float) -> Points:
-        """Move each point that has a better peak in Faraday depth there, with the polarization of that peak."""
+        """Move each point that has a better peak in Faraday depth there, with the polarization of that peak.
+
+        One whose peak has gone, as a false one does once its cause is modelled, goes back to a depth of zero.
+        """
         depths = lines.trial_depths(self.limits(lines.band))
         amplitudes = lines.synthesis(lines.observed, depths)
         peaks = _peaks(np.abs(amplitudes / sigma) ** 2, depths, points.carriers[:, 1], lines.band)
@@ -125,10 +128,12 @@ class Renewal:
         polarization = amplitudes[np.abs(amplitudes).argmax(axis=0), np.arange(len(points))][moved]
         carriers = points.carriers.copy()
         carriers[moved, 1] = peaks.depths[moved]
+        faded = ~peaks.detected & (np.abs(carriers[:, 1]) > lines.band.resolution / 2)
+        carriers[faded, 1] = 0
         stokes = len(lines.band.stokes)
         fluxes = points.fluxes.copy()
-        fluxes[1::stokes, moved] = 0
-        fluxes[2::stokes, moved] = 0
+        fluxes[1::stokes, moved | faded] = 0
+        fluxes[2::stokes, moved | faded] = 0
         fluxes[1, moved] = polarization.real
         fluxes[2, moved] = polarization.imag
         return replace(points, fluxes=fluxes, carriers=carriers)

@@ -9,7 +9,7 @@ import numpy as np
 from casapurify.core.grid import Grid
 from casapurify.imaging.progress import Solution
 from casapurify.imaging.state import State
-from casapurify.imaging.step import Step
+from casapurify.imaging.step import Round, Step
 from casapurify.model.fit import Fit
 from casapurify.model.surroundings import Outlier, outlier_in, surroundings
 from casapurify.model.visibility_term import VisibilityTerm
@@ -36,6 +36,9 @@ _MOST_WIDER_SOLVES = 3
 # A wider field reaches this many of an outlier's deviations beyond it, and its sides suit the wavelets.
 _MARGIN_WIDTHS = 5
 _SIDE_STEP = 32
+# A solve is interrupted by a look if χ² is this many times the noise's, and has fallen by less than the second factor.
+_FAR_ABOVE_NOISE = 2.0
+_STUCK = 1.05
 
 
 SolveWider = Callable[[VisibilityTerm, Sky], Sky]
@@ -46,15 +49,31 @@ class OutsideSources(Step):
     """Removes the sidelobes of sources beyond the image.
 
     Compact ones become points. For a resolved one, a field that holds it too is solved afresh, and the pixels that lie
-    beyond the image are kept as `Outskirts`.
+    beyond the image are kept as `Outskirts`. Calibration is solved within the first solve, and needs the bright points
+    by then, so it asks for an `early_look`.
     """
 
-    def __init__(self, finder: Finder, solve_wider: SolveWider) -> None:
+    def __init__(self, finder: Finder, solve_wider: SolveWider, *, early_look: bool) -> None:
         self._finder = finder
         self._solve_wider = solve_wider
         self._looks = 0
         self._wider_solves = 0
         self._noise_at_last_look = np.inf
+        self._may_look_early = early_look
+        self._chi2_before = np.inf
+
+    def after_round(self, state: State, last_round: Round) -> bool:
+        if not self._may_look_early or state.store.calibration.terms:
+            return False
+        before, self._chi2_before = self._chi2_before, state.fit.chi2
+        if before > _STUCK * state.fit.chi2:
+            return False
+        self._may_look_early = False
+        wider = _misfit(state) > _FAR_ABOVE_NOISE and surroundings(state.data, state.sky)
+        if not (wider and (sky := self._with_points(state, *wider)[0])):
+            return False
+        _use(state, sky)
+        return True
 
     def after_solve(self, state: State, solution: Solution) -> bool:
         if state.exhausted or not solution.iterated or state.has_changed or not self._is_due(state):
@@ -64,16 +83,8 @@ class OutsideSources(Step):
         wider = surroundings(state.data, state.sky)
         if wider is None:
             return False
-        wide_data, wide_sky = wider
-        grid = state.data.grid
-        support = state.task.support
-        allowed = np.ones(wide_data.grid.shape, bool)
-        allowed[grid.window_in(wide_data.grid)] = False if support is None else ~support
-        fit = wide_data.fit(wide_sky)
-        found = self._finder.gather(wide_data, wide_sky, fit, allowed, Attitude.EAGER)
-        sky = None
-        if found:
-            sky, fit = state.sky.with_points(found.sky.points), found.fit
+        wide_data, grid = wider[0], state.data.grid
+        sky, fit = self._with_points(state, *wider)
         beam_width = math.sqrt(self._finder.beam_pixels / (2 * math.pi))
         outlier = outlier_in(fit.residual[0], wide_data.grid, grid, beam_width)
         if outlier and self._wider_solves < _MOST_WIDER_SOLVES:
@@ -81,14 +92,17 @@ class OutsideSources(Step):
             sky = self._with_outskirts(state, _grid_holding(outlier, state.sky, grid, wide_data.grid), fit) or sky
         if sky is None:
             return False
-        log.info(
-            "Points outside the image: %d",
-            np.count_nonzero(~grid.contains(sky.points.places)),
-            extra={"is_progress": True},
-        )
-        state.use_sky(sky)
-        state.progress.forget_weights()
+        _use(state, sky)
         return True
+
+    def _with_points(self, state: State, wide_data: VisibilityTerm, wide_sky: Sky) -> tuple[Sky | None, Fit]:
+        """The sky with any further points, and the wider field's fit."""
+        support = state.task.support
+        allowed = np.ones(wide_data.grid.shape, bool)
+        allowed[state.data.grid.window_in(wide_data.grid)] = False if support is None else ~support
+        fit = wide_data.fit(wide_sky)
+        found = self._finder.gather(wide_data, wide_sky, fit, allowed, Attitude.EAGER)
+        return (state.sky.with_points(found.sky.points), found.fit) if found else (None, fit)
 
     def _with_outskirts(self, state: State, wide: Grid, fit: Fit) -> Sky | None:
         """The sky from a solve on a wider grid, if that is better than this `fit`."""
@@ -117,9 +131,20 @@ class OutsideSources(Step):
     def _is_noise(self, state: State) -> bool:
         """Return whether χ² and the residual's scatter, both whole and fine, are those of thermal noise."""
         fit = state.fit
-        reduced_chi2 = fit.chi2 * state.data.weight / fit.freedom / state.thermal_noise().of_sample
-        is_quiet = reduced_chi2 < 1 + _CHI2_MARGIN and fit.noise < _MOST_RIPPLE * fit.thermal_noise
+        is_quiet = _misfit(state) < 1 + _CHI2_MARGIN and fit.noise < _MOST_RIPPLE * fit.thermal_noise
         return bool(is_quiet and self._finder.confusion(state.data, fit) < _MOST_CONFUSION)
+
+
+def _misfit(state: State) -> float:
+    """χ² over that of the thermal noise."""
+    return state.fit.chi2 * state.data.weight / state.fit.freedom / state.thermal_noise().of_sample
+
+
+def _use(state: State, sky: Sky) -> None:
+    count = np.count_nonzero(~state.data.grid.contains(sky.points.places))
+    log.info("Points outside the image: %d", count, extra={"is_progress": True})
+    state.use_sky(sky)
+    state.progress.forget_weights()
 
 
 def _grid_holding(outlier: Outlier, sky: Sky, grid: Grid, widest: Grid) -> Grid:

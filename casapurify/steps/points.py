@@ -48,6 +48,10 @@ class PointRefinement(Step):
             self._solves_left -= 1
         return changed
 
+    def refit(self, state: State) -> bool:
+        """All of them, after a change that the residual image may not show."""
+        return len(state.sky.points) > 0 and self._revise(state, refit=True, rough=False)
+
     def _revise(self, state: State, *, refit: bool, rough: bool, faint: Array | None = None) -> bool:
         """Return whether the points have changed by enough to matter to the pixels."""
         revision = self._finder.revise(

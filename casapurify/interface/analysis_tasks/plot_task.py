@@ -9,7 +9,8 @@ from casapurify.interface.analysis_tasks.images import CHANNEL, IMAGENAME
 from casapurify.interface.declaration import MADE_IN_ITS_FOLDER, Condition, Group, Parameter, Values
 from casapurify.io.plots.look import MAPS, Look
 
-_OF_A_MAP = Condition("a map", lambda values: values["show"] != "spectrum")
+_GRAPHS = ("spectrum", "lightcurve")
+_OF_A_MAP = Condition("a map", lambda values: values["show"] not in _GRAPHS)
 # The values of `show` that a blur applies to.
 _BLURRED = (None, "model", "poli", "polf")
 _ANGLES = to.pair(to.measure(units.ANGLE))
@@ -67,9 +68,9 @@ _CONTENT = Group(
             "show",
             default="auto",
             dtype="str",
-            parse=to.optional(to.choice(*MAPS, "spectrum"), "auto"),
-            doc=f"What is drawn in colour. It is one of {', '.join(f'`{name}`' for name in MAPS)}, or `spectrum` for a "
-            "source's or a line's. `'auto'` is the image, or `mom0` for a line.",
+            parse=to.optional(to.choice(*MAPS, *_GRAPHS), "auto"),
+            doc=f"What is drawn in colour. It is one of {', '.join(f'`{name}`' for name in MAPS)}, `spectrum` for a "
+            "source's or a line's, or `lightcurve`. `'auto'` is the image, or `mom0` for a line.",
         ),
         Parameter(
             "stokes",
@@ -93,8 +94,9 @@ _CONTENT = Group(
             default="",
             dtype="int",
             parse=to.optional(to.integer(0)),
-            doc="The row of the source list, from 0, whose spectrum is drawn. By default it is the brightest.",
-            needs=Condition("`show='spectrum'`", lambda values: values["show"] == "spectrum"),
+            doc="The row of the source list, from 0, whose spectrum or light curve is drawn. By default it is the "
+            "brightest.",
+            needs=Condition("`show='spectrum'` or `'lightcurve'`", lambda values: values["show"] in _GRAPHS),
         ),
     ),
 )
@@ -125,7 +127,7 @@ _OVERLAYS = Group(
             dtype="Union[bool, str]",
             parse=to.optional(to.boolean, "auto"),
             doc="Whether the ticks have the Faraday rotation undone. `'auto'` undoes it if the RM is known.",
-            needs=Condition("ticks", lambda values: values["show"] != "spectrum" and values["ticks"] != "none"),
+            needs=Condition("ticks", lambda values: _OF_A_MAP.holds(values) and values["ticks"] != "none"),
         ),
     ),
 )
@@ -198,11 +200,13 @@ GROUPS = (_FILES, _CONTENT, _OVERLAYS, _FRAMING)
 def plot(values: Values, given: Values) -> Any:
     # These load matplotlib and astropy's tables.
     from casapurify.io.images.image_set import open_images
-    from casapurify.io.plots.figure import map_figure, save_figure, spectrum_figure
+    from casapurify.io.plots.figure import light_curve_figure, map_figure, save_figure, spectrum_figure
 
     images, show, axes = open_images(values["imagename"]), values["show"], values["axes"]
     if show == "spectrum":
         figure = spectrum_figure(images, values["source"], values["title"], axes)
+    elif show == "lightcurve":
+        figure = light_curve_figure(images, values["source"], values["title"], axes)
     else:
         same_names = ("stokes", "channel", "contours", "ticks", "derotate", "zoom", "offset", "limits", "title")
         look = Look(

@@ -8,16 +8,15 @@ import numpy as np
 
 from casapurify.core import units
 from casapurify.core.arrays import Array
+from casapurify.core.terms import DIRECTION_TERMS, SIGNAL_TERMS
 from casapurify.errors import ParameterError
 from casapurify.interface import parsers as to
 from casapurify.interface.declaration import MADE_IN_ITS_FOLDER, Condition, Group, Parameter
 from casapurify.interface.parameters.conditions import ITERATING
 
-# The terms of the signal chain, in its order.
-_TERMS = "GKBDX"
 _TURNING = Condition(
-    "leakage, selfcal, gaintable or parang",
-    lambda values: any(values[name] for name in ("leakage", "selfcal", "gaintable", "parang")),
+    "leakage, selfcal, gaintable, parang or pb",
+    lambda values: any(values[name] for name in ("leakage", "selfcal", "gaintable", "parang", "pb")),
 )
 _SOLVING = Condition("selfcal or leakage", lambda values: values["selfcal"] or values.get("leakage"))
 _SELFCAL = Condition("selfcal", lambda values: values["selfcal"])
@@ -30,15 +29,18 @@ def _positive_flux(value: Any) -> float:
     return flux
 
 
-def _selfcal(value: Any) -> str:
-    """A mode in small letters, or the terms' letters in capitals and in the chain's order."""
+def _selfcal(value: Any) -> tuple[str, tuple[str, ...]]:
+    """A mode in small letters, or the terms' letters in capitals and in their order; and the terms by direction."""
     words = [to.text(word).strip().upper() for word in to.items(value)]
-    if set(words) <= set(_TERMS):
-        return "".join(letter for letter in _TERMS if letter in words)
+    by_direction = tuple(name for name in DIRECTION_TERMS if name.upper() in words)
+    words = [word for word in words if word.lower() not in by_direction]
+    if set(words) <= set(SIGNAL_TERMS):
+        return "".join(letter for letter in SIGNAL_TERMS if letter in words), by_direction
     try:
-        return to.choice("auto", "p", "ap", phase="p")(",".join(words))
+        mode = to.choice("auto", "p", "ap", phase="p")(",".join(words))
     except ParameterError as error:
-        raise ParameterError(f"{error}, or a list of {', '.join(_TERMS)}") from None
+        raise ParameterError(f"{error}, or a list of {', '.join([*SIGNAL_TERMS, *DIRECTION_TERMS])}") from None
+    return mode, DIRECTION_TERMS if mode == "auto" else by_direction
 
 
 def _alignment(value: Any) -> frozenset[str]:
@@ -81,6 +83,8 @@ SELF_CALIBRATION = Group(
             parse=to.optional(_selfcal, "none"),
             doc="Self-calibrate: `'auto'` solves whichever terms the data give evidence for. A list such as "
             "`'G,K,B,D'` names them: gains, delays, bandpasses, D-terms and, as `X`, the phase between the hands. "
+            "It may also name `pointing`, `ionosphere`, `peeling` and `lightcurves`, which [differ by "
+            "direction](directions.md). "
             "`'p'` solves only for phases that both hands share, and `'ap'` for amplitudes too. The input file is not "
             "changed. See [docs/calibration.md](calibration.md).",
         ),

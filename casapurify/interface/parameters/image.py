@@ -241,8 +241,18 @@ PRIMARY_BEAM = Group(
             dtype="str",
             parse=to.text,
             doc="The primary beam to include in the fit. Give `'telescope'` for the telescope's model, `'airy'` or "
-            "`'gaussian'` for a beam from the dish's diameter (`'airy:25m'` sets the diameter), or an image. "
-            "`model` is then the true sky, not the attenuated one.",
+            "`'gaussian'` for a beam from the dish's diameter (`'airy:25m'` sets the diameter), an image, or "
+            "a [Jones beam](directions.md#jones-beams) as `'beam_$(corr)_$(reim).fits'`. `model` is then the true "
+            "sky, not the attenuated one.",
+        ),
+        Parameter(
+            "pbflip",
+            default="",
+            dtype="Union[str, List[str]]",
+            parse=lambda value: frozenset(map(to.choice("l", "m", "hands"), to.items(value))),
+            doc="What to reverse in a Jones beam. `'l'` takes its first axis as west, as DDFacet does, `'m'` reverses "
+            "the second, and `'hands'` swaps X and Y, or R and L.",
+            needs=Condition("a Jones beam as pb", lambda values: "$(corr)" in values["pb"].lower()),
         ),
         Parameter(
             "pbcor",

@@ -33,7 +33,7 @@ class Drift:
         observation = dataset.observation
         tables = {}
         for piece in dataset.pieces:
-            times = np.unique(_times_of(piece))
+            times = np.unique(piece.times())
             factors = doppler_factors(
                 frame=piece.window.frame,
                 to=frame or piece.window.frame,
@@ -72,7 +72,7 @@ class Drift:
         pieces = []
         for piece in self.reaching(dataset, low, high).pieces:
             times, factors = self.tables[piece.number]
-            centres = np.multiply.outer(np.interp(_times_of(piece), times, factors), piece.frequencies)
+            centres = np.multiply.outer(np.interp(piece.times(), times, factors), piece.frequencies)
             inside = (centres >= low) & (centres < high)
             channel_masks, mask_of_row = np.unique(inside, axis=0, return_inverse=True)
             for index, mask in enumerate(channel_masks):
@@ -182,11 +182,6 @@ def _merge_channels(data: Array, weights: Array, fractions: Array) -> tuple[Arra
     mean = np.sum(weights * data, axis=2, keepdims=True) / np.where(total > 0, total, 1)
     inverse_variance = total**2 / np.where(total > 0, np.sum(weights * fractions, axis=2, keepdims=True), 1)
     return mean.astype(np.complex64), inverse_variance.astype(np.float32)
-
-
-def _times_of(piece: Piece) -> Array:
-    with piece.source.opened():
-        return piece.source.column("time", piece.rows)
 
 
 def _channel_widths(piece: Piece) -> Array:

@@ -68,6 +68,11 @@ class Piece:
         """The channels that are fetched from the file: all from the first that is selected to the last."""
         return slice(int(self.channels[0]), int(self.channels[-1]) + 1)
 
+    def times(self) -> Array:
+        """Those of its rows."""
+        with self.source.opened():
+            return self.source.column("time", self.rows)
+
     def split(self, samples: int) -> Iterator["Piece"]:
         """Yield parts of equal length, each with at most about `samples` rows × channels."""
         span = self._channel_span

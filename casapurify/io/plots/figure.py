@@ -12,13 +12,14 @@ from casapurify.errors import DataError, ParameterError
 from casapurify.io.images.image_set import ImageSet
 from casapurify.io.one_file import replacing
 from casapurify.io.plots.frame import Frame
+from casapurify.io.plots.in_time import draw_light_curve
 from casapurify.io.plots.look import Look
 from casapurify.io.plots.page import LITERAL, drawable
 from casapurify.io.plots.scene import Scene
 from casapurify.io.plots.sky_map import draw_map
 from casapurify.io.plots.spectra import draw_line, draw_source, panel_count
 from casapurify.io.plots.view import View
-from casapurify.io.sources.spectra import read_spectrum
+from casapurify.io.sources.source_list import read_source
 
 # In inches: a map's longer side, what its labels and bars add to its width and its height, and a spectrum's panel.
 _MAP_SIDE = 4.6
@@ -52,7 +53,7 @@ def spectrum_figure(images: ImageSet, source: int | None, title: str | None, axe
         )
 
     if path := images.beside("spectra.fits"):
-        row, spectrum = read_spectrum(path, source)
+        row, spectrum = read_source(path, source, "measured spectrum")
         draw_source(drawn := panels(panel_count(spectrum)), spectrum)
         usual_title = f"{images.target}   source {row}".strip()
     elif images.line and source is None:
@@ -64,6 +65,18 @@ def spectrum_figure(images: ImageSet, source: int | None, title: str | None, axe
         )
     drawn[0].set_title(drawable(usual_title if title is None else title), **LITERAL)
     return _figure_of(drawn[0])
+
+
+def light_curve_figure(images: ImageSet, source: int | None, title: str | None, axes: Sequence[Axes]) -> Figure:
+    if not (path := images.beside("lightcurves.fits")):
+        raise DataError(
+            "These images have no light curves. A run with selfcal='auto' writes them for points that vary."
+        )
+    row, curve = read_source(path, source, "light curve")
+    drawn = axes[0] if axes else _new_figure(_PANEL[0], _PANEL[1] + 0.6).subplots()
+    draw_light_curve(drawn, curve)
+    drawn.set_title(drawable(f"{images.target}   source {row}".strip() if title is None else title), **LITERAL)
+    return _figure_of(drawn)
 
 
 def save_figure(figure: Figure, path: Path) -> None:

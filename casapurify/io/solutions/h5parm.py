@@ -1,6 +1,7 @@
 """The h5parm files of DP3 and LoSoTo."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -8,44 +9,69 @@ import h5py
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.data.solutions import SolutionTable, WindowSolutions
+from casapurify.core.direction import Direction
 from casapurify.data.visibilities import Observation
 from casapurify.errors import DataError
 
-_AXES = ("time", "freq", "ant", "dir", "pol")
-_POLARIZATIONS = {2: ["XX", "YY"], 4: ["XX", "XY", "YX", "YY"]}
-_DIRECTION = "[POINTING]"
+POINTING_CENTRE = "[POINTING]"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Soltab:
+    """One table of solutions. `axes` are those of the `values` in their order, and NaN is flagged."""
+
+    title: str
+    axes: Mapping[str, Array]
+    values: Array
+    constants: Mapping[str, Any] = field(default_factory=dict)
+    """Its attributes."""
+
+    def along(self, *names: str) -> Array:
+        """The values with these axes. One that the table lacks has a single entry."""
+        stored = list(self.axes)
+        if others := [name for name in stored if name not in names and len(self.axes[name]) > 1]:
+            raise DataError(
+                f"The {self.title} solutions of gaintable cannot vary along {others[0]!r}. Select one entry."
+            )
+        order = [stored.index(name) for name in names if name in stored]
+        values = np.moveaxis(self.values, order, range(len(order)))
+        return values.reshape([len(self.axis(name)) for name in names])
+
+    def axis(self, name: str) -> Array:
+        return self.axes.get(name, np.zeros(1))
 
 
 @dataclass(frozen=True, eq=False)
-class JonesGrid:
-    """`values` are (time, frequency, station, entry), with the diagonal or all four entries. NaN is flagged."""
+class Solset:
+    """`directions` are those that its tables' `dir` axes name."""
 
-    times: Array
-    frequencies: Array
-    values: Array
+    soltabs: Sequence[Soltab]
+    directions: Mapping[str, Direction]
 
 
-def write_h5parm(path: Path, grid: JonesGrid, observation: Observation) -> None:
+def write_h5parm(path: Path, solsets: Mapping[str, Solset], observation: Observation) -> None:
     names = _terminated([station.name for station in observation.stations])
     positions = [station.position for station in observation.stations]
-    polarizations = _terminated(_POLARIZATIONS[grid.values.shape[-1]])
-    axes = grid.times, grid.frequencies, names, _terminated([_DIRECTION]), polarizations
-    values = grid.values[:, :, :, None]
     with h5py.File(path, "w") as file:
-        solset = file.create_group("sol000")
-        solset.attrs["h5parm_version"] = np.bytes_("1.0")
-        antenna_type = [("name", f"S{max(names.itemsize, 16)}"), ("position", "f4", 3)]
-        solset["antenna"] = np.array(list(zip(names, positions, strict=True)), antenna_type)
-        centre = observation.pointing.to("J2000")
-        solset["source"] = np.array([(_DIRECTION, (centre.ra, centre.dec))], [("name", "S128"), ("dir", "f4", 2)])
-        for title, part in (("amplitude", np.abs), ("phase", np.angle)):
-            soltab = solset.create_group(f"{title}000")
-            soltab.attrs["TITLE"] = np.bytes_(title)
-            for name, axis in zip(_AXES, axes, strict=True):
-                soltab[name] = axis
-            for name, array in (("val", part(values).astype(float)), ("weight", np.isfinite(values).astype("f2"))):
-                soltab.create_dataset(name, data=array).attrs["AXES"] = np.bytes_(",".join(_AXES))
+        for name, solset in solsets.items():
+            group = file.create_group(name)
+            group.attrs["h5parm_version"] = np.bytes_("1.0")
+            antenna_type = [("name", f"S{max(names.itemsize, 16)}"), ("position", "f4", 3)]
+            group["antenna"] = np.array(list(zip(names, positions, strict=True)), antenna_type)
+            sources = [
+                (label, (each.to("J2000").ra, each.to("J2000").dec)) for label, each in solset.directions.items()
+            ]
+            group["source"] = np.array(sources, [("name", "S128"), ("dir", "f4", 2)])
+            for soltab in solset.soltabs:
+                _write_soltab(group.create_group(f"{soltab.title}000"), soltab)
+
+
+def _write_soltab(group: Any, soltab: Soltab) -> None:
+    group.attrs.update({"TITLE": np.bytes_(soltab.title), **soltab.constants})
+    for name, axis in soltab.axes.items():
+        group[name] = _terminated(axis.tolist()) if axis.dtype.kind == "U" else axis
+    for name, array in (("val", soltab.values.astype(float)), ("weight", np.isfinite(soltab.values).astype("f2"))):
+        group.create_dataset(name, data=array).attrs["AXES"] = np.bytes_(",".join(soltab.axes))
 
 
 def _terminated(texts: list[str]) -> Array:
@@ -54,60 +80,34 @@ def _terminated(texts: list[str]) -> Array:
     return cells.astype(f"S{cells.itemsize + 1}")
 
 
-def read_h5parm(path: Path) -> list[SolutionTable]:
-    """From the one nearest the correlator on."""
+def read_h5parm(path: Path) -> list[Solset]:
     try:
         with h5py.File(path, "r") as file:
-            solsets = [group for group in file.values() if isinstance(group, h5py.Group)]
-            if len(solsets) != 1:
-                raise DataError(
-                    f"{path} has {len(solsets)} solution sets, and gaintable takes one. Split it with LoSoTo."
+            solsets = [
+                Solset(
+                    [_read_soltab(soltab) for soltab in _groups(group)],
+                    {name.decode(): Direction(*place.tolist()) for name, place in group.get("source", ())},
                 )
-            soltabs = [_read_soltab(path, group) for group in solsets[0].values() if isinstance(group, h5py.Group)]
+                for group in _groups(file)
+            ]
     except (OSError, KeyError, ValueError) as error:
         raise DataError(f"Cannot read {path} as an h5parm: {error}. Give a CASA table or an h5parm.") from error
-    full = [grid for _, grid in soltabs if grid.values.shape[-1] == 4]
-    tables = [_table("B", names, grid, grid.values[..., [0, -1]]) for names, grid in soltabs if grid not in full]
-    if full:
-        if len(full) != 2 or full[0].values.shape != full[1].values.shape:
-            raise DataError(f"The full Jones matrices of {path} need one amplitude and one phase, on the same grid.")
-        names = next(names for names, grid in soltabs if grid is full[0])
-        values = full[0].values * full[1].values
-        diagonal = values[..., [0, 3]]
-        with np.errstate(all="ignore"):
-            tables += [_table("B", names, full[0], diagonal), _table("D", names, full[0], values[..., 1:3] / diagonal)]
-    if not tables:
+    if not any(solset.soltabs for solset in solsets):
         raise DataError(f"{path} has no solutions. Leave it out of gaintable.")
-    return tables
+    return solsets
 
 
-def _read_soltab(path: Path, soltab: Any) -> tuple[list[str], JonesGrid]:
-    """Its stations, and its factor on the Jones matrices."""
-    title = str(np.array(soltab.attrs["TITLE"], str))
-    if title not in ("amplitude", "phase"):
-        raise DataError(
-            f"{path} has solutions of the kind {title!r}, and gaintable takes only amplitude and phase. Apply it with "
-            "DP3's applycal, and image the corrected data."
-        )
-    stored = str(np.array(soltab["val"].attrs["AXES"], str)).split(",")
-    values = np.where(soltab["weight"][()] > 0, soltab["val"][()], np.nan)
-    values = values.transpose([stored.index(name) for name in _AXES if name in stored])
-    values = np.expand_dims(values, [axis for axis, name in enumerate(_AXES) if name not in stored])
-    if values.shape[3] > 1:
-        raise DataError(f"{path} has solutions for {values.shape[3]} directions, and gaintable takes one. Select it.")
-    times, frequencies = (soltab[name][()] if name in stored else np.zeros(1) for name in _AXES[:2])
-    factors = np.exp(1j * values) if title == "phase" else values.astype(complex)
-    return [name.decode() for name in soltab["ant"][()]], JonesGrid(times, frequencies, factors[:, :, :, 0])
+def _groups(parent: Any) -> list[Any]:
+    return [each for each in parent.values() if isinstance(each, h5py.Group)]
 
 
-def _table(letter: str, names: list[str], grid: JonesGrid, values: Array) -> SolutionTable:
-    frequencies = grid.frequencies
-    window = WindowSolutions(
-        spw=-1,
-        frequencies=frequencies,
-        widths=np.abs(np.gradient(frequencies)) if len(frequencies) > 1 else np.zeros(1),
-        time=np.repeat(grid.times, len(names)),
-        station=np.tile(np.arange(len(names)), len(grid.times)),
-        values=values.swapaxes(1, 2).reshape(-1, len(frequencies), 2),
+def _read_soltab(group: Any) -> Soltab:
+    axes = {name: group[name][()] for name in str(np.array(group["val"].attrs["AXES"], str)).split(",")}
+    return Soltab(
+        title=str(np.array(group.attrs["TITLE"], str)),
+        axes={
+            name: np.char.decode(axis.astype(bytes)) if axis.dtype.kind in "SO" else axis for name, axis in axes.items()
+        },
+        values=np.where(group["weight"][()] > 0, group["val"][()], np.nan),
+        constants=dict(group.attrs),
     )
-    return SolutionTable(letter=letter, stations=names, windows=[window], is_stepped=True)

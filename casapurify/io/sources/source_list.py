@@ -8,6 +8,7 @@ from astropy.io import fits
 
 from casapurify.core.arrays import Array
 from casapurify.data.visibilities import Observation
+from casapurify.errors import DataError
 from casapurify.io.images.fits_image import binary_table, observation_cards
 
 # The FITS format for each kind of numpy array: 64-bit reals, 32-bit integers and logicals.
@@ -96,6 +97,19 @@ def write_source_regions(path: Path, sources: SourceList) -> None:
         for row, (ra, dec) in enumerate(positions, start=1)
     ]
     path.write_text("\n".join(["#CRTFv0 CASA Region Text Format version 0", *lines, ""]))
+
+
+def read_source(path: Path, row: int | None, what: str) -> tuple[int, dict[str, Array]]:
+    """The row and the columns of one source of a table of `what`, or else of the brightest that it has."""
+    try:
+        table = fits.getdata(path, 1, memmap=False)
+    except (OSError, IndexError) as error:
+        raise DataError(f"Cannot read the {what} in {path}: {error}") from error
+    rows = np.unique(table["SOURCE"]).tolist()
+    if row is not None and row not in rows:
+        raise DataError(f"Source {row} has no {what}. {len(rows)} have, from row {rows[0]} to {rows[-1]}.")
+    row = rows[0] if row is None else row
+    return row, {name: np.array(table[name][table["SOURCE"] == row], float) for name in table.names}
 
 
 def unit_of(name: str) -> str:

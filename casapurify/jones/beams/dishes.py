@@ -124,8 +124,7 @@ class MeerKat:
     reach: float = 2.6
 
     def voltage(self, sine: Array, frequency: float) -> Array:
-        model_mhz = float(np.clip(frequency / 1e6, 550, 1650))
-        model = _katbeam("UHF" if model_mhz < 900 else "L")
+        model, model_mhz = katbeam_at(frequency)
         radii = np.linspace(0, 12, 1201)  # degrees
         offsets = np.multiply.outer(np.exp(2j * np.pi * np.arange(8) / 8), radii)  # x + iy, along eight spokes
         power = model.I(offsets.real, offsets.imag, model_mhz).mean(axis=0)
@@ -134,6 +133,12 @@ class MeerKat:
 
     def __str__(self) -> str:
         return "MeerKAT's pattern from katbeam"
+
+
+def katbeam_at(frequency: float) -> tuple[Any, float]:
+    """The model that is nearest to a frequency in Hz, and the nearest frequency in MHz that it has."""
+    megahertz = float(np.clip(frequency / 1e6, 550, 1650))
+    return _katbeam("UHF" if megahertz < 900 else "L"), megahertz
 
 
 @cache

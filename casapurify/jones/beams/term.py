@@ -124,13 +124,20 @@ class Beams(DirectionalTerm):
 
     def gain_at(self, view: int, places: Array, frequencies: Array) -> Array:
         """b/pb, as (channel, place)."""
+        inside, pb, powers = self.grid.contains(places), self.pb_at(places), self.power_at(view, places, frequencies)
+        beyond = 0 if view == SINGLE_DISH else np.maximum(np.abs(powers), _FAINTEST)
+        return self._over_pb(view, np.where(inside, powers, beyond), pb)
+
+    def pb_at(self, places: Array) -> Array:
         inside = self.grid.contains(places)
         pb = self.grid.sampled(self.pb, places)
         if not inside.all():
             pb[~inside] = self._unscaled_pb(places[~inside]) / np.sqrt(self.sensitivity)
-        powers = np.array([self._patterns[view].power(places, frequency) for frequency in frequencies])
-        beyond = 0 if view == SINGLE_DISH else np.maximum(np.abs(powers), _FAINTEST)
-        return self._over_pb(view, np.where(inside, powers, beyond), pb)
+        return pb
+
+    def power_at(self, view: int, places: Array, frequencies: Array) -> Array:
+        """b, as (channel, place)."""
+        return np.array([self._patterns[view].power(places, frequency) for frequency in frequencies])
 
     @cached_property
     def _views_are_alike(self) -> bool:

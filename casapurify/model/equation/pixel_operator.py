@@ -40,6 +40,8 @@ class PixelOperator(Operator):
     accuracy: float
     spectral_accuracy: float
     w_terms: bool
+    centre: tuple[float, float] = (0.0, 0.0)
+    """The l and m of the grid's middle pixel."""
 
     def forward(self, image: Array) -> Array:
         visible = image[:, *self.window]
@@ -75,7 +77,8 @@ class PixelOperator(Operator):
 
     def _transforms(self, rows: Rows, backend: Backend) -> Callable[[float | None], Operator]:
         """For any frequency of the responses: from the Stokes parameters on the window to these rows."""
-        grid, centre = self.grid.placed(self.window)
+        grid, (east, north) = self.grid.placed(self.window)
+        centre = east + self.centre[0], north + self.centre[1]
         groups = row_groups(rows, self.terms)
         transforms = [
             backend.of_pixels(grid, group.rows, accuracy=self.accuracy, w_terms=self.w_terms, centre=centre)

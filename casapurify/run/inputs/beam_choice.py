@@ -1,7 +1,7 @@
 """The primary beams that a job asks for."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from casapurify.core.grid import Grid
 from casapurify.data.statistics import DataStatistics
 from casapurify.data.views import Views
 from casapurify.data.visibilities import Observation
+from casapurify.errors import DataError
 from casapurify.io.observations.dataset import Dataset
 from casapurify.jones.beams.dishes import Dish
 from casapurify.jones.beams.primary_beam import (
@@ -24,6 +25,10 @@ from casapurify.jones.beams.primary_beam import (
     station_dishes,
 )
 from casapurify.jones.beams.term import Beams
+from casapurify.jones.beams.voltage import CubeVoltage, RoundVoltage
+from casapurify.jones.directions.effects import StationBeams
+from casapurify.jones.station.feeds import Feeds
+from casapurify.run.inputs.jones_beams import JonesBeams
 from casapurify.run.inputs.user_images import UserImages
 
 log = logging.getLogger(__name__)
@@ -36,8 +41,12 @@ _BAND_STEP = 0.1
 _MOST_KINDS = 3
 
 
-def with_kinds_of_dish(dataset: Dataset, choice: str) -> Dataset:
-    """So that baselines between different kinds of dish have different views."""
+def with_kinds_of_dish(dataset: Dataset, choice: str, voltages: Sequence[CubeVoltage]) -> Dataset:
+    """So that baselines between different kinds of dish have different views. `voltages` are those of Jones beams."""
+    if len(set(voltages)) > 1:
+        return replace(
+            dataset, views=Views(dataset.views.pointings, np.array([voltages.index(each) for each in voltages]))
+        )
     if not (choice and is_model(choice)):
         return dataset
     dishes = station_dishes(choice, dataset.observation)
@@ -60,12 +69,34 @@ class BeamChoice:
     statistics: DataStatistics
     grid: Grid
     observation: Observation
+    cubes: JonesBeams | None = None
 
     def beams(self, images: UserImages) -> Beams:
+        if self.cubes:
+            return self._of_patterns(self.cubes.pattern)
         if is_model(self.name):
             return self._of_model(self.name)
         pattern = sampled(images.image(Path(self.name).expanduser()), self.grid, images.centre)
         return self._of_patterns(lambda view: pattern)
+
+    def of_stations(self, feeds: Feeds) -> StationBeams | None:
+        """Their voltages, unless the beam is only an image or the dishes' angles are unknown."""
+        if self.cubes:
+            return self.cubes.stations
+        if not is_model(self.name):
+            return None
+        dishes = station_dishes(self.name, self.observation)
+        dishes = [_median_dish(dishes)] * len(dishes) if self.views.kinds is None else dishes
+        voltages = {dish: RoundVoltage(dish) for dish in dishes}
+        beams = StationBeams(
+            voltages=[voltages[dish] for dish in dishes], feeds=feeds, views=self.views, centre=self.observation.centre
+        )
+        try:
+            kinds = np.unique(beams.stand_ins)
+            feeds.angles(np.full(len(kinds), self.observation.start), kinds)
+        except DataError:
+            return None
+        return beams
 
     def pattern(self, beams: Beams) -> Array:
         """(y, x), with NaN below the limit."""

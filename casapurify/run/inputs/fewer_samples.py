@@ -7,6 +7,7 @@ import numpy as np
 
 from casapurify.core.grid import Grid
 from casapurify.data.averaging import Averaging
+from casapurify.io.images.beam_cubes import is_beam_pattern
 from casapurify.model.store import PRODUCT_BYTES, Averaged, VisibilityStore
 from casapurify.run.job import Job
 
@@ -23,6 +24,7 @@ _MOST_KEPT_AT_ONCE = 2e7
 def may_average(job: Job, samples: int) -> bool:
     """Jones terms that vary in time are solved and applied sample by sample, and a bound on χ² counts every sample."""
     needs_every_sample = job.calibration.wanted or job.mueller is not None or job.method.is_the_papers
+    needs_every_sample |= is_beam_pattern(job.pb)
     is_one_solve = job.deconvolves and not job.channels and len(job.groups) == 1
     return samples >= _FEWEST_SAMPLES and is_one_solve and not needs_every_sample
 

@@ -1,16 +1,23 @@
 """The calibration that a job applies as it reads."""
 
 import logging
+from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from casapurify.data.solutions import SolutionTable
 from casapurify.data.stokes import hands_of
+from casapurify.data.visibilities import Observation
 from casapurify.errors import DataError
 from casapurify.io.observations.dataset import Dataset
+from casapurify.io.observations.source import SpectralWindow
 from casapurify.io.solutions.casa_table import read_casa_table
+from casapurify.jones.directions.term import DirectionTerm
 from casapurify.jones.station.feeds import can_be_turned
 from casapurify.jones.tables import CASA_ORDER, KnownCalibration, solutions_for, station_numbers
 from casapurify.run.job import Job
+
+if TYPE_CHECKING:
+    from casapurify.run.inputs.h5parm_contents import Contents
 
 log = logging.getLogger(__name__)
 
@@ -24,9 +31,17 @@ def with_known_calibration(dataset: Dataset, job: Job) -> Dataset:
     if job.parang and not any(can_be_turned(window.correlations) for window in windows):
         present = ", ".join(sorted(dataset.correlations))
         raise DataError(f"parang needs circular feeds or all four linear correlations, not {present}. Leave it out.")
-    tables = []
+    tables, rotations = [], []
     for path in job.gaintable:
-        for table in _read(path):
+        if _is_casa_table(path):
+            of_file = [read_casa_table(path)]
+        else:
+            contents = _read_h5parm(path, dataset.observation)
+            of_file = contents.tables
+            rotations += contents.rotations
+            if contents.rotations:
+                _check_rotation(path, windows)
+        for table in of_file:
             known = station_numbers(table, feeds) >= 0
             if not known.any():
                 raise DataError(f"{path} names none of the data's stations: it has {', '.join(table.stations[:4])}…")
@@ -40,15 +55,33 @@ def with_known_calibration(dataset: Dataset, job: Job) -> Dataset:
             tables.append(table)
         log.info("Applying %s", path)
     tables.sort(key=lambda table: len(CASA_ORDER) if table.is_stepped else CASA_ORDER.index(table.letter))
-    return dataset.with_correction(KnownCalibration(tables, feeds, dataset.has_mixed_feeds, job.parang))
+    dataset = dataset.with_correction(KnownCalibration(tables, feeds, dataset.has_mixed_feeds, job.parang))
+    for rotation in rotations:
+        dataset = dataset.with_correction(rotation)
+    return dataset
 
 
-def _read(path: Path) -> list[SolutionTable]:
-    if (path / "table.dat").is_file():
-        return [read_casa_table(path)]
+def known_direction_terms(job: Job, observation: Observation) -> tuple[DirectionTerm, ...]:
+    """They cannot be divided out of the data, so the model is observed through them."""
+    paths = [path for path in job.gaintable if not _is_casa_table(path)]
+    return tuple(term for path in paths for term in _read_h5parm(path, observation).by_direction)
+
+
+def _check_rotation(path: Path, windows: Iterable[SpectralWindow]) -> None:
+    for window in windows:
+        if not can_be_turned(window.correlations):
+            present = ", ".join(window.correlations)
+            raise DataError(f"The RMs of {path} need circular feeds or four linear correlations, not {present}.")
+
+
+def _is_casa_table(path: Path) -> bool:
+    return (path / "table.dat").is_file()
+
+
+def _read_h5parm(path: Path, observation: Observation) -> "Contents":
     if not path.is_file():
         raise DataError(f"gaintable has {path}, which is neither a CASA table nor a file. Check its name.")
     # h5py is slow to load.
-    from casapurify.io.solutions.h5parm import read_h5parm
+    from casapurify.run.inputs.h5parm_contents import read_contents
 
-    return read_h5parm(path)
+    return read_contents(path, observation)

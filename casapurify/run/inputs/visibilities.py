@@ -9,6 +9,7 @@ from casapurify.core.grid import LIGHT_SPEED
 from casapurify.data.statistics import DataStatistics
 from casapurify.data.stokes import hands_of, is_measured
 from casapurify.errors import DataError, ParameterError
+from casapurify.io.images.beam_cubes import is_beam_pattern
 from casapurify.io.observations import model_column
 from casapurify.io.observations.dataset import Dataset, open_dataset
 from casapurify.jones.beams.primary_beam import TELESCOPE, is_model
@@ -50,7 +51,7 @@ def as_mosaic(job: Job, dataset: Dataset) -> Job:
     pointings = len(dataset.views.pointings)
     if pointings == 1:
         return job
-    if job.mueller is not None or (job.pb and not is_model(job.pb)):
+    if job.mueller is not None or (job.pb and not (is_model(job.pb) or is_beam_pattern(job.pb))):
         raise ParameterError(
             f"The data have {pointings} pointings, and {'an image as pb' if job.mueller is None else 'mueller'} can "
             "describe only one. Choose it with field=, or leave that out."

@@ -8,6 +8,8 @@ from casapurify.io.output_set import OutputSet
 from casapurify.io.sources.sky_model import write_sky_model
 from casapurify.io.sources.source_list import SourceList, write_source_regions, write_source_table
 from casapurify.io.sources.spectra import write_for_rm_tools
+from casapurify.jones.directions.light_curves import LightCurves
+from casapurify.run.catalogue.light_curves import light_curve_columns
 from casapurify.run.results import Result
 
 
@@ -28,6 +30,13 @@ def write_catalogue(result: Result, outputs: OutputSet) -> Iterator[str]:
     write_source_table(outputs.staged("sources.fits"), SourceList(columns, observation))
     write_source_regions(outputs.staged("sources.crtf"), SourceList(columns, observation))
     yield from ("sources.fits", "sources.crtf")
+
+    for term in result.solved.by_direction:
+        if isinstance(term, LightCurves) and (
+            curves := light_curve_columns(term, columns, result.job.stokes, observation.centre)
+        ):
+            write_source_table(outputs.staged("lightcurves.fits"), SourceList(curves, observation), "LIGHTCURVES")
+            yield "lightcurves.fits"
 
     first = next(iter(catalogues.values()))
     if first.sky_model:

@@ -12,9 +12,11 @@ from casapurify.io.images.image_files import write_images
 from casapurify.io.output_set import OutputSet
 from casapurify.io.plots.closures import write_closures_picture
 from casapurify.io.plots.diagnostics import write_diagnostics
+from casapurify.io.plots.in_time import write_panels
 from casapurify.io.plots.solutions import write_solutions_picture
 from casapurify.io.sources.source_list import write_tables
 from casapurify.run.outputs.catalogue import write_catalogue
+from casapurify.run.outputs.direction_panels import direction_panels
 from casapurify.run.outputs.faraday_cube import write_faraday_cube
 from casapurify.run.outputs.images import Images
 from casapurify.run.outputs.picture import write_picture
@@ -24,7 +26,7 @@ from casapurify.run.stored_spectra import SPECTRA, write_spectra
 
 log = logging.getLogger(__name__)
 
-_PICTURES = ("png", "diagnostics.png", "calibration.png", "closures.png")
+_PICTURES = ("png", "diagnostics.png", "calibration.png", "closures.png", "directions.png")
 
 
 def write_files(result: Result, images: Images, outputs: OutputSet) -> list[str]:
@@ -81,8 +83,11 @@ def _write_extras(result: Result, images: Images, outputs: OutputSet) -> Iterato
     if first.components:
         write_tables(outputs.staged("components.fits"), {"COMPONENTS": first.components}, observation)
         yield "components.fits"
+    if result.tabulation or result.solved.by_direction:
+        yield from write_solutions(result, outputs)
+    if panels := list(direction_panels(result.solved.by_direction, observation)):
+        _draw(partial(write_panels, panels=panels), outputs.staged("directions.png"))
     if tabulation := result.tabulation:
-        yield from write_solutions(tabulation, outputs)
         names, hands = observation.station_names, tabulation.feeds.usual_hands
         tables = tabulation.by_term or tabulation.for_applycal
         _draw(lambda path: write_solutions_picture(path, tables, names, hands), outputs.staged("calibration.png"))

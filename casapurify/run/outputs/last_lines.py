@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from casapurify.core.units import ARCSEC, format_angle
+from casapurify.run.outputs.polarization_reach import TRUSTED_LEAKAGE
 from casapurify.run.results import Result
 from casapurify.run.verdict.verdict import GOOD
 
@@ -21,6 +22,13 @@ def last_lines(result: Result, summary: dict[str, Any]) -> Iterator[tuple[int, s
         yield logging.INFO, f"The picture is {picture}"
     for sentence in summary["left_off"]:
         yield logging.INFO, sentence
+    if reach := summary["polarization_reach"]:
+        limits = ", ".join(f"{name} {format_angle(radius * ARCSEC, 2)}" for name, radius in reach.items())
+        yield (
+            logging.INFO,
+            f"With no Jones beam as pb, a typical dish leaks over {TRUSTED_LEAKAGE:.1%} of I into polarization beyond "
+            f"these distances from a pointing centre: {limits}",
+        )
     channels = {index: channel for index, channel in enumerate(summary.get("channels", [summary])) if channel}
     index, figures = max(channels.items(), key=lambda item: abs(item[1]["peak"][stokes] or 0))
     where = f"Channel {index}, Stokes {stokes}" if job.channels else f"Stokes {stokes}"

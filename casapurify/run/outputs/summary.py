@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.core.units import format_angle
+from casapurify.core.units import ARCSEC, format_angle
 from casapurify.core.version import FORMAT_VERSION, VERSION
 from casapurify.imaging.progress import CONVERGED, ITERATION_LIMIT, STALLED
 from casapurify.run.checkpoint import component_record
 from casapurify.run.job import Job
 from casapurify.run.outputs.images import Images
+from casapurify.run.outputs.polarization_reach import polarization_reach
 from casapurify.run.results import ChannelImage, Result
 from casapurify.run.verdict.overall import channel_verdict, job_verdict
 
@@ -64,7 +65,15 @@ def summarise(result: Result, images: Images, parameters: dict[str, Any]) -> dic
         **({"channels": channels} if job.channels else {}),
         **({"large_scale": result.large_scale.record(job.stokes)} if result.large_scale else {}),
         **result.record,
-        "terms": result.tabulation.names if result.tabulation else [],
+        "terms": list(
+            dict.fromkeys(
+                [
+                    *(result.tabulation.names if result.tabulation else []),
+                    *(term.name for term in result.solved.by_direction),
+                ]
+            )
+        ),
+        "polarization_reach": {name: radius / ARCSEC for name, radius in polarization_reach(result).items()},
         "ignored": dict(job.ignored),
         "streamed": result.streamed,
         "geometry": result.checkpoint.geometry,

@@ -37,13 +37,13 @@ _FINEST = 0.3
 TRY_SELFCAL = "Try selfcal='auto'."
 # From the simplest cause on: the finding, the model that shows it, and the way out, unless that depends on the job.
 _TEXTS = {
-    "variability": ("A source varies in time", "a flux for each time", "Image shorter stretches, with timerange."),
+    "variability": ("A source varies in time", "a flux for each time", ""),
     "spectrum": ("The model does not hold the spectra", "a flux for each channel", ""),
     "calibration": ("The cause is calibration error", "station gains", ""),
     "beam": (
         "The polarization of the bright sources changes in time, as under a squinted or leaking beam that turns",
         "a polarization for each time",
-        "The primary beam here is unpolarized, so distrust polarization away from the pointing centre.",
+        "",
     ),
     "leakage": ("Stokes I leaks into the polarization", "leakage at each station", ""),
     "bandpass": (
@@ -59,7 +59,7 @@ _TEXTS = {
     "direction": (
         "The gains differ from source to source, as with pointing errors, a wrong beam or the ionosphere",
         "gains by direction",
-        "They cannot be solved here, so distrust faint features near bright sources.",
+        "",
     ),
 }
 
@@ -134,13 +134,10 @@ class DataFaults:
             "spectrum": self._spectral_advice,
             "leakage": self._leakage_advice,
             "bandpass": self._bandpass_advice,
+            "variability": self._variability_advice,
+            "beam": self._beam_advice,
+            "direction": self._direction_advice,
         }
-        if (
-            word == "direction"
-            and share.get("calibration", 0) > _LEAST_SHARE
-            and not self._case.channel.job.calibration.selfcal
-        ):
-            advice = f"{TRY_SELFCAL} It would take out the part that the sources share."
         percent = f"{min(explanations[word].gain / excess, 1):.0%}"
         return Cause(word, f"{finding}: {model} would explain {percent} of the misfit. {advice or advices[word]()}")
 
@@ -154,6 +151,25 @@ class DataFaults:
             "The gains are solved for every integration already, so allow for errors that do not close with "
             "sysnoise=0.02, or give a better startmodel."
         )
+
+    def _variability_advice(self) -> str:
+        if (
+            "lightcurves" in self._case.channel.job.calibration.by_direction
+            or self._case.channel.store.observation.is_vlbi
+        ):
+            return "Only points get light curves, so image shorter stretches, with timerange."
+        return "Try selfcal='auto', which gives a point its light curve, or image shorter stretches, with timerange."
+
+    def _beam_advice(self) -> str:
+        if self._case.channel.context.cubes:
+            return "The Jones beam does not match the data. Check its orientation with pbflip."
+        return "Give tpolsara a Jones beam as pb, or distrust polarization away from the pointing centre."
+
+    def _direction_advice(self) -> str:
+        job = self._case.channel.job
+        if not job.calibration.by_direction:
+            return f"{TRY_SELFCAL}{'' if job.pb else ' Pointing errors are solved only with pb.'}"
+        return "The terms by direction do not take it all out, so distrust faint features near bright sources."
 
     def _spectral_advice(self) -> str:
         case = self._case

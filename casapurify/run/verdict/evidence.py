@@ -45,7 +45,8 @@ def gather_evidence(state: State, solution: Solution, *, shown: Array | None, be
     sample_variance = variance * thermal.of_sample / thermal.of_image
     sigmas = np.sqrt(variance * statistics.weight / statistics.weights)
     residual = fit.residual[: data.stokes_planes] * (statistics.weight / statistics.weights / sigmas)[:, None, None]
-    brightness = smoothed(np.abs(solution.sky.on_pixels(data.grid)[0]), beam_width) * pixels_in_beam(beam_width)
+    first_plane = np.sum([component.on_pixels(data.grid)[0] for component in solution.sky.components], axis=0)
+    brightness = smoothed(np.abs(first_plane), beam_width) * pixels_in_beam(beam_width)
     allowance = _SOLVER_SHARE * smoothed(brightness, 2 * beam_width) / sigmas[0]
     pixels = slice(None) if shown is None else shown
     misfit = fit.chi2 / fit.freedom / sample_variance

@@ -70,6 +70,20 @@ class SignalCalibration(Step):
     def record(self) -> dict[str, object]:
         return self._start.record if self._start else {}
 
+    @property
+    def has_gains(self) -> bool:
+        return any(term.letter == "G" for term in self._fit.terms)
+
+    def follow(self, state: State) -> None:
+        """Fit the terms again, as another step has changed what they are fitted against.
+
+        They then move by what they had absorbed of that, which is no reason to start the image afresh.
+        """
+        self._is_resting = False
+        if self._fit.terms:
+            self._fresh_starts_left = 0
+            self._calibrate(state, Trust.STEADY)
+
     def remarks(self, solved_elsewhere: str) -> list[str]:
         """Which terms have stayed off, and why."""
         return self._candidates.remarks(solved_elsewhere + "".join(term.letter for term in self._fit.terms))
@@ -131,7 +145,8 @@ class SignalCalibration(Step):
             improvement = self._fit.improve(chunks, trust)
         letters = [term.letter for term in self._fit.terms]
         if letters != before:
-            log.info("Solving for %s", ", ".join(f"the {term.name} ({term.letter})" for term in self._fit.terms))
+            names = ", ".join(f"the {term.name} ({term.letter})" for term in self._fit.terms)
+            log.info("Solving for %s", names or "no term that all directions share")
         elif improvement.chi2 < self._slight:
             return False
         self._slight *= 1.0 if trust is Trust.ROUGH else _PATIENCE

@@ -1,0 +1,1 @@
+"""Fitting the terms that vary with direction to a fixed sky."""
