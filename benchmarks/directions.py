@@ -40,7 +40,7 @@ def scenes(report):
 
 
 def light_curves(scene, seed, prefix):
-    """For each curve: which point of the scene it is, and the rms of its error over the stated one."""
+    """For each curve: which point of the scene it is, and the rms of its error about its mean over the stated one."""
     if not Path(f"{prefix}.lightcurves.fits").exists():
         return "none"
     curves, sources = (fits.getdata(f"{prefix}.{name}.fits") for name in ("lightcurves", "sources"))
@@ -49,7 +49,8 @@ def light_curves(scene, seed, prefix):
     for row in np.unique(curves["SOURCE"]):
         point = np.linalg.norm(scene.sky.places - [y[row], x[row]], axis=1).argmin()
         curve = curves[curves["SOURCE"] == row]
-        errors = (curve["I"] - truths.get(point, 1) * curve["I"].mean()) / curve["E_I"]
+        flux = scene.sky.points.stokes(sources["FREQ"][row])[0, point]
+        errors = (curve["I"] - curve["I"].mean() - flux * (truths.get(point, 1) - 1)) / curve["E_I"]
         found.append(f"{point}: {np.sqrt(np.mean(errors**2)):.2f}")
     return ", ".join(found)
 

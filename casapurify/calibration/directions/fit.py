@@ -1,6 +1,6 @@
 """Fitting one term that varies with direction, under the prior in time that has the greatest evidence."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,9 +64,19 @@ def fit_term(
         if gain < _LEAST_GAIN * left or gain < values.size:
             break
     assert excess is not None and prior is not None
+    if (modes := term.sky_modes()) is not None:
+        # Along these only the prior decides. Otherwise the values would keep whatever the first sky had absorbed.
+        problem = _with_free_sky(reduced.problem, modes)
+        term = term.with_values(smoothed(problem, term.times.steps, variance, prior, search=False).values)
     return TermFit(
         term=term, evidence=evidence, explained=min(explained, max(excess, gain)), excess=excess, prior=prior
     )
+
+
+def _with_free_sky(problem: Quadratic, modes: Array) -> Quadratic:
+    coupling = np.einsum("tab,ktb->kta", problem.hessians, modes)
+    gradient = np.tensordot(modes, problem.gradients, 2)
+    return replace(problem, modes=SkyModes(np.einsum("kta,lta->kl", modes, coupling), coupling, gradient))
 
 
 class _Reduced:

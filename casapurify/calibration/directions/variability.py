@@ -69,11 +69,16 @@ def fit_curves(bright: BrightSky, effects: Effects, term: LightCurves, *, therma
     left = max(excess - (whole - now) / thermal, 0) / max(excess, 1)
     variance = thermal + max(equations.row_variance - thermal, 0) * left
 
-    values, errors = _curves(hessians, right, variance)
-    kept = np.array([_varies(*curve, term.times) for curve in zip(values.T, errors.T, strict=True)])
-    if not kept.any():
-        return CurveFit(None, 0.0, excess)
-    values, errors = _curves(hessians[:, kept][:, :, kept], right[:, kept], variance)
+    kept = np.ones(len(term.places), bool)
+    while True:
+        values, errors = _curves(hessians[:, kept][:, :, kept], right[:, kept], variance)
+        evidences = [_evidence(*curve, term.times) for curve in zip(values.T, errors.T, strict=True)]
+        if min(evidences) > _DECISIVE:
+            break
+        # Of two close neighbours, each is measured well only once the other is known to be steady.
+        kept[np.flatnonzero(kept)[np.argmin(evidences)]] = False
+        if not kept.any():
+            return CurveFit(None, 0.0, excess)
     change = -term.values
     change[:, kept] += values
     explained = float(np.einsum("ti,tij,tj->", change, hessians, change)) / thermal
@@ -93,13 +98,14 @@ def _curves(hessians: Array, right: Array, variance: float) -> tuple[Array, Arra
     return values * (weights > 0), np.where(weights > 0, np.sqrt(variance * np.einsum("tii->ti", covariances)), np.inf)
 
 
-def _varies(values: Array, errors: Array, times: SolutionTimes) -> bool:
+def _evidence(values: Array, errors: Array, times: SolutionTimes) -> float:
+    """Twice the logarithm of the Bayes factor against a steady flux."""
     weights = errors**-2.0
     if weights @ values**2 < _LEAST_VARIATION**2 * weights.sum() or np.count_nonzero(weights) < 2:
-        return False
+        return -np.inf
     problem = Quadratic(
         hessians=weights[:, None, None], gradients=(weights * values)[:, None], values=np.zeros((len(values), 1))
     )
     # A single flash needs no smoothness to stand out.
     flash = np.max(weights * values**2) - 2 * np.log(len(values)) - np.log(np.max(weights * values**2) + 1)
-    return max(smoothed(problem, times.steps, 1.0, None, search=True).evidence, flash) > _DECISIVE
+    return max(smoothed(problem, times.steps, 1.0, None, search=True).evidence, flash)

@@ -43,6 +43,11 @@ class Sightings:
         none = np.zeros(0, int)
         return cls(time=time, station=station, first=none, second=none, frequencies=frequencies, view=0)
 
+    @classmethod
+    def of_all(cls, times: Array, stations: int, frequencies: Array) -> "Sightings":
+        """The same for every station at each of some times."""
+        return cls.alone(np.repeat(times, stations), np.tile(np.arange(stations), len(times)), frequencies)
+
 
 @dataclass(frozen=True, eq=False)
 class Directions:

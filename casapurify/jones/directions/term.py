@@ -92,6 +92,10 @@ class DirectionTerm(ABC):
         """For a term that also has values which hold for all times."""
         return self
 
+    def sky_modes(self) -> Array | None:
+        """(mode, slot, value): changes of the values that a change of the sky can make up for."""
+        return None
+
     def reaches(self, directions: Directions) -> Array:
         """Whether it acts on each."""
         return np.ones(len(directions), bool)

@@ -31,14 +31,13 @@ def write_catalogue(result: Result, outputs: OutputSet) -> Iterator[str]:
     write_source_regions(outputs.staged("sources.crtf"), SourceList(columns, observation))
     yield from ("sources.fits", "sources.crtf")
 
+    index, first = next(iter(catalogues.items()))
     for term in result.solved.by_direction:
-        if isinstance(term, LightCurves) and (
-            curves := light_curve_columns(term, columns, result.job.stokes, observation.centre)
-        ):
-            write_source_table(outputs.staged("lightcurves.fits"), SourceList(curves, observation), "LIGHTCURVES")
-            yield "lightcurves.fits"
-
-    first = next(iter(catalogues.values()))
+        if isinstance(term, LightCurves) and (channel := result.channels[index]):
+            curves = light_curve_columns(term, channel.sky.points, first.columns, result.job.stokes, observation.centre)
+            if curves:
+                write_source_table(outputs.staged("lightcurves.fits"), SourceList(curves, observation), "LIGHTCURVES")
+                yield "lightcurves.fits"
     if first.sky_model:
         write_sky_model(outputs.staged("skymodel"), first.sky_model)
         yield "skymodel"

@@ -48,8 +48,7 @@ def _offset(place: Array) -> str:
 
 def _phases_from_centre(screen: Screen, place: Array) -> Array:
     """(slot, station), less the stations' mean, which the data cannot see."""
-    slots, stations = np.indices((len(screen.times), len(screen.positions))).reshape(2, -1)
-    seen = Sightings.alone(screen.times.middles[slots], stations, np.array([screen.frequency]))
+    seen = Sightings.of_all(screen.times.middles, len(screen.positions), np.array([screen.frequency]))
     there, here = screen.phases(seen, Directions(np.array([place, 0 * place]), np.zeros(2, bool)))
     phases = (there - here).reshape(len(screen.times), -1)
     return phases - phases.mean(axis=1, keepdims=True)

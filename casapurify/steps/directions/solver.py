@@ -16,10 +16,14 @@ from casapurify.jones.directions.effects import Effects
 from casapurify.jones.directions.ionosphere import Screen
 from casapurify.jones.directions.light_curves import LightCurves
 from casapurify.jones.directions.pointing import Pointing
+from casapurify.jones.directions.sightings import Sightings
 from casapurify.jones.directions.source_gains import SourceGains
 from casapurify.jones.directions.term import DirectionTerm, SolutionTimes
 from casapurify.jones.schedule import Schedule
 from casapurify.model.sky_parts import Part, directions_of
+from casapurify.sky.points import Points
+from casapurify.spectra.smoothing import beam_width
+from casapurify.steps.directions.compact_peaks import CompactPeaks
 from casapurify.steps.directions.renewal import DepartureRenewal
 
 log = logging.getLogger(__name__)
@@ -37,8 +41,12 @@ _PARTS = (6, 32)
 _MOST_SAMPLES = 6e7
 _MOST_PEELED = 4
 _MOST_STEPS = 5
-# In fringes of the longest baseline: points this near to each other are one source.
-_SOURCE_RADIUS = 1.0
+# In fringes of the longest baseline: the points within the first radius share peeled gains, and those within the second
+# a light curve.
+_PEELED_RADIUS = 2.0
+_CURVE_RADIUS = 0.25
+# In σ: a compact peak of the pixels may be a point that varies, if it is this bright.
+_FAINTEST_PEAK = 6.0
 _FEWEST_STATIONS = 5
 # A term that has been dropped so often is not tried again.
 _MOST_DROPS = 2
@@ -59,7 +67,7 @@ class DirectionSolver:
         self._times = SolutionTimes.of(schedule, choices.interval or 0.0)
         self._present = np.unique(np.concatenate([window.station for window in schedule.windows.values()]))
         self._stations = len(schedule.station_names)
-        self._radius = _SOURCE_RADIUS / state.data.statistics.longest.distance
+        self._fringe = 1 / state.data.statistics.longest.distance
         self._thermal: float | None = None
         self._dropped: Counter[str] = Counter()
 
@@ -108,7 +116,7 @@ class DirectionSolver:
         if change <= slight:
             # The light curves need a residual that is up to date.
             self.effects, self._priors, self._curves = before
-            change = self._fit_curves(state, renewal, None)
+            change = self._fit_curves(state, renewal, np.zeros((0, 2)), None)
         if change <= slight:
             self.effects, self._priors, self._curves = before
         return change > slight
@@ -132,7 +140,7 @@ class DirectionSolver:
                 fits.append(self._tried(state, bright, term, free_gains=True, steps=1))
             best = max((fit for fit in fits if self._convinces(fit, share)), key=lambda fit: fit.evidence, default=None)
         least = best.explained if best else 0.0
-        if "lightcurves" in self._choices.by_direction and self._fit_curves(state, renewal, (share, least)):
+        if "lightcurves" in self._choices.by_direction and self._try_curves(state, renewal, (share, least)):
             return True
         if best is None:
             return False
@@ -167,18 +175,25 @@ class DirectionSolver:
         wanted -= {name for name, count in self._dropped.items() if count >= _MOST_DROPS}
         by_station = np.zeros((len(times), 2 * self._stations))
         if "pointing" in wanted and beams:
-            yield Pointing(times=times, values=by_station, step=0.02 * beams.half_width(data.statistics.frequency))
+            everyone = Sightings.of_all(times.middles, self._stations, data.statistics.frequencies)
+            yield Pointing(
+                times=times,
+                values=by_station,
+                step=0.02 * beams.half_width(data.statistics.frequency),
+                angles=None if data.equation.is_mosaic else beams.pose(everyone).angles.reshape(len(times), -1),
+            )
         observation = state.store.observation
         heights = np.linalg.norm([observation.stations[number].position for number in self._present], axis=1)
         if "ionosphere" in wanted and not observation.is_vlbi and (np.clip(heights, *_ON_EARTH) == heights).all():
             reach = max(data.grid.half_width, float(np.abs(state.sky.points.places).max(initial=0)))
             yield Screen.flat(times, observation, self._present, reach=reach, frequency=data.statistics.frequency)
+        radius = _PEELED_RADIUS * self._fringe
         taken = [term.place for term in self._priors if isinstance(term, SourceGains)]
         points = sorted(renewal.divider(state).points(state.sky), key=lambda part: -part.brightness)
         for part in points[:_MOST_PEELED] if "peeling" in wanted and len(points) > 1 else ():
-            if all(np.linalg.norm(part.place - place) > 2 * self._radius for place in taken):
+            if all(np.linalg.norm(part.place - place) > radius for place in taken):
                 taken.append(part.place)
-                yield SourceGains(times=times, values=by_station, place=part.place, radius=2 * self._radius)
+                yield SourceGains(times=times, values=by_station, place=part.place, radius=radius)
 
     def _brightest(self, state: State, renewal: DepartureRenewal) -> list[Part]:
         divider, data = renewal.divider(state), state.data
@@ -193,20 +208,39 @@ class DirectionSolver:
             residuals, parts, self.effects, divider=renewal.divider(state), times=self._times, stations=self._stations
         )
 
-    def _fit_curves(self, state: State, renewal: DepartureRenewal, needed: tuple[float, float] | None) -> float:
-        """Returns the χ² of the change. New ones are tried if they would explain the `needed` share, and that χ²."""
+    def _try_curves(self, state: State, renewal: DepartureRenewal, needed: tuple[float, float]) -> bool:
+        """Take up new ones, if they would explain the `needed` share of the excess and that χ²."""
+        sky, fit, data = state.sky, state.fit, state.data
+        brightness = renewal.divider(state).brightness(sky.image[0])
+        peaks = CompactPeaks(sky, data.grid, brightness, least=_FAINTEST_PEAK * fit.noise, width=beam_width(data))
+        points = Points.joined([sky.points, peaks.points])
+        if not len(points) or len(self._times) < 2:
+            return False
+        places = suspects(data, data.residuals(sky, rough=True), points, self._times)
+        with_peaks = peaks.made_points(places)
+        state.update(with_peaks, fit if with_peaks is sky else None)
+        is_taken = self._fit_curves(state, renewal, places, needed) > 0
+        if is_taken and self._curves:
+            state.use_sky(peaks.made_points(self._curves.places))
+        else:
+            state.update(sky, fit)
+        return is_taken
+
+    def _fit_curves(
+        self, state: State, renewal: DepartureRenewal, new: Array, needed: tuple[float, float] | None
+    ) -> float:
+        """The present ones, and any at some `new` places. Returns the χ² of the change."""
         old, times = self._curves, self._times
-        places = old.places if old else np.zeros((0, 2))
-        if needed and len(state.sky.points) and len(times) > 1:
-            for place in suspects(state.data, state.data.residuals(state.sky, rough=True), state.sky.points, times):
-                if np.linalg.norm(places - place, axis=1).min(initial=np.inf) > 2 * self._radius:
-                    places = np.vstack([places, place])
+        places, radius = old.places if old else np.zeros((0, 2)), _CURVE_RADIUS * self._fringe
+        for place in new:
+            if np.linalg.norm(places - place, axis=1).min(initial=np.inf) > radius:
+                places = np.vstack([places, place])
         if not len(places) or (needed and old and len(places) == len(old.places)):
             return 0.0
         values = np.zeros((len(times), len(places)))
         if old:
             values[:, : len(old.places)] = old.values
-        term = LightCurves(times=times, values=values, places=places, radius=self._radius, errors=values)
+        term = LightCurves(times=times, values=values, places=places, radius=radius, errors=values)
         points = renewal.divider(state).points(state.sky)
         parts = [part for part, varies in zip(points, term.reaches(directions_of(points)), strict=True) if varies]
         if not parts:

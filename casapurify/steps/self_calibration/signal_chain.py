@@ -75,14 +75,12 @@ class SignalCalibration(Step):
         return any(term.letter == "G" for term in self._fit.terms)
 
     def follow(self, state: State) -> None:
-        """Fit the terms again, as another step has changed what they are fitted against.
-
-        They then move by what they had absorbed of that, which is no reason to start the image afresh.
-        """
+        """Fit the terms again, as another step has changed what they are fitted against. That step must not be cut."""
         self._is_resting = False
         if self._fit.terms:
-            self._fresh_starts_left = 0
+            starts_left, self._fresh_starts_left = self._fresh_starts_left, 0
             self._calibrate(state, Trust.STEADY)
+            self._fresh_starts_left = starts_left
 
     def remarks(self, solved_elsewhere: str) -> list[str]:
         """Which terms have stayed off, and why."""
