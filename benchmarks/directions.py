@@ -49,7 +49,8 @@ def light_curves(scene, seed, prefix):
     for row in np.unique(curves["SOURCE"]):
         point = np.linalg.norm(scene.sky.places - [y[row], x[row]], axis=1).argmin()
         curve = curves[curves["SOURCE"] == row]
-        flux = scene.sky.points.stokes(sources["FREQ"][row])[0, point]
+        # Beyond pblimit the list has the apparent flux.
+        flux = curve["I"].mean() if sources["OUTSIDE"][row] else scene.sky.points.stokes(sources["FREQ"][row])[0, point]
         errors = (curve["I"] - curve["I"].mean() - flux * (truths.get(point, 1) - 1)) / curve["E_I"]
         found.append(f"{point}: {np.sqrt(np.mean(errors**2)):.2f}")
     return ", ".join(found)

@@ -63,7 +63,7 @@ class OutsideSources(Step):
         self._chi2_before = np.inf
 
     def after_round(self, state: State, last_round: Round) -> bool:
-        if not self._may_look_early or state.store.calibration.terms:
+        if not self._may_look_early:
             return False
         before, self._chi2_before = self._chi2_before, state.fit.chi2
         if before > _STUCK * state.fit.chi2:
