@@ -25,7 +25,10 @@ from wide_beams import (
 )
 
 from casapurify import CasapurifyError, tplot, tpolsara, tpurify, tsimulate
+from casapurify.calibration.directions.free_spectra import beside_free_spectra
+from casapurify.calibration.signal.smoothing import Quadratic, SkyModes
 from casapurify.jones.beams.dishes import MeerKat, Vla, katbeam_at
+from casapurify.jones.signal.slots import Steps
 
 # The band is narrow, yet the beam changes across it by more than the noise.
 PLAIN = {"nterms": 2, **GRID}
@@ -311,3 +314,22 @@ def test_tsimulate_gives_the_gains_the_errors_that_are_asked_for():
     assert (logs.real.std(), logs.imag.std()) == pytest.approx(np.sqrt(2) * np.array([0.05, np.radians(10)]), rel=0.06)
     assert np.corrcoef(logs.imag[2:].ravel(), logs.imag[:-2].ravel())[0, 1] == pytest.approx(np.exp(-1), abs=0.06)
     np.testing.assert_allclose(np.angle(data[:, 0] * data[:, 17] / data[:, 1]), 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("curvature", [0.0, 0.2])
+def test_a_move_of_the_beam_is_measured_by_power_laws_and_not_by_curved_spectra(curvature):
+    """One value, with a prior of one, changes eight sources as a beam does. The truth is 0.8."""
+    random, logs = np.random.default_rng(0), np.linspace(-0.2, 0.2, 24)
+    by_value = np.outer(random.normal(0, 0.01, 8), np.exp(2 * logs)).ravel()
+    by_spectra = np.concatenate([np.kron(np.eye(8), logs**power) for power in range(3)])
+    variance = 5e-5**2
+    data = 0.8 * by_value + random.normal(0, curvature, 8) @ by_spectra[16:] + random.normal(0, variance**0.5, 192)
+    problem = Quadratic(
+        hessians=np.full((1, 1, 1), by_value @ by_value),
+        gradients=np.full((1, 1), by_value @ data),
+        values=np.zeros((1, 1)),
+    )
+    spectra = SkyModes(by_spectra @ by_spectra.T, (by_spectra @ by_value).reshape(-1, 1, 1), by_spectra @ data)
+    steps = Steps.between(np.zeros(1), np.zeros(1, int), np.zeros(1, int))
+    found = beside_free_spectra(problem, spectra, steps, variance, np.zeros(3))
+    assert found is None if curvature else abs(found.item() - 0.8) < 0.2

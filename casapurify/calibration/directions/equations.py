@@ -48,7 +48,10 @@ class _Piece:
 
 
 class BrightSky:
-    """Some `parts` of a sky, with the `residuals` that the whole of it leaves through the `effects` as they stand."""
+    """Some `parts` of a sky, with the `residuals` that the whole of it leaves through the `effects` as they stand.
+
+    `frequency` is the band's middle, and `are_power_laws` says that the sky's spectra have a slope and no curvature.
+    """
 
     def __init__(
         self,
@@ -59,7 +62,11 @@ class BrightSky:
         divider: SkyDivider,
         times: SolutionTimes,
         stations: int,
+        frequency: float,
+        are_power_laws: bool,
     ) -> None:
+        self.frequency = frequency
+        self.are_power_laws = are_power_laws
         self.directions: Directions = directions_of(parts)
         self.times = times
         self.stations = stations
@@ -67,8 +74,13 @@ class BrightSky:
         self._divider = divider
         self._pieces = residuals.expand(lambda chunk: self._split(chunk, effects)).kept()
 
-    def equations(self, effects: Effects, term: DirectionTerm, log_gains: Array | None) -> SlotEquations:
-        """For one of the terms. With `log_gains` (slot, station), each station's a and θ follow its other unknowns."""
+    def equations(
+        self, effects: Effects, term: DirectionTerm, log_gains: Array | None, spectra_about: float | None = None
+    ) -> SlotEquations:
+        """For one of the terms. With `log_gains` (slot, station), each station's a and θ follow its other unknowns.
+
+        With a frequency ν₀, the last unknowns change each part's log flux by 1, by ln(ν/ν₀) and by its square.
+        """
         sums: list[Array] = []
 
         def add(piece: _Piece) -> None:
@@ -78,7 +90,11 @@ class BrightSky:
             by_station, shared = term.derivatives(look if isinstance(term, LightCurves) else _scaled(look, fluxes))
             none = np.zeros((2, 0, *model.shape), np.complex64)
             local = [none if by_station is None else by_station, none if log_gains is None else by_log_gains(model)]
-            columns = np.concatenate([none[0] if shared is None else shared, (piece.remainder - model)[None]])
+            of_sky = []
+            if spectra_about:
+                logs = np.log(piece.seen.frequencies / spectra_about).astype(np.float32)
+                of_sky = [look.visibilities * (fluxes * logs**power) for power in range(3)]
+            columns = np.concatenate([none[0] if shared is None else shared, *of_sky, (piece.remainder - model)[None]])
             matrix = _products(np.concatenate(local, axis=1), columns, piece, self.stations)
             if not sums:
                 sums.extend([np.zeros((len(self.times), *matrix.shape)), np.zeros(3), np.array(local[0].shape[1])])

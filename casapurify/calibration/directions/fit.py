@@ -1,10 +1,11 @@
 """Fitting one term that varies with direction, under the prior in time that has the greatest evidence."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from casapurify.calibration.directions.equations import BrightSky, SlotEquations
+from casapurify.calibration.directions.free_spectra import beside_free_spectra
 from casapurify.calibration.signal.smoothing import Quadratic, SkyModes, smoothed
 from casapurify.core.arrays import Array
 from casapurify.jones.directions.effects import Effects
@@ -15,6 +16,8 @@ _GAIN_SPREAD = 1.0
 _CONSTANT_SPREAD = 0.5
 # Steps go on while one takes this share off what χ² has beyond the noise.
 _LEAST_GAIN = 0.3
+# The sky has caught up with a term once a fit gains less than this in χ² for each value.
+_SETTLED = 0.2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,10 +50,12 @@ def fit_term(
     """
     log_gains = np.zeros((len(term.times), bright.stations), complex) if free_gains else None
     explained, excess = 0.0, None
+    is_first = prior is None
+    frees_sky = term.mimics_fluxes and bright.are_power_laws and steps > 1
     for _ in range(steps):
-        equations = bright.equations(effects, term, log_gains)
+        equations = bright.equations(effects, term, log_gains, bright.frequency if frees_sky else None)
         variance = max(equations.row_variance, thermal)
-        reduced = _Reduced(equations, term.values, variance)
+        reduced = _Reduced(equations, term.values, variance, of_sky=3 * len(bright.directions) * frees_sky)
         values, evidence, prior = smoothed(reduced.problem, term.times.steps, variance, prior, search=True)
         step = values - term.values
         constants = reduced.constants(step)
@@ -64,25 +69,20 @@ def fit_term(
         if gain < _LEAST_GAIN * left or gain < values.size:
             break
     assert excess is not None and prior is not None
-    if (modes := term.sky_modes()) is not None:
-        # Along these only the prior decides. Otherwise the values would keep whatever the first sky had absorbed.
-        problem = _with_free_sky(reduced.problem, modes)
-        term = term.with_values(smoothed(problem, term.times.steps, variance, prior, search=False).values)
-    return TermFit(
-        term=term, evidence=evidence, explained=min(explained, max(excess, gain)), excess=excess, prior=prior
-    )
-
-
-def _with_free_sky(problem: Quadratic, modes: Array) -> Quadratic:
-    coupling = np.einsum("tab,ktb->kta", problem.hessians, modes)
-    gradient = np.tensordot(modes, problem.gradients, 2)
-    return replace(problem, modes=SkyModes(np.einsum("kta,lta->kl", modes, coupling), coupling, gradient))
+    explained = min(explained, max(excess, gain))
+    # The values would keep whatever the first sky had absorbed. But a sky that is still following them misleads.
+    if frees_sky and (is_first or explained < _SETTLED * values.size):
+        moved = beside_free_spectra(reduced.problem, reduced.spectra, term.times.steps, variance, prior)
+        if moved is not None:
+            explained += np.einsum("ta,tab,tb->", moved - values, reduced.problem.hessians, moved - values) / thermal
+            term = term.with_values(moved)
+    return TermFit(term=term, evidence=evidence, explained=explained, excess=excess, prior=prior)
 
 
 class _Reduced:
-    """The equations for a term's values, with any free gains at their best."""
+    """The equations for a term's values, with any free gains at their best. The last few unknowns are `of_sky`."""
 
-    def __init__(self, equations: SlotEquations, values: Array, variance: float) -> None:
+    def __init__(self, equations: SlotEquations, values: Array, variance: float, of_sky: int) -> None:
         hessians, gradients = equations.hessians, equations.gradients
         count, is_gain = values.shape[1], equations.is_gain
         coupling = hessians[:, is_gain][:, :, ~is_gain]
@@ -97,15 +97,22 @@ class _Reduced:
         hessians += 1e-6 * np.einsum(
             "tii,ij->tij", equations.hessians[:, ~is_gain][:, :, ~is_gain], np.eye(len(hessians[0]))
         )
-        self._modes = SkyModes(
-            hessians[:, count:, count:].sum(axis=0)
-            + variance / _CONSTANT_SPREAD**2 * np.eye(gradients.shape[1] - count),
-            hessians[:, count:, :count].swapaxes(0, 1),
-            gradients[:, count:].sum(axis=0),
+        end = gradients.shape[1] - of_sky
+        self.spectra, modes = (
+            SkyModes(
+                hessians[:, span, span].sum(axis=0),
+                hessians[:, span, :count].swapaxes(0, 1),
+                gradients[:, span].sum(axis=0),
+            )
+            for span in (slice(end, None), slice(count, end))
         )
-        modes = self._modes if gradients.shape[1] > count else None
+        self._modes = modes._replace(hessian=modes.hessian + variance / _CONSTANT_SPREAD**2 * np.eye(end - count))
+        self._solved = np.delete(self._solved, np.s_[end:-1], axis=2)
         self.problem = Quadratic(
-            hessians=hessians[:, :count, :count], gradients=gradients[:, :count], values=values, modes=modes
+            hessians=hessians[:, :count, :count],
+            gradients=gradients[:, :count],
+            values=values,
+            modes=self._modes if end > count else None,
         )
 
     def constants(self, step: Array) -> Array:

@@ -59,29 +59,26 @@ class StationBeams:
 
 
 class Pose:
-    """How the dishes stand at some sightings, with their parallactic `angles`.
-
-    `errors` (sighting, 2) are those of their pointing.
-    """
+    """How the dishes stand at some sightings. `errors` (sighting, 2) are those of their pointing."""
 
     def __init__(self, beams: StationBeams, seen: Sightings) -> None:
         self._beams = beams
         self._seen = seen
         self._kinds = beams.stand_ins[seen.station]
         no_offsets = dict.fromkeys(beams.feeds.observation.station_names, 0.0)
-        self.angles = replace(beams.feeds, offsets=no_offsets).angles(seen.time, self._kinds)
+        self._angles = replace(beams.feeds, offsets=no_offsets).angles(seen.time, self._kinds)
         self._turn = beams.centre.turn_to(beams.views.describe(seen.view)[0])
 
     def at(self, seen: Sightings) -> "Pose":
         """For some of its sightings."""
         known, wanted = (each.time + 1j * each.station for each in (self._seen, seen))
         chosen, part = np.searchsorted(known, wanted), copy(self)
-        part._seen, part._kinds, part.angles = seen, self._kinds[chosen], self.angles[chosen]
+        part._seen, part._kinds, part._angles = seen, self._kinds[chosen], self._angles[chosen]
         return part
 
     def mean(self, places: Array, errors: Array | float) -> Array:
         """(direction, sighting, channel): the mean voltage of the two hands."""
-        offsets = on_dish(about(places, self._turn)[:, None], self.angles) - errors
+        offsets = on_dish(about(places, self._turn)[:, None], self._angles) - errors
         found = np.empty((*offsets.shape[:2], len(self._seen.frequencies)), np.complex64)
         for kind in np.unique(self._kinds):
             chosen = self._kinds == kind
@@ -91,7 +88,7 @@ class Pose:
 
     def jones(self, place: Array, errors: Array | float) -> Array:
         """(2, 2, sighting, channel), for the field to the north and to the east. Each sighting may have its place."""
-        offsets = on_dish(about(place, self._turn), self.angles) - errors
+        offsets = on_dish(about(place, self._turn), self._angles) - errors
         found = np.empty((2, 2, len(offsets), len(self._seen.frequencies)), np.complex64)
         for kind in np.unique(self._kinds):
             chosen, voltage = self._kinds == kind, self._beams.voltages[kind]

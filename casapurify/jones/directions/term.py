@@ -81,6 +81,8 @@ class DirectionTerm(ABC):
     name: ClassVar[str]
     size: ClassVar[float]
     """Roughly the largest share by which it changes a source."""
+    mimics_fluxes: ClassVar[bool] = False
+    """Whether a change of the sources' fluxes and spectral indices can make up for some change of it."""
 
     times: SolutionTimes
     values: Array  # (slot, value)
@@ -91,10 +93,6 @@ class DirectionTerm(ABC):
     def with_constants_moved(self, step: Array) -> Self:
         """For a term that also has values which hold for all times."""
         return self
-
-    def sky_modes(self) -> Array | None:
-        """(mode, slot, value): changes of the values that a change of the sky can make up for."""
-        return None
 
     def reaches(self, directions: Directions) -> Array:
         """Whether it acts on each."""

@@ -16,7 +16,6 @@ from casapurify.jones.directions.effects import Effects
 from casapurify.jones.directions.ionosphere import Screen
 from casapurify.jones.directions.light_curves import LightCurves
 from casapurify.jones.directions.pointing import Pointing
-from casapurify.jones.directions.sightings import Sightings
 from casapurify.jones.directions.source_gains import SourceGains
 from casapurify.jones.directions.term import DirectionTerm, SolutionTimes
 from casapurify.jones.schedule import Schedule
@@ -175,13 +174,7 @@ class DirectionSolver:
         wanted -= {name for name, count in self._dropped.items() if count >= _MOST_DROPS}
         by_station = np.zeros((len(times), 2 * self._stations))
         if "pointing" in wanted and beams:
-            everyone = Sightings.of_all(times.middles, self._stations, data.statistics.frequencies)
-            yield Pointing(
-                times=times,
-                values=by_station,
-                step=0.02 * beams.half_width(data.statistics.frequency),
-                angles=None if data.equation.is_mosaic else beams.pose(everyone).angles.reshape(len(times), -1),
-            )
+            yield Pointing(times=times, values=by_station, step=0.02 * beams.half_width(data.statistics.frequency))
         observation = state.store.observation
         heights = np.linalg.norm([observation.stations[number].position for number in self._present], axis=1)
         if "ionosphere" in wanted and not observation.is_vlbi and (np.clip(heights, *_ON_EARTH) == heights).all():
@@ -204,8 +197,16 @@ class DirectionSolver:
 
     def _bright(self, state: State, renewal: DepartureRenewal, parts: list[Part]) -> BrightSky:
         residuals = state.data.residuals(state.sky, rough=True)
+        spectra = state.sky.spectra
         return BrightSky(
-            residuals, parts, self.effects, divider=renewal.divider(state), times=self._times, stations=self._stations
+            residuals,
+            parts,
+            self.effects,
+            divider=renewal.divider(state),
+            times=self._times,
+            stations=self._stations,
+            frequency=state.data.statistics.frequency,
+            are_power_laws=bool(spectra and spectra.band.terms == 2),
         )
 
     def _try_curves(self, state: State, renewal: DepartureRenewal, needed: tuple[float, float]) -> bool:
