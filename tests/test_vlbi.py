@@ -50,11 +50,12 @@ def test_a_sparse_array_needs_no_grid_and_its_site_baseline_gets_a_component():
 
     # The same field serves a restart, and the same start a field three times as wide.
     side, cell = summary["parameters"]["imsize"][0], summary["parameters"]["cell"]
+    image = pixels(summary, "image")[0]
     assert tpurify(vis, "a", restart=True, niter=0)["geometry"] == summary["geometry"]
     wide = tpurify(vis, "wide", selfcal="ap", imsize=3 * side, cell=cell)
     assert wide["normal"] == summary["normal"]
     middle = pixels(wide, "image")[0, side:-side, side:-side]
-    assert np.corrcoef(middle.ravel(), pixels(summary, "image")[0].ravel())[0, 1] > 0.995
+    assert np.corrcoef(middle.ravel(), image.ravel())[0, 1] > 0.995
 
 
 def test_a_field_that_cuts_the_source_off_is_named():

@@ -101,8 +101,8 @@ class DirectionSolver:
     def refit(self, state: State, renewal: DepartureRenewal, *, free_gains: bool, slight: float) -> bool:
         """Returns whether the terms have changed, which they do not for a `slight` gain in χ²."""
         before, change = (self.effects, self._priors, self._curves), 0.0
-        if self._priors:
-            bright, thermal = self._bright(state, renewal, self._brightest(state, renewal)), self.thermal(state)
+        if self._priors and (parts := self._brightest(state, renewal)):
+            bright, thermal = self._bright(state, renewal, parts), self.thermal(state)
             for term, prior in self._priors.items():
                 fit = fit_term(
                     bright, self.effects, term, thermal=thermal, free_gains=free_gains, steps=_MOST_STEPS, prior=prior
@@ -127,8 +127,8 @@ class DirectionSolver:
         share = _LEAST_SHARES[is_finished] * (self._choices.selfcal == "auto" or not is_finished)
         candidates = list(self._candidates(state, renewal)) if is_noisy else []
         best = None
-        if candidates:
-            bright = self._bright(state, renewal, self._brightest(state, renewal))
+        if candidates and (parts := self._brightest(state, renewal)):
+            bright = self._bright(state, renewal, parts)
             fits: list[TermFit] = []
             for term in candidates:
                 # Free gains are only for what no model of the cause explains.
