@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -13,7 +14,7 @@ from casapurify.imaging.progress import ITERATION_LIMIT, STALLED, Observer, Prog
 from casapurify.imaging.reports import Report
 from casapurify.imaging.stalling import Stall
 from casapurify.imaging.state import Estimate, State
-from casapurify.imaging.step import Step
+from casapurify.imaging.step import Round, Step
 from casapurify.model.visibility_term import VisibilityTerm
 
 log = logging.getLogger(__name__)
@@ -58,21 +59,38 @@ def _solve(state: State, steps: Sequence[Step], observer: Observer) -> Solution:
                 cycle.iterate(observer)
                 cycle.update_fit()
                 last_round = cycle.last_round
-                answers = [step.after_round(state, last_round) for step in steps] if last_round else []
-                stop = cycle.review(revised=any(answers))
+                stop = cycle.review(revised=bool(last_round and _revise(state, steps, last_round)))
                 if stop is None and last_round and estimate is state and stall.is_stuck(state):
                     stop = STALLED
                 observer.finished_round(state.task.stokes, replace(state.progress))
             estimate.is_solving = False
             return None if stop == GIVEN_UP else cycle.solution(stop)
 
+    solution = None
     with state.data.watch.stage("set-up"):
-        cycles = minor_cycles(estimate, state.task, partial(_variance_by_default_method, state))
-        # The second is made only if the first gives up, and once that has been let go.
-        solution = next(filter(None, map(run_rounds, cycles)))
+        while solution is None:
+            cycles = minor_cycles(estimate, state.task, partial(_variance_by_default_method, state))
+            with suppress(_OtherPlanes):
+                # The second is made only if the first gives up, and once that has been let go.
+                solution = next(filter(None, map(run_rounds, cycles)))
     if estimate is not state:
         state.update(state.sky, None)
     return solution
+
+
+class _OtherPlanes(Exception):
+    """The pixels no longer have the planes that the minor cycle was made for."""
+
+
+def _revise(state: State, steps: Sequence[Step], last_round: Round) -> bool:
+    """Give every step its turn after a round, and return whether any asks for another."""
+    planes = len(state.sky.image)
+    answers = []
+    for step in steps:
+        answers.append(step.after_round(state, last_round))
+        if len(state.sky.image) != planes:
+            raise _OtherPlanes
+    return any(answers)
 
 
 def _variance_by_default_method(state: State) -> float:

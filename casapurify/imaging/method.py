@@ -58,6 +58,7 @@ class Task:
             (ny, nx),
             self.support,
             neighbourhood=self.method.neighbourhood or 1,
-            terms=planes // len(self.stokes),
+            planes=planes,
+            groups=sky.spectra.bound if sky.spectra and len(self.stokes) > 1 else None,
             nthreads=nthreads,
         )

@@ -37,9 +37,10 @@ class Step:
         """Before the first solve."""
 
     def after_round(self, state: State, last_round: Round) -> bool:
-        """In the middle of a solve, where it may change the sky but not the data's weights or the number of planes.
+        """In the middle of a solve, where it may change the sky but not the data's weights.
 
-        Returns whether it has changed enough for the solve to need another round.
+        Returns whether it has changed enough for the solve to need another round. If it changes the number of the
+        pixels' planes, the solve goes on with a new minor cycle.
         """
         return False
 

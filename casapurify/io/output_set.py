@@ -26,6 +26,7 @@ IMAGE_KINDS = (
     *("model", "residual", "psf", "image", "pb", "image.pbcor", "sumwt", "mask", "weight"),
     *("poli", "polf", "pola", "pola0", "alpha", "rm", "rm.complex", "poli.pbcor", "mom0", "mom1", "mom2"),
     *(f"{kind}.error" for kind in ("model", "image", "poli", "pola", "alpha", "rm")),
+    *("ndepths", "rm1", "rm2", "rm3", "poli1", "poli2", "poli3", "fdf.mom0", "fdf.mom1", "fdf.mom2"),
     *_TAYLOR_KINDS,
     *(f"image.band{number}" for number in range(1, MOST_BANDS + 1)),
 )

@@ -19,9 +19,8 @@ from casapurify.model.fit import Nuisance
 from casapurify.model.psf import WIDE_FIELD_PHASE, PointSpread
 from casapurify.optim.operators.normal import Normal
 from casapurify.optim.operators.operator import Operator
-from casapurify.optim.operators.toeplitz import Toeplitz, kernel_grid, stacked
+from casapurify.optim.operators.toeplitz import Kernels, Toeplitz, kernel_grid, stacked
 from casapurify.parallel.workers import SERIAL, Workers
-from casapurify.sky.band import Band
 from casapurify.sky.spectra import Spectra
 
 if TYPE_CHECKING:
@@ -30,6 +29,8 @@ if TYPE_CHECKING:
 # In ln ν, between the nodes of a band without and with rotation. The operator is then right to a few percent.
 _NODE_STEP = 0.15
 _ROTATING_NODE_STEP = 0.09
+# In radians: the most that two screens of a pixel turn against each other from node to node. At 2π they would alias.
+_BEAT_STEP = 4.0
 # A first guess at the model's relative error: for each radian of w-phase, and for having views.
 _ERROR_A_RADIAN = 0.03
 _ERROR_OF_VIEWS = 0.05
@@ -52,7 +53,7 @@ def shares_of(data: "VisibilityTerm", spectra: Spectra | None) -> list[Share]:
     statistics = data.statistics
     if not data.equation.has_views(spectra is not None):
         return [Share(0, None, data.psf)]
-    nodes = _nodes(spectra.band) if spectra else np.array([statistics.frequency])
+    nodes = _nodes(spectra) if spectra else np.array([statistics.frequency])
 
     def part(view: int, node: int, chunk: Products) -> Iterator[Products]:
         shares = np.interp(chunk.frequencies, nodes, np.arange(len(nodes)) == node).astype(np.float32)
@@ -73,10 +74,25 @@ def shares_of(data: "VisibilityTerm", spectra: Spectra | None) -> list[Share]:
     ]
 
 
-def _nodes(band: Band) -> Array:
+def _nodes(spectra: Spectra) -> Array:
+    band = spectra.band
     step = _ROTATING_NODE_STEP if band.rotating else _NODE_STEP
-    # An even band is √12 times as wide as its rms.
-    return band.quantiles(max(math.ceil(np.sqrt(12) * band.spread / step) + 1, 2 * band.terms))
+    if not spectra.further:
+        # An even band is √12 times as wide as its rms.
+        return band.quantiles(max(math.ceil(np.sqrt(12) * band.spread / step) + 1, 2 * band.terms))
+    beats = 2 * spectra.separation * -np.diff(band.squares) / _BEAT_STEP
+    reached = np.cumsum([0, *np.maximum(np.diff(np.log(band.frequencies)) / step, beats)])
+    wanted = np.linspace(0, reached[-1], max(math.ceil(reached[-1]) + 1, spectra.linear_planes.size))
+    return np.unique(band.frequencies[np.abs(wanted[:, None] - reached).argmin(axis=1)])
+
+
+def kernels_by_plane(kernels: Kernels, spectra: Spectra | None) -> Kernels:
+    """From those of the Stokes parameters to those of the planes, as if no term or screen touched another."""
+    if spectra is None:
+        return kernels
+    further = range(spectra.band.planes, spectra.planes)
+    of_further = {(plane, plane): kernels[1 + count % 2, 1 + count % 2] for count, plane in enumerate(further)}
+    return {**stacked([kernels] * spectra.band.terms), **of_further}
 
 
 def appearance(equation: MeasurementEquation, spectra: Spectra | None, share: Share, window: Window) -> Sequential:
@@ -154,10 +170,10 @@ def nuisance_modes(nuisance: Nuisance | None, window: Window, has_views: bool) -
     return modes.reshape(len(modes), -1).astype(np.float32)
 
 
-def plain_convolution(data: "VisibilityTerm", terms: int = 1, wide: bool = True) -> Toeplitz:
-    """The convolution nearest to N at the centre or, if `wide`, over the whole field, for so many spectral terms."""
+def plain_convolution(data: "VisibilityTerm", spectra: Spectra | None = None, wide: bool = True) -> Toeplitz:
+    """The convolution nearest to N at the centre or, if `wide`, over the whole field, for some spectra's planes."""
     psf = data.psf.averaged_over(data.grid) if wide and data.w_phase > WIDE_FIELD_PHASE else data.psf
-    return Toeplitz(data.grid, stacked([psf.on(kernel_grid(data.grid))] * terms), data.nthreads)
+    return Toeplitz(data.grid, kernels_by_plane(psf.on(kernel_grid(data.grid)), spectra), data.nthreads)
 
 
 def fast_normal(data: "VisibilityTerm", spectra: Spectra | None, wide: bool) -> FastNormal:
@@ -167,7 +183,7 @@ def fast_normal(data: "VisibilityTerm", spectra: Spectra | None, wide: bool) -> 
     window = whole(data.grid.shape)
     normal = FastNormal(
         equation=equation,
-        convolution=plain_convolution(data, spectra.band.terms if spectra else 1, wide),
+        convolution=plain_convolution(data, spectra, wide),
         modes=nuisance_modes(data.nuisance, window, has_views),
         has_views=has_views,
         is_wide=wide,

@@ -90,13 +90,14 @@ class _Node(Part):
                 yield plane, np.repeat(unit[:, None], len(rows.frequencies), axis=1)
 
     def intensity(self, equation: MeasurementEquation, rows: Rows) -> Array:
-        spectra = self.pixels.spectra
-        stride = len(spectra.band.stokes) if spectra else len(self.pixels.image)
+        pixels = self.pixels.first_screen
+        spectra = pixels.spectra
+        stride = len(spectra.band.stokes) if spectra else len(pixels.image)
         if spectra:
             spectra = replace(
                 spectra, band=replace(spectra.band, stokes="I", rotating=False), rm=np.zeros((1, 1), np.float32)
             )
-        return self._predicted(equation, rows, Pixels(self.pixels.image[::stride], spectra))[0]
+        return self._predicted(equation, rows, Pixels(pixels.image[::stride], spectra))[0]
 
     def _predicted(self, equation: MeasurementEquation, rows: Rows, pixels: Pixels) -> Array:
         grid, centre = self.grid.placed(self.window)

@@ -63,4 +63,4 @@ def surroundings(data: VisibilityTerm, sky: Sky) -> tuple[VisibilityTerm, Sky] |
         return None
     wide = data.less(sky.without_points()).with_equation(grid=grid.resized(ny, nx), accuracy=_ACCURACY)
     spectra = Spectra.flat(sky.spectra.band) if sky.spectra else None
-    return wide, Sky.empty((len(sky.image), ny, nx), spectra).with_points(sky.points)
+    return wide, Sky.empty((len(sky.points.fluxes), ny, nx), spectra).with_points(sky.points)

@@ -146,13 +146,15 @@ class Finder:
         """Return the sky's points with their errors."""
         with data.watch.stage("points"):
             sigma = fit.thermal_noise * max(self.confusion(data, fit), 1)
-            return measure(data, self._sharpener_for(data).patch, sky, fit.residual, sigma)
+            sky = sky.on_first_screen()
+            return measure(data, self._sharpener_for(data).patch, sky, fit.residual[: len(sky.image)], sigma)
 
     def as_gaussians(self, data: VisibilityTerm, sky: Sky, fit: Fit, sources: list[Points]) -> Array:
         """Return a blob for each of some sets of the sky's points: the one Gaussian that fits best in their place."""
         places = np.array([source.places.mean(axis=0) for source in sources])
         colours = Colours(data, self.coverage, sky.spectra, places) if sky.spectra else None
-        field = Cutout(whole(data.grid.shape), sky.image, fit.residual)
+        sky = sky.on_first_screen()
+        field = Cutout(whole(data.grid.shape), sky.image, fit.residual[: len(sky.image)])
         blobs = []
         for place, source in zip(places, sources, strict=True):
             site = Site(
@@ -196,7 +198,8 @@ class Finder:
         neighbours = self.coverage.count_near(data.grid.places_of(pixels), sky.points.places, thresholds.CORE)
         pixels = pixels[neighbours == 0]
         places = data.grid.places_of(pixels)
-        fluxes = fit.residual[:, *pixels.T] / plane_sensitivities(data, places, len(fit.residual))
+        planes = len(sky.points.fluxes)
+        fluxes = fit.residual[:planes, *pixels.T] / plane_sensitivities(data, places, planes)
         new = Points(fluxes, places, spreads=np.zeros((len(places), 3)), carriers=np.zeros((len(places), 2)))
         return sky.with_points(Points.joined([sky.points, new]))
 

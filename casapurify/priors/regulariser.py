@@ -1,10 +1,12 @@
 """The prior and the physical constraint of one problem."""
 
 from collections.abc import Callable
+from functools import partial
 
 from casapurify.core.arrays import Array
 from casapurify.optim.proximal.cone import Cone, Epigraphs, HalfSpace
 from casapurify.optim.proximal.function import Function
+from casapurify.optim.proximal.group_cone import GroupCone, Groups
 from casapurify.optim.proximal.pixelwise import Pixelwise, Positive, Signed
 from casapurify.optim.solvers.problem import Blocks, Problem, Term
 from casapurify.priors.catalogue import PRIORS
@@ -25,10 +27,11 @@ def physical_constraint(stokes: str, constraint: str) -> type[Pixelwise]:
 
 
 class Regulariser:
-    """All of a problem but its data, for an image with `terms` spectral terms of each of the `stokes` parameters.
+    """All of a problem but its data, for an image of the `stokes` parameters.
 
     `prior` is a name in `PRIORS`, or anything that makes a `Prior` from a `Layout`, such as its class. `support`
-    (y, x) is where the image may differ from zero.
+    (y, x) is where the image may differ from zero. An image with spectra has more `planes`, and if it is polarized,
+    its cone has `groups`.
     """
 
     def __init__(
@@ -39,15 +42,18 @@ class Regulariser:
         shape: tuple[int, int],
         support: Array | None,
         neighbourhood: int = 1,
-        terms: int = 1,
+        planes: int | None = None,
+        groups: Groups | None = None,
         nthreads: int = 1,
     ) -> None:
-        layout = Layout(planes=len(stokes) * terms, shape=shape, neighbourhood=neighbourhood, nthreads=nthreads)
+        layout = Layout(planes=planes or len(stokes), shape=shape, neighbourhood=neighbourhood, nthreads=nthreads)
         self._layout = layout
         make_prior = PRIORS[prior] if isinstance(prior, str) else prior
         self.prior = make_prior(layout)
 
-        constraint_type = physical_constraint(stokes, constraint)
+        constraint_type: Callable[[Array | None], Pixelwise] = physical_constraint(stokes, constraint)
+        if groups and constraint_type is Cone:
+            constraint_type = partial(GroupCone, groups)
         self.physical: Pixelwise = constraint_type(support)
         """The constraint in closed form."""
         self.pixelwise: Pixelwise

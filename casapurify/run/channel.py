@@ -130,11 +130,12 @@ def _with_planes(source: Source, planes: int) -> Source:
 
 
 def _with_points_on_pixels(sky: Sky, grid: Grid) -> Sky:
-    points = sky.points
+    points = sky.points.as_thin_screens()
     if spectra := sky.spectra:
-        carriers = np.column_stack([grid.sampled(values, points.places) for values in (spectra.alpha, spectra.rm)])
-        points = points.on_band(spectra.band, carriers)
-    return sky.without_points().with_image(sky.image + points.on_pixels(grid))
+        points = points.on_band(spectra.band, spectra.carriers_at(grid, points.places))
+    image = sky.image.copy()
+    image[: len(points.fluxes)] += points.on_pixels(grid)
+    return sky.without_points().with_image(image)
 
 
 def _restored(

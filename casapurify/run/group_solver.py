@@ -34,6 +34,7 @@ from casapurify.spectra.renewal import Renewal
 from casapurify.spectra.smoothing import beam_width
 from casapurify.steps.averaged_samples import AveragingCorrection
 from casapurify.steps.carriers import CarrierRenewal
+from casapurify.steps.faraday_depths import FaradayDepths
 from casapurify.steps.outlier_weights import OutlierWeights
 from casapurify.steps.outside import OutsideSources
 from casapurify.steps.points import PointRefinement
@@ -184,7 +185,7 @@ class GroupSolver:
             steps.append(OutlierWeights())
         if spectral and len((band := channel.band(task.stokes)).frequencies) > 1:
             terms = SpectralTerms(band, spectral, self._renewal, obstacle=self._obstacle_to_spectra())
-            steps.append(terms)
+            steps += [FaradayDepths(self._renewal), terms]
             self._left_off += terms.left_off if task.method.niter != 0 else []
         steps += [CarrierRenewal(self._renewal), *self._source_steps()]
         if finder and channel.mask is None:
@@ -236,7 +237,8 @@ class GroupSolver:
         physical = physical_constraint(task.stokes, method.constraint)
         finder = Finder(data, physical, mask=None, few_beams=False, tune=renewal.of_points)
         state = State(task, self.state.store, data, Progress(start))
-        return run_major_cycle(state, [CarrierRenewal(renewal), PointRefinement(finder)], Observer()).sky
+        steps = [FaradayDepths(renewal), CarrierRenewal(renewal), PointRefinement(finder)]
+        return run_major_cycle(state, steps, Observer()).sky
 
     def _source_steps(self) -> list[Step]:
         return [SourceFit()] if self.state.sky.sources and self.state.task.method.niter != 0 else []

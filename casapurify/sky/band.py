@@ -70,6 +70,11 @@ class Band:
         return float(np.pi / 2 / np.median(2 * self.squares * steps / self.frequencies))
 
     @property
+    def largest_scale(self) -> float:
+        """The thickness in Faraday depth at which a slab has lost all its polarization at the top of the band."""
+        return float(np.pi / self.squares.min())
+
+    @property
     def planes(self) -> int:
         return len(self.stokes) * self.terms
 
@@ -119,11 +124,10 @@ class Band:
             total = total + inverse.adjoint(sky_at(frequency))
         return total
 
-    def taylor_term(self, planes: Array, alpha: Array, rm: Array, frequency: float, order: int) -> Array:
-        """The Stokes parameters of some planes at a frequency ν₀, or their Taylor term in (ν − ν₀)/ν₀."""
-        if order:
-            planes, alpha, rm = (array.astype(float) for array in (planes, alpha, rm))
-        return taylor_term(lambda near: self.carrier(alpha, rm, near, observed=False).forward(planes), frequency, order)
+    def in_powers(self, terms: Array) -> Array:
+        """From the terms (term, …) of Q + iU that rotate to the coefficients of (λ² − ⟨λ²⟩)ⁿ."""
+        scales = self.square_spread ** -np.arange(self.terms)
+        return np.tensordot(self._coefficients[True] * scales[:, None], terms, 1)
 
     def _variable(self, frequency: Array | float, in_squares: bool) -> Array:
         if in_squares:

@@ -41,8 +41,9 @@ class Outskirts(Component):
         return 0.0
 
     def mixed(self, matrix: Array) -> "Outskirts":
-        terms = self.pixels.spectra.band.terms if self.pixels.spectra else 1
-        return replace(self, pixels=self.pixels.mixed(np.kron(np.eye(terms), matrix)))
+        """With spectra, their Stokes parameters can only be scaled."""
+        pixels = self.pixels
+        return replace(self, pixels=pixels.scaled(np.diag(matrix)) if pixels.spectra else pixels.mixed(matrix))
 
     def attenuated(self, pattern: Array, grid: Grid, power: int = 1) -> "Outskirts":
         return self

@@ -1,26 +1,32 @@
 """Sources much smaller than the beam, at free positions."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from casapurify.core.arrays import Array, freeze, largest
 from casapurify.core.beam import Beam
-from casapurify.core.grid import Grid, Window
+from casapurify.core.grid import LIGHT_SPEED, Grid, Window
 from casapurify.optim.operators.operator import Operator
-from casapurify.sky.band import Band
+from casapurify.sky.band import Band, taylor_term
 from casapurify.sky.carrier import Carrier
 from casapurify.sky.component import Aperture, Component, pattern_at
+from casapurify.sky.depth_structure import DepthStructure
 
 # A Gaussian has fallen to 10⁻⁹ at this many of its deviations.
 _REACH = 6.5
 # The columns of the points' table.
 _PLACE = slice(0, 2)
 _SPREAD = slice(2, 5)
-_CARRIER = slice(5, 7)
-_FLUXES = slice(7, None)
+_CARRIER = slice(5, 13)
+_STRUCTURE = slice(7, 13)
+_FLUXES = slice(13, None)
+_CARRIER_COLUMNS = _CARRIER.stop - _CARRIER.start
+# A thick structure is drawn with thin screens that hold it to this many times the band's longest λ², as a restored
+# cube in Faraday depth reaches beyond the band.
+_BEYOND_BAND = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +36,14 @@ class Points(Component):
     fluxes: Array  # (plane, point), Jy: Stokes parameters, or the planes of the `band`
     places: Array  # (point, 2): the direction cosines l and m
     spreads: Array  # (point, 3): the covariances ll, lm and mm, in radians²
-    carriers: Array  # (point, 2): the spectral index and the RM, which count only with a `band`
+    carriers: Array
+    """(point, 8): the spectral index, the RM and a `DepthStructure`, which count only with a `band`. If there are only
+    the first two, the points are thin."""
     band: Band | None = None
 
     def __post_init__(self) -> None:
+        if missing := _CARRIER_COLUMNS - self.carriers.shape[1]:
+            object.__setattr__(self, "carriers", np.hstack([self.carriers, np.zeros((len(self.carriers), missing))]))
         freeze(self.fluxes, self.places, self.spreads, self.carriers)
 
     @classmethod
@@ -46,7 +56,13 @@ class Points(Component):
 
     @classmethod
     def from_flat_table(cls, table: Array) -> "Points":
-        return cls.from_table(np.insert(table, [_CARRIER.start] * 2, 0, axis=1))
+        return cls.from_table(np.insert(table, [_CARRIER.start] * _CARRIER_COLUMNS, 0, axis=1))
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Points":
+        thin = arrays["points"]
+        structure = arrays.get("depth_structure", np.zeros((len(thin), len(DepthStructure._fields))))
+        return cls.from_table(np.hstack([thin[:, : _STRUCTURE.start], structure, thin[:, _STRUCTURE.start :]]))
 
     @classmethod
     def joined(cls, parts: Sequence["Points"]) -> "Points":
@@ -55,13 +71,30 @@ class Points(Component):
 
     @property
     def table(self) -> Array:
-        """As they are stored: a row for each, of the place, the spreads, the carrier and the fluxes."""
+        """A row for each, of the place, the spreads, the carrier and the fluxes."""
         return np.column_stack([self.places, self.spreads, self.carriers, self.fluxes.T])
 
     @property
     def flat_table(self) -> Array:
         """Without the carriers, as a model image holds them."""
         return np.delete(self.table, _CARRIER, axis=1)
+
+    @property
+    def alpha(self) -> Array:
+        return self.carriers[:, 0]
+
+    @property
+    def rm(self) -> Array:
+        return self.carriers[:, 1]
+
+    @property
+    def structure(self) -> DepthStructure:
+        return DepthStructure(*self.carriers[:, 2:].T)
+
+    @property
+    def are_complex(self) -> Array:
+        """Which are more than one thin Faraday screen."""
+        return np.any(self.carriers[:, 2:] != 0, axis=1)
 
     @property
     def resolved(self) -> Array:
@@ -100,7 +133,7 @@ class Points(Component):
     def by_channel(self, frequencies: Array) -> Array:
         """The fluxes (Stokes, channel, point) that these channels see. Without a band there is one for all."""
         planes = self.fluxes[:, None]
-        return self._carrier(self.band, frequencies).forward(planes) if self.band else planes
+        return self._carrier(self.band, frequencies[:, None]).forward(planes) if self.band else planes
 
     def predict(self, aperture: Aperture) -> Array:
         return self._operator(aperture).forward(self.by_channel(aperture.rows.frequencies)[:, None])
@@ -109,21 +142,60 @@ class Points(Component):
         """(plane, 6, point): by each flux, and then for a unit of it by l, m and the three spreads."""
         sums = self._operator(aperture).adjoint(values)
         if self.band:
-            sums = self._carrier(self.band, aperture.rows.frequencies).adjoint(sums)
+            sums = self._carrier(self.band, aperture.rows.frequencies[:, None]).adjoint(sums)
         return sums.sum(axis=2)
 
     def at(self, frequency: float, order: int = 0) -> "Points":
         if self.band is None:
             return self.with_fluxes(np.zeros_like(self.fluxes)) if order else self
-        alpha, rm = self.carriers.T
-        fluxes = self.band.taylor_term(self.fluxes, alpha, rm, frequency, order)
+        band = self.band
+        fluxes = taylor_term(
+            lambda near: self._carrier(band, near, observed=False).forward(self.fluxes), frequency, order
+        )
         return Points(fluxes, self.places, self.spreads, np.zeros_like(self.carriers))
 
     def on_band(self, band: Band, carriers: Array) -> "Points":
-        """As nearly the same points as other carriers, or another band, allow."""
-        alpha, rm = carriers.T
-        fluxes = band.fitted(lambda frequency: self.at(frequency).fluxes, alpha, rm)
+        """As nearly the same points as other indices and RMs (point, 2), or another band, allow.
+
+        Their structure in Faraday depth is a factor of its own, which stays if the band rotates.
+        """
+        old = self
+        if band.rotating:
+            old, carriers = self.without_structure(), np.hstack([carriers[:, :2], self.carriers[:, 2:]])
+        fluxes = band.fitted(lambda frequency: old.at(frequency).fluxes, *carriers.T[:2])
         return Points(fluxes, self.places, self.spreads, carriers, band)
+
+    def without_structure(self) -> "Points":
+        return replace(self, carriers=self.carriers[:, :2])
+
+    def as_thin_screens(self) -> "Points":
+        """The same emission, with several thin points in the place of each complex one. They share its I and V."""
+        band = self.band
+        if not (band and band.rotating):
+            return self
+        parts = [self[np.flatnonzero(~self.are_complex)]]
+        for number in np.flatnonzero(self.are_complex):
+            structure = DepthStructure(*self.carriers[number, 2:])
+            offsets, weights = structure.thin_screens(_BEYOND_BAND * band.squares.max())
+            screens = self[[number] * len(offsets)]
+            terms = screens.fluxes.reshape(band.terms, len(band.stokes), -1)
+            linear = (terms[:, 1] + 1j * terms[:, 2]) * weights * np.exp(2j * offsets * band.mean_square)
+            terms = terms * np.abs(weights) / np.abs(weights).sum()
+            terms[:, 1], terms[:, 2] = linear.real, linear.imag
+            carriers = np.column_stack([screens.alpha, screens.rm + offsets])
+            parts.append(replace(screens, fluxes=terms.reshape(band.planes, -1), carriers=carriers))
+        return Points.joined(parts)
+
+    def within_cone(self) -> "Points":
+        """With all but the first plane scaled down as far as is needed for I ≥ |P| in every channel."""
+        if self.band is None:
+            return self
+        carrier = self._carrier(self.band, self.band.frequencies[:, None], observed=False)
+        intensity, *polarized = carrier.forward(self.fluxes[:, None])
+        level = self.fluxes[0] * carrier.gain
+        needed = np.linalg.norm(polarized, axis=0) + level - intensity
+        shares = np.divide(level, needed, out=np.ones_like(needed), where=needed > np.abs(level)).min(axis=0)
+        return self.with_fluxes(np.vstack([self.fluxes[:1], self.fluxes[1:] * shares]))
 
     def on_pixels(self, grid: Grid, support: Array | None = None) -> Array:
         """Each keeps its flux and its centroid, except against the edge of the image or of the `support`."""
@@ -176,14 +248,27 @@ class Points(Component):
         return self.with_fluxes(self.fluxes * np.nan_to_num(pattern_at(pattern, grid, self.places), nan=1) ** power)
 
     def arrays(self) -> dict[str, Array]:
-        return {"points": self.table}
+        arrays = {"points": np.delete(self.table, _STRUCTURE, axis=1)}
+        return arrays | {"depth_structure": self.table[:, _STRUCTURE]} if self.are_complex.any() else arrays
 
     def _operator(self, aperture: Aperture) -> Operator:
         return aperture.point_operator(self.places, self.spreads, by_channel=self.band is not None)
 
-    def _carrier(self, band: Band, frequencies: Array) -> Carrier:
-        alpha, rm = self.carriers.T
-        return band.carrier(alpha, rm, frequencies[:, None], observed=True)
+    def _carrier(self, band: Band, frequency: Array | float, observed: bool = True) -> Carrier:
+        """At a frequency, or at (channel, 1) of them."""
+        if not (band.rotating and self.are_complex.any()):
+            return band.carrier(self.alpha, self.rm, frequency, observed)
+        squares, structure = (LIGHT_SPEED / frequency) ** 2, self.structure
+        first, second = structure.first(squares), structure.second(squares)
+        if observed and band.lossy:
+            first, second = (
+                first * band.loss(self.rm, frequency),
+                second * band.loss(self.rm + structure.offset, frequency),
+            )
+        turn = (first + second) * np.exp(2j * self.rm * (squares - band.mean_square))
+        return replace(
+            band.carrier(self.alpha, self.rm, frequency, observed=False), turn=np.array([turn.real, turn.imag])
+        )
 
 
 def _quadrature(covariance: Array, grid: Grid) -> tuple[Array, Array]:

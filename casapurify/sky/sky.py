@@ -26,10 +26,10 @@ class Sky:
 
     @classmethod
     def of(cls, pixels: Pixels, points: Points | None = None, others: Iterable[Component] = ()) -> "Sky":
-        """The points share the pixels' band."""
+        """The points share the pixels' band, and have no planes for the pixels' further screens."""
         band = pixels.spectra.band if pixels.spectra else None
         if points is None:
-            points = Points.none(len(pixels.image), band)
+            points = Points.none(band.planes if band else len(pixels.image), band)
         elif points.band is not band:
             points = replace(points, band=band)
         return cls((pixels, points, *others))
@@ -54,7 +54,7 @@ class Sky:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], stokes: str) -> "Sky":
         """The pixels and the points. Format 1 had no points."""
-        points = Points.from_table(arrays["points"]) if "points" in arrays else None
+        points = Points.from_arrays(arrays) if "points" in arrays else None
         return cls.of(Pixels.from_arrays(arrays, stokes), points)
 
     @property
@@ -97,6 +97,10 @@ class Sky:
     def with_points(self, points: Points) -> "Sky":
         return Sky.of(self.pixels, points, self.others)
 
+    def on_first_screen(self) -> "Sky":
+        """Without the pixels' further screens, so that they have the planes of the points."""
+        return self.with_pixels(self.pixels.first_screen)
+
     def without_points(self) -> "Sky":
         return Sky.of(self.pixels, None, self.others)
 
@@ -117,10 +121,9 @@ class Sky:
 
     def scaled(self, factors: Array | float, stokes: int) -> "Sky":
         """With each of its so many Stokes parameters times a factor, in every spectral term."""
-        by_stokes = np.diag(np.broadcast_to(factors, stokes)).astype(float)
-        by_plane = np.kron(np.eye(len(self.image) // stokes), by_stokes)
-        others = [other.mixed(by_stokes) for other in self.others]
-        return Sky.of(self.pixels.mixed(by_plane), self.points.mixed(by_plane), others)
+        by_stokes = np.broadcast_to(factors, stokes).astype(float)
+        points = self.points.mixed(np.diag(np.resize(by_stokes, len(self.points.fluxes))))
+        return Sky.of(self.pixels.scaled(by_stokes), points, (other.mixed(np.diag(by_stokes)) for other in self.others))
 
     def attenuated(self, pattern: Array, grid: Grid, power: int = 1) -> "Sky":
         """Times a primary beam (y, x), or over it if `power` is −1."""

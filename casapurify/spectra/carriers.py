@@ -30,7 +30,8 @@ def point_indices(fluxes: Array, alpha: Array, band: Band, sigma: float) -> Arra
 
 def point_rotation_measures(fluxes: Array, rm: Array, band: Band, sigma: float) -> Array:
     """Return better RMs for points, within half the resolution of the present ones."""
-    power, moment = _rm_moments(fluxes, band)
+    stokes = len(band.stokes)
+    power, moment = _rm_moments(fluxes[[1, 2, stokes + 1, stokes + 2]], band)
     step = moment / (power + (_TRUSTED * sigma) ** 2)
     return rm + np.clip(step, -band.resolution / 2, band.resolution / 2)
 
@@ -43,7 +44,7 @@ def index_map(image: Array, spectra: Spectra, points: Points, grid: Grid, sigma:
     band = spectra.band
     flux, slope = image[[0, len(band.stokes)]]
     point_flux, point_slope = points.fluxes[[0, len(band.stokes)]]
-    of_points = np.array([point_flux, point_flux * points.carriers[:, 0] + point_slope / band.spread])
+    of_points = np.array([point_flux, point_flux * points.alpha + point_slope / band.spread])
     drawn_flux, drawn_weighted = points.with_fluxes(of_points).on_pixels(grid)
     weighted = flux * spectra.alpha + slope / band.spread + drawn_weighted
     flux = flux + drawn_flux
@@ -53,12 +54,15 @@ def index_map(image: Array, spectra: Spectra, points: Points, grid: Grid, sigma:
     return np.clip(mean, *_INDICES)
 
 
-def rm_map(image: Array, spectra: Spectra, sigma: float, width: float) -> Array:
-    """Return the pixels' RM (y, x), as a mean weighted by |P|². Faint pixels keep the present one."""
-    power, moment = _rm_moments(smoothed(image, width / 2), spectra.band)
+def rm_maps(image: Array, spectra: Spectra, sigma: float, width: float) -> list[Array]:
+    """Return each screen's RM (y, x), as a mean weighted by |P|². Faint pixels keep the present one."""
     least_power = (_TRUSTED * sigma / pixels_in_beam(width)) ** 2
-    total, weight = smoothed(np.array([power * spectra.rm + moment, power]), width)
-    return (total + least_power * spectra.rm) / (np.maximum(weight, 0) + least_power)
+    maps = []
+    for screen, planes in zip(spectra.screens, spectra.linear_planes, strict=True):
+        power, moment = _rm_moments(smoothed(image[planes[:4]] * screen.support, width / 2), spectra.band)
+        total, weight = smoothed(np.array([power * screen.rm + moment, power]), width)
+        maps.append((total + least_power * screen.rm) / (np.maximum(weight, 0) + least_power))
+    return maps
 
 
 def curvature_gained(image: Array, old: Spectra, new: Spectra, width: float) -> float:
@@ -69,12 +73,12 @@ def curvature_gained(image: Array, old: Spectra, new: Spectra, width: float) -> 
     band = old.band
     gained = np.abs(image[0]) * ((new.alpha - old.alpha) * band.spread) ** 2
     if band.rotating:
-        gained += np.hypot(image[1], image[2]) * (2 * (new.rm - old.rm) * band.square_spread) ** 2
+        for before, after, (q, u, *_) in zip(old.screens, new.screens, old.linear_planes, strict=True):
+            gained += np.hypot(image[q], image[u]) * (2 * (after.rm - before.rm) * band.square_spread) ** 2
     return largest(smoothed(gained, width)) * pixels_in_beam(width) / np.sqrt(2)
 
 
-def _rm_moments(planes: Array, band: Band) -> tuple[Array, Array]:
-    """Return |P|², and |P|² times the error of the RM."""
-    stokes = len(band.stokes)
-    q, u, q_slope, u_slope = planes[[1, 2, stokes + 1, stokes + 2]].astype(float)
+def _rm_moments(linear: Array, band: Band) -> tuple[Array, Array]:
+    """Return |P|², and |P|² times the error of the RM, from Q and U of the first two terms."""
+    q, u, q_slope, u_slope = linear.astype(float)
     return q * q + u * u, (q * u_slope - u * q_slope) / (2 * band.square_spread)

@@ -1,7 +1,7 @@
 """Rotation-measure synthesis at the points, and at a lattice of places on the extended emission."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,11 +10,14 @@ from casapurify.core.smoothing import smoothed
 from casapurify.data.products import Products
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.sky.band import Band
+from casapurify.sky.pixels import Pixels
 from casapurify.sky.points import Points
 from casapurify.sky.sky import Sky
 from casapurify.sky.spectra import Spectra
 from casapurify.spectra.smoothing import pixels_in_beam
 
+# In σ: a peak in Faraday depth that noise does not reach among some thousand trials.
+DETECTED = 5.5
 # A place costs a direct sum over all the data, so the lattice is spaced for about this many.
 _MOST_PLACES = 400
 # In σ: only emission this bright can hold a polarization that could be found.
@@ -31,7 +34,7 @@ class Sightlines:
 
     band: Band
     places: Array  # (place, 2): l and m
-    carriers: Array  # (place, 2): the spectral index and the RM
+    rm: Array  # of each place's carrier
     model: Array
     residual: Array
     point_count: int
@@ -43,22 +46,16 @@ class Sightlines:
         """`width` is the beam's deviation in pixels. A sky without spectra is seen in the channels of `band`."""
         grid = data.grid
         y, x, spacing = _lattice(smoothed(sky.image[0], width) * pixels_in_beam(width), width, sigma)
-        on_lattice = np.array([smoothed(plane, width)[y, x] for plane in sky.image]) * pixels_in_beam(width)
-        spectra = sky.spectra or Spectra.flat(band)
-        lattice_carriers = [np.broadcast_to(image, grid.shape)[y, x] for image in (spectra.alpha, spectra.rm)]
+        planes = np.array([smoothed(plane, width)[y, x] for plane in sky.image]) * pixels_in_beam(width)
+        # The lattice, as an image of one row.
+        lattice = Pixels(planes[:, None], sky.spectra and sky.spectra.within((y[None], x[None])))
+        q, u = lattice.by_channel(band.frequencies)[1:3, :, 0]
         places = np.vstack([sky.points.places, grid.places_of(np.column_stack([y, x]))])
-        as_points = Points(
-            fluxes=np.hstack([sky.points.fluxes, on_lattice]),
-            places=places,
-            spreads=np.zeros((len(places), 3)),
-            carriers=np.vstack([sky.points.carriers, np.transpose(lattice_carriers)]),
-            band=sky.points.band,
-        )
         return cls(
             band=band,
             places=places,
-            carriers=as_points.carriers,
-            model=_model_spectra(as_points, band),
+            rm=np.append(sky.points.rm, np.broadcast_to((sky.spectra or Spectra.flat(band)).rm, grid.shape)[y, x]),
+            model=np.hstack([_model_spectra(sky.points, band), q + 1j * u]),
             residual=_residual_spectra(data.less(sky, rough), band, places),
             point_count=len(sky.points),
             spacing=spacing,
@@ -73,7 +70,7 @@ class Sightlines:
         return cls(
             band=band,
             places=points.places,
-            carriers=points.carriers,
+            rm=points.rm,
             model=_model_spectra(points, band),
             residual=_residual_spectra(remainder.less(alone), band, points.places),
             point_count=len(points),
@@ -84,44 +81,51 @@ class Sightlines:
     def observed(self) -> Array:
         return self.model + self.residual
 
-    def trial_depths(self, limits: tuple[float, float]) -> Array:
-        """Return evenly spaced Faraday depths in rad/m², from one limit to the other."""
-        step = self.band.resolution / _OVERSAMPLING
-        return np.linspace(*limits, max(int(np.ptp(limits) / step), 2) + 1)
+    @property
+    def lattice(self) -> "Sightlines":
+        """Without the points."""
+        return self._part(slice(self.point_count, None), point_count=0)
 
-    def synthesis(self, spectra: Array, depths: Array) -> Array:
-        """Return F(φ) = Σ w·L·P·exp(−2iφ(λ² − ⟨λ²⟩)) / √(Σ w·L²) as (depth, place), for spectra P (channel, place).
+    @property
+    def points(self) -> "Sightlines":
+        return self._part(slice(self.point_count), self.point_count)
 
-        The w are the channels' shares of the weight, and L is the loss within a channel at the depth φ. This is the
-        matched filter, whose noise is that of the dirty image (Brentjens & de Bruyn 2005).
-        """
-        band = self.band
-        weighted = (spectra * band.shares[:, None]).astype(np.complex64)
-        parts = []
-        for batch in np.array_split(depths[:, None], len(depths) // _DEPTHS_AT_ONCE + 1):
-            loss = band.loss(batch, band.frequencies) if band.lossy else np.ones(len(band.frequencies))
-            turns = np.exp(-2j * batch * (band.squares - band.mean_square))
-            filters = turns * loss / np.sqrt(loss**2 @ band.shares)[..., None]
-            parts.append(filters.astype(np.complex64) @ weighted)
-        return np.concatenate(parts)
+    def _part(self, chosen: slice, point_count: int) -> "Sightlines":
+        return replace(
+            self,
+            places=self.places[chosen],
+            rm=self.rm[chosen],
+            model=self.model[:, chosen],
+            residual=self.residual[:, chosen],
+            point_count=point_count,
+        )
 
-    def gain_by_switching_loss(self) -> float:
-        """Return what χ² would fall by, in the data term's units, if `Band.lossy` were the opposite."""
-        band = self.band
-        frequencies = band.frequencies[:, None]
-        alpha, rm = self.carriers.T
-        carrier = band.carrier(alpha, rm, frequencies, observed=False)
-        assert carrier.turn is not None and carrier.polarized is not None
-        cosine, sine = carrier.turn
-        roots = np.sqrt(band.shares)[:, None]
-        derotated = (self.observed * (cosine - 1j * sine) * roots).T[..., None]
-        terms = carrier.polarized * carrier.gain * roots
 
-        def explained(lossy: bool) -> float:
-            basis = np.linalg.qr((terms * band.loss(rm, frequencies) if lossy else terms).T)[0]
-            return float(np.sum(np.abs(basis.swapaxes(1, 2) @ derotated) ** 2))
+def trial_depths(band: Band, limits: tuple[float, float]) -> Array:
+    """Return evenly spaced Faraday depths in rad/m², from one limit to the other."""
+    step = band.resolution / _OVERSAMPLING
+    return np.linspace(*limits, max(int(np.ptp(limits) / step), 2) + 1)
 
-        return explained(not band.lossy) - explained(band.lossy)
+
+def synthesis(band: Band, spectra: Array, depths: Array) -> Array:
+    """Return F(φ) = Σ w·L·P·exp(−2iφ(λ² − ⟨λ²⟩)) / √(Σ w·L²) as (depth, place), for spectra P (channel, place).
+
+    The w are the channels' shares of the weight, and L is the loss within a channel at the depth φ. This is the
+    matched filter, whose noise is that of the dirty image (Brentjens & de Bruyn 2005).
+    """
+    weighted = (spectra * band.shares[:, None]).astype(np.complex64)
+    parts = []
+    for batch in np.array_split(depths, len(depths) // _DEPTHS_AT_ONCE + 1):
+        screens = thin_screens(band, batch)
+        filters = screens.conj() / np.sqrt(np.abs(screens) ** 2 @ band.shares)[:, None]
+        parts.append(filters.astype(np.complex64) @ weighted)
+    return np.concatenate(parts)
+
+
+def thin_screens(band: Band, depths: Array) -> Array:
+    """Return (depth, channel): what the channels see of a unit of Q + iU at ⟨λ²⟩."""
+    turns = np.exp(2j * depths[:, None] * (band.squares - band.mean_square))
+    return turns * band.loss(depths[:, None], band.frequencies) if band.lossy else turns
 
 
 def peak_depths(power: Array, depths: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from casapurify.core.grid import LIGHT_SPEED, Grid
 from casapurify.points.uncertainty import Measured
 from casapurify.sky.band import Band
 from casapurify.sky.sky import Sky
-from casapurify.spectra.renewal import DETECTED
+from casapurify.spectra.faraday import DETECTED
 
 # The polarized intensity is zero below this many σ, where the correction of its bias fails.
 _POLARIZED_SIGMAS = 3.0
@@ -25,7 +25,7 @@ _COLUMNS = {"alpha": "ALPHA", "alpha.error": "E_ALPHA", "rm": "RM", "rm.error": 
 
 
 def residual_term(sky: Sky, residual: Array, frequency: float, order: int) -> Array:
-    """Return a Taylor term of the residual's planes. Its higher planes would add only their noise, and are left out."""
+    """Return a Taylor term of the residual's planes. Its higher planes and further screens would add only noise."""
     spectra = sky.spectra
     if spectra is None:
         return residual
@@ -80,15 +80,27 @@ def measured_at(measured: Measured, sky: Sky, frequency: float) -> tuple[Measure
     stokes = len(band.stokes)
     is_fitted = (points.fluxes != 0) | (np.arange(band.planes) < 2 * stokes)[:, None]
     variances = (measured.flux_errors**2 * is_fitted).reshape(band.terms, stokes, -1)
-    alpha, rm = points.carriers.T
-    gain = band.carrier(alpha, rm, frequency, observed=False).gain
+    gain = band.carrier(points.alpha, points.rm, frequency, observed=False).gain
     shares = band.polynomials(frequency)
     slope_shares = (band.polynomials(frequency * (1 + _SLOPE_STEP)) - shares) / _SLOPE_STEP
     errors = gain * np.sqrt(np.tensordot(shares**2, variances, 1))
     slope_errors = gain * np.sqrt(np.tensordot(slope_shares**2, variances, 1))
 
     columns = spectral_columns(band, value, slope, errors, frequency, slope_error=slope_errors[0])
+    if (has_two := points.structure.offset != 0).any():
+        depths = np.array([points.rm, np.where(has_two, points.rm + points.structure.offset, np.nan)])
+        columns["E_RM"] *= rm_error_factor(band, columns["RM"], depths)
+        errors[1:3, has_two] *= np.sqrt(2)
     return replace(measured, points=flat, flux_errors=errors), columns
+
+
+def rm_error_factor(band: Band, rm: Array, depths: Array) -> Array:
+    """Return how many times one screen's error the slope `rm` has, where it comes from several `depths` (depth, …).
+
+    Each brings the noise of its own slope, and that of its amplitude times its distance. A missing depth is NaN.
+    """
+    variances = np.nansum(1 + (2 * band.square_spread * (depths - rm)) ** 2, axis=0)
+    return np.where(np.isfinite(depths[1]), np.sqrt(variances), 1)
 
 
 def spectral_columns(

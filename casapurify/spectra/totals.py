@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from casapurify.core.arrays import Array
-from casapurify.sky.points import Points
+from casapurify.sky.pixels import Pixels
 from casapurify.sky.sky import Sky
 from casapurify.spectra.faraday import peak_depths
 from casapurify.spectra.measurements import spectral_columns
@@ -23,16 +23,11 @@ def total_flux(part: Sky, frequency: float, order: int = 0) -> Array:
 
 def total_spectrum(part: Sky, frequencies: Array) -> Array:
     """(channel, Stokes): the same as some channels see it."""
-    y, x = np.nonzero(part.image.any(axis=0))
-    carriers = np.zeros((len(y), 2))
-    if spectra := part.spectra:
-        carriers = np.column_stack(
-            [np.broadcast_to(each, part.image.shape[1:])[y, x] for each in (spectra.alpha, spectra.rm)]
-        )
-    parts = Points.joined(
-        [part.points, Points(part.image[:, y, x], np.zeros((len(y), 2)), np.zeros((len(y), 3)), carriers)]
-    )
-    return np.array([parts.by_channel(frequencies[[channel]]).sum(axis=(1, 2)) for channel in range(len(frequencies))])
+    # Those that emit, as an image of one row.
+    y, x = (index[None] for index in np.nonzero(part.image.any(axis=0)))
+    pixels = Pixels(part.image[:, y, x], part.spectra and part.spectra.within((y, x)))
+    of_pixels = [pixels.by_channel(each).sum(axis=(1, 2, 3), dtype=float) for each in frequencies[:, None]]
+    return of_pixels + part.points.by_channel(frequencies).sum(axis=2).T
 
 
 def total_columns(part: Sky, errors: Array, frequency: float) -> dict[str, float]:

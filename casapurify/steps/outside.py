@@ -109,7 +109,8 @@ class OutsideSources(Step):
         log.info("There is resolved emission outside the image: solving for %d × %d pixels", wide.nx, wide.ny)
         grid, old = state.data.grid, state.sky
         data = state.data.with_equation(grid=wide)
-        start = Sky.empty((len(old.image), *wide.shape), Spectra.flat(old.spectra.band) if old.spectra else None)
+        spectra = Spectra.flat(old.spectra.band) if old.spectra else None
+        start = Sky.empty((len(old.points.fluxes), *wide.shape), spectra)
         # Points that were found further out still would not be found again.
         sky = self._solve_wider(
             data, start.with_points(old.points[~wide.contains(old.points.places)]).with_others(old.sources)

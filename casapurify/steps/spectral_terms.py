@@ -15,7 +15,7 @@ from casapurify.imaging.step import Step
 from casapurify.sky.band import MOST_TERMS, Band
 from casapurify.sky.sky import Sky
 from casapurify.sky.spectra import Spectra
-from casapurify.spectra.faraday import Sightlines, peak_depths
+from casapurify.spectra.faraday import Sightlines, peak_depths, synthesis, trial_depths
 from casapurify.spectra.renewal import Renewal
 from casapurify.spectra.smoothing import beam_width
 
@@ -147,11 +147,16 @@ class SpectralTerms(Step):
         longer = replace(band, terms=band.terms + 1)
         spectra, carriers = _carriers_on(sky, longer)
         points = sky.points.on_band(longer, carriers)
-        only_points = Sky.empty((longer.planes, *state.data.grid.shape), spectra).with_points(points)
+        only_points = Sky.empty((spectra.planes, *state.data.grid.shape), spectra).with_points(points)
         residual = state.data.less(sky.without_points(), rough=True).fit(only_points, rough=True).residual
-        new_term = residual[band.planes]
-        least = max(least_to_show, _SIGNIFICANT * robust_deviation(new_term), 1.5 * largest(residual[0]))
-        return largest(new_term) > least
+        # Q and U that rotate may be curved where I is not, by depolarization.
+        longer_planes = spectra.linear_planes if band.rotating else np.zeros((0, 2), int)
+        pairs = [(0, band.planes), *zip(longer_planes[:, :2].flat, longer_planes[:, -2:].flat, strict=True)]
+        return any(
+            largest(residual[new])
+            > max(least_to_show, _SIGNIFICANT * robust_deviation(residual[new]), 1.5 * largest(residual[first]))
+            for first, new in pairs
+        )
 
     def _shows_rotation(self, state: State) -> bool:
         """Return whether any place has clearly more power at another Faraday depth than at zero. It looks only once."""
@@ -161,8 +166,8 @@ class SpectralTerms(Step):
         sigma = _noise(state)
         band = self._band_of(state.sky)
         lines = Sightlines.of(state.data, state.sky, band, width=beam_width(state.data), sigma=sigma, rough=True)
-        depths = lines.trial_depths(self._renewal.limits(self._band))
-        power = np.abs(lines.synthesis(lines.observed, np.append(depths, 0))) ** 2
+        depths = trial_depths(band, self._renewal.limits(self._band))
+        power = np.abs(synthesis(band, lines.observed, np.append(depths, 0))) ** 2
         unrotated = power[-1]
         _, heights = peak_depths(power[:-1], depths)
         return bool((heights - unrotated > (_SIGNIFICANT * sigma) ** 2 + 1e-3 * unrotated).any())
@@ -179,8 +184,8 @@ def _carriers_on(sky: Sky, band: Band) -> tuple[Spectra, Array]:
     """Return the pixels' spectra and the points' carriers for another band, with no RM unless it rotates."""
     old = sky.spectra or Spectra.flat(band)
     if band.rotating:
-        return Spectra(band, old.alpha, old.rm), sky.points.carriers
-    return Spectra(band, old.alpha, np.zeros_like(old.rm)), sky.points.carriers * [1, 0]
+        return replace(old, band=band), sky.points.carriers
+    return Spectra(band, old.alpha, np.zeros_like(old.rm)), np.outer(sky.points.alpha, [1, 0])
 
 
 def _noise(state: State) -> float:

@@ -144,7 +144,8 @@ class Archipelago:
         )
         term.elsewhere = term.from_shares(effect)
         history = island.progress.history[-1:] if island.last else []
-        progress = replace(island.progress, sky=Sky.of(Pixels(start)), iterations=0, history=history)
+        pixels = Pixels(start, sky.spectra and sky.spectra.within(window))
+        progress = replace(island.progress, sky=Sky.of(pixels), iterations=0, history=history)
         task = replace(self._task, support=None if self._task.support is None else self._task.support[window])
         cycle = Penalised(Estimate(term, progress, last_iteration=iterations), task, resumes=True)
         if island.last and island.last.duals and island.last_window:

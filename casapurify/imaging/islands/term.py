@@ -9,10 +9,10 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Window
 from casapurify.core.windows import whole
-from casapurify.model.fast_normal import FastNormal, Share, ViewTerm, appearance, nuisance_modes
+from casapurify.model.fast_normal import FastNormal, Share, ViewTerm, appearance, kernels_by_plane, nuisance_modes
 from casapurify.model.fit import Fit
 from casapurify.model.visibility_term import VisibilityTerm
-from casapurify.optim.operators.toeplitz import Kernels, Toeplitz, stacked
+from casapurify.optim.operators.toeplitz import Kernels, Toeplitz
 from casapurify.parallel.workers import Workers
 from casapurify.sky.sky import Sky
 from casapurify.sky.spectra import Spectra
@@ -48,7 +48,7 @@ class IslandTerm:
         self._appearances = [appearance(field_data.equation, spectra, share, window) for share in shares]
 
         total = {pair: reduce(np.add, (psf[pair] for psf in psfs)) for pair in psfs[0]} if len(psfs) > 1 else psfs[0]
-        convolution = Toeplitz(self.grid, stacked([total] * (spectra.band.terms if spectra else 1)), nthreads)
+        convolution = Toeplitz(self.grid, kernels_by_plane(total, spectra), nthreads)
         terms = None
         if self._appearances[0].operators:
             terms = [

@@ -21,7 +21,7 @@ class ArchipelagoWithoutV(Archipelago):
 
     def __init__(self, data: VisibilityTerm, task: Task, spectra: Spectra | None) -> None:
         super().__init__(data.first_planes(3), replace(task, stokes="IQU"), _linear(spectra))
-        self._solved = np.tile([True, True, True, False], spectra.band.terms if spectra else 1)
+        self._solved = np.array([name != "V" for name in (spectra.plane_stokes if spectra else task.stokes)])
 
     def lay_out(self, windows: list[Window], field_progress: Progress, noise: float) -> None:
         delta = field_progress.delta

@@ -70,7 +70,7 @@ class PixelOperator(Operator):
     def _adjoint_on_window(self, values: Array) -> Array:
         if self.spectra is None:
             return self._transforms(self.rows, self.backend)(None).adjoint(values)
-        image = np.empty((self.spectra.band.planes, *shape_of(self.window)), np.float32)
+        image = np.empty((self.spectra.planes, *shape_of(self.window)), np.float32)
         for stokes, planes, spectra in self._by_rotation(self.spectra):
             image[planes] = self._spectral_transform(spectra).adjoint(values[stokes])
         return image
@@ -103,7 +103,7 @@ class PixelOperator(Operator):
         band = spectra.band
         for part in [spectra] if self._mixes_stokes else spectra.by_rotation():
             stokes = [band.stokes.index(name) for name in part.band.stokes]
-            yield stokes, [term * len(band.stokes) + number for term in range(band.terms) for number in stokes], part
+            yield stokes, [plane for plane, name in enumerate(spectra.plane_stokes) if name in part.band.stokes], part
 
     def _spectral_transform(self, spectra: Spectra) -> Operator:
         return SpectralTransform(

@@ -64,7 +64,7 @@ class SpectralTransform(Operator):
             values = rotate(values.copy(), self._common_rotation, sense=-1)
 
         def grid(bands: list[SubBand]) -> Array:
-            total = np.zeros((self.spectra.band.planes, *self.shape), np.float32)
+            total = np.zeros((self.spectra.planes, *self.shape), np.float32)
             for band in bands if total.size else ():
                 in_band = values[..., band.channels]
                 for node, transform, shares in self._nodes(band):

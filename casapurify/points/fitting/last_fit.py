@@ -42,7 +42,8 @@ class LastFit:
 
 
 def _around(grid: Grid, points: Points, image: Array) -> Array:
-    """Return the pixels (plane, 4, point) around each point, or zeros for one beyond the image."""
+    """Return the pixels (plane, 4, point) around each point in its planes, or zeros for one beyond the image."""
+    image = image[: len(points.fluxes)]
     inside = grid.contains(points.places)
     y, x, _ = grid.neighbours(points.places[inside])
     values = np.zeros((len(image), 4, len(points)), image.dtype)

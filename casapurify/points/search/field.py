@@ -27,6 +27,7 @@ def search_field(
 
     The points are not yet fitted together, and their fluxes may break their constraint.
     """
+    whole_sky, sky = sky, sky.on_first_screen()
     patch = peaks.patch
     known = _restless_points(peaks, rules, sky.points)
     new_places, new_heights = _new_peaks(peaks, rules, history, sky.points)
@@ -37,7 +38,7 @@ def search_field(
 
     def search(members: Array) -> Edits:
         window = patch.window_around(places[members])
-        cutout = Cutout(window, sky.image[:, *window].copy(), residual[:, *window])
+        cutout = Cutout(window, sky.image[:, *window].copy(), residual[: len(sky.image), *window])
         old = known[members[members < len(known)]]
         new = members[members >= len(known)] - len(known)
         group = GroupSearch(data, sky, cutout, peaks=peaks, rules=rules, history=history, colours=colours)
@@ -58,7 +59,16 @@ def search_field(
         kept[edits.dropped] = False
         added += edits.added
     _constrain(image, np.asarray((image != sky.image).any(axis=0)), rules)
-    return sky.with_image(image).with_points(Points.joined([sky.points[kept], *added]))
+    return _with_first_screen(whole_sky, image).with_points(Points.joined([sky.points[kept], *added]))
+
+
+def _with_first_screen(sky: Sky, image: Array) -> Sky:
+    """The pixels' further screens lose the share that their I has lost. The residual then shows it to the points."""
+    if len(image) == len(sky.image):
+        return sky.with_image(image)
+    before = sky.image[0]
+    shares = np.divide(image[0], before, out=np.ones_like(before), where=np.abs(image[0]) < np.abs(before))
+    return sky.with_image(np.concatenate([image, sky.image[len(image) :] * shares]))
 
 
 def _restless_points(peaks: Peaks, rules: Rules, points: Points) -> Array:

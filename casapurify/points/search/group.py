@@ -179,14 +179,12 @@ class GroupSearch:
         self._changed_places = np.vstack([self._changed_places, place])
 
     def _carrier_at(self, place: Array) -> Array:
-        """Return the spectral index and the RM of the point that stands there, or else of the pixels."""
+        """Return the carrier of the point that stands there, or else of the pixels."""
         members = self._members(place)
         if len(members):
             return self._sky.points.carriers[members[0]]
         spectra = self._sky.spectra
-        if spectra is None:
-            return np.zeros(2)
-        return np.array([self._patch.grid.sampled(image, place[None])[0] for image in (spectra.alpha, spectra.rm)])
+        return spectra.carriers_at(self._patch.grid, place[None])[0] if spectra else np.zeros(2)
 
     def _members(self, place: Array) -> Array:
         """Return the numbers of the known points in the core around a place."""

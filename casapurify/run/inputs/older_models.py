@@ -36,6 +36,6 @@ def with_beam_taken_out(sky: Sky, channel: Channel) -> Sky:
         return np.maximum(beams.gain_at(view, beyond.places, np.array([frequency]))[0], _LEAST_GAIN)
 
     low, high = band.pivot * np.exp([-band.spread, band.spread])
-    carriers = beyond.carriers - np.outer(np.log(gain(high) / gain(low)) / (2 * band.spread), [1, 0])
+    carriers = beyond.carriers[:, :2] - np.outer(np.log(gain(high) / gain(low)) / (2 * band.spread), [1, 0])
     fluxes = band.fitted(lambda frequency: beyond.at(frequency).fluxes / gain(frequency), *carriers.T)
     return sky.with_points(Points.joined([points[~is_beyond], Points(fluxes, beyond.places, beyond.spreads, carriers)]))

@@ -61,7 +61,7 @@ class StartComponents:
 
     @property
     def carriers(self) -> Array:
-        """(point, 2): the index and the RM of those that stay points."""
+        """Those of the components that stay points."""
         return self._points.carriers[~(self._is_wide | self._is_crowded)]
 
     @property

@@ -13,6 +13,7 @@ from casapurify.run.results import ChannelImage, Outcome, Result
 from casapurify.run.verdict.data_faults import TRY_SELFCAL
 from casapurify.run.verdict.verdict import GOOD
 from casapurify.run.vlbi.field import rim_share
+from casapurify.spectra.complexity import BRIGHT_UNFITTED, WIDE_UNFITTED
 
 # A residual that is this far beyond a bound which the user has set shows that the bound is the trouble.
 _BEYOND_BOUND = 1.005
@@ -23,9 +24,6 @@ _SMEARINGS = {
     "time": ("The integration time", "Use data with a shorter one."),
     "timebin": ("The averaging by timebin", "Shorten it."),
 }
-# In σ, and in beams: polarization that is left unfitted is worth a warning if it is this bright, or this widespread.
-_BRIGHT_UNFITTED = 15.0
-_WIDE_UNFITTED = 8.0
 
 
 def concerns(result: Result) -> Iterator[str]:
@@ -90,17 +88,16 @@ def _of_spectra(job: Job, channel: ChannelImage) -> Iterator[str]:
         and _matters(channel.spectral.maps["rm.complex"], channel)
     ):
         yield (
-            "The model leaves polarization unfitted at the pixels marked in rm.complex: a second Faraday depth, or "
-            "a faint compact source with an RM of its own. Distrust rm there; faradaycube=True shows all depths."
+            "The model leaves polarization unfitted at the pixels marked in rm.complex: more Faraday depths than it "
+            "can hold, or errors of the data. Distrust rm there; faradaycube=True shows all depths."
         )
     if job.spectral.depth_cube and not (channel.spectral and channel.spectral.depths):
         yield "No faradaycube is written, as the solve has no Faraday rotation. Ask for it with faraday=True."
 
 
 def _matters(unfitted: Array, channel: ChannelImage) -> bool:
-    """Any deep field has a faint source or two behind its extended emission, with an RM of their own."""
     beams = np.isfinite(unfitted).sum() * channel.grid.dx * channel.grid.dy / channel.beam.area
-    return bool(np.nanmax(unfitted) > _BRIGHT_UNFITTED * channel.noise[1] or beams > _WIDE_UNFITTED)
+    return bool(np.nanmax(unfitted) > BRIGHT_UNFITTED * channel.noise[1] or beams > WIDE_UNFITTED)
 
 
 def _of_calibration(record: dict[str, Any]) -> Iterator[str]:

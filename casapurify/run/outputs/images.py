@@ -26,6 +26,12 @@ _MAPS = {
     "rm": ("rad/m2", "I"),
     "rm.error": ("rad/m2", "I"),
     "rm.complex": ("Jy/beam", "Plinear"),
+    "ndepths": ("", "I"),
+    **{f"rm{rank}": ("rad/m2", "I") for rank in range(1, 4)},
+    **{f"poli{rank}": ("Jy/beam", "Plinear") for rank in range(1, 4)},
+    "fdf.mom0": ("Jy/beam", "Plinear"),
+    "fdf.mom1": ("rad/m2", "I"),
+    "fdf.mom2": ("rad/m2", "I"),
     "alpha": ("", "I"),
     "alpha.error": ("", "I"),
 }

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from casapurify.analysis.power_law import INDEX_SIGMAS
 from casapurify.core.arrays import Array
 from casapurify.errors import ResourceError
 from casapurify.imaging.progress import Solution
@@ -13,9 +14,12 @@ from casapurify.run.results import ChannelImage, SpectralImages
 from casapurify.run.verdict.file_faults import ALIGNMENT
 from casapurify.sky.band import Band
 from casapurify.sky.sky import Sky
-from casapurify.spectra.complexity import depth_cube, unfitted_polarization
-from casapurify.spectra.measurements import residual_term, spectral_maps
+from casapurify.spectra.complexity import unfitted_polarization
+from casapurify.spectra.depth_cube import DepthModel, depth_cube
+from casapurify.spectra.depth_maps import depth_maps
+from casapurify.spectra.measurements import residual_term, rm_error_factor, spectral_maps
 from casapurify.spectra.renewal import Renewal
+from casapurify.spectra.screens import MOST_SCREENS
 from casapurify.spectra.smoothing import beam_width
 from casapurify.steps.spectral_terms import SpectralChoice
 
@@ -48,24 +52,45 @@ def spectral_images(
         return result
 
     limits = Renewal(choice.limits).limits(band)
+    model = DepthModel(sky, image.beam, image.grid)
+    if "rm" in result.maps:
+        result.maps |= _in_depth(image, model, limits, result.maps)
     marks = None
     if first.iterated:
         marks = unfitted_polarization(data, sky, limits, width=beam_width(data), sigma=math.sqrt(first.variance))
     if marks is not None:
         result.maps["rm.complex"] = marks
-        log.info("rm.complex marks %d pixels where one RM leaves polarization unfitted", np.isfinite(marks).sum())
+        log.info("rm.complex marks %d pixels where the model leaves polarization unfitted", np.isfinite(marks).sum())
+    log.info(
+        "The band resolves Faraday depths that are %.3g rad/m² apart, and cannot see emission thicker than %.3g rad/m²",
+        band.resolution,
+        band.largest_scale,
+    )
     result.record["faraday"] = {
         "resolution": band.resolution,
         "largest_depth": band.deepest,
         "searched": limits,
-        "largest_scale": np.pi / band.squares.min(),
+        "largest_scale": band.largest_scale,
+        "screens": len(sky.spectra.screens),
         "loss_in_channels": band.lossy,
         "complex_pixels": 0 if marks is None else np.isfinite(marks).sum(),
     }
     if choice.depth_cube:
         depths = _cube_depths(data, band, limits)
-        result.depths = depths, depth_cube(data, sky, depths, image.beam)
+        result.depths = depths, depth_cube(data, sky, model, depths)
     return result
+
+
+def _in_depth(
+    image: ChannelImage, model: DepthModel, limits: tuple[float, float], maps: dict[str, Array]
+) -> dict[str, Array]:
+    """Return the maps of the depths, and the error of `rm` where it is the slope of several."""
+    intensity = image.sky.restored(image.beam, image.grid)[0] + image.residual[0]
+    found = depth_maps(model, limits, intensity > INDEX_SIGMAS * image.noise[0], float(max(image.noise[1:3])))
+    if "rm2" not in found:
+        return found
+    depths = np.array([found[name] for rank in range(1, MOST_SCREENS + 1) if (name := f"rm{rank}") in found])
+    return found | {"rm.error": maps["rm.error"] * rm_error_factor(model.band, maps["rm"], depths)}
 
 
 def _taylor_term(skies: dict[str, Sky], residuals: dict[str, Array], frequency: float, order: int) -> tuple[Sky, Array]:

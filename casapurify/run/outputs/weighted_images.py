@@ -13,6 +13,7 @@ from casapurify.model.weighting import ImagingWeights
 from casapurify.priors.regulariser import physical_constraint
 from casapurify.run.context import Channel
 from casapurify.sky.sky import Sky
+from casapurify.sky.spectra import by_plane
 from casapurify.spectra.measurements import residual_term
 
 
@@ -65,7 +66,7 @@ class WeightedImages:
                 equation=replace(data.equation, chain=data.equation.chain.without(ArrayMueller)),
             )
             residual = weighted.fit(Sky.empty(sky.image.shape, sky.spectra)).residual
-        scales = np.tile(statistics.weight / statistics.weights, len(residual) // len(group))
+        scales = by_plane(statistics.weight / statistics.weights, sky.spectra)
         return (residual if (scales == 1).all() else residual * scales[:, None, None]).astype(np.float32, copy=False)
 
 
@@ -81,7 +82,7 @@ def reference_sky(channel: Channel, skies: dict[str, Sky]) -> Sky:
     for group, sky in skies.items():
         flat = sky.at(channel.frequency)
         if sky.spectra:
-            # The constraint holds for the band as a whole, and so only very nearly at any one frequency.
+            # The reference frequency may lie beyond the band, within which the constraint holds.
             physical = physical_constraint(group, channel.job.method.constraint)()
             fluxes = physical.prox(flat.points.fluxes[:, None].copy(), 1.0)[:, 0]
             flat = flat.with_image(physical.prox(flat.image.copy(), 1.0)).with_points(flat.points.with_fluxes(fluxes))

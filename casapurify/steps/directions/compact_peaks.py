@@ -28,10 +28,9 @@ class CompactPeaks:
                 self._members.append(pixels[inner])
         middles = [np.average(each, axis=0, weights=sky.image[0][*each.T]) for each in self._members]
         places = grid.places_of(np.reshape(middles, (-1, 2)))
-        carriers = np.zeros((len(places), 2))
-        if sky.spectra and len(places):
-            carriers = np.column_stack([grid.sampled(each, places) for each in (sky.spectra.alpha, sky.spectra.rm)])
-        sums = np.reshape([sky.image[:, *each.T].sum(axis=1) for each in self._members], (-1, len(sky.image)))
+        carriers = sky.spectra.carriers_at(grid, places) if sky.spectra and len(places) else np.zeros((len(places), 2))
+        image = sky.pixels.first_screen.image
+        sums = np.reshape([image[:, *each.T].sum(axis=1) for each in self._members], (-1, len(image)))
         self.points = Points(sums.T.astype(float), places, np.zeros((len(places), 3)), carriers, sky.points.band)
 
     def made_points(self, places: Array) -> Sky:

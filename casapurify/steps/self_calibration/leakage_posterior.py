@@ -23,6 +23,7 @@ from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.optim.operators.lowrank import KERNEL_ACCURACY
 from casapurify.optim.solvers.quadratic import conjugate_gradients
 from casapurify.sky.sky import Sky
+from casapurify.sky.spectra import Spectra
 from casapurify.steps.self_calibration.projection import besides_pixels, equation_for_images, linearisation_of
 
 # The random fields that are tried have these rms fractions,
@@ -89,7 +90,9 @@ def refined_leakage(state: State, leakage: Leakage, *, variance: float, few_beam
     )
     measured = hessian.diagonal() > 0
     if not few_beams:
-        return leakage.with_estimate(covariance=_many_beam_covariance(state.data, system), measured=measured)
+        return leakage.with_estimate(
+            covariance=_many_beam_covariance(state.data, system, sky.spectra), measured=measured
+        )
     step, covariance = _few_beam_posterior(state.data, system, unpolarized)
     leakage = leakage.with_values(leakage.values + step).regauged(spectral=False)
     return leakage.with_estimate(covariance=covariance, measured=measured)
@@ -131,11 +134,11 @@ def _few_beam_posterior(data: VisibilityTerm, system: _LeakageSystem, unpolarize
     return mean_step, np.tensordot(weights, covariances, 1) + (steps - mean_step).T * weights @ (steps - mean_step)
 
 
-def _many_beam_covariance(data: VisibilityTerm, system: _LeakageSystem) -> Array:
+def _many_beam_covariance(data: VisibilityTerm, system: _LeakageSystem, spectra: Spectra | None) -> Array:
     """That of the values alone, under a white field."""
     intensity = system.intensity.astype(float)
     shift = system.variance / (_WHITE_FRACTION * np.sum(intensity**2) / np.sum(intensity)) ** 2
-    normal = plain_convolution(data, terms=system.images.shape[1] // data.stokes_planes)
+    normal = plain_convolution(data, spectra)
     skies = [
         conjugate_gradients(normal, shift, image.astype(np.float32), _CONJUGATE_GRADIENT_STEPS)[0]
         for image in system.images

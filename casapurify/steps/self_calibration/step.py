@@ -206,7 +206,7 @@ class SelfCalibration(Step):
             allowed[:] = False
         points = start.points[allowed]
         self._has_seed_points = len(points) > 0
-        fluxes = np.pad(points.fluxes, ((0, len(sky.image) - 1), (0, 0)))
+        fluxes = np.pad(points.fluxes, ((0, len(sky.points.fluxes) - 1), (0, 0)))
         state.use_sky(sky.with_image(np.zeros_like(sky.image)).with_points(points.with_fluxes(fluxes)))
 
     def _choose_interval(self, state: State, chain: Chain) -> tuple[Chain, bool]:
