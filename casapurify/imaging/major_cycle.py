@@ -16,6 +16,9 @@ from casapurify.imaging.stalling import Stall
 from casapurify.imaging.state import Estimate, State
 from casapurify.imaging.step import Round, Step
 from casapurify.model.visibility_term import VisibilityTerm
+from casapurify.optim.proximal.cone import Cone
+from casapurify.priors.regulariser import physical_constraint
+from casapurify.sky.cone_in_band import within_cone
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +39,14 @@ def run_major_cycle(state: State, steps: Sequence[Step], observer: Observer) -> 
         if not any([step.after_solve(state, solution) for step in steps]):  # noqa: C419
             break
     stop = STALLED if solution.converged and not all(step.settled for step in steps) else solution.stop
+    stokes = state.task.stokes
+    if (
+        state.sky.spectra
+        and solution.iterated
+        and len(stokes) > 1
+        and physical_constraint(stokes, state.task.method.constraint) is Cone
+    ):
+        state.update(within_cone(state.sky), None)
     return replace(solution, sky=state.sky, fit=state.final_fit(), stop=stop)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from casapurify.core.arrays import Array
 from casapurify.priors.prior import Layout, Prior
 from casapurify.priors.regulariser import Regulariser
+from casapurify.sky.cone_in_band import solver_sections
 from casapurify.sky.sky import Sky
 
 
@@ -59,6 +60,6 @@ class Task:
             self.support,
             neighbourhood=self.method.neighbourhood or 1,
             planes=planes,
-            groups=sky.spectra.bound if sky.spectra and len(self.stokes) > 1 else None,
+            sections=solver_sections(sky.spectra) if sky.spectra and len(self.stokes) > 1 else None,
             nthreads=nthreads,
         )

@@ -137,6 +137,11 @@ class Finder:
                     break
         return revision
 
+    def insist_on(self, places: Array) -> None:
+        """Have the next search make points of the sources there, and later ones leave them as they are."""
+        self._history.certain = np.vstack([self._history.certain, places])
+        self._searched = self._settled = None
+
     def confusion(self, data: VisibilityTerm, fit: Fit) -> float:
         """Return the residual's scatter on the scale of the beam, over that of thermal noise."""
         sharpener = self._sharpener_for(data)

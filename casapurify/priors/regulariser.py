@@ -4,9 +4,9 @@ from collections.abc import Callable
 from functools import partial
 
 from casapurify.core.arrays import Array
+from casapurify.optim.proximal.band_cone import BandCone, Sections
 from casapurify.optim.proximal.cone import Cone, Epigraphs, HalfSpace
 from casapurify.optim.proximal.function import Function
-from casapurify.optim.proximal.group_cone import GroupCone, Groups
 from casapurify.optim.proximal.pixelwise import Pixelwise, Positive, Signed
 from casapurify.optim.solvers.problem import Blocks, Problem, Term
 from casapurify.priors.catalogue import PRIORS
@@ -27,11 +27,12 @@ def physical_constraint(stokes: str, constraint: str) -> type[Pixelwise]:
 
 
 class Regulariser:
-    """All of a problem but its data, for an image of the `stokes` parameters.
+    """All of a problem but its data, for an image of the `stokes` parameters, which has more `planes` if it has spectra.
+
+    If it is polarized too, its cone holds at the `sections` of its band.
 
     `prior` is a name in `PRIORS`, or anything that makes a `Prior` from a `Layout`, such as its class. `support`
-    (y, x) is where the image may differ from zero. An image with spectra has more `planes`, and if it is polarized,
-    its cone has `groups`.
+    (y, x) is where the image may differ from zero.
     """
 
     def __init__(
@@ -43,7 +44,7 @@ class Regulariser:
         support: Array | None,
         neighbourhood: int = 1,
         planes: int | None = None,
-        groups: Groups | None = None,
+        sections: Sections | None = None,
         nthreads: int = 1,
     ) -> None:
         layout = Layout(planes=planes or len(stokes), shape=shape, neighbourhood=neighbourhood, nthreads=nthreads)
@@ -52,8 +53,8 @@ class Regulariser:
         self.prior = make_prior(layout)
 
         constraint_type: Callable[[Array | None], Pixelwise] = physical_constraint(stokes, constraint)
-        if groups and constraint_type is Cone:
-            constraint_type = partial(GroupCone, groups)
+        if sections and constraint_type is Cone:
+            constraint_type = partial(BandCone, sections)
         self.physical: Pixelwise = constraint_type(support)
         """The constraint in closed form."""
         self.pixelwise: Pixelwise

@@ -185,7 +185,7 @@ class GroupSolver:
             steps.append(OutlierWeights())
         if spectral and len((band := channel.band(task.stokes)).frequencies) > 1:
             terms = SpectralTerms(band, spectral, self._renewal, obstacle=self._obstacle_to_spectra())
-            steps += [FaradayDepths(self._renewal), terms]
+            steps += [FaradayDepths(self._renewal, finder), terms]
             self._left_off += terms.left_off if task.method.niter != 0 else []
         steps += [CarrierRenewal(self._renewal), *self._source_steps()]
         if finder and channel.mask is None:
@@ -237,7 +237,7 @@ class GroupSolver:
         physical = physical_constraint(task.stokes, method.constraint)
         finder = Finder(data, physical, mask=None, few_beams=False, tune=renewal.of_points)
         state = State(task, self.state.store, data, Progress(start))
-        steps = [FaradayDepths(renewal), CarrierRenewal(renewal), PointRefinement(finder)]
+        steps = [FaradayDepths(renewal, finder), CarrierRenewal(renewal), PointRefinement(finder)]
         return run_major_cycle(state, steps, Observer()).sky
 
     def _source_steps(self) -> list[Step]:

@@ -94,18 +94,27 @@ class Band:
         """The p_k, as (term, …): those in ln ν, or those in λ²."""
         return np.polynomial.polynomial.polyval(self._variable(frequency, in_squares), self._coefficients[in_squares])
 
-    def carrier(self, alpha: Array, rm: Array, frequency: Array | float, observed: bool) -> Carrier:
+    def carrier(
+        self, alpha: Array, rm: Array, frequency: Array | float, observed: bool, less_rm: float = 0.0
+    ) -> Carrier:
         """At a frequency, or at (channel, 1) of them. If `observed`, it has the loss within a channel."""
         real = alpha.dtype.type
         gain = np.exp(alpha * (np.log(frequency / self.pivot).astype(real) - alpha * real(self.spread**2)))
         polynomials = self.polynomials(frequency).astype(real)
         if not self.rotating:
             return Carrier(polynomials, gain)
-        angle = rm * np.asarray(2 * ((LIGHT_SPEED / frequency) ** 2 - self.mean_square), real)
-        turn = np.array([np.cos(angle), np.sin(angle)])
+        turn = self.turn(rm.astype(real, copy=False), frequency, observed, less_rm)
+        return Carrier(polynomials, gain, turn, self.polynomials(frequency, in_squares=True).astype(real))
+
+    def turn(self, rm: Array, frequency: Array | float, observed: bool, less_rm: float = 0.0) -> Array:
+        """The cosine and the sine of the angle by which an RM turns Q + iU further than `less_rm` does."""
+        angle = (rm - less_rm) * np.asarray(2 * ((LIGHT_SPEED / frequency) ** 2 - self.mean_square), rm.dtype)
+        turn = np.empty((2, *angle.shape), angle.dtype)
+        np.cos(angle, out=turn[0])
+        np.sin(angle, out=turn[1])
         if observed and self.lossy:
             turn *= self.loss(rm, frequency)
-        return Carrier(polynomials, gain, turn, self.polynomials(frequency, in_squares=True).astype(real))
+        return turn
 
     def loss(self, rm: Array, frequency: Array | float) -> Array:
         """The share of the polarization that is left after averaging over a channel."""

@@ -1,6 +1,5 @@
 """From a band's planes to the Stokes parameters at one frequency."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,28 +39,6 @@ class Carrier(Operator):
         if self.polarized is not None:
             np.multiply(_q_and_u(stokes), self.polarized[order], out=_q_and_u(result))
         return result
-
-
-@dataclass(frozen=True, eq=False)
-class Carriers(Operator):
-    """The `first` carrier's Stokes parameters, with the Q and U of each `further` one added.
-
-    The planes of the first are followed by those of each further one, which has Q and U alone.
-    """
-
-    first: Carrier
-    further: Sequence[Carrier]
-
-    def forward(self, image: Array) -> Array:
-        start = len(image) - 2 * len(self.first.polynomials) * len(self.further)
-        stokes = self.first.forward(image[:start])
-        for carrier, planes in zip(self.further, np.split(image[start:], len(self.further)), strict=True):
-            _q_and_u(stokes)[:] += carrier.forward(planes)
-        return stokes
-
-    def adjoint(self, values: Array) -> Array:
-        further = (carrier.adjoint(_q_and_u(values)) for carrier in self.further)
-        return np.concatenate([self.first.adjoint(values), *further])
 
 
 def rotate(stokes: Array, turn: Array | None, sense: int) -> Array:

@@ -186,17 +186,6 @@ class Points(Component):
             parts.append(replace(screens, fluxes=terms.reshape(band.planes, -1), carriers=carriers))
         return Points.joined(parts)
 
-    def within_cone(self) -> "Points":
-        """With all but the first plane scaled down as far as is needed for I ≥ |P| in every channel."""
-        if self.band is None:
-            return self
-        carrier = self._carrier(self.band, self.band.frequencies[:, None], observed=False)
-        intensity, *polarized = carrier.forward(self.fluxes[:, None])
-        level = self.fluxes[0] * carrier.gain
-        needed = np.linalg.norm(polarized, axis=0) + level - intensity
-        shares = np.divide(level, needed, out=np.ones_like(needed), where=needed > np.abs(level)).min(axis=0)
-        return self.with_fluxes(np.vstack([self.fluxes[:1], self.fluxes[1:] * shares]))
-
     def on_pixels(self, grid: Grid, support: Array | None = None) -> Array:
         """Each keeps its flux and its centroid, except against the edge of the image or of the `support`."""
         image = np.zeros((len(self.fluxes), *grid.shape), np.float32)

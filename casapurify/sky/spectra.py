@@ -10,9 +10,8 @@ from casapurify.core.arrays import Array, freeze, largest
 from casapurify.core.grid import LIGHT_SPEED, Grid, Window
 from casapurify.core.windows import strips, whole
 from casapurify.optim.operators.operator import Operator
-from casapurify.optim.proximal.group_cone import Groups
 from casapurify.sky.band import Band, taylor_term
-from casapurify.sky.carrier import Carrier, Carriers
+from casapurify.sky.screens_carrier import ScreensCarrier
 
 # A bound on what the polynomial terms add to |d ln(sky) / d ln ν|.
 _TERMS_RATE = 1.0
@@ -71,24 +70,6 @@ class Spectra:
         """(screen, 2·term): the numbers of each screen's planes of Q and U."""
         return np.flatnonzero([name in "QU" for name in self.plane_stokes]).reshape(-1, 2 * self.band.terms)
 
-    @property
-    def bound(self) -> Groups:
-        """The groups of planes under whose `GroupCone` I ≥ |P| holds at every frequency of the band.
-
-        By the triangle inequality it does so if the first term of I exceeds all other terms and screens together, each
-        at its largest across the band.
-        """
-        band = self.band
-        in_logs, in_squares = (
-            np.abs(band.polynomials(band.frequencies, kind)).max(axis=1) for kind in (False, band.rotating)
-        )
-        polarized = np.maximum(in_logs, in_squares) if "V" in band.stokes else in_squares
-        groups = []
-        for term, first in enumerate(range(0, band.planes, len(band.stokes))):
-            groups += [(1, in_logs[term])] * bool(first) + [(len(band.stokes) - 1, polarized[term])]
-        groups += [(2, largest_value) for largest_value in in_squares] * len(self.further)
-        return Groups(*map(np.array, zip(*groups, strict=True)))
-
     def with_rms(self, maps: Sequence[Array]) -> "Spectra":
         """With a new RM for each screen."""
         further = tuple(replace(screen, rm=rm) for screen, rm in zip(self.further, maps[1:], strict=True))
@@ -120,19 +101,24 @@ class Spectra:
 
     def at(self, frequency: float, less_rm: float = 0.0, observed: bool = True) -> Operator:
         """From the planes to the Stokes parameters that a channel sees, without the rotation of `less_rm`."""
-
-        def carrier_of(rm: Array) -> Carrier:
-            carrier = self.band.carrier(self.alpha, rm, frequency, observed)
-            if carrier.turn is None or not less_rm:
-                return carrier
-            cosine, sine = carrier.turn
-            back_cosine, back_sine = self.rotation(less_rm, np.array(frequency))
-            turn = [cosine * back_cosine + sine * back_sine, sine * back_cosine - cosine * back_sine]
-            return replace(carrier, turn=np.array(turn))
-
-        first = carrier_of(self.rm)
-        further = [replace(carrier_of(screen.rm), gain=first.gain * screen.support) for screen in self.further]
-        return Carriers(first, further) if further else first
+        band = self.band
+        first = band.carrier(self.alpha, self.rm, frequency, observed, less_rm)
+        if not self.further:
+            return first
+        shape = self.further[0].rm.shape
+        turns = np.empty((len(self.screens), 2, *shape), first.gain.dtype)
+        turns[0] = first.turn
+        for turn, screen in zip(turns[1:], self.further, strict=True):
+            np.multiply(band.turn(screen.rm, frequency, observed, less_rm), screen.support, out=turn)
+        factors = np.resize(np.repeat(first.polynomials, len(band.stokes)), self.planes)
+        factors[self.linear_planes] = np.repeat(np.asarray(first.polarized), 2)
+        return ScreensCarrier(
+            stokes=by_plane(np.arange(len(band.stokes)), self),
+            factors=factors,
+            linear=self.linear_planes,
+            gain=np.ascontiguousarray(np.broadcast_to(first.gain, shape)),
+            turns=turns,
+        )
 
     def taylor_term(self, planes: Array, frequency: float, order: int) -> Array:
         """The Stokes parameters of some planes at a frequency ν₀, or their Taylor term in (ν − ν₀)/ν₀."""
@@ -160,8 +146,7 @@ class Spectra:
 
     def rotation(self, rm: float, frequencies: Array) -> Array:
         """The cosine and the sine of the angle by which an RM turns Q + iU."""
-        angle = 2 * rm * ((LIGHT_SPEED / frequencies) ** 2 - self.band.mean_square)
-        return np.array([np.cos(angle), np.sin(angle)], np.float32)
+        return self.band.turn(np.array(rm), frequencies, observed=False).astype(np.float32)
 
     def steepness(self, lowest_frequency: float, less_rm: float) -> float:
         """A bound on |d ln(sky) / d ln ν|."""

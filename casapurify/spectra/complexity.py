@@ -44,8 +44,3 @@ def unfitted_polarization(
 def least_unfitted(lines: Sightlines, highest: float, sigma: float) -> Array:
     """Return what a peak of the residual must reach at each place to be real, in σ. `highest` is that of all."""
     return np.maximum(_SHARE_OF_PLACE * np.abs(lines.model).mean(axis=0) / sigma, max(_SIGMAS, _SIDELOBES * highest))
-
-
-def is_worth_a_screen(heights: Array) -> bool:
-    """For the real peaks of some places, in σ. Any deep field has a faint source or two with an RM of their own."""
-    return bool(heights.max(initial=0) > BRIGHT_UNFITTED or len(heights) > WIDE_UNFITTED)

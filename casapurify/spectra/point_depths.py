@@ -25,7 +25,7 @@ _MOST_WITNESSES = 12
 class PointSpectra:
     """The measured spectra of a sky's points, from its `lines` at them.
 
-    `sigma` is the residual image's noise, and `width` is the beam's deviation in pixels.
+    `sigma` is the residual image's thermal noise, and `width` is the beam's deviation in pixels.
     """
 
     def __init__(
@@ -59,10 +59,16 @@ class PointSpectra:
         order = np.argsort(-changes.sum(axis=1))[:_MOST_WITNESSES]
         witnesses = [self._spectra[number] for number in order if changes[number].sum() > 1]
         other = replace(band, lossy=not band.lossy)
-        now = fit_spectra(witnesses, self._limits, trusts_noise=True)
-        then = fit_spectra([replace(each, band=other) for each in witnesses], self._limits, trusts_noise=True)
-        pairs = [(one.posterior, another.posterior) for one, another in zip(now, then, strict=True) if one and another]
-        return sum(another.log_evidence - one.log_evidence for one, another in pairs) > _DECISIVE
+        evidence = 0.0
+        fits = (
+            fit_spectra([replace(each, band=one) for each in witnesses], self._limits, trusts_noise=True)
+            for one in (band, other)
+        )
+        for spectrum, now, then in zip(witnesses, *fits, strict=True):
+            if now and then:
+                misfit = float(min(now.best.chi2, then.best.chi2)) / spectrum.freedom
+                evidence += (then.posterior.log_evidence - now.posterior.log_evidence) / max(misfit, 1)
+        return evidence > _DECISIVE
 
     def restructured(self) -> tuple[Points, float]:
         """Return the points, or themselves if none changes, and the most that any has lowered its χ²."""

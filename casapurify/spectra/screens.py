@@ -4,16 +4,17 @@ The peaks in Faraday depth of a lattice of places are joined into layers that ar
 """
 
 from dataclasses import replace
-from itertools import permutations
+from itertools import permutations, zip_longest
 
 import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.grid import Grid
+from casapurify.points.clusters import linked
 from casapurify.sky.band import Band
 from casapurify.sky.pixels import Pixels
 from casapurify.sky.spectra import Screen, Spectra
-from casapurify.spectra.complexity import is_worth_a_screen, least_unfitted
+from casapurify.spectra.complexity import BRIGHT_UNFITTED, WIDE_UNFITTED, least_unfitted
 from casapurify.spectra.faraday import DETECTED, Sightlines, peak_depths, synthesis, thin_screens, trial_depths
 from casapurify.spectra.lattice import Lattice
 
@@ -26,43 +27,88 @@ _SKIRT = 3.0
 # That remainder is below this share of the screen.
 _SKIRT_SHARE = 0.03
 # Below this share of the highest that is left anywhere, a peak may be its sidelobe.
-_SIDELOBES = 0.1
+_SIDELOBES = 0.03
+# A screen or a point is added only for a peak above this share of it.
+_STANDS_OUT = 0.3
 # In resolutions: a peak is fitted by a screen that lies this near, and goes on a neighbour's layer within the second.
 _SAME_DEPTH = 0.4
 _SAME_LAYER = 1.5
 # In spacings of the lattice: how far a screen reaches beyond the places that show it, and a place's neighbours lie.
 _REACH = 3.0
+# In the beam's deviations: the places that show a compact source's peak span no more than this.
+_COMPACT = 8.0
 
 
-def with_screens_found(
-    pixels: Pixels, lines: Sightlines, grid: Grid, limits: tuple[float, float], sigma: float
-) -> Pixels:
-    """Return the pixels on the screens that the `lines` of their sky show, or themselves if theirs will do."""
-    spectra, band = pixels.spectra, lines.band
-    assert spectra
-    depths = trial_depths(band, limits)
-    left = np.abs(synthesis(band, lines.residual, depths)) / sigma
-    highest, left, lines = left.max(initial=0), left[:, lines.point_count :], lines.lattice
-    if not len(lines.places) or (highest < DETECTED and not spectra.further):
-        return pixels
-    lattice = Lattice(grid, lines.places, lines.spacing)
-    present = _present_depths(spectra, lattice)
-    most = min(len(present) + 1, MOST_SCREENS, len(band.frequencies) // (2 * _TERMS))
-    peaks = _peaks(lines.observed / sigma, band, depths, lattice, max(most, 1), max(DETECTED, _SIDELOBES * highest))
+class DepthSurvey:
+    """What the `lines` of a sky show beyond the screens of its pixels' `spectra`.
 
-    is_fitted = (np.abs(peaks[:, None] - present) < _SAME_DEPTH * band.resolution).any(axis=1)
-    heights = np.take_along_axis(left, np.searchsorted(depths, peaks).clip(0, len(depths) - 1), axis=0)
-    is_unfitted = np.isfinite(peaks) & ~is_fitted & (heights > least_unfitted(lines, highest, sigma))
-    lacks_a_screen = np.isfinite(peaks[len(present) :]).any(axis=0) & is_unfitted.any(axis=0)
-    if not is_worth_a_screen((heights * is_unfitted).max(axis=0)[lacks_a_screen]):
-        peaks = peaks[: len(present)]
-        # One screen's map is searched as its carriers are renewed.
-        if not spectra.further:
+    `sigma` is the residual image's noise, and `width` is the beam's deviation in pixels.
+    """
+
+    def __init__(
+        self,
+        spectra: Spectra,
+        lines: Sightlines,
+        grid: Grid,
+        limits: tuple[float, float],
+        *,
+        sigma: float,
+        width: float,
+    ) -> None:
+        band, depths = lines.band, trial_depths(lines.band, limits)
+        left = np.abs(synthesis(band, lines.residual, depths)) / sigma
+        highest, left, lines = left.max(initial=0), left[:, lines.point_count :], lines.lattice
+        self._lattice = lattice = Lattice(grid, lines.places, lines.spacing)
+        self._present = present = _present_depths(spectra, lattice)
+        self._resolution, self._width = band.resolution, width
+        most = max(min(len(present) + 1, MOST_SCREENS + 1, len(band.frequencies) // (2 * _TERMS)), 1)
+        self._peaks = peaks = _peaks(
+            lines.observed / sigma, band, depths, lattice, most, max(DETECTED, _SIDELOBES * highest)
+        )
+        is_near = np.abs(peaks[:, None] - present) < _SAME_DEPTH * band.resolution
+        heights = np.take_along_axis(left, np.searchsorted(depths, peaks).clip(0, len(depths) - 1), axis=0)
+        heights = (heights * (np.isfinite(peaks) & ~is_near.any(axis=1))).max(axis=0)
+        self._highest = highest
+        self._unfitted = heights * (heights > least_unfitted(lines, 0.0, sigma))
+        """The most that each place has in the residual at a peak that none of its screens is near, in σ."""
+        self._is_full = is_near.any(axis=0).all(axis=0)
+        """Which places have a peak for every screen."""
+
+    @property
+    def compact(self) -> Array:
+        """The places (source, 2) of bright, compact sources that have a depth of their own, as background ones do."""
+        heights, places = self._unfitted, self._lattice.places
+        patches = [patch for patch in self._patches() if not self._is_wide(patch)]
+        return np.reshape(
+            [np.average(places[patch], axis=0, weights=heights[patch] ** 4) for patch in patches], (-1, 2)
+        )
+
+    def rescreened(self, pixels: Pixels, for_compact: bool) -> Pixels:
+        """Return the pixels on new screens, or themselves if theirs will do. A screen is opened `for_compact` ones too."""
+        assert pixels.spectra
+        count = len(self._present)
+        opens = count < MOST_SCREENS and any(for_compact or self._is_wide(patch) for patch in self._patches())
+        if not (opens or self._matters(self._unfitted[~self._is_full], _STANDS_OUT / 3)):
             return pixels
-    layers = _layers(peaks, present, lattice, band.resolution)
-    if np.isfinite(layers[1:]).any(axis=1).all() and not is_unfitted[: len(peaks)].any():
-        return pixels
-    return _handed_over(pixels, _with_layers(spectra, layers, present, lattice))
+        layers = _layers(self._peaks[: count + opens], self._present, self._lattice, self._resolution)
+        return _handed_over(pixels, _with_layers(pixels.spectra, layers, self._lattice))
+
+    def _patches(self) -> list[Array]:
+        """The sets of neighbouring places that have more peaks than screens, where that matters."""
+        crowded = np.flatnonzero(self._is_full & (self._unfitted > _SIDELOBES * self._highest))
+        pixels = self._lattice.grid.pixels_of(self._lattice.places[crowded])
+        patches = (crowded[members] for members in linked(pixels @ [1, 1j], 2 * self._lattice.spacing))
+        return [patch for patch in patches if self._matters(self._unfitted[patch], _STANDS_OUT)]
+
+    def _matters(self, heights: Array, share: float) -> bool:
+        """For what is unfitted at some places, above a share of the highest. Faint sources have RMs of their own."""
+        heights = heights[heights > share * self._highest]
+        return bool(heights.max(initial=0) > BRIGHT_UNFITTED or len(heights) > WIDE_UNFITTED)
+
+    def _is_wide(self, patch: Array) -> bool:
+        return bool(
+            self._lattice.distances[np.ix_(patch, patch)].max() * self._lattice.spacing > _COMPACT * self._width
+        )
 
 
 def _present_depths(spectra: Spectra, lattice: Lattice) -> Array:
@@ -99,7 +145,7 @@ def _peaks(spectra: Array, band: Band, depths: Array, lattice: Lattice, count: i
 def _layers(peaks: Array, present: Array, lattice: Lattice, resolution: float) -> Array:
     """(layer, place): the peaks of each place, in the order that best follows its nearest neighbour's.
 
-    Each patch of emission is grown from a place with the most peaks, which follows the `present` screens.
+    Each patch of emission is grown from its brightest place with several peaks, which follows the `present` screens.
     """
     count = len(peaks)
     layers, expected = np.full((2, *peaks.shape), np.nan)
@@ -107,17 +153,20 @@ def _layers(peaks: Array, present: Array, lattice: Lattice, resolution: float) -
     waiting = known > 0
     distances, parents = np.full(len(known), np.inf), np.zeros(len(known), int)
     while waiting.any():
-        place = np.where(waiting, distances, np.inf).argmin()
-        if waiting[place] and distances[place] <= _REACH:
+        in_reach = waiting & (distances <= _REACH)
+        if in_reach.any():
+            # A place with one peak says little of how the layers go on, so the others have their turn first.
+            place = np.where(in_reach, distances + _REACH * (known < 2), np.inf).argmin()
             expected[:, place] = expected[:, parents[place]]
         else:
-            place = (known * waiting).argmax()
+            place = (np.minimum(known, 2) * waiting).argmax()
             expected[: len(present), place] = present[:count, place]
         found = peaks[: known[place], place]
-        costs = np.nan_to_num(np.abs(found[:, None] - expected[:, place]) / resolution, nan=_SAME_LAYER)
-        # No layer is opened for a peak that has a lower one to go on.
-        usable = range(max(len(found), *np.flatnonzero(np.isfinite(expected[:, place])) + 1))
-        order = list(min(permutations(usable, len(found)), key=lambda each: costs[range(len(found)), each].sum()))
+        costs = np.abs(found[:, None] - expected[:, place]) / resolution
+        # A layer beyond those that the peaks need takes only a peak that goes on it.
+        costs[:, len(found) :][~(costs[:, len(found) :] < _SAME_LAYER)] = np.inf
+        costs[np.isnan(costs)] = _SAME_LAYER
+        order = list(min(permutations(range(count), len(found)), key=lambda each: costs[range(len(found)), each].sum()))
         layers[order, place] = expected[order, place] = found
         waiting[place] = False
         is_nearer = lattice.distances[place] < distances
@@ -125,18 +174,18 @@ def _layers(peaks: Array, present: Array, lattice: Lattice, resolution: float) -
     return layers
 
 
-def _with_layers(spectra: Spectra, layers: Array, present: Array, lattice: Lattice) -> Spectra:
-    """A screen keeps its RM around the places where that is still right. A further one that no place has is closed."""
+def _with_layers(spectra: Spectra, layers: Array, lattice: Lattice) -> Spectra:
+    """A screen keeps the pixels that it has, and its RM where that is near its layer's."""
     screens = []
-    for number, depths in enumerate(layers):
-        is_old, known = number < len(present), np.isfinite(depths)
-        rm = spectra.screens[number].rm if is_old else np.zeros((1, 1), np.float32)
-        is_right = is_old and np.abs(depths - present[number]) < _SAME_DEPTH * spectra.band.resolution
-        if known.any():
-            rm = lattice.moved(rm, depths, known, known & ~np.asarray(is_right)).astype(np.float32)
-            screens.append(Screen(rm, lattice.around(known, _REACH)))
-        elif not number:
-            screens.append(spectra.screens[0])
+    for depths, old in zip_longest(layers, spectra.screens):
+        if not (known := np.isfinite(depths)).any():
+            screens.append(old)
+            continue
+        rm, support = lattice.moved(np.zeros((1, 1)), depths, known, known), lattice.around(known, _REACH)
+        if old:
+            rm = np.where(np.abs(old.rm - rm) < _SAME_DEPTH * spectra.band.resolution, old.rm, rm)
+            support |= old.support
+        screens.append(Screen(rm.astype(np.float32), support))
     return replace(spectra, rm=screens[0].rm, further=tuple(screens[1:]))
 
 

@@ -6,8 +6,9 @@ from math import factorial
 
 import numpy as np
 
-from casapurify.core.arrays import Array, largest
+from casapurify.core.arrays import Array, largest, rms
 from casapurify.core.noise import robust_deviation
+from casapurify.core.smoothing import smoothed
 from casapurify.errors import ParameterError
 from casapurify.imaging.progress import Solution
 from casapurify.imaging.state import State
@@ -17,7 +18,7 @@ from casapurify.sky.sky import Sky
 from casapurify.sky.spectra import Spectra
 from casapurify.spectra.faraday import Sightlines, peak_depths, synthesis, trial_depths
 from casapurify.spectra.renewal import Renewal
-from casapurify.spectra.smoothing import beam_width
+from casapurify.spectra.smoothing import beam_width, pixels_in_beam
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +30,8 @@ _WIDE_SQUARES = 0.02
 _SIGNIFICANT = 8.0
 # A term is also added if leaving it out adds this share to χ².
 _MISFIT_SHARE = 0.02
+# In σ: the rms that a term of Q and U must have over the emission.
+_WORTH_ITS_NOISE = 2.5
 # No rotation can be measured with fewer channels than this.
 _FEWEST_CHANNELS = 4
 # With a resolution coarser than this in rad/m², no rotation is looked for unasked.
@@ -149,14 +152,11 @@ class SpectralTerms(Step):
         points = sky.points.on_band(longer, carriers)
         only_points = Sky.empty((spectra.planes, *state.data.grid.shape), spectra).with_points(points)
         residual = state.data.less(sky.without_points(), rough=True).fit(only_points, rough=True).residual
-        # Q and U that rotate may be curved where I is not, by depolarization.
-        longer_planes = spectra.linear_planes if band.rotating else np.zeros((0, 2), int)
-        pairs = [(0, band.planes), *zip(longer_planes[:, :2].flat, longer_planes[:, -2:].flat, strict=True)]
-        return any(
-            largest(residual[new])
-            > max(least_to_show, _SIGNIFICANT * robust_deviation(residual[new]), 1.5 * largest(residual[first]))
-            for first, new in pairs
-        )
+        new_term = residual[band.planes]
+        least = max(least_to_show, _SIGNIFICANT * robust_deviation(new_term), 1.5 * largest(residual[0]))
+        if largest(new_term) > least:
+            return True
+        return band.rotating and _is_depolarized(state, residual, spectra.linear_planes, least)
 
     def _shows_rotation(self, state: State) -> bool:
         """Return whether any place has clearly more power at another Faraday depth than at zero. It looks only once."""
@@ -171,6 +171,26 @@ class SpectralTerms(Step):
         unrotated = power[-1]
         _, heights = peak_depths(power[:-1], depths)
         return bool((heights - unrotated > (_SIGNIFICANT * sigma) ** 2 + 1e-3 * unrotated).any())
+
+
+def _is_depolarized(state: State, residual: Array, linear_planes: Array, least: float) -> bool:
+    """Return whether Q and U have so much in the last term of a residual that it is worth the noise which it adds.
+
+    An RM that is a little out curves them too, but only on the brightest peaks.
+    """
+    width, noise = beam_width(state.data), _noise(state)
+    emits = smoothed(state.sky.image[0], width) * pixels_in_beam(width) > _SIGNIFICANT * noise
+    least = max(least, 1.5 * largest(residual[linear_planes[:, :2]]))
+    terms = (residual[planes][:, emits] for planes in linear_planes[:, -2:])
+    log.debug(
+        "terms %s %s",
+        least / noise,
+        [
+            (largest(t) / noise, rms(t) / noise)
+            for t in (residual[planes][:, emits] for planes in linear_planes[:, -2:])
+        ],
+    )  # XX
+    return any(largest(term) > least and rms(term) > _WORTH_ITS_NOISE * noise for term in terms)
 
 
 def _on_band(sky: Sky, band: Band) -> Sky:

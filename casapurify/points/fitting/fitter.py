@@ -8,7 +8,6 @@ from casapurify.core.arrays import Array, largest
 from casapurify.core.grid import Grid
 from casapurify.model.fit import Fit
 from casapurify.model.visibility_term import VisibilityTerm
-from casapurify.optim.proximal.cone import Cone
 from casapurify.optim.proximal.pixelwise import Pixelwise, Signed
 from casapurify.points import thresholds
 from casapurify.points.clusters import clusters
@@ -110,8 +109,6 @@ class Fitter:
         curvatures = fluxes[2 * data.stokes_planes :]
         curvatures[np.abs(curvatures) < thresholds.FADED * sigma] = 0
         points = points.with_fluxes(fluxes)
-        if self._physical is Cone and data.stokes_planes > 1:
-            points = points.within_cone()
         brightness = strengths(data, points)
         kept = brightness > thresholds.FADED * sigma
         if self._mask is not None:

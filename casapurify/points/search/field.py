@@ -31,6 +31,8 @@ def search_field(
     patch = peaks.patch
     known = _restless_points(peaks, rules, sky.points)
     new_places, new_heights = _new_peaks(peaks, rules, history, sky.points)
+    certain = history.certain[patch.coverage.count_near(history.certain, sky.points.places, patch.core) == 0]
+    new_places, new_heights = np.vstack([certain, new_places]), np.append(np.full(len(certain), np.inf), new_heights)
     places = np.vstack([sky.points.places[known], new_places])
     colours = Colours(data, patch.coverage, sky.spectra, places) if sky.spectra and len(places) else None
     # Sites that could touch the same pixels go together.

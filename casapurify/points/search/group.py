@@ -8,7 +8,7 @@ from casapurify.core.arrays import Array
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.optim.proximal.pixelwise import Pixelwise, Signed
 from casapurify.points import thresholds
-from casapurify.points.blobs import FLUX, are_resolved, point_blob
+from casapurify.points.blobs import CENTRE, FLUX, are_resolved, point_blob
 from casapurify.points.cutout import Cutout
 from casapurify.points.search.colours import Colours
 from casapurify.points.search.compactness import (
@@ -75,7 +75,10 @@ class GroupSearch:
         self._changed_places = np.zeros((0, 2))
 
     def run(self, known: Array, places: Array, heights: Array) -> Edits:
-        """`known` are the numbers of the points to look at again. The `places` and `heights` are of new peaks."""
+        """`known` are the numbers of the points to look at again. The `places` and `heights` are of new peaks.
+
+        The height of a source that is certain to be compact is infinite.
+        """
         points = self._sky.points
         original = self._cutout.pixels.copy()
         visited: set[int] = set()
@@ -95,6 +98,9 @@ class GroupSearch:
         if not self._is_open(place):
             return
         site = self._site(place[None])
+        if height == np.inf:
+            self._take_certain(place, site)
+            return
         is_taken = self._take(place, site, height)
         # Pixels that stand in for a bright point spread a faint halo around it, which is no background.
         if not is_taken and site.takes_pixels and site.floor < thresholds.EMBEDDED_SHARE * abs(height):
@@ -113,8 +119,15 @@ class GroupSearch:
         self._adopt(place, site, _clear_of_plateau(site, found, known=1), with_background=site.floor > 0)
         return True
 
+    def _take_certain(self, place: Array, site: Site) -> None:
+        found = fit_blobs(site, point_blob(site.sigma, site.centre), site.sigma)
+        is_there = np.linalg.norm(found.blobs[0, CENTRE] - site.centre) < self._patch.core
+        if is_there and found.blobs[0, FLUX] > thresholds.FADED * site.noise:
+            self._adopt(place, site, found, with_background=site.floor > 0)
+
     def _revisit(self, place: Array, flux: float, members: Array) -> None:
-        if np.isin(members, self._edits.dropped).any() or not self._is_open(place):
+        is_certain = self._coverage.count_near(place[None], self._history.certain, self._patch.core).any()
+        if is_certain or np.isin(members, self._edits.dropped).any() or not self._is_open(place):
             return
         if self._replace(place, flux, self._sky.points[members]):
             self._edits.dropped += members.tolist()

@@ -50,6 +50,8 @@ class History:
         self._thinnings = np.zeros((0, 3))
         """Each one's place, and the noise at the time."""
         self._refusals: dict[tuple[float, ...], Refusal] = {}
+        self.certain = np.zeros((0, 2))
+        """The places of sources that are known to be compact, however they look in the first plane."""
 
     def record(self, all_edits: list[Edits], noise: float) -> None:
         places = [self._places]
