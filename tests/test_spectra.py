@@ -135,9 +135,9 @@ def test_an_unpolarized_sky_gets_no_rm():
     assert pixels(summary, "poli").max() < 5e-4
 
 
-@pytest.mark.parametrize("shape", [point(44.3, 20.6), blob(44.3, 20.6, 1, 2.5)])
-def test_two_depths_on_one_line_of_sight_are_marked(shape):
-    summary = tpolsara(write_ms("a.ms", wide([(shape, spectrum(0.1, 0, 0.2, rm)) for rm in (-80, 120)])), "a", **GRID)
+def test_more_depths_than_a_point_can_have_are_marked():
+    sky = [(point(44.3, 20.6), spectrum(0.1, 0, 0.2, rm)) for rm in (-300, -130, 10, 120, 250, 390)]
+    summary = tpolsara(write_ms("a.ms", wide(sky)), "a", **GRID)
     marks = pixels(summary, "rm.complex")[0]
     assert marks[44, 21] > 0 and np.isnan(marks[15, 50])
     assert any("rm.complex" in warning for warning in summary["warnings"])

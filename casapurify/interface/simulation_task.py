@@ -273,7 +273,43 @@ _NOISE = Group(
     ),
 )
 
-GROUPS = (_FILES, _SKY, _OBSERVATION, _INSTRUMENT, _NOISE)
+_DEPTHS = Group(
+    "Further Faraday depths",
+    (
+        Parameter(
+            "rm2share",
+            default=0.0,
+            dtype="Union[float, str]",
+            parse=_number_or_image,
+            doc="The share of Q and U that lies behind a second screen, from 0 to 1, or an image of it.",
+        ),
+        Parameter(
+            "rm2",
+            default=0.0,
+            dtype="Union[float, str]",
+            parse=_number_or_image,
+            doc="The second screen's rotation measure in rad/m², or an image of it.",
+            needs=Condition("an `rm2share`", lambda values: bool(values["rm2share"])),
+        ),
+        Parameter(
+            "rmthickness",
+            default=0.0,
+            dtype="Union[float, str]",
+            parse=_number_or_image,
+            doc="The extent Δφ in rad/m² of a slab that emits and rotates, or an image of it. It leaves "
+            "sin(Δφ·λ²)/(Δφ·λ²) of Q and U.",
+        ),
+        Parameter(
+            "rmdispersion",
+            default=0.0,
+            dtype="Union[float, str]",
+            parse=_number_or_image,
+            doc="The deviation σ in rad/m² of a turbulent screen's RM, or an image of it. It leaves exp(−2σ²λ⁴) of Q "
+            "and U.",
+        ),
+    ),
+)
+GROUPS = (_FILES, _SKY, _OBSERVATION, _INSTRUMENT, _NOISE, _DEPTHS)
 
 
 def simulate(values: Values, given: Values) -> dict[str, Any]:
@@ -290,7 +326,21 @@ def simulate(values: Values, given: Values) -> dict[str, Any]:
     if values["sigma"] is None and not sky.data.any():
         raise DataError(f"{sky.path} is empty, so isnr sets no noise. Give sigma.")
     coverage = _coverage(values, sky, grid).with_w(values["chirp"] / (grid.nx * grid.dx**2))
-    screen = Screen(_sky_map(values["alpha"], sky, grid), _sky_map(values["rm"], sky, grid), values["chanwidth"])
+    maps = {
+        name: _sky_map(values[name] or 0.0, sky, grid)
+        for name in ("alpha", "rm", *(each.name for each in _DEPTHS.parameters))
+    }
+    screen = Screen(
+        maps["alpha"],
+        maps["rm"],
+        values["chanwidth"],
+        second_rm=maps["rm2"],
+        second_share=maps["rm2share"],
+        thickness=maps["rmthickness"],
+        dispersion=maps["rmdispersion"],
+    )
+    if maps["rm2share"].min() < 0 or maps["rm2share"].max() > 1:
+        raise ParameterError("rm2share is a share of the polarization, so it must lie between 0 and 1.")
     beam = simulated_beam(values["pb"], coverage, grid) if values["pb"] else None
     errors = GainErrors(amplitude=values["amperror"], phase=values["phaseerror"], seconds=values["gaintime"])
     noise = values["sigma"], values["isnr"], values["seed"]

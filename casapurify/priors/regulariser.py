@@ -27,9 +27,9 @@ def physical_constraint(stokes: str, constraint: str) -> type[Pixelwise]:
 
 
 class Regulariser:
-    """All of a problem but its data, for an image of the `stokes` parameters, which has more `planes` if it has spectra.
+    """All of a problem but its data, for an image of the `stokes` parameters.
 
-    If it is polarized too, its cone holds at the `sections` of its band.
+    An image with spectra has more `planes`, and if it is polarized, its cone holds at the `sections` of its band.
 
     `prior` is a name in `PRIORS`, or anything that makes a `Prior` from a `Layout`, such as its class. `support`
     (y, x) is where the image may differ from zero.

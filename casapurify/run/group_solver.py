@@ -185,7 +185,7 @@ class GroupSolver:
             steps.append(OutlierWeights())
         if spectral and len((band := channel.band(task.stokes)).frequencies) > 1:
             terms = SpectralTerms(band, spectral, self._renewal, obstacle=self._obstacle_to_spectra())
-            steps += [FaradayDepths(self._renewal, finder), terms]
+            steps += [FaradayDepths(self._renewal, finder, early_look=calibration.wanted), terms]
             self._left_off += terms.left_off if task.method.niter != 0 else []
         steps += [CarrierRenewal(self._renewal), *self._source_steps()]
         if finder and channel.mask is None:

@@ -20,28 +20,39 @@ ThroughBeam = Callable[[Array, float, float], Array]
 
 @dataclass(frozen=True, eq=False)
 class Screen:
-    """A spectral index and a rotation measure, each one number or (y, x). `width` is that of a lone channel, in Hz."""
+    """A spectral index and Faraday depths, each one number or (y, x). `width` is that of a lone channel, in Hz."""
 
     alpha: Array
     rm: Array
     width: float
+    second_rm: Array | float = 0.0
+    second_share: Array | float = 0.0
+    """Of Q and U."""
+    thickness: Array | float = 0.0
+    dispersion: Array | float = 0.0
 
     @property
     def is_flat(self) -> bool:
         """Whether it leaves the sky the same at every frequency."""
-        return not (self.alpha.any() or self.rm.any())
+        return not any(map(np.any, (self.alpha, self.rm, self.second_rm, self.thickness, self.dispersion)))
 
     def applied(self, planes: Array, frequency: float, width: float, middle: float) -> Array:
         """Take IQUV (4, y, x) at the `middle` frequency ν₀ to their mean over a channel at ν, of width Δν.
 
         All are scaled by (ν/ν₀)^α. Q + iU is also multiplied by exp(2i·RM·(λ² − λ₀²)), and by sin(x)/x for its turn
-        of 2x across the channel, where x = 2·RM·λ²·Δν/ν.
+        of 2x across the channel, where x = 2·RM·λ²·Δν/ν. A share of it has the second RM instead. A thickness and a
+        dispersion depolarize all of it, from zero wavelength on.
         """
         planes = planes * (frequency / middle) ** self.alpha
-        wavelength_squared = (LIGHT_SPEED / frequency) ** 2
-        rotation = np.exp(2j * self.rm * (wavelength_squared - (LIGHT_SPEED / middle) ** 2))
-        depolarization = np.sinc(self.rm * 2 * wavelength_squared * width / frequency / np.pi)
-        polarized = (planes[1] + 1j * planes[2]) * (rotation * depolarization)
+        square = (LIGHT_SPEED / frequency) ** 2
+
+        def rotation(rm: Array | float) -> Array:
+            loss = np.sinc(rm * 2 * square * width / frequency / np.pi)
+            return np.exp(2j * rm * (square - (LIGHT_SPEED / middle) ** 2)) * loss
+
+        screens = (1 - self.second_share) * rotation(self.rm) + self.second_share * rotation(self.second_rm)
+        left = np.sinc(self.thickness * square / np.pi) * np.exp(-2 * (self.dispersion * square) ** 2)
+        polarized = (planes[1] + 1j * planes[2]) * screens * left
         return np.array([planes[0], polarized.real, polarized.imag, planes[3]])
 
 

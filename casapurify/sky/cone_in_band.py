@@ -18,14 +18,14 @@ _NODES = 49
 
 def solver_sections(spectra: Spectra) -> Sections:
     """Two terms are bounded by the band's ends alone."""
-    return _sections(spectra, np.geomspace(*spectra.band.frequencies[[0, -1]], 3 * spectra.band.terms - 4))
+    return _sections(spectra, _nodes(spectra, max(3 * spectra.band.terms - 4, 2)))
 
 
 def within_cone(sky: Sky) -> Sky:
     """Return the sky with all planes but the first scaled down as far as each pixel and each point needs."""
     spectra, points = sky.spectra, sky.points
     assert spectra
-    frequencies = np.geomspace(*spectra.band.frequencies[[0, -1]], _NODES)
+    frequencies = _nodes(spectra, _NODES)
     sections = _sections(spectra, frequencies)
     y, x = indices_of(np.asarray(sky.image.any(axis=0)))
     image = sky.image.copy()
@@ -35,6 +35,10 @@ def within_cone(sky: Sky) -> Sky:
     fluxes = points.fluxes.copy()
     fluxes[1:] *= _shares(fluxes, sections._replace(linear=sections.linear[:1]), sizes)
     return sky.with_image(image).with_points(points.with_fluxes(fluxes))
+
+
+def _nodes(spectra: Spectra, count: int) -> Array:
+    return np.geomspace(spectra.band.frequencies[0], spectra.band.frequencies[-1], count)
 
 
 def _sections(spectra: Spectra, frequencies: Array) -> Sections:

@@ -137,6 +137,15 @@ def peak_depths(power: Array, depths: Array) -> tuple[Array, Array]:
     return depths[best] + shift * (depths[1] - depths[0]), power.max(axis=0)
 
 
+def sharpened(remainder: VisibilityTerm, band: Band, places: Array, depths: Array, width: float) -> Array:
+    """Return for each place where the residual's peak in Faraday depth is highest, within `width` pixels of it."""
+    grid = remainder.grid
+    offsets = np.mgrid[-4:5, -4:5].reshape(2, -1).T * width / 4
+    trials = grid.places_of((grid.pixels_of(places)[:, None] + offsets).reshape(-1, 2))
+    heights = np.abs(synthesis(band, _residual_spectra(remainder, band, trials), depths)).max(axis=0)
+    return trials[heights.reshape(len(places), -1).argmax(axis=1) + len(offsets) * np.arange(len(places))]
+
+
 def q_and_u_of(data: VisibilityTerm, adjoint: Callable[[Array], Array], values: Array) -> Array:
     """Return Q and U of an adjoint of values (Stokes, …). The other planes are left out unless a term mixes them."""
     if any(term.polarizes for term in data.equation.chain.directional):

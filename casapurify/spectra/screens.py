@@ -61,7 +61,8 @@ class DepthSurvey:
         self._lattice = lattice = Lattice(grid, lines.places, lines.spacing)
         self._present = present = _present_depths(spectra, lattice)
         self._resolution, self._width = band.resolution, width
-        most = max(min(len(present) + 1, MOST_SCREENS + 1, len(band.frequencies) // (2 * _TERMS)), 1)
+        # The channels must leave as many values free as the screens take.
+        most = len(present) + (len(band.frequencies) >= 2 * _TERMS * (len(present) + 1))
         self._peaks = peaks = _peaks(
             lines.observed / sigma, band, depths, lattice, most, max(DETECTED, _SIDELOBES * highest)
         )
@@ -84,11 +85,14 @@ class DepthSurvey:
         )
 
     def rescreened(self, pixels: Pixels, for_compact: bool) -> Pixels:
-        """Return the pixels on new screens, or themselves if theirs will do. A screen is opened `for_compact` ones too."""
+        """Return the pixels on new screens, or as they are if theirs will do. `for_compact` sources open one too."""
         assert pixels.spectra
         count = len(self._present)
-        opens = count < MOST_SCREENS and any(for_compact or self._is_wide(patch) for patch in self._patches())
-        if not (opens or self._matters(self._unfitted[~self._is_full], _STANDS_OUT / 3)):
+        is_misplaced = self._matters(self._unfitted[~self._is_full], _STANDS_OUT / 3)
+        # Layers that are out of place leave peaks of their own, so they are mended first.
+        may_open = count < MOST_SCREENS and not (is_misplaced and count > 1)
+        opens = may_open and any(for_compact or self._is_wide(patch) for patch in self._patches())
+        if not (opens or is_misplaced):
             return pixels
         layers = _layers(self._peaks[: count + opens], self._present, self._lattice, self._resolution)
         return _handed_over(pixels, _with_layers(pixels.spectra, layers, self._lattice))

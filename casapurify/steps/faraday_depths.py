@@ -1,9 +1,7 @@
 """Opening further Faraday screens, and choosing each point's structure in depth, as a step of the major cycle."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -11,13 +9,12 @@ from casapurify.core.arrays import Array
 from casapurify.imaging.progress import Solution
 from casapurify.imaging.state import State
 from casapurify.imaging.step import Round, Step
-from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.points import thresholds
 from casapurify.points.finder import Finder
 from casapurify.sky.pixels import Pixels
 from casapurify.sky.points import Points
 from casapurify.sky.sky import Sky
-from casapurify.spectra.faraday import Sightlines
+from casapurify.spectra.faraday import Sightlines, sharpened, trial_depths
 from casapurify.spectra.point_depths import PointSpectra
 from casapurify.spectra.renewal import Renewal
 from casapurify.spectra.screens import DepthSurvey
@@ -32,19 +29,23 @@ _LONGER = 4
 _STILL_FALLING = 0.3
 # The points see each other's sidelobes, so they are fitted again while one has lowered its χ² by this much.
 _LARGE_GAIN = 40.0
-_MOST_SWEEPS = 4
+_MOST_SWEEPS = 3
 # These bound the cost where the data have errors that no depth can fit.
 _MOST_NEW_SCREENS = 6
 _MOST_SOLVES = 3
 
 
 class FaradayDepths(Step):
-    """Acts only on a sky that rotates. A look costs a direct sum over the data."""
+    """Acts only on a sky that rotates. A look costs a direct sum over the data.
 
-    def __init__(self, renewal: Renewal, finder: Finder | None) -> None:
-        self._finder = finder
-        self._offered = np.zeros((0, 2))
+    Self-calibration would take a bright point's second depth for leakage, so it asks for an `early_look` at the points.
+    """
+
+    def __init__(self, renewal: Renewal, finder: Finder | None, *, early_look: bool = False) -> None:
         self._renewal = renewal
+        self._finder = finder
+        self._may_look_early = early_look
+        self._offered = np.zeros((0, 2))
         self._wait = _ROUNDS
         self._rounds = 0
         self._chi2 = 0.0
@@ -56,6 +57,10 @@ class FaradayDepths(Step):
             return False
         self._rounds += 1
         before, self._chi2 = self._chi2, state.fit.chi2
+        if self._may_look_early and len(state.sky.points):
+            self._may_look_early = False
+            with state.data.watch.stage("spectra"):
+                return _use(state, *self._with_structures(state, None, last_round.beam_width))
         if self._rounds <= self._wait or self._chi2 < (1 - _STILL_FALLING) * before:
             return False
         matters = self._look(state, last_round.beam_width)
@@ -64,9 +69,9 @@ class FaradayDepths(Step):
 
     def after_solve(self, state: State, solution: Solution) -> bool:
         if (
-            not (_rotates(state.sky) and solution.iterated and self._solves_left)
-            or state.exhausted
+            state.exhausted
             or state.has_changed
+            or not (_rotates(state.sky) and solution.iterated and self._solves_left)
         ):
             return False
         matters = self._look(state, beam_width(state.data))
@@ -76,76 +81,75 @@ class FaradayDepths(Step):
 
     def _look(self, state: State, width: float) -> bool:
         """Return whether the sky has changed by enough for the pixels to need more iterations."""
-        data, old = state.data, state.sky
-        assert old.spectra
-        band, sigma = old.spectra.band, state.fit.thermal_noise
-        limits = self._renewal.limits(band)
+        data, spectra, sigma = state.data, state.sky.spectra, state.fit.thermal_noise
+        assert spectra
         with data.watch.stage("spectra"):
-            lines = Sightlines.of(data, old, band, width=width, sigma=sigma, rough=True)
-            measure = partial(PointSpectra, data, limits=limits, sigma=sigma, width=width)
-            sky, gain = _with_structures(data, old, lines.points, measure) if len(old.points) else (old, 0.0)
-            wants_points = False
-            if self._new_screens_left and len(lines.lattice.places):
-                survey = DepthSurvey(old.spectra, lines, data.grid, limits, sigma=sigma, width=width)
-                wants_points = self._offer(survey.compact)
-                log.debug(
-                    "survey %.0f %s %s %s",
-                    survey._highest,
-                    np.isfinite(survey._peaks).sum(axis=1),
-                    data.grid.pixels_of(survey.compact),
-                    [
-                        (
-                            *data.grid.pixels_of(lines.lattice.places[n]).astype(int).tolist(),
-                            int(survey._unfitted[n]),
-                            int(survey._is_full[n]),
-                        )
-                        for n in np.argsort(-survey._unfitted)[:8]
-                    ]
-                    + [np.count_nonzero(survey._unfitted)],
-                )  # XX
-                pixels = survey.rescreened(sky.pixels, for_compact=not wants_points)
-                if pixels is not sky.pixels:
-                    sky = sky.with_pixels(pixels)
-                    self._new_screens_left -= 1
-                    self._renewal.reopen()
-        if sky is old:
-            return wants_points
+            lines = Sightlines.of(data, state.sky, spectra.band, width=width, sigma=sigma, rough=True)
+            sky, matters = self._with_structures(state, lines.points, width)
+            if not (self._new_screens_left and len(lines.lattice.places)):
+                return _use(state, sky, matters)
+            survey = DepthSurvey(
+                spectra, lines, data.grid, self._renewal.limits(spectra.band), sigma=sigma, width=width
+            )
+            wants_points = self._offer(state, survey.compact, width)
+            pixels = survey.rescreened(sky.pixels, for_compact=not wants_points)
+            __import__("logging").getLogger(__name__).debug(
+                "survey %.0f %s %s %s %s",
+                survey._highest,
+                np.isfinite(survey._peaks).sum(axis=1),
+                data.grid.pixels_of(survey.compact),
+                pixels is not sky.pixels,
+                matters,
+            )  # XX
+        if pixels is sky.pixels:
+            return _use(state, sky, matters or wants_points)
+        self._new_screens_left -= 1
+        self._renewal.reopen()
+        return _use(state, sky.with_pixels(pixels), matters=True)
+
+    def _with_structures(self, state: State, lines: Sightlines | None, width: float) -> tuple[Sky, bool]:
+        """Return the sky with new points, or itself, and whether they have changed by enough to matter."""
+        data, sky = state.data, state.sky
         assert sky.spectra
-        log.debug("look %s %s %s", sky.spectra is not old.spectra, sky.spectra.band.lossy, gain)  # XX
-        if len(sky.image) != len(old.image):
-            log.info("Faraday screens in the extended emission: %d", len(sky.spectra.screens))
-            state.progress.forget_weights()
-        state.use_sky(sky)
-        return wants_points or sky.spectra is not old.spectra or gain > _LARGE_GAIN
+        if not len(sky.points):
+            return sky, False
+        limits, sigma = self._renewal.limits(sky.spectra.band), state.fit.thermal_noise
 
-    def _offer(self, places: Array) -> bool:
+        def measured(points: Points, lines: Sightlines | None = None) -> PointSpectra:
+            lines = lines or Sightlines.of_points(data.less(sky.without_points(), rough=True), points)
+            return PointSpectra(data, points, lines, limits, sigma=sigma, width=width)
+
+        spectra = measured(sky.points, lines)
+        if matters := spectra.has_wrong_loss():
+            band = replace(sky.spectra.band, lossy=not sky.spectra.band.lossy)
+            sky = sky.with_pixels(Pixels(sky.image, replace(sky.spectra, band=band)))
+            spectra = measured(sky.points)
+        points, gain = spectra.restructured()
+        matters |= gain > _LARGE_GAIN
+        for _ in range(_MOST_SWEEPS):
+            if gain > _LARGE_GAIN:
+                points, gain = measured(points).restructured()
+        return (sky if points is sky.points else sky.with_points(points)), matters
+
+    def _offer(self, state: State, places: Array, width: float) -> bool:
         """Have points made of some compact sources, which is cheaper than a screen. Return whether any is new."""
-        if self._finder is None:
+        finder, spectra = self._finder, state.sky.spectra
+        assert spectra
+        if not (finder and len(new := places[finder.coverage.count_near(places, self._offered, thresholds.CORE) == 0])):
             return False
-        new = places[self._finder.coverage.count_near(places, self._offered, thresholds.CORE) == 0]
-        if len(new):
-            self._finder.insist_on(new)
-            self._offered = np.vstack([self._offered, new])
-        return len(new) > 0
+        depths = trial_depths(spectra.band, self._renewal.limits(spectra.band))
+        finder.insist_on(sharpened(state.data.less(state.sky, rough=True), spectra.band, new, depths, width))
+        self._offered = np.vstack([self._offered, new])
+        return True
 
 
-def _with_structures(
-    data: VisibilityTerm, sky: Sky, lines: Sightlines, measure: Callable[[Points, Sightlines], PointSpectra]
-) -> tuple[Sky, float]:
-    """Return the sky with new points, or itself, and the most that any has lowered its χ² at once."""
-    assert sky.spectra
-    if measure(sky.points, lines).has_wrong_loss():
-        band = replace(lines.band, lossy=not lines.band.lossy)
-        sky = sky.with_pixels(Pixels(sky.image, replace(sky.spectra, band=band)))
-    points, most = sky.points, 0.0
-    for sweep in range(_MOST_SWEEPS):
-        if sweep or lines.band is not points.band:
-            lines = Sightlines.of_points(data.less(sky.without_points(), rough=True), points)
-        points, gain = measure(points, lines).restructured()
-        most = max(most, gain)
-        if gain < _LARGE_GAIN:
-            break
-    return (sky if points is sky.points else sky.with_points(points)), most
+def _use(state: State, sky: Sky, matters: bool) -> bool:
+    if sky.spectra and len(sky.image) != len(state.sky.image):
+        log.info("The extended emission has %d Faraday screens", len(sky.spectra.screens))
+        state.progress.forget_weights()
+    if sky is not state.sky:
+        state.use_sky(sky)
+    return matters
 
 
 def _rotates(sky: Sky) -> bool:

@@ -180,16 +180,10 @@ def _is_depolarized(state: State, residual: Array, linear_planes: Array, least: 
     """
     width, noise = beam_width(state.data), _noise(state)
     emits = smoothed(state.sky.image[0], width) * pixels_in_beam(width) > _SIGNIFICANT * noise
+    if not emits.any():
+        return False
     least = max(least, 1.5 * largest(residual[linear_planes[:, :2]]))
     terms = (residual[planes][:, emits] for planes in linear_planes[:, -2:])
-    log.debug(
-        "terms %s %s",
-        least / noise,
-        [
-            (largest(t) / noise, rms(t) / noise)
-            for t in (residual[planes][:, emits] for planes in linear_planes[:, -2:])
-        ],
-    )  # XX
     return any(largest(term) > least and rms(term) > _WORTH_ITS_NOISE * noise for term in terms)
 
 

@@ -174,7 +174,8 @@ _FRAMING = Group(
             doc="The RM in rad/m² that takes the middle colour, such as the Galaxy's. By default it is the map's "
             "median.",
             needs=Condition(
-                "`show='rm'` and no `limits`", lambda values: values["show"] == "rm" and not values["limits"]
+                "a map of RM and no `limits`",
+                lambda values: values["show"] in ("rm", "rm1", "rm2", "rm3", "fdf.mom1") and not values["limits"],
             ),
         ),
         Parameter(

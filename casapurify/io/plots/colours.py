@@ -1,10 +1,11 @@
 """Colour scales, and their bars."""
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
-from matplotlib.colors import AsinhNorm, LinearSegmentedColormap, Normalize
+from matplotlib.colors import AsinhNorm, BoundaryNorm, LinearSegmentedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from casapurify.core.arrays import Array
@@ -31,6 +32,9 @@ def with_prefix(peak: float, unit: str) -> tuple[float, str]:
 def colours_of(layer: Layer, shown: Array, limits: tuple[float, float] | None, is_pale: bool) -> ScalarMappable:
     """For the values that are `shown`. A brightness is linear near the noise and logarithmic far above it."""
     known = shown[np.isfinite(shown)] if np.isfinite(shown).any() else np.zeros(1)
+    if layer.is_count and not limits:
+        counts = np.arange(0.5, known.max() + 1.5)
+        return ScalarMappable(BoundaryNorm(counts, colormaps[layer.colour_map].N), layer.colour_map)
     if layer.noise is None:
         low, high = np.percentile(known, _PERCENTILES)
         if layer.centre is not None:
@@ -51,7 +55,9 @@ def add_colour_bar(axes: Axes, colours: ScalarMappable, label: str, factor: floa
     """Beside a map, or above it. Its numbers are the values times the `factor`."""
     bar_axes = axes.inset_axes((0, 1.02, 1, 0.03) if on_top else (1.025, 0, 0.04, 1))
     norm = colours.norm
-    if isinstance(norm, AsinhNorm):
+    if isinstance(norm, BoundaryNorm):
+        ticks = (norm.boundaries[1:] - 0.5).tolist()
+    elif isinstance(norm, AsinhNorm):
         # Numbers of one digit, about evenly spaced along the bar.
         even = np.asarray(norm.inverse(np.linspace(0.03, 0.97, 7)))
         ticks = sorted({float(f"{value:.1g}") * (abs(value) > norm.linear_width / 2) for value in even})

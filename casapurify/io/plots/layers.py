@@ -8,7 +8,7 @@ import numpy as np
 from casapurify.core.arrays import Array, largest
 from casapurify.core.beam import Beam
 from casapurify.errors import DataError
-from casapurify.io.plots.look import Look
+from casapurify.io.plots.look import DEPTH_MAPS, Look
 from casapurify.io.plots.page import angle_label
 from casapurify.io.plots.scene import Scene
 
@@ -27,6 +27,7 @@ class Layer:
     colour_map: str = ""
     centre: float | None = None
     """The value that takes the middle colour."""
+    is_count: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,7 @@ class Layers:
 
     @property
     def colour(self) -> Layer:
-        scene, look, show = self._scene, self._look, self.show
+        scene, show = self._scene, self.show
         if show in ("image", "model", "residual"):
             return self._stokes_plane()
         if show == "poli":
@@ -90,11 +91,9 @@ class Layers:
         if show == "alpha":
             return Layer(values=scene.alpha, name="Spectral index", colour_map="viridis")
         if show == "rm":
-            rm = self._rotation["rm"]
-            centre = float(f"{np.nanmedian(rm):.2g}") if look.rm_centre is None else look.rm_centre
-            return Layer(
-                values=rm, name=f"RM, centred on {centre:g}", unit="rad/m²", colour_map="coolwarm", centre=centre
-            )
+            return self._of_rm(self._rotation["rm"], "RM")
+        if show in DEPTH_MAPS:
+            return self._in_depth()
         if show == "mom0":
             return self._integrated()
         values, line = scene.moments[show], scene.images.line
@@ -118,6 +117,29 @@ class Layers:
         if look.ticks == "field":
             return Ticks(angle + 90, maps["poli"], maps.get("polf"), f"magnetic field{remark}")
         return Ticks(angle, maps["poli"], maps.get("polf"), f"EVPA{remark}")
+
+    def _of_rm(self, rm: Array, name: str) -> Layer:
+        centre = float(f"{np.nanmedian(rm):.2g}") if self._look.rm_centre is None else self._look.rm_centre
+        return Layer(
+            values=rm, name=f"{name}, centred on {centre:g}", unit="rad/m²", colour_map="coolwarm", centre=centre
+        )
+
+    def _in_depth(self) -> Layer:
+        scene, show = self._scene, self.show
+        if (values := scene.images.plane(show)) is None:
+            raise DataError(
+                f"There is no map {show}. tpolsara writes it if it finds such a Faraday depth in a wide band."
+            )
+        if show == "ndepths":
+            return Layer(
+                values=np.where(values > 0, values, np.nan), name="Faraday depths", colour_map="viridis", is_count=True
+            )
+        if show == "fdf.mom2":
+            return Layer(values=values, name="Spread in Faraday depth", unit="rad/m²", colour_map="viridis")
+        if show == "fdf.mom1" or show.startswith("rm"):
+            return self._of_rm(values, "Mean depth" if show == "fdf.mom1" else f"Depth {show[-1]}")
+        name = "|P| of all depths" if show == "fdf.mom0" else f"|P| of depth {show[-1]}"
+        return Layer(values=values, name=name, unit=self._unit, noise=scene.floor(values, float(self._noise[1])))
 
     @cached_property
     def _polarization(self) -> dict[str, Array]:

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-MAPS = ("image", "model", "residual", "poli", "polf", "alpha", "rm", "mom0", "mom1", "mom2")
+DEPTH_MAPS = ("ndepths", "rm1", "rm2", "rm3", "poli1", "poli2", "poli3", "fdf.mom0", "fdf.mom1", "fdf.mom2")
+MAPS = ("image", "model", "residual", "poli", "polf", "alpha", "rm", "mom0", "mom1", "mom2", *DEPTH_MAPS)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -23,6 +23,19 @@ _COLUMNS = {
     "P": ("Jy", "linearly polarized flux density, debiased", "phot.flux.density;phys.polarization.linear"),
     "FRACTION": ("", "P over I", "phys.polarization.linear;arith.ratio"),
     "EVPA": ("deg", "polarization angle at FREQ, from north through east", "pos.posAng;phys.polarization"),
+    "FARADAY": ("", "thin, two-thin, slab or dispersion", "meta.code.class"),
+    "EVIDENCE": ("", "ln of the Bayes factor against one thin screen", "stat.likelihood"),
+    **{
+        f"{name}{rank}": (unit, f"{description} of screen {rank}", ucd)
+        for rank in (1, 2)
+        for name, unit, description, ucd in (
+            ("RM", "rad m-2", "Faraday depth", "phys.polarization.rotMeasure"),
+            ("FRACTION", "", "intrinsic P over I", "phys.polarization.linear;arith.ratio"),
+            ("EVPA", "deg", "angle at zero wavelength", "pos.posAng;phys.polarization"),
+        )
+    },
+    "THICKNESS": ("rad m-2", "extent of the slab in Faraday depth", "phys.polarization.rotMeasure"),
+    "DISPERSION": ("rad m-2", "deviation of the RM across the source", "stat.stdev;phys.polarization.rotMeasure"),
     "EXTENDED": ("", "summed over a patch of the image, and not fitted", "meta.code.class"),
     "SOURCE": ("", "row of the source list, from 0", "meta.id"),
     "MAJ": ("deg", "major FWHM of the source itself; 0 if unresolved", "phys.angSize"),

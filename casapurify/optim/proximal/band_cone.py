@@ -24,7 +24,8 @@ class BandCone(Cone):
     """The `Cone` of all the planes, and I² ≥ (Σ over the screens of |Q + iU|)² + V² at each node.
 
     The projection is inexact: that onto the cone is followed by one onto the tangent plane of each bound that is
-    broken. That leaves the flux as it is, or the noise of the other planes would raise it. The cone leaves little to mend, and the splitting's dual variables make up for the rest.
+    broken. That step leaves the flux as it is, or the noise of the other planes would raise it. The cone leaves little
+    to mend, and the splitting's dual variables make up for the rest.
     """
 
     def __init__(self, sections: Sections, support: Array | None = None) -> None:
@@ -64,7 +65,9 @@ def _mend(
             length = np.sqrt(total**2 + v**2)
             if length <= i:
                 continue
-            step = (length - i) / (norm - polynomials[node, 0] ** 2 + (screens * linear_norm * total**2 + norm * v**2) / length**2)
+            step = (length - i) / (
+                norm - polynomials[node, 0] ** 2 + (screens * linear_norm * total**2 + norm * v**2) / length**2
+            )
             for term in range(1, terms):
                 planes[intensity[term], pixel] += step * polynomials[node, term]
             for term in range(len(circular)):

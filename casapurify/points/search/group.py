@@ -8,7 +8,7 @@ from casapurify.core.arrays import Array
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.optim.proximal.pixelwise import Pixelwise, Signed
 from casapurify.points import thresholds
-from casapurify.points.blobs import CENTRE, FLUX, are_resolved, point_blob
+from casapurify.points.blobs import FLUX, are_resolved, point_blob
 from casapurify.points.cutout import Cutout
 from casapurify.points.search.colours import Colours
 from casapurify.points.search.compactness import (
@@ -116,14 +116,14 @@ class GroupSearch:
         found = describe(site, start)
         if not (len(found.blobs) and is_compact(site, found, self._rules.attitude)):
             return False
-        self._adopt(place, site, _clear_of_plateau(site, found, known=1), with_background=site.floor > 0)
+        self._adopt(place, site, _clear_of_plateau(site, found, known=1).blobs, with_background=site.floor > 0)
         return True
 
     def _take_certain(self, place: Array, site: Site) -> None:
-        found = fit_blobs(site, point_blob(site.sigma, site.centre), site.sigma)
-        is_there = np.linalg.norm(found.blobs[0, CENTRE] - site.centre) < self._patch.core
-        if is_there and found.blobs[0, FLUX] > thresholds.FADED * site.noise:
-            self._adopt(place, site, found, with_background=site.floor > 0)
+        """Its place is better known than the first plane would tell it."""
+        blob = point_blob(1.0, site.centre)
+        if site.amounts(blob)[0][0, 0] > thresholds.FADED * site.noise:
+            self._adopt(place, site, blob, with_background=site.floor > 0)
 
     def _revisit(self, place: Array, flux: float, members: Array) -> None:
         is_certain = self._coverage.count_near(place[None], self._history.certain, self._patch.core).any()
@@ -149,7 +149,7 @@ class GroupSearch:
         if is_pixels:
             self._give_back(place, points)
         elif _is_better(site, start, found, with_background=True):
-            self._adopt(place, site, found, with_background=_has_background(site, found))
+            self._adopt(place, site, found.blobs, with_background=_has_background(site, found))
             if len(found.blobs) < len(start):
                 self._edits.thinned.append(place)
         elif has_hole:
@@ -169,7 +169,7 @@ class GroupSearch:
             return False
         if not _is_better(site, start, found, with_background=False):
             return False
-        self._adopt(places[0], site, found, with_background=False)
+        self._adopt(places[0], site, found.blobs, with_background=False)
         return True
 
     def _give_back(self, place: Array, points: Points) -> None:
@@ -177,11 +177,11 @@ class GroupSearch:
         self._cutout.draw(points, self._patch.grid)
         self._note_change(place, edits=thresholds.MOST_EDITS // 2)
 
-    def _adopt(self, place: Array, site: Site, found: Description, with_background: bool) -> None:
-        """Make points of a description, and take what they stand for out of the pixels."""
-        if len(found.blobs):
-            fluxes, backgrounds = site.amounts(found.blobs)
-            places, spreads = self._coverage.geometry(found.blobs, site.origin)
+    def _adopt(self, place: Array, site: Site, blobs: Array, with_background: bool) -> None:
+        """Make points of some blobs, and take what they stand for out of the pixels."""
+        if len(blobs):
+            fluxes, backgrounds = site.amounts(blobs)
+            places, spreads = self._coverage.geometry(blobs, site.origin)
             carriers = np.tile(self._carrier_at(place), (len(places), 1))
             self._edits.added.append(Points(fluxes, places, spreads, carriers))
             site.cutout.pixels[:] = site.cleared + (site.background_image(backgrounds) if with_background else 0)

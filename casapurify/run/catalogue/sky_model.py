@@ -54,8 +54,10 @@ def _components(
         terms = (alpha,) if np.isfinite(alpha) else ()
         yield component(entry.place, entry.spread, entry.fluxes, terms, entry.spectral.get("RM", np.nan))
         return
-    for member in entry.members:
-        point = sky.points[[member]]
+    # The format has only thin screens.
+    points = sky.points[entry.members].as_thin_screens()
+    for number in range(len(points)):
+        point = points[[number]]
         fluxes = point.at(frequency).fluxes[:, 0] / entry.gain
         # The parameters that were solved apart from the first are known only for the source as a whole.
         fluxes = np.append(fluxes, entry.fluxes[len(fluxes) :] * fluxes[0] / entry.fluxes[0])
@@ -71,7 +73,7 @@ def _log_terms(point: Points, frequency: float) -> tuple[float, ...]:
     nodes = np.geomspace(point.band.frequencies[0], point.band.frequencies[-1], _NODES)
     spectrum, flux = point.by_channel(nodes)[0, :, 0], point.at(frequency).fluxes[0, 0]
     if not (spectrum * flux > 0).all():
-        return (float(point.carriers[0, 0]),)
+        return (float(point.alpha[0]),)
     powers = np.log10(nodes / frequency)[:, None] ** np.arange(1, _MOST_TERMS + 1)
     logs = np.log10(spectrum / flux)
     for count in range(1, _MOST_TERMS + 1):
@@ -87,4 +89,4 @@ def _rm(point: Points, frequency: float, entry: Entry) -> float:
         return np.nan
     value, slope = (point.at(frequency, order).fluxes for order in range(2))
     rm = spectral_columns(point.band, value, slope, entry.gain * entry.errors[:, None], frequency)["RM"][0]
-    return float(rm if np.isfinite(rm) else point.carriers[0, 1])
+    return float(rm if np.isfinite(rm) else point.rm[0])

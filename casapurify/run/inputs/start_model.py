@@ -1,8 +1,9 @@
 """The sky that a run starts from: the user's images, with any points and spectra, and lists of components."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from casapurify.sky.band import MOST_TERMS, Band
 from casapurify.sky.pixels import Pixels
 from casapurify.sky.points import Points
 from casapurify.sky.sky import Sky
-from casapurify.sky.spectra import Spectra
+from casapurify.sky.spectra import Screen, Spectra
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,8 @@ class _Model:
     terms: int = 1
     stored: Sky | None = None
     """A sky that has its carriers."""
+    on_one_screen: Callable[[float], Sky] | None = None
+    """As `at`, without the stored sky's further screens and its points' structure in depth."""
 
 
 def read_start(
@@ -54,9 +57,13 @@ def read_start(
     ]
     if not models:
         return Sky.empty((len(band.stokes), *images.grid.shape))
+    stored = next((model.stored for model in models if model.stored), None)
 
-    def total_at(frequency: float) -> Sky:
-        skies = [model.at(frequency) for model in models]
+    def total_at(frequency: float, on_one_screen: bool = False) -> Sky:
+        skies = [
+            (on_one_screen and model.stored is stored and model.on_one_screen or model.at)(frequency)
+            for model in models
+        ]
         return Sky.of(
             Pixels(np.sum([sky.image for sky in skies], axis=0)), Points.joined([sky.points for sky in skies])
         )
@@ -68,17 +75,26 @@ def read_start(
     if exact and any(model.terms > 1 and not model.stored for model in models):
         terms = min(MOST_TERMS, len(band.frequencies))
     spectra = Spectra.flat(replace(band, terms=terms))
-    carriers = flat.points.carriers
-    stored = next((model.stored for model in models if model.stored), None)
+    carriers = np.array(flat.points.carriers)
+    further = []
     if stored and stored.spectra:
-        rotating = stored.spectra.band.rotating and band.stokes[:3] == "IQU"
-        spectra = replace(
-            stored.spectra, band=replace(spectra.band, rotating=rotating, lossy=stored.spectra.band.lossy)
-        )
-        carriers = stored.points.carriers if len(stored.points) == len(flat.points) else carriers
-    image = spectra.band.fitted(lambda node: total_at(node).image, spectra.alpha, spectra.rm)
-    fluxes = spectra.band.fitted(lambda node: total_at(node).points.fluxes, *carriers.T)
-    return Sky.of(Pixels(image, spectra), replace(flat.points, fluxes=fluxes, carriers=carriers))
+        old = stored.spectra
+        new_band = replace(spectra.band, rotating=old.band.rotating and band.stokes[:3] == "IQU", lossy=old.band.lossy)
+        spectra = Spectra(new_band, old.alpha, old.rm, old.further if new_band.rotating else ())
+        counts = [len(model.at(frequency).points) for model in models]
+        number = [model.stored for model in models].index(stored)
+        # Groups of Stokes parameters that were solved apart each have their own points.
+        if counts[number] == len(stored.points):
+            own = slice(sum(counts[:number]), sum(counts[: number + 1])), slice(None if new_band.rotating else 2)
+            carriers[own] = stored.points.carriers[:, own[1]]
+        pairs = zip(stored.pixels.by_screen()[1:], spectra.further, strict=False)
+        further = [pixels.on_band(spectra.of_screen(screen)).image for pixels, screen in pairs]
+    band = spectra.band
+    image = band.fitted(lambda node: total_at(node, band.rotating).image, spectra.alpha, spectra.rm)
+    fluxes = band.fitted(lambda node: total_at(node, band.rotating).points.fluxes, *carriers.T[:2])
+    return Sky.of(
+        Pixels(np.concatenate([image, *further]), spectra), replace(flat.points, fluxes=fluxes, carriers=carriers)
+    )
 
 
 def _of_components(images: UserImages, path: Path, band: Band, exact: bool) -> _Model:
@@ -110,10 +126,16 @@ def _model(images: UserImages, image: SkyImage, stokes: str, frequency: float, o
         return _Model(lambda node: flat)
     selection = _selection(stokes, "".join(stored))
     richest = max(stored.values(), key=lambda sky: sky.spectra.band.planes if sky.spectra else 0)
+    simpler = [sky.on_first_screen().with_points(sky.points.without_structure()) for sky in stored.values()]
+
+    def at(skies: Iterable[Sky], node: float) -> Sky:
+        return _mixed(Sky.stacked([sky.at(node) for sky in skies]), selection)
+
     return _Model(
-        lambda node: _mixed(Sky.stacked([sky.at(node) for sky in stored.values()]), selection),
+        partial(at, stored.values()),
         terms=richest.spectra.band.terms if richest.spectra else 1,
         stored=richest,
+        on_one_screen=partial(at, simpler),
     )
 
 
@@ -136,7 +158,10 @@ def _regridded(images: UserImages, image: SkyImage, sky: Sky) -> Sky:
             return values
         return image.sampled_on(values, grid, centre, 1, float(np.median(values))).astype(np.float32)
 
-    spectra = sky.spectra and Spectra(sky.spectra.band, regrid_map(sky.spectra.alpha), regrid_map(sky.spectra.rm))
+    spectra = None
+    if old := sky.spectra:
+        further = (Screen(regrid_map(each.rm), regrid_map(each.support.astype(np.float32)) > 0) for each in old.further)
+        spectra = Spectra(old.band, regrid_map(old.alpha), regrid_map(old.rm), tuple(further))
     points = Points.from_table(image.moved(sky.points.table, centre))
     return Sky.of(Pixels(image.rebinned_on(sky.image, grid, centre), spectra), points)
 
