@@ -1,10 +1,9 @@
 """The prior and the physical constraint of one problem."""
 
 from collections.abc import Callable
-from functools import partial
 
 from casapurify.core.arrays import Array
-from casapurify.optim.proximal.band_cone import BandCone, Sections
+from casapurify.optim.proximal.band_cone import InBand, Sections
 from casapurify.optim.proximal.cone import Cone, Epigraphs, HalfSpace
 from casapurify.optim.proximal.function import Function
 from casapurify.optim.proximal.pixelwise import Pixelwise, Positive, Signed
@@ -52,24 +51,25 @@ class Regulariser:
         make_prior = PRIORS[prior] if isinstance(prior, str) else prior
         self.prior = make_prior(layout)
 
-        constraint_type: Callable[[Array | None], Pixelwise] = physical_constraint(stokes, constraint)
-        if sections and constraint_type is Cone:
-            constraint_type = partial(BandCone, sections)
-        self.physical: Pixelwise = constraint_type(support)
+        constraint_type = physical_constraint(stokes, constraint)
+        self._is_cone = constraint_type is Cone
+
+        def in_band(function: Pixelwise) -> Pixelwise:
+            return InBand(function, sections) if sections and self._is_cone else function
+
+        self.physical = in_band(constraint_type(support))
         """The constraint in closed form."""
-        self.pixelwise: Pixelwise
+        self.pixelwise = in_band(Epigraphs(support) if constraint == "epigraph" else constraint_type(support))
         """The constraint as the solver sees it, which also carries the charge on flux."""
         if constraint == "epigraph":
-            self.pixelwise = Epigraphs(support)
             heights = layout.reserve(2)
             self._constraints = [Term(self.pixelwise, [*range(layout.planes), *heights]), Term(HalfSpace(), heights)]
         else:
-            self.pixelwise = constraint_type(support)
             self._constraints = [Term(self.pixelwise, layout.image)]
 
     def project(self, image: Array) -> Array:
         """Return an image that meets the constraint exactly."""
-        if isinstance(self.physical, Cone):
+        if self._is_cone:
             # An empty pixel stays empty. Otherwise what the splitting leaves of P there would turn into flux.
             image = image * (image[0] > 0)
         return self.physical.prox(image, step=1.0)

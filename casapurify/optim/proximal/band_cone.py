@@ -6,8 +6,7 @@ import numpy as np
 
 from casapurify.core.arrays import Array
 from casapurify.core.kernels import kernel
-from casapurify.optim.proximal.cone import Cone
-from casapurify.optim.proximal.function import Function
+from casapurify.optim.proximal.pixelwise import Pixelwise
 
 
 class Sections(NamedTuple):
@@ -20,24 +19,23 @@ class Sections(NamedTuple):
     polarized: Array  # (node, term): those of Q and U
 
 
-class BandCone(Cone):
-    """The `Cone` of all the planes, and I² ≥ (Σ over the screens of |Q + iU|)² + V² at each node.
+class InBand(Pixelwise):
+    """A form of the `cone` of all the planes, and I² ≥ (Σ over the screens of |Q + iU|)² + V² at each node.
 
-    The projection is inexact: that onto the cone is followed by one onto the tangent plane of each bound that is
-    broken. That step leaves the flux as it is, or the noise of the other planes would raise it. The cone leaves little
-    to mend, and the splitting's dual variables make up for the rest.
+    The projection is inexact: the cone's is followed by one onto the tangent plane of each bound that is broken. That
+    step leaves the flux as it is, or the noise of the other planes would raise it. The cone leaves little to mend, and
+    the splitting's dual variables make up for the rest.
     """
 
-    def __init__(self, sections: Sections, support: Array | None = None) -> None:
-        super().__init__(support)
+    def __init__(self, cone: Pixelwise, sections: Sections) -> None:
+        super().__init__(cone.support)
+        self._cone = cone
         self._sections = sections
 
     def _shrink(self, point: Array, cost: Array | float) -> Array:
-        result = super()._shrink(point, cost)
+        result = self._cone._shrink(point, cost)
         _mend(result.reshape(len(result), -1), *self._sections)
         return result
-
-    reflect = Function.reflect
 
 
 @kernel
