@@ -333,3 +333,15 @@ def test_a_move_of_the_beam_is_measured_by_power_laws_and_not_by_curved_spectra(
     steps = Steps.between(np.zeros(1), np.zeros(1, int), np.zeros(1, int))
     found = beside_free_spectra(problem, spectra, steps, variance, np.zeros(3))
     assert found is None if curvature else abs(found.item() - 0.8) < 0.2
+
+
+def test_each_kind_of_station_has_its_own_jones_beam():
+    def wider(across, up, frequency):
+        return polarized_beam(-0.8 * across, 0.8 * up, frequency)
+
+    vis = write_ms("a.ms", seen(beam=polarized_beam, beam_of_first_two=wider))
+    usual, other = write_beam("usual"), write_beam("other", beam=wider)
+    summary = tpolsara(vis, "a", pb=f"A[01]={other};*={usual}", **FULL)
+    assert_at_the_noise(summary)
+    assert polarization_error(summary) < 4
+    assert tpolsara(vis, "b", pb=usual, niter=30, **FULL)["chi2_reduced"]["visibilities"] > 2

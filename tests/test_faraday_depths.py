@@ -7,6 +7,8 @@ import pytest
 from astropy.io import fits
 from casacore import tables
 from scipy.optimize import least_squares
+from test_islands import islands_from, islands_of
+from test_mosaics import POINTINGS, mosaic
 from test_points import blob
 from test_spectra import CELL, GRID, MIDDLE, point, spectrum, wide
 from truth import LIGHT, listed, pixels, write_ms
@@ -186,9 +188,24 @@ def test_tsimulate_makes_such_skies():
     screens = (0.7 * np.exp(100j * within) + 0.3 * np.exp(-240j * within)).mean(axis=0)
     left = np.sin(20 * SQUARES) / (20 * SQUARES) * np.exp(-50 * SQUARES**2)
     assert found == pytest.approx((0.2 + 0.1j) * screens * left, abs=3e-4)
-    for wrong in ({"rm2": 10}, {"rm2share": 1.5}):
-        with pytest.raises(CasapurifyError, match="rm2share"):
-            tsimulate("sky.fits", "b.ms", cell=CELL, nvis=20, **wrong)
+    with pytest.raises(CasapurifyError, match="rm2share"):
+        tsimulate("sky.fits", "b.ms", cell=CELL, nvis=20, rm2share=1.5)
+
+
+def test_two_depths_in_a_mosaic():
+    cloud = blob(42, 54, 1, 4), CLOUD[1]
+    vis = mosaic("a.ms", [cloud], POINTINGS[:2], np.linspace(1.02e9, 1.98e9, 16))
+    summary = tpolsara(vis, "a", imsize=96, cell=CELL, phasecenter=0, faraday=250)
+    assert summary["faraday"]["screens"] == 2 and summary["chi2_reduced"]["visibilities"] < 1.05
+    assert [pixels(summary, kind)[0, 42, 54] for kind in ("rm1", "rm2")] == pytest.approx([70, -110], abs=2)
+
+
+def test_two_depths_on_one_of_two_islands(monkeypatch):
+    islands_from(monkeypatch, 0)
+    sky = [(blob(-20, -20, 1, 3), CLOUD[1]), (blob(80, 80, 1, 3), spectrum(0.3, -0.5, 0.2, 150))]
+    summary = tpolsara(write_ms("a.ms", wide(sky, channels=24)), "a", imsize=192, cell=CELL, stokes="IQUV", faraday=300)
+    assert islands_of(summary) >= 2 and summary["chi2_reduced"]["visibilities"] < 1.03
+    assert pixels(summary, "ndepths")[0, [44, 144], [44, 144]].tolist() == [2, 1]
 
 
 def random_sky(seed):
@@ -201,6 +218,7 @@ def random_sky(seed):
         random.normal(0, 0.5, (band.planes, 3)),
     )
     image[0] = fluxes[0] = 1
+    fluxes[1] = 0.8
     structures = [[70, 0, 0.5, 0, 0, 0], [0, 25, 1, 0, 0, 0], [0, 0, -0.2, 150, 0.3, -0.4]]
     carriers = np.column_stack([alpha[0, :3], 100 * rm[0, :3], structures])
     return Sky.of(Pixels(image, spectra), Points(fluxes, np.zeros((3, 2)), np.zeros((3, 3)), carriers))

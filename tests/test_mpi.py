@@ -8,13 +8,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import wide_beams
 from astropy.io import fits
 from casacore import images, tables
 from signal_chains import through
 from test_calibration import leaky
+from test_faraday_depths import SKY as LAYERED
 from test_islands import BLOBS, FIELD, blob, islands_from, islands_of, measured
 from test_spectra import spectrum, wide
-from truth import GRID, assert_sources_found, listed, observe, pixels, scans, snapshot, write_ms
+from truth import ARCSEC, GRID, assert_sources_found, listed, observe, pixels, scans, snapshot, write_ms
 
 import casapurify
 from casapurify.io.images.image_reader import read_image
@@ -232,6 +234,21 @@ def test_ranks_solve_the_same_signal_chain():
     two = on_two_ranks("tpolsara", selfcal="auto", parallel=True, nthreads=1)
     one = casapurify.tpolsara("a.ms", "one", selfcal="auto", nthreads=1, **GRID)
     assert two["terms"] == one["terms"] == list("GKBD") and rms_difference(one, two) < 0.5
+
+
+def test_ranks_solve_the_same_pointing_errors():
+    write_ms("a.ms", wide_beams.seen(pointing=15 * ARCSEC * wide_beams.wander(wide_beams.STATIONS, 2)))
+    options = {"pb": wide_beams.DISH, "selfcal": "auto", "nterms": 2, "nthreads": 1}
+    two, one = on_two_ranks("tpurify", parallel=True, **options), casapurify.tpurify("a.ms", "one", **options, **GRID)
+    assert two["terms"] == one["terms"] == ["pointing"] and rms_difference(one, two) < 0.5
+
+
+def test_ranks_find_the_same_faraday_depths():
+    write_ms("a.ms", wide(LAYERED, channels=24))
+    two = on_two_ranks("tpolsara", parallel=True, nthreads=1)
+    one = casapurify.tpolsara("a.ms", "one", nthreads=1, **GRID)
+    assert two["faraday"]["screens"] == 2 and rms_difference(one, two) < 0.5
+    assert listed(two)["FARADAY"].tolist() == listed(one)["FARADAY"].tolist()
 
 
 def test_ranks_map_each_item_once_and_sum_over_all_their_chunks():

@@ -61,7 +61,16 @@ def screen_phases(window, places):
     return np.sin(pierced @ [9e-4, 3e-4] + 0.4 * steps) + np.sin(pierced @ [-2e-4, 8e-4] - 0.3 * steps)
 
 
-def seen(correlations=CIRCULAR, beam=round_beam, pointing=0.0, gains=None, curves=1.0, sky=SKY, sigma=SIGMA):
+def seen(
+    correlations=CIRCULAR,
+    beam=round_beam,
+    pointing=0.0,
+    gains=None,
+    curves=1.0,
+    sky=SKY,
+    sigma=SIGMA,
+    beam_of_first_two=None,
+):
     """`pointing` is (step, station, 2), `curves` (step, source), and `gains` gives (step, station, source, channel)."""
     window = observe({(0, 0): (0, 0, 0, 0)}, correlations, sigma=sigma)
     step, turn = np.unique(window.time, return_inverse=True)[1], rotations(window)
@@ -73,7 +82,10 @@ def seen(correlations=CIRCULAR, beam=round_beam, pointing=0.0, gains=None, curve
 
     def jones(station):
         offsets = (on_dish - errors[step, station, None])[..., None]
-        matrices = beam(offsets.real, offsets.imag, window.frequencies) * factors[step, station, ..., None, None]
+        matrices = beam(offsets.real, offsets.imag, window.frequencies)
+        if beam_of_first_two:
+            matrices[station < 2] = beam_of_first_two(offsets.real, offsets.imag, window.frequencies)[station < 2]
+        matrices = matrices * factors[step, station, ..., None, None]
         return turn.conj().swapaxes(1, 2)[:, None, None] @ matrices @ turn[:, None, None]
 
     brightness = (np.array(list(sky.values())) @ np.array([RESPONSE[name] for name in correlations]).T).reshape(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -121,18 +121,6 @@ class GainTrials:
             share=trial.share,
             explained=self.chi2 - trial.chi2,
         )
-
-    def residual_with(self, trial: Trial) -> Array:
-        """The residual image, roughly, if the sky is seen through a trial's gains."""
-
-        def residual(chunk: Visibilities, products: Products, model: Array) -> Products:
-            bins = trial.bins[np.searchsorted(self._stamps, chunk.time + 1j * window_key(chunk))]
-            factors = trial.gains[bins, chunk.antenna1] * trial.gains[bins, chunk.antenna2].conj()
-            return replace(products, data=(products.data - factors[:, None] * model).astype(np.complex64))
-
-        residuals = self._predicted().map(lambda triple: residual(*triple)).kept()
-        nothing = Sky.empty(self._sky.image.shape, self._sky.spectra)
-        return self._data.changed(samples=residuals, nuisance=None).fit(nothing, rough=True).residual
 
     def _predicted(self) -> Stream[tuple[Visibilities, Products, Array]]:
         """Each chunk that measures these Stokes parameters, with its products and their model."""

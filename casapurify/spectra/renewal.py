@@ -12,7 +12,7 @@ from casapurify.sky.band import Band
 from casapurify.sky.points import Points
 from casapurify.sky.sky import Sky
 from casapurify.spectra.carriers import curvature_gained, index_map, point_indices, point_rotation_measures, rm_maps
-from casapurify.spectra.faraday import DETECTED, Sightlines, peak_depths, synthesis, trial_depths
+from casapurify.spectra.faraday import DETECTED, Sightlines, peak_depths, synthesis, thin_screens, trial_depths
 from casapurify.spectra.lattice import Lattice
 
 # The pixels' carriers would chase the noise if they were renewed for ever, so they wait until it falls by this factor.
@@ -116,7 +116,9 @@ class Renewal:
         """
         depths = trial_depths(lines.band, self.limits(lines.band))
         amplitudes = synthesis(lines.band, lines.observed, depths)
-        peaks = _peaks(np.abs(amplitudes / sigma) ** 2, depths, points.rm, lines.band)
+        # A first search aims far below the noise that it starts with, which may be below the thermal one.
+        noise = np.maximum(sigma, _scatter(lines, depths[np.abs(amplitudes).argmax(axis=0)]))
+        peaks = _peaks(np.abs(amplitudes / noise) ** 2, depths, points.rm, lines.band)
         moved = peaks.better & ~points.are_complex
         polarization = amplitudes[np.abs(amplitudes).argmax(axis=0), np.arange(len(points))][moved]
         carriers = points.carriers.copy()
@@ -140,6 +142,13 @@ class Renewal:
         self._noise_at_search = sigma
         self._search_has_moved = bool(peaks.better.sum() > _MANY_MOVED * peaks.detected.sum()) or not power.size
         return lattice.moved(rm, peaks.depths, peaks.detected, peaks.better) if peaks.better.any() else rm
+
+
+def _scatter(lines: Sightlines, depths: Array) -> Array:
+    """Return each place's noise in Faraday depth, from what a thin screen at its depth leaves in the channels."""
+    shares, screens = lines.band.shares, thin_screens(lines.band, depths).T
+    fitted = screens * (shares @ (screens.conj() * lines.observed)) / (shares @ np.abs(screens) ** 2)
+    return np.sqrt(shares**2 @ np.abs(lines.observed - fitted) ** 2 / 2)
 
 
 def _peaks(power: Array, depths: Array, present_rm: Array, band: Band) -> _Peaks:

@@ -88,17 +88,22 @@ class DepthSurvey:
         """Return the pixels on new screens, or as they are if theirs will do. `for_compact` sources open one too."""
         assert pixels.spectra
         count = len(self._present)
-        is_misplaced = self._matters(self._unfitted[~self._is_full], _STANDS_OUT / 3)
-        # Layers that are out of place leave peaks of their own, so they are mended first.
-        may_open = count < MOST_SCREENS and not (is_misplaced and count > 1)
-        opens = may_open and any(for_compact or self._is_wide(patch) for patch in self._patches())
-        if not (opens or is_misplaced):
+        opens = count < MOST_SCREENS and any(for_compact or self._is_wide(patch) for patch in self._patches())
+        if not (opens or self._is_misplaced):
             return pixels
         layers = _layers(self._peaks[: count + opens], self._present, self._lattice, self._resolution)
         return _handed_over(pixels, _with_layers(pixels.spectra, layers, self._lattice))
 
+    @property
+    def _is_misplaced(self) -> bool:
+        """Whether a screen has missed a peak that it was free to take."""
+        return self._matters(self._unfitted[~self._is_full], _STANDS_OUT / 3)
+
     def _patches(self) -> list[Array]:
         """The sets of neighbouring places that have more peaks than screens, where that matters."""
+        # Layers that are out of place leave peaks of their own, so they are mended first.
+        if len(self._present) > 1 and self._is_misplaced:
+            return []
         crowded = np.flatnonzero(self._is_full & (self._unfitted > _SIDELOBES * self._highest))
         pixels = self._lattice.grid.pixels_of(self._lattice.places[crowded])
         patches = (crowded[members] for members in linked(pixels @ [1, 1j], 2 * self._lattice.spacing))

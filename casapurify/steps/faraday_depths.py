@@ -93,14 +93,6 @@ class FaradayDepths(Step):
             )
             wants_points = self._offer(state, survey.compact, width)
             pixels = survey.rescreened(sky.pixels, for_compact=not wants_points)
-            __import__("logging").getLogger(__name__).debug(
-                "survey %.0f %s %s %s %s",
-                survey._highest,
-                np.isfinite(survey._peaks).sum(axis=1),
-                data.grid.pixels_of(survey.compact),
-                pixels is not sky.pixels,
-                matters,
-            )  # XX
         if pixels is sky.pixels:
             return _use(state, sky, matters or wants_points)
         self._new_screens_left -= 1

@@ -38,5 +38,6 @@ def beside_free_spectra(
         of_modes = gradient @ np.linalg.solve(hessian, gradient) - np.linalg.slogdet(hessian / precisions)[1]
         return found.evidence + of_modes, found.values
 
-    spread = max(_SPREADS, key=lambda spread: fitted(spread)[0])
-    return fitted(spread)[1] if spread <= _POWER_LAW else None
+    fits = {spread: fitted(spread) for spread in _SPREADS}
+    spread = max(fits, key=lambda spread: fits[spread][0])
+    return fits[spread][1] if spread <= _POWER_LAW else None

@@ -19,9 +19,10 @@ _ROTATION = "rotationmeasure"
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Contents:
+    """What can be divided out of the data."""
+
     tables: list[SolutionTable]
     rotations: list[KnownRotation]
-    by_direction: list[DirectionTerm]
 
 
 def read_contents(path: Path, observation: Observation) -> Contents:
@@ -38,8 +39,11 @@ def read_contents(path: Path, observation: Observation) -> Contents:
     return Contents(
         tables=station_tables(path, [soltab for soltab in soltabs if soltab.title in GAIN_TITLES]),
         rotations=[_rotation(path, soltab, observation) for soltab in soltabs if soltab.title == _ROTATION],
-        by_direction=[term for solset in solsets for term in direction_terms(path, solset, observation)],
     )
+
+
+def read_direction_terms(path: Path, observation: Observation) -> list[DirectionTerm]:
+    return [term for solset in read_h5parm(path) for term in direction_terms(path, solset, observation)]
 
 
 def _rotation(path: Path, soltab: Soltab, observation: Observation) -> KnownRotation:

@@ -64,7 +64,12 @@ def with_known_calibration(dataset: Dataset, job: Job) -> Dataset:
 def known_direction_terms(job: Job, observation: Observation) -> tuple[DirectionTerm, ...]:
     """They cannot be divided out of the data, so the model is observed through them."""
     paths = [path for path in job.gaintable if not _is_casa_table(path)]
-    return tuple(term for path in paths for term in _read_h5parm(path, observation).by_direction)
+    if not paths:
+        return ()
+    # h5py is slow to load.
+    from casapurify.run.inputs.h5parm_contents import read_direction_terms
+
+    return tuple(term for path in paths for term in read_direction_terms(path, observation))
 
 
 def _check_rotation(path: Path, windows: Iterable[SpectralWindow]) -> None:
