@@ -1,6 +1,6 @@
 """Several Faraday depths and depolarization: python benchmarks/faraday_depths.py [section …]
 
-The peers need WSClean, and RM-Tools with bilby, in this Python or in the one that RM_TOOLS_PYTHON names.
+The peers need WSClean, and RM-Tools with bilby and finufft<2.5, in this Python or in that of RM_TOOLS_PYTHON.
 `points_peer` takes about an hour. SEEDS in the environment, as '0,2', chooses among them. Every job has one thread.
 """
 

@@ -18,7 +18,7 @@ from casapurify.spectra.faraday import DETECTED, synthesis, thin_screens, trial_
 from casapurify.spectra.posterior import Box, Posterior, explore
 
 THIN, TWO_THIN, SLAB, DISPERSION = "thin", "two-thin", "slab", "dispersion"
-# The log of the evidence over one thin screen that another model needs. One thin source in a hundred reaches it.
+# The log of the evidence over one thin screen that another model needs. Of thin sources at 10σ, 2% reach it.
 _LEAST_EVIDENCE = 1.0
 # In resolutions: the width of the Cauchy prior on how far two screens are apart.
 _USUAL_SEPARATION = 2.0

@@ -48,7 +48,6 @@ class FaradayDepths(Step):
         self._offered = np.zeros((0, 2))
         self._wait = _ROUNDS
         self._rounds = 0
-        self._chi2 = 0.0
         self._new_screens_left = _MOST_NEW_SCREENS
         self._solves_left = _MOST_SOLVES
 
@@ -56,12 +55,11 @@ class FaradayDepths(Step):
         if not _rotates(state.sky):
             return False
         self._rounds += 1
-        before, self._chi2 = self._chi2, state.fit.chi2
         if self._may_look_early and len(state.sky.points):
             self._may_look_early = False
             with state.data.watch.stage("spectra"):
                 return _use(state, *self._with_structures(state, None, last_round.beam_width))
-        if self._rounds <= self._wait or self._chi2 < (1 - _STILL_FALLING) * before:
+        if self._rounds <= self._wait or _is_still_falling(state):
             return False
         matters = self._look(state, last_round.beam_width)
         self._rounds, self._wait = 0, _ROUNDS if matters else _LONGER * self._wait
@@ -142,6 +140,12 @@ def _use(state: State, sky: Sky, matters: bool) -> bool:
     if sky is not state.sky:
         state.use_sky(sky)
     return matters
+
+
+def _is_still_falling(state: State) -> bool:
+    """Asking for the fit may cost a pass, which a later step's change of the sky would waste."""
+    before, fit = state.progress.history[-1]["chi2_reduced"], state.fit
+    return fit.chi2 * state.data.weight < (1 - _STILL_FALLING) * before * fit.freedom
 
 
 def _rotates(sky: Sky) -> bool:
