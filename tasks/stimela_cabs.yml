@@ -195,6 +195,10 @@ cabs:
       sigma: {"dtype": "Union[float, str]", "required": false, "info": "The noise in Jy on one real component of one correlation; 0 for none."}
       isnr: {"dtype": "float", "required": false, "info": "The input signal-to-noise ratio of Stokes I, in dB. Needs sigma left out."}
       seed: {"dtype": "int", "required": false, "info": "The seed of the noise and of the random coverage."}
+      rm2share: {"dtype": "Union[float, str]", "required": false, "info": "The share of Q and U that lies behind a second screen, from 0 to 1, or an image of it."}
+      rm2: {"dtype": "Union[float, str]", "required": false, "info": "The second screen's rotation measure in rad/m\u00b2, or an image of it. Needs an rm2share."}
+      rmthickness: {"dtype": "Union[float, str]", "required": false, "info": "The extent \u0394\u03c6 in rad/m\u00b2 of a slab that emits and rotates, or an image of it. It leaves sin(\u0394\u03c6\u00b7\u03bb\u00b2)/(\u0394\u03c6\u00b7\u03bb\u00b2) of Q and U."}
+      rmdispersion: {"dtype": "Union[float, str]", "required": false, "info": "The deviation \u03c3 in rad/m\u00b2 of a turbulent screen's RM, or an image of it. It leaves exp(\u22122\u03c3\u00b2\u03bb\u2074) of Q and U."}
   tmeasure:
     info: "Measure a ring and its polarization in a Stokes cube."
     command: casapurify.tmeasure
@@ -212,7 +216,7 @@ cabs:
     inputs:
       imagename: {"dtype": "File", "required": true, "info": "The imagename of a run, or any Stokes cube as a FITS file or a CASA image. The outputs of tclean serve too.", "must_exist": false, "path_policies": {"access_parent": true}}
       outfile: {"dtype": "File", "required": false, "info": "The figure's file, as PDF, SVG or PNG by its suffix. An earlier one is replaced. If it is left out, the figure is only returned.", "must_exist": false, "path_policies": {"write_parent": true}}
-      show: {"dtype": "str", "required": false, "info": "What is drawn in colour. It is one of image, model, residual, poli, polf, alpha, rm, mom0, mom1, mom2, spectrum for a source's or a line's, or lightcurve. 'auto' is the image, or mom0 for a line."}
+      show: {"dtype": "str", "required": false, "info": "What is drawn in colour. It is one of image, model, residual, poli, polf, alpha, rm, mom0, mom1, mom2, ndepths, rm1, rm2, rm3, poli1, poli2, poli3, fdf.mom0, fdf.mom1, fdf.mom2, spectrum for a source's or a line's, or lightcurve. 'auto' is the image, or mom0 for a line."}
       stokes: {"dtype": "str", "required": false, "info": "The Stokes parameter to draw, if not the first. Needs an image, model or residual."}
       channel: {"dtype": "int", "required": false, "info": "One channel of a cube, from 0, in place of all of them."}
       blur: {"dtype": "str", "required": false, "info": "Draw the model under a round Gaussian of this FWHM, in place of the restored image. Needs the model or its polarization."}
@@ -224,7 +228,7 @@ cabs:
       offset: {"dtype": "List[str]", "required": false, "info": "The middle of the view, as angles east and north of the image's centre. Needs a map."}
       coordinates: {"dtype": "str", "required": false, "info": "The axes show the 'sky', or the 'offset' from the centre. 'auto' takes offsets below 2\u2033. Needs a map."}
       limits: {"dtype": "List[float]", "required": false, "info": "The ends of the colour scale, in the file's unit, or in percent for polf. Needs a map."}
-      rmcenter: {"dtype": "float", "required": false, "info": "The RM in rad/m\u00b2 that takes the middle colour, such as the Galaxy's. By default it is the map's median. Needs show='rm' and no limits."}
+      rmcenter: {"dtype": "float", "required": false, "info": "The RM in rad/m\u00b2 that takes the middle colour, such as the Galaxy's. By default it is the map's median. Needs a map of RM and no limits."}
       title: {"dtype": "str", "required": false, "info": "The title. 'auto' is the target and the frequency."}
   tstat:
     info: "Measure the flux, polarization, spectral index and RM of regions."

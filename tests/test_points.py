@@ -90,13 +90,13 @@ def test_a_kept_sum_follows_the_points_and_sums_only_what_has_changed(seed, monk
     chunk = SimpleNamespace(from_stokes=lambda values: values)
     cache = PointCache(Stream.of([chunk]), SimpleNamespace(aperture=lambda rows, noise: None))
     random = np.random.default_rng(seed)
-    table = random.normal(size=(60, 8))
+    table = random.normal(size=(60, 6))
     for _ in range(6):
-        points = Points.from_table(table)
+        points = Points.from_flat_table(table)
         (found,) = cache.of(points, noise=1.0)
         np.testing.assert_allclose(found, points.fluxes[0] @ np.exp(1j * points.places))
         # Two go, one is new, and one is there twice.
-        table = np.vstack([random.permutation(table)[2:], random.normal(size=(1, 8)), table[:1]])
+        table = np.vstack([random.permutation(table)[2:], random.normal(size=(1, 6)), table[:1]])
     assert counts[0] == 60 and max(counts[1:]) < 8
     cache.of(points, noise=0.4)
     assert counts[-1] == 60
