@@ -14,6 +14,7 @@ from test_spectra import CELL, GRID, MIDDLE, point, spectrum, wide
 from truth import LIGHT, listed, pixels, write_ms
 
 from casapurify import CasapurifyError, tplot, tpolsara, tsimulate, tstat
+from casapurify.core.grid import Grid
 from casapurify.sky.band import Band
 from casapurify.sky.cone_in_band import within_cone
 from casapurify.sky.pixels import Pixels
@@ -21,6 +22,8 @@ from casapurify.sky.points import Points
 from casapurify.sky.sky import Sky
 from casapurify.sky.spectra import Screen, Spectra
 from casapurify.spectra.qu_fitting import Spectrum, fit_spectra
+from casapurify.spectra.twins import without_twins
+from casapurify.steps.faraday_depths import FaradayDepths
 
 FREQUENCIES = 1e9 + 31.25e6 * (np.arange(32) + 0.5)
 SQUARES = (LIGHT / FREQUENCIES) ** 2
@@ -124,6 +127,38 @@ def test_the_sky_model_holds_complex_points_as_thin_ones():
     first = tpolsara(vis, "a", **GRID)
     again = tpolsara(vis, "b", startmodel=first["outputs"]["skymodel"], niter=0, **GRID)
     assert first["faraday"]["screens"] == 1 and again["chi2_reduced"]["visibilities"] < 1.02
+    solved_on = tpolsara(vis, "c", startmodel=first["outputs"]["skymodel"], **GRID)
+    assert solved_on["chi2_reduced"]["visibilities"] < 1.02 and set(listed(solved_on)["FARADAY"]) == set(POINTS)
+
+
+def test_only_twins_in_depth_are_joined():
+    grid = Grid(64, 64, 1e-5, 1e-5)
+    pixels = np.array([[20, 20], [20.1, 20], [40, 40], [40.1, 40], [10, 50], [11.2, 50]])
+    fluxes = np.zeros((6, 6))
+    fluxes[:2] = np.resize([900, 100], 6), np.full(6, 80)
+    carriers = np.column_stack([np.zeros(6), [200, 0, 50, 50, 200, 0]])
+    points = Points(fluxes, grid.places_of(pixels), np.zeros((6, 3)), carriers, BAND)
+    joined = without_twins(points, grid, sigma=1.0, width=2.5)
+    assert joined.fluxes[:2].T == pytest.approx(np.array([[1000, 80], *fluxes[:2, 2:].T]), rel=1e-5)
+    assert grid.pixels_of(joined.places)[0] == pytest.approx([20.01, 20])
+    assert without_twins(joined, grid, sigma=1.0, width=2.5) is joined
+
+
+def test_screens_that_are_just_resolved_are_solved_to_the_noise():
+    cloud = blob(30, 30, 1, 4), layered(4.0, -0.8, (0.25, 70), (0.12j, -5))
+    summary = tpolsara(write_ms("a.ms", wide([cloud], channels=32)), "a", faraday=300, **GRID)
+    assert summary["faraday"]["screens"] == 2 and summary["chi2_reduced"]["visibilities"] < 1.02
+    assert [pixels(summary, kind)[0, 30, 30] for kind in ("rm1", "rm2")] == pytest.approx([70, -5], abs=3)
+
+
+def test_looking_for_depths_leaves_a_sky_with_one_as_it_is(monkeypatch):
+    islands_from(monkeypatch, 0)
+    vis = write_ms("a.ms", wide([(blob(30, 30, 1, 3), spectrum(1.0, -0.5, 0.2, 60))], channels=16))
+    looked = tpolsara(vis, "a", imsize=160, cell=CELL)
+    for hook in ("after_round", "after_solve"):
+        monkeypatch.setattr(FaradayDepths, hook, lambda *_: False)
+    plain = tpolsara(vis, "b", imsize=160, cell=CELL)
+    assert np.nanmax(np.abs(pixels(looked, "rm") - pixels(plain, "rm"))) < 0.01
 
 
 def test_the_constraint_holds_in_every_channel(solved):

@@ -29,6 +29,9 @@ if TYPE_CHECKING:
 # In ln ν, between the nodes of a band without and with rotation. The operator is then right to a few percent.
 _NODE_STEP = 0.15
 _ROTATING_NODE_STEP = 0.09
+# Several screens can cancel at two nodes and not between them, which makes the solver diverge. The curvature that is
+# missed falls as the fourth power of the step.
+_SCREENS_NODE_STEP = 0.05
 # In radians: the most that two screens of a pixel turn against each other from node to node. At 2π they would alias.
 _BEAT_STEP = 4.0
 # A first guess at the model's relative error: for each radian of w-phase, and for having views.
@@ -76,12 +79,12 @@ def shares_of(data: "VisibilityTerm", spectra: Spectra | None) -> list[Share]:
 
 def _nodes(spectra: Spectra) -> Array:
     band = spectra.band
-    step = _ROTATING_NODE_STEP if band.rotating else _NODE_STEP
     if not spectra.further:
+        step = _ROTATING_NODE_STEP if band.rotating else _NODE_STEP
         # An even band is √12 times as wide as its rms.
         return band.quantiles(max(math.ceil(np.sqrt(12) * band.spread / step) + 1, 2 * band.terms))
     beats = 2 * spectra.separation * -np.diff(band.squares) / _BEAT_STEP
-    reached = np.cumsum([0, *np.maximum(np.diff(np.log(band.frequencies)) / step, beats)])
+    reached = np.cumsum([0, *np.maximum(np.diff(np.log(band.frequencies)) / _SCREENS_NODE_STEP, beats)])
     wanted = np.linspace(0, reached[-1], max(math.ceil(reached[-1]) + 1, spectra.linear_planes.size))
     return np.unique(band.frequencies[np.abs(wanted[:, None] - reached).argmin(axis=1)])
 

@@ -19,6 +19,7 @@ from casapurify.spectra.point_depths import PointSpectra
 from casapurify.spectra.renewal import Renewal
 from casapurify.spectra.screens import DepthSurvey
 from casapurify.spectra.smoothing import beam_width
+from casapurify.spectra.twins import without_twins
 
 log = logging.getLogger(__name__)
 
@@ -55,10 +56,13 @@ class FaradayDepths(Step):
         if not _rotates(state.sky):
             return False
         self._rounds += 1
-        if self._may_look_early and len(state.sky.points):
+        points = without_twins(state.sky.points, state.data.grid, sigma=state.noise, width=last_round.beam_width)
+        had_twins = points is not state.sky.points
+        if had_twins or (self._may_look_early and len(points)):
             self._may_look_early = False
             with state.data.watch.stage("spectra"):
-                return _use(state, *self._with_structures(state, None, last_round.beam_width))
+                sky, matters = self._with_structures(state, points, None, last_round.beam_width)
+            return _use(state, sky, matters or had_twins)
         if self._rounds <= self._wait or _is_still_falling(state):
             return False
         matters = self._look(state, last_round.beam_width)
@@ -83,7 +87,7 @@ class FaradayDepths(Step):
         assert spectra
         with data.watch.stage("spectra"):
             lines = Sightlines.of(data, state.sky, spectra.band, width=width, sigma=sigma, rough=True)
-            sky, matters = self._with_structures(state, lines.points, width)
+            sky, matters = self._with_structures(state, state.sky.points, lines.points, width)
             if not (self._new_screens_left and len(lines.lattice.places)):
                 return _use(state, sky, matters)
             survey = DepthSurvey(
@@ -97,11 +101,11 @@ class FaradayDepths(Step):
         self._renewal.reopen()
         return _use(state, sky.with_pixels(pixels), matters=True)
 
-    def _with_structures(self, state: State, lines: Sightlines | None, width: float) -> tuple[Sky, bool]:
-        """Return the sky with new points, or itself, and whether they have changed by enough to matter."""
+    def _with_structures(self, state: State, points: Points, lines: Sightlines | None, width: float) -> tuple[Sky, bool]:
+        """Return the sky with these points restructured, or itself, and whether that is by enough to matter."""
         data, sky = state.data, state.sky
         assert sky.spectra
-        if not len(sky.points):
+        if not len(points):
             return sky, False
         limits, sigma = self._renewal.limits(sky.spectra.band), state.fit.thermal_noise
 
@@ -109,10 +113,10 @@ class FaradayDepths(Step):
             lines = lines or Sightlines.of_points(data.less(sky.without_points(), rough=True), points)
             return PointSpectra(data, points, lines, limits, sigma=sigma, width=width)
 
-        spectra = measured(sky.points, lines)
+        spectra = measured(points, lines)
         if matters := spectra.has_wrong_loss():
             band = replace(sky.spectra.band, lossy=not sky.spectra.band.lossy)
-            sky = sky.with_pixels(Pixels(sky.image, replace(sky.spectra, band=band)))
+            sky = Sky.of(Pixels(sky.image, replace(sky.spectra, band=band)), points, sky.others)
             spectra = measured(sky.points)
         points, gain = spectra.restructured()
         matters |= gain > _LARGE_GAIN
