@@ -34,6 +34,13 @@ class Depolarized(realistic.TwoScreens):
         return np.array([i, q * left, u * left])
 
 
+class ThreeScreens(realistic.TwoScreens):
+    def stokes(self, frequency):
+        i, q, u = super().stokes(frequency)
+        third = 0.05 * i * np.exp(2j * 260 * (realistic.LIGHT / frequency) ** 2)
+        return np.array([i, q + third.real, u + third.imag])
+
+
 def image(name, scene, seed, **parameters):
     grid = {"imsize": scene.size, "cell": f"{scene.cell}arcsec"}
     return ours("tpolsara", scene_file(name, scene, seed), **grid, nthreads=1, **parameters)
@@ -57,6 +64,26 @@ def scenes(report):
                 run["verdict"]["grade"],
                 f"{run['wall']:.0f}",
             )
+
+
+def harder(report):
+    """`two-screens`, with other depths in its galaxy."""
+    report.table("Other depths", "Galaxy", *OF_I, "Screens", "Terms", "χ²", "Grade", "Seconds")
+    scene = realistic.draw("two-screens", SEEDS[0])
+    two = scene.diffuse
+    first = two.flux, two.alpha, two.fraction, two.rm
+    galaxies = {
+        "close": replace(two, far_rm=two.rm - 75),
+        "crossing": replace(two, far_rm=two.rm + np.linspace(-300, 300, scene.size)),
+        "three": ThreeScreens(*first, two.far_fraction, two.far_rm),
+        "slab": Depolarized(*first, thickness=90.0),
+        "turbulent": Depolarized(*first, dispersion=20.0),
+    }
+    for name, galaxy in galaxies.items():
+        sky = replace(scene, diffuse=galaxy)
+        run, score = image(name, sky, SEEDS[0]), realistic.score(sky, str(OUT / "ours.image.fits"))
+        model = run["faraday"]["screens"], run["nterms"], f"{run['chi2_reduced']['visibilities']:.4f}"
+        report.row(name, *(f"{score[key]:.3g}" for key in OF_I), *model, run["verdict"]["grade"], f"{run['wall']:.0f}")
 
 
 def scenes_peer(report):
@@ -187,4 +214,4 @@ def dispersion(report):
 
 
 if __name__ == "__main__":
-    run_sections("faraday-depths", scenes, points, dispersion, scenes_peer, points_peer)
+    run_sections("faraday-depths", scenes, harder, points, dispersion, scenes_peer, points_peer)

@@ -151,6 +151,19 @@ def test_screens_that_are_just_resolved_are_solved_to_the_noise():
     assert [pixels(summary, kind)[0, 30, 30] for kind in ("rm1", "rm2")] == pytest.approx([70, -5], abs=3)
 
 
+def test_three_screens_whose_order_changes_across_the_source():
+    sky = [
+        (
+            blob(30, x, 1, 4),
+            layered(1.0, -0.8, *zip(np.roll([0.25, 0.15j, -0.08], shift), (70, -110, 250), strict=True)),
+        )
+        for shift, x in enumerate((20, 32, 44))
+    ]
+    summary = tpolsara(write_ms("a.ms", wide(sky, channels=32)), "a", faraday=400, **GRID)
+    assert summary["faraday"]["screens"] == 3 and summary["chi2_reduced"]["visibilities"] < 1.03
+    assert pixels(summary, "rm1")[0, 30, [20, 32, 44]] == pytest.approx([70, -110, 250], abs=2)
+
+
 def test_looking_for_depths_leaves_a_sky_with_one_as_it_is(monkeypatch):
     islands_from(monkeypatch, 0)
     vis = write_ms("a.ms", wide([(blob(30, 30, 1, 3), spectrum(1.0, -0.5, 0.2, 60))], channels=16))

@@ -26,10 +26,14 @@ _APART = 1.0
 _SKIRT = 3.0
 # That remainder is below this share of the screen.
 _SKIRT_SHARE = 0.03
+# In resolutions: a screen that depolarizes more than its terms can follow leaves a peak within this of it.
+_BESIDE = 2.0
 # Below this share of the highest that is left anywhere, a peak may be its sidelobe.
 _SIDELOBES = 0.03
 # A screen or a point is added only for a peak above this share of it.
 _STANDS_OUT = 0.3
+# The screens are too few if this share of the places that need them all has yet another peak.
+_TOO_FEW = 0.4
 # In resolutions: a peak is fitted by a screen that lies this near, and goes on a neighbour's layer within the second.
 _SAME_DEPTH = 0.4
 _SAME_LAYER = 1.5
@@ -68,7 +72,12 @@ class DepthSurvey:
         )
         is_near = np.abs(peaks[:, None] - present) < _SAME_DEPTH * band.resolution
         heights = np.take_along_axis(left, np.searchsorted(depths, peaks).clip(0, len(depths) - 1), axis=0)
-        heights = (heights * (np.isfinite(peaks) & ~is_near.any(axis=1))).max(axis=0)
+        heights *= np.isfinite(peaks) & ~is_near.any(axis=1)
+        is_beside = (np.abs(peaks[:, None] - present) < _BESIDE * band.resolution).any(axis=1)
+        is_slight = heights < _STANDS_OUT * np.abs(lines.model).mean(axis=0) / sigma
+        self._is_skirt = (is_beside & is_slight)[heights.argmax(axis=0), np.arange(heights.shape[1])]
+        """Where the highest unfitted peak may be a screen's depolarization, which is for another term to hold."""
+        heights = heights.max(axis=0)
         self._highest = highest
         self._unfitted = heights * (heights > least_unfitted(lines, 0.0, sigma))
         """The most that each place has in the residual at a peak that none of its screens is near, in σ."""
@@ -79,7 +88,10 @@ class DepthSurvey:
     def compact(self) -> Array:
         """The places (source, 2) of bright, compact sources that have a depth of their own, as background ones do."""
         heights, places = self._unfitted, self._lattice.places
-        patches = [patch for patch in self._patches() if not self._is_wide(patch)]
+        patches = self._patches()
+        # Beside a screen that is still to come, a compact patch may be just its brightest part.
+        patches = [] if len(self._present) < MOST_SCREENS and any(map(self._is_wide, patches)) else patches
+        patches = [patch for patch in patches if not self._is_wide(patch)]
         return np.reshape(
             [np.average(places[patch], axis=0, weights=heights[patch] ** 4) for patch in patches], (-1, 2)
         )
@@ -101,13 +113,22 @@ class DepthSurvey:
 
     def _patches(self) -> list[Array]:
         """The sets of neighbouring places that have more peaks than screens, where that matters."""
-        # Layers that are out of place leave peaks of their own, so they are mended first.
-        if len(self._present) > 1 and self._is_misplaced:
-            return []
-        crowded = np.flatnonzero(self._is_full & (self._unfitted > _SIDELOBES * self._highest))
+        is_crowded, count = self._is_full, len(self._present)
+        # Layers that are out of place leave peaks of their own, so they are mended first, unless they are too few.
+        if count > 1 and self._is_misplaced:
+            found = np.isfinite(self._peaks).sum(axis=0)
+            is_crowded = found > count
+            if is_crowded.sum() < _TOO_FEW * np.count_nonzero(found >= count):
+                return []
+        crowded = np.flatnonzero(is_crowded & (self._unfitted > _SIDELOBES * self._highest))
         pixels = self._lattice.grid.pixels_of(self._lattice.places[crowded])
         patches = (crowded[members] for members in linked(pixels @ [1, 1j], 2 * self._lattice.spacing))
-        return [patch for patch in patches if self._matters(self._unfitted[patch], _STANDS_OUT)]
+        return [
+            patch
+            for patch in patches
+            if self._matters(self._unfitted[patch], _STANDS_OUT)
+            and (self._is_wide(patch) or not self._is_skirt[patch[self._unfitted[patch].argmax()]])
+        ]
 
     def _matters(self, heights: Array, share: float) -> bool:
         """For what is unfitted at some places, above a share of the highest. Faint sources have RMs of their own."""

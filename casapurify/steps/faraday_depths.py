@@ -101,7 +101,9 @@ class FaradayDepths(Step):
         self._renewal.reopen()
         return _use(state, sky.with_pixels(pixels), matters=True)
 
-    def _with_structures(self, state: State, points: Points, lines: Sightlines | None, width: float) -> tuple[Sky, bool]:
+    def _with_structures(
+        self, state: State, points: Points, lines: Sightlines | None, width: float
+    ) -> tuple[Sky, bool]:
         """Return the sky with these points restructured, or itself, and whether that is by enough to matter."""
         data, sky = state.data, state.sky
         assert sky.spectra
