@@ -88,10 +88,10 @@ class DepthSurvey:
     def compact(self) -> Array:
         """The places (source, 2) of bright, compact sources that have a depth of their own, as background ones do."""
         heights, places = self._unfitted, self._lattice.places
-        patches = self._patches()
+        patches = [patch for patch in self._patches() if not self._is_wide(patch)]
         # Beside a screen that is still to come, a compact patch may be just its brightest part.
-        patches = [] if len(self._present) < MOST_SCREENS and any(map(self._is_wide, patches)) else patches
-        patches = [patch for patch in patches if not self._is_wide(patch)]
+        if self._opens_one(for_compact=False):
+            patches = []
         return np.reshape(
             [np.average(places[patch], axis=0, weights=heights[patch] ** 4) for patch in patches], (-1, 2)
         )
@@ -99,12 +99,15 @@ class DepthSurvey:
     def rescreened(self, pixels: Pixels, for_compact: bool) -> Pixels:
         """Return the pixels on new screens, or as they are if theirs will do. `for_compact` sources open one too."""
         assert pixels.spectra
-        count = len(self._present)
-        opens = count < MOST_SCREENS and any(for_compact or self._is_wide(patch) for patch in self._patches())
+        count, opens = len(self._present), self._opens_one(for_compact)
         if not (opens or self._is_misplaced):
             return pixels
         layers = _layers(self._peaks[: count + opens], self._present, self._lattice, self._resolution)
         return _handed_over(pixels, _with_layers(pixels.spectra, layers, self._lattice))
+
+    def _opens_one(self, for_compact: bool) -> bool:
+        has_room = len(self._present) < MOST_SCREENS
+        return has_room and any(for_compact or self._is_wide(patch) for patch in self._patches())
 
     @property
     def _is_misplaced(self) -> bool:
