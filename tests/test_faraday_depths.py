@@ -139,7 +139,7 @@ def test_only_twins_in_depth_are_joined():
     carriers = np.column_stack([np.zeros(6), [200, 0, 50, 50, 200, 0]])
     points = Points(fluxes, grid.places_of(pixels), np.zeros((6, 3)), carriers, BAND)
     joined = without_twins(points, grid, sigma=1.0, width=2.5)
-    assert joined.fluxes[:2].T == pytest.approx(np.array([[1000, 80], *fluxes[:2, 2:].T]), rel=1e-5)
+    np.testing.assert_allclose(joined.fluxes[:2].T, [[1000, 80], *fluxes[:2, 2:].T], rtol=1e-5)
     assert grid.pixels_of(joined.places)[0] == pytest.approx([20.01, 20])
     assert without_twins(joined, grid, sigma=1.0, width=2.5) is joined
 
