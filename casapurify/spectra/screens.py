@@ -4,6 +4,7 @@ The peaks in Faraday depth of a lattice of places are joined into layers that ar
 """
 
 from dataclasses import replace
+from functools import cached_property
 from itertools import permutations, zip_longest
 
 import numpy as np
@@ -88,7 +89,7 @@ class DepthSurvey:
     def compact(self) -> Array:
         """The places (source, 2) of bright, compact sources that have a depth of their own, as background ones do."""
         heights, places = self._unfitted, self._lattice.places
-        patches = [patch for patch in self._patches() if not self._is_wide(patch)]
+        patches = [patch for patch in self._patches if not self._is_wide(patch)]
         # Beside a screen that is still to come, a compact patch may be just its brightest part.
         if self._opens_one(for_compact=False):
             patches = []
@@ -107,13 +108,14 @@ class DepthSurvey:
 
     def _opens_one(self, for_compact: bool) -> bool:
         has_room = len(self._present) < MOST_SCREENS
-        return has_room and any(for_compact or self._is_wide(patch) for patch in self._patches())
+        return has_room and any(for_compact or self._is_wide(patch) for patch in self._patches)
 
     @property
     def _is_misplaced(self) -> bool:
         """Whether a screen has missed a peak that it was free to take."""
         return self._matters(self._unfitted[~self._is_full], _STANDS_OUT / 3)
 
+    @cached_property
     def _patches(self) -> list[Array]:
         """The sets of neighbouring places that have more peaks than screens, where that matters."""
         is_crowded, count = self._is_full, len(self._present)
