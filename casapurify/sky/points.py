@@ -177,7 +177,7 @@ class Points(Component):
         for number in np.flatnonzero(self.are_complex):
             structure = DepthStructure(*self.carriers[number, 2:])
             offsets, weights = structure.thin_screens(_BEYOND_BAND * band.squares.max())
-            screens = self[[number] * len(offsets)]
+            screens = self[np.full(len(offsets), number)]
             terms = screens.fluxes.reshape(band.terms, len(band.stokes), -1)
             linear = (terms[:, 1] + 1j * terms[:, 2]) * weights * np.exp(2j * offsets * band.mean_square)
             terms = terms * np.abs(weights) / np.abs(weights).sum()
