@@ -30,9 +30,8 @@ class Stall:
 
     def is_stuck(self, state: State) -> bool:
         """Ask after each round, or each solve."""
-        fit = state.fit
-        self._chi2s.append(fit.chi2 * state.data.weight / fit.freedom)
-        self._noises.append(fit.noise * state.data.weight**0.5)
+        self._chi2s.append(state.chi2_reduced)
+        self._noises.append(state.fit.noise * state.data.weight**0.5)
         if len(self._chi2s) <= self._patience:
             return False
         earlier = -self._patience - 1

@@ -53,6 +53,11 @@ class Estimate(Generic[Data]):
         return self._noise if self._fit is None and self._noise is not None else self.fit.noise
 
     @property
+    def chi2_reduced(self) -> float:
+        """With the data's own weights."""
+        return self.fit.chi2 * self._data.weight / max(self.fit.freedom, 1)
+
+    @property
     def iterations_left(self) -> float:
         """`niter` counts all the solves together."""
         return self._last_iteration - self.progress.iterations

@@ -150,8 +150,7 @@ def _use(state: State, sky: Sky, matters: bool) -> bool:
 
 def _is_still_falling(state: State) -> bool:
     """Asking for the fit may cost a pass, which a later step's change of the sky would waste."""
-    before, fit = state.progress.history[-1]["chi2_reduced"], state.fit
-    return fit.chi2 * state.data.weight < (1 - _STILL_FALLING) * before * fit.freedom
+    return state.chi2_reduced < (1 - _STILL_FALLING) * state.progress.history[-1]["chi2_reduced"]
 
 
 def _rotates(sky: Sky) -> bool:

@@ -138,7 +138,7 @@ class OutsideSources(Step):
 
 def _misfit(state: State) -> float:
     """χ² over that of the thermal noise."""
-    return state.fit.chi2 * state.data.weight / state.fit.freedom / state.thermal_noise().of_sample
+    return state.chi2_reduced / state.thermal_noise().of_sample
 
 
 def _use(state: State, sky: Sky) -> None:

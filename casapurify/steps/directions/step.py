@@ -134,7 +134,7 @@ class DirectionalEffects(Step):
             self._is_resting = is_steady
         if not is_steady:
             return False
-        excess, fit = solver.excess_share(state), state.fit
+        excess, fit = solver.trials.excess_share(state), state.fit
         is_raised = excess > _WORTH_A_TRIAL[0] or fit.noise > _WORTH_A_TRIAL[1] * fit.thermal_noise
         if not is_finished and not (is_raised and fit.noise < self._tried_at / _STEADY):
             return False
