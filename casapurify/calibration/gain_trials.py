@@ -8,11 +8,12 @@ import numpy as np
 
 from casapurify.calibration.averages import sum_by
 from casapurify.core.arrays import Array
+from casapurify.data.conditioning import sessions
 from casapurify.data.products import Products
 from casapurify.data.stream import Stream
 from casapurify.data.visibilities import Visibilities
 from casapurify.jones.schedule import window_key
-from casapurify.jones.station.interval import Interval, candidates, session_starts
+from casapurify.jones.station.interval import Interval, candidates
 from casapurify.model.store import VisibilityStore
 from casapurify.model.visibility_term import VisibilityTerm
 from casapurify.sky.sky import Sky
@@ -100,8 +101,10 @@ class GainTrials:
     def offsets(self) -> Offsets:
         variance = self.chi2 / self.freedom
         windows, window = np.unique(self._window, return_inverse=True)
-        starts = session_starts(self._time)
-        bins = window * len(starts) + np.searchsorted(starts, self._time, side="right") - 1
+        session = sessions(self._time, self._scan)
+        starts = np.full(session.max() + 1, np.inf)
+        np.minimum.at(starts, session, self._time)
+        bins = window * len(starts) + session
         trial = self._solve(bins, Interval(np.inf), amplitudes=True, variance=variance)
 
         shape = (len(windows), len(starts), self._stations, self._stations)

@@ -7,9 +7,6 @@ import numpy as np
 from casapurify.core.arrays import Array
 from casapurify.data.conditioning import sessions, time_bins
 
-# In seconds: a longer gap in the data ends a session.
-_BREAK = 3600.0
-
 
 @dataclass(frozen=True)
 class Interval:
@@ -43,12 +40,6 @@ class Interval:
         if np.isfinite(self.seconds):
             return f"{self.seconds:g}s" if self.seconds else "int"
         return "scan" if self.scans == 1 else f"{self.scans} scans"
-
-
-def session_starts(time: Array) -> Array:
-    """When each stretch of observing begins."""
-    stamps = np.unique(time)
-    return stamps[np.diff(stamps, prepend=-np.inf) > _BREAK]
 
 
 def candidates(time: Array, scan: Array) -> list[Interval]:
