@@ -316,14 +316,15 @@ def test_tsimulate_gives_the_gains_the_errors_that_are_asked_for():
     np.testing.assert_allclose(np.angle(data[:, 0] * data[:, 17] / data[:, 1]), 0, atol=1e-5)
 
 
-@pytest.mark.parametrize("curvature", [0.0, 0.2])
-def test_a_move_of_the_beam_is_measured_by_power_laws_and_not_by_curved_spectra(curvature):
-    """One value, with a prior of one, changes eight sources as a beam does. The truth is 0.8."""
+def moved_beam(curvatures, noise):
+    """One value, with a prior of one, changes eight sources as a beam does. The truth is 0.8.
+
+    Returns our estimate, and that of least squares which knows that the sources are power laws.
+    """
     random, logs = np.random.default_rng(0), np.linspace(-0.2, 0.2, 24)
     by_value = np.outer(random.normal(0, 0.01, 8), np.exp(2 * logs)).ravel()
     by_spectra = np.concatenate([np.kron(np.eye(8), logs**power) for power in range(3)])
-    variance = 5e-5**2
-    data = 0.8 * by_value + random.normal(0, curvature, 8) @ by_spectra[16:] + random.normal(0, variance**0.5, 192)
+    data = 0.8 * by_value + curvatures @ by_spectra[16:] + random.normal(0, noise, 192)
     problem = Quadratic(
         hessians=np.full((1, 1, 1), by_value @ by_value),
         gradients=np.full((1, 1), by_value @ data),
@@ -331,8 +332,18 @@ def test_a_move_of_the_beam_is_measured_by_power_laws_and_not_by_curved_spectra(
     )
     spectra = SkyModes(by_spectra @ by_spectra.T, (by_spectra @ by_value).reshape(-1, 1, 1), by_spectra @ data)
     steps = Steps.between(np.zeros(1), np.zeros(1, int), np.zeros(1, int))
-    found = beside_free_spectra(problem, spectra, steps, variance, np.zeros(3))
-    assert found is None if curvature else abs(found.item() - 0.8) < 0.2
+    found = beside_free_spectra(problem, spectra, steps, noise**2, np.zeros(3))
+    return found, np.linalg.lstsq(np.vstack([by_value, by_spectra[:16]]).T, data)[0][0]
+
+
+def test_a_move_of_the_beam_is_measured_by_power_laws_and_not_by_curved_spectra():
+    assert abs(moved_beam(np.zeros(8), 5e-5)[0].item() - 0.8) < 0.2
+    assert moved_beam(np.linspace(-0.3, 0.3, 8), 5e-5)[0] is None
+
+
+def test_a_hint_of_curvature_in_one_source_does_not_loosen_the_measure_of_a_move():
+    found, best = moved_beam(0.02 * np.eye(8)[0], 2e-4)
+    assert found.item() == pytest.approx(best, abs=0.01)
 
 
 def test_each_kind_of_station_has_its_own_jones_beam():

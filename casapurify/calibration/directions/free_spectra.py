@@ -13,9 +13,12 @@ from casapurify.core.arrays import Array
 from casapurify.jones.signal.slots import Steps
 
 # The deviations that are tried for the curvatures, in ln S against ln ν.
-_SPREADS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+_SPREADS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 # Above this one they are real, or the errors of an unfinished sky.
 _POWER_LAW = 0.03
+# Twice the logarithm of the Bayes factor that a wider one needs. Few sources measure it, and the noise of one would
+# otherwise loosen them all.
+_STRONG = 10.0
 
 
 def beside_free_spectra(
@@ -39,5 +42,7 @@ def beside_free_spectra(
         return found.evidence + of_modes, found.values
 
     fits = {spread: fitted(spread) for spread in _SPREADS}
-    spread = max(fits, key=lambda spread: fits[spread][0])
-    return fits[spread][1] if spread <= _POWER_LAW else None
+    best = max(fits, key=lambda spread: fits[spread][0])
+    if best > _POWER_LAW:
+        return None
+    return next(values for evidence, values in fits.values() if evidence > fits[best][0] - _STRONG)
