@@ -316,7 +316,7 @@ def test_tsimulate_gives_the_gains_the_errors_that_are_asked_for():
     np.testing.assert_allclose(np.angle(data[:, 0] * data[:, 17] / data[:, 1]), 0, atol=1e-5)
 
 
-def moved_beam(curvatures, noise):
+def moved_beam(curvatures, noise, are_power_laws=True):
     """One value, with a prior of one, changes eight sources as a beam does. The truth is 0.8.
 
     Returns our estimate, and that of least squares which knows that the sources are power laws.
@@ -332,18 +332,21 @@ def moved_beam(curvatures, noise):
     )
     spectra = SkyModes(by_spectra @ by_spectra.T, (by_spectra @ by_value).reshape(-1, 1, 1), by_spectra @ data)
     steps = Steps.between(np.zeros(1), np.zeros(1, int), np.zeros(1, int))
-    found = beside_free_spectra(problem, spectra, steps, noise**2, np.zeros(3))
-    return found, np.linalg.lstsq(np.vstack([by_value, by_spectra[:16]]).T, data)[0][0]
+    found = beside_free_spectra(problem, spectra, steps, noise**2, np.zeros(3), are_power_laws=are_power_laws)
+    return found.item(), np.linalg.lstsq(np.vstack([by_value, by_spectra[:16]]).T, data)[0][0]
 
 
 def test_a_move_of_the_beam_is_measured_by_power_laws_and_not_by_curved_spectra():
-    assert abs(moved_beam(np.zeros(8), 5e-5)[0].item() - 0.8) < 0.2
-    assert moved_beam(np.linspace(-0.3, 0.3, 8), 5e-5)[0] is None
+    assert abs(moved_beam(np.zeros(8), 5e-5)[0] - 0.8) < 0.2
+    found, if_power_laws = moved_beam(np.linspace(-0.3, 0.3, 8), 5e-5)
+    assert abs(found) < 1 and abs(if_power_laws) > 1.5
+    # Curvatures that the model has fitted look like none, and so leave the value to its prior.
+    assert moved_beam(np.zeros(8), 5e-4, are_power_laws=False)[0] < 0.4 < moved_beam(np.zeros(8), 5e-4)[0]
 
 
 def test_a_hint_of_curvature_in_one_source_does_not_loosen_the_measure_of_a_move():
     found, best = moved_beam(0.02 * np.eye(8)[0], 2e-4)
-    assert found.item() == pytest.approx(best, abs=0.01)
+    assert found == pytest.approx(best, abs=0.01)
 
 
 def test_each_kind_of_station_has_its_own_jones_beam():

@@ -51,7 +51,7 @@ def fit_term(
     log_gains = np.zeros((len(term.times), bright.stations), complex) if free_gains else None
     explained, excess = 0.0, None
     is_first = prior is None
-    frees_sky = term.mimics_fluxes and bright.are_power_laws and steps > 1
+    frees_sky = term.mimics_fluxes and steps > 1
     for _ in range(steps):
         equations = bright.equations(effects, term, log_gains, bright.frequency if frees_sky else None)
         variance = max(equations.row_variance, thermal)
@@ -72,10 +72,11 @@ def fit_term(
     explained = min(explained, max(excess, gain))
     # The values would keep whatever the first sky had absorbed. But a sky that is still following them misleads.
     if frees_sky and (is_first or explained < _SETTLED * values.size):
-        moved = beside_free_spectra(reduced.problem, reduced.spectra, term.times.steps, variance, prior)
-        if moved is not None:
-            explained += np.einsum("ta,tab,tb->", moved - values, reduced.problem.hessians, moved - values) / thermal
-            term = term.with_values(moved)
+        moved = beside_free_spectra(
+            reduced.problem, reduced.spectra, term.times.steps, variance, prior, are_power_laws=bright.are_power_laws
+        )
+        explained += np.einsum("ta,tab,tb->", moved - values, reduced.problem.hessians, moved - values) / thermal
+        term = term.with_values(moved)
     return TermFit(term=term, evidence=evidence, explained=explained, excess=excess, prior=prior)
 
 
