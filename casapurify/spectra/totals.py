@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from casapurify.core.arrays import Array
+from casapurify.core.grid import LIGHT_SPEED
 from casapurify.sky.pixels import Pixels
 from casapurify.sky.sky import Sky
 from casapurify.spectra.faraday import peak_depths
-from casapurify.spectra.measurements import spectral_columns
+from casapurify.spectra.measurements import rm_error_factor, spectral_columns
 
 # The band is sampled at this many frequencies, and this many depths are tried within a resolution to each side.
 _NODES = 32
@@ -33,9 +34,9 @@ def total_spectrum(part: Sky, frequencies: Array) -> Array:
 def total_columns(part: Sky, errors: Array, frequency: float) -> dict[str, float]:
     """Its ALPHA and RM at a frequency with their errors, given those of its Stokes parameters. A flat sky has none.
 
-    The RM is the slope of the EVPA against λ². A sum over several screens has no one slope, so its error includes how
-    far that is from the RM which fits the whole band. The model holds each beam's screens only to first order, so with
-    an RM come E_Q and E_U, which include the sum's second-order term.
+    The RM is the slope of the EVPA against λ². The pixels hold the Faraday depths within each screen only to first
+    order, so with an RM come E_Q and E_U, and all three errors include the second order of each screen's sum. Several
+    screens add up exactly.
     """
     if part.spectra is None:
         return {}
@@ -43,17 +44,45 @@ def total_columns(part: Sky, errors: Array, frequency: float) -> dict[str, float
     value, slope = (total_flux(part, frequency, order)[:, None] for order in range(2))
     found = spectral_columns(band, value, slope, errors[:, None], frequency)
     columns = {name: float(column[0]) for name, column in found.items()}
-    if np.isnan(rm := columns.get("RM", np.nan)):
+    if np.isnan(columns.get("RM", np.nan)):
         return columns
+    alpha = np.nan_to_num(columns["ALPHA"])
+    screens = [_second_order(screen, frequency, alpha) for screen in _screens(part) if not screen.is_empty]
+    depths, slope_errors, curvatures = np.reshape(screens, (-1, 3)).T
+    of_noise = columns["E_RM"]
+    if len(screens) > 1:
+        of_noise *= rm_error_factor(band, np.array(columns["RM"]), depths).item()
+    return columns | {
+        "E_RM": math.hypot(of_noise, *slope_errors / np.hypot(*value[1:3, 0])),
+        "E_Q": math.hypot(errors[1], *curvatures),
+        "E_U": math.hypot(errors[2], *curvatures),
+    }
+
+
+def _screens(part: Sky) -> list[Sky]:
+    """A lone screen has the thin points too, since it shares their emission. Others have their own depths."""
+    screens = [screen for screen in part.pixels.by_screen() if screen.image.any()]
+    if len(screens) > 1:
+        return [Sky.of(screen) for screen in screens]
+    return [Sky.of(part.pixels.first_screen, part.points[np.flatnonzero(~part.points.are_complex)])]
+
+
+def _second_order(part: Sky, frequency: float, alpha: float) -> tuple[float, float, float]:
+    """Of one screen's sum: its RM, its |P| times how far that is from the band's best RM, and its curvature in Jy."""
+    assert part.spectra
+    band = part.spectra.band
+    linear = np.select([np.array(list(band.stokes)) == name for name in "QU"], [1, 1j])
+    value, slope = (total_flux(part, frequency, order) @ linear for order in range(2))
+    if not value:
+        return np.nan, 0.0, 0.0
+    rm = -(slope / value).imag / (4 * (LIGHT_SPEED / frequency) ** 2)
     frequencies = band.quantiles(_NODES)
     squares = np.interp(frequencies, band.frequencies, band.squares)
-    _, q, u, *_ = total_spectrum(part, frequencies).T
+    spectrum = total_spectrum(part, frequencies) @ linear
     depths = rm + np.linspace(-1, 1, _TRIALS) * band.resolution
-    power = np.abs(np.exp(-2j * np.outer(depths, squares)) @ (q + 1j * u)) ** 2
-    columns["E_RM"] = math.hypot(columns["E_RM"], rm - peak_depths(power[:, None], depths)[0][0])
-
-    flattened = (q + 1j * u) * np.exp(-2j * rm * squares) / (frequencies / frequency) ** np.nan_to_num(columns["ALPHA"])
+    power = np.abs(np.exp(-2j * np.outer(depths, squares)) @ spectrum) ** 2
+    flattened = spectrum * np.exp(-2j * rm * squares) / (frequencies / frequency) ** alpha
     curvature = flattened - np.polyval(np.polyfit(squares, flattened, 1), squares)
     # In the middle of the band, a parabola is about 1/√2 of its rms.
-    unmodelled = np.sqrt(np.mean(np.abs(curvature) ** 2) / 2)
-    return columns | {"E_Q": math.hypot(errors[1], unmodelled), "E_U": math.hypot(errors[2], unmodelled)}
+    in_the_middle = np.sqrt(np.mean(np.abs(curvature) ** 2) / 2)
+    return rm, abs(value * (rm - peak_depths(power[:, None], depths)[0][0])), in_the_middle
