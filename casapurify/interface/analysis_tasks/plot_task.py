@@ -1,5 +1,6 @@
 """tplot: its parameters and its work."""
 
+from pathlib import Path
 from typing import Any
 
 from casapurify.core import units
@@ -198,12 +199,23 @@ _FRAMING = Group(
 GROUPS = (_FILES, _CONTENT, _OVERLAYS, _FRAMING)
 
 
+def _run_and_map(name: Path) -> tuple[Path, str | None]:
+    """One of a run's maps, as 'a.rm.fits', is no Stokes image. It stands for that run with its `show`."""
+    stem = str(name).removesuffix(".fits")
+    for show in MAPS:
+        run = stem.removesuffix(f".{show}")
+        if run != stem and show not in ("image", "model", "residual") and Path(f"{run}.summary.json").exists():
+            return Path(run), show
+    return name, None
+
+
 def plot(values: Values, given: Values) -> Any:
     # These load matplotlib and astropy's tables.
     from casapurify.io.images.image_set import open_images
     from casapurify.io.plots.figure import light_curve_figure, map_figure, save_figure, spectrum_figure
 
-    images, show, axes = open_images(values["imagename"]), values["show"], values["axes"]
+    name, of_file = _run_and_map(values["imagename"])
+    images, show, axes = open_images(name), values["show"] or of_file, values["axes"]
     if show == "spectrum":
         figure = spectrum_figure(images, values["source"], values["title"], axes)
     elif show == "lightcurve":
@@ -214,7 +226,7 @@ def plot(values: Values, given: Values) -> Any:
             show=show,
             blur=(values["blur"] or 0.0) if show in _BLURRED else 0.0,
             rm_centre=values["rmcenter"],
-            **{name: values[name] for name in same_names},
+            **{key: values[key] for key in same_names},
         )
         figure = map_figure(images, look, values["coordinates"], axes)
     if values["outfile"]:
