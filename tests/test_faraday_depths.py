@@ -7,6 +7,7 @@ import pytest
 from astropy.io import fits
 from casacore import tables
 from scipy.optimize import least_squares
+from signal_chains import column
 from test_islands import islands_from, islands_of
 from test_mosaics import POINTINGS, mosaic
 from test_points import blob
@@ -187,10 +188,28 @@ def test_plots_and_statistics_follow(solved):
     for show in ("ndepths", "rm2", "poli2", "fdf.mom2"):
         drawn = tplot(name, show=show, zoom=False).axes[0].images[0].get_array()
         assert np.nanmax(drawn) == pytest.approx(np.nanmax(pixels(solved[1], show)))
+        of_file = tplot(f"{name}.{show}.fits", zoom=False).axes[0].images[0].get_array()
+        np.testing.assert_array_equal(of_file, drawn)
     with pytest.raises(CasapurifyError, match="no map rm3"):
         tplot(name, show="rm3")
     found = tstat(name, "circle[[22pix, 22pix], 16pix]")
     assert [found["Q"], found["U"]] == pytest.approx(CLOUD[1](np.array([found["FREQ"]]))[0, 1:3], abs=2e-3)
+
+
+def test_the_errors_of_a_sum_over_two_depths_match_its_true_errors(solved):
+    found = tstat(solved[1]["outputs"]["image"], "circle[[22pix, 22pix], 16pix]")
+    frequencies = found["FREQ"] * np.array([1, 0.9999])
+    here, lower = CLOUD[1](frequencies)[:, 1:3] @ [1, 1j]
+    slope = np.angle(lower / here) / 2 / np.diff((LIGHT / frequencies) ** 2).item()
+    for name, true, largest in (("Q", here.real, 2e-3), ("U", here.imag, 2e-3), ("RM", slope, 3)):
+        assert abs(found[name] - true) / 4 < found[f"E_{name}"] < largest, name
+
+
+def test_a_model_keeps_its_rotation_when_it_is_predicted_into_three_channels(solved):
+    vis = write_ms("a.ms", window := wide(SKY, channels=32))
+    tpolsara(vis, "a", startmodel=solved[1]["outputs"]["model"], niter=0, savemodel="modelcolumn", spw="0:0~2", **GRID)
+    predicted, whole = (column(each, "MODEL_DATA")[:, :3] for each in (vis, solved[0]))
+    assert np.abs(predicted - whole).max() < 0.01 * np.abs(window.data[:, :3]).max()
 
 
 def test_a_compact_source_behind_emission_becomes_a_point():

@@ -9,9 +9,22 @@ from casacore import tables
 from conftest import ROOT
 from scipy.special import j1
 from test_points import blob
-from truth import ARCSEC, CIRCULAR, LIGHT, RESPONSE, cosines, fringes, listed, observe, pixels, python, write_ms
+from truth import (
+    ARCSEC,
+    CIRCULAR,
+    LIGHT,
+    RESPONSE,
+    cosines,
+    fringes,
+    listed,
+    observe,
+    pixels,
+    python,
+    stations,
+    write_ms,
+)
 
-from casapurify import CasapurifyError, tpolsara, tpurify
+from casapurify import CasapurifyError, tpolsara, tpurify, tsimulate
 from casapurify.model.equation.sub_bands import sub_bands
 
 CELL = 8.0
@@ -211,3 +224,28 @@ def test_the_tutorial():
     alpha, rm = (float(line.split()[-1]) for line in done.stdout.splitlines()[:2])
     # The RM changes by 13 rad/m² across a beam.
     assert alpha < 0.05 and rm < 4 and "warning" not in done.stderr
+
+
+def narrow_band(array, cell, **options):
+    """The summary for five bright points, seen in a band of 14% by a dozen stations."""
+    sky = np.zeros((64, 64))
+    sky[[42, 52, 32, 7, 16], [54, 14, 32, 22, 47]] = 2, 1.5, 1, 0.8, 0.5
+    fits.writeto("sky.fits", sky)
+    np.savetxt("array.txt", array)
+    band = {"frequency": "1.2GHz", "chanwidth": "30MHz", "nchan": 6}
+    tsimulate("sky.fits", "a.ms", cell=cell, coverage="array.txt", integration="15min", sigma=0.01, **band, **options)
+    return tpurify("a.ms", "a", imsize=64, cell=cell)
+
+
+def test_bright_slopes_in_a_narrow_band_are_fitted_under_a_poor_psf():
+    summary = narrow_band(stations(), "3arcsec", alpha=-1.0)
+    assert summary["verdict"]["grade"] == "good"
+    assert listed(summary)["ALPHA"] == pytest.approx([-1.0] * 5, abs=0.02)
+
+
+@pytest.mark.parametrize("seed", [1, 7])
+def test_slopes_that_were_first_held_flat_do_not_stay_as_smearing(seed):
+    array = stations().mean(axis=0) + np.random.default_rng(seed).uniform(-100, 100, (12, 3))
+    summary = narrow_band(array, "60arcsec", pb="gaussian:13.5m", duration="6h")
+    assert summary["verdict"]["grade"] == "good"
+    assert len(listed(summary)) == 5

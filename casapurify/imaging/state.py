@@ -110,6 +110,10 @@ class State(Estimate[VisibilityTerm]):
         scatter = self.fit.thermal_noise**2 * self.data.weight
         return thermal_noise(residuals, self.store.corrected, signal=signal) or ThermalNoise(scatter, scatter)
 
+    def excess_chi2(self) -> float:
+        """What the fit's χ² has beyond the thermal noise's. That costs a pass."""
+        return self.fit.chi2 - self.fit.freedom * self.thermal_noise().of_sample / self.data.weight
+
     def final_fit(self) -> Fit:
         """The fit that the user is given: an exact one by ducc0's wgridder, which makes every pass from here on."""
         if not isinstance(self.data.equation.backend.gridder, WGridder):

@@ -13,6 +13,7 @@ from casapurify.errors import ParameterError
 from casapurify.imaging.progress import Solution
 from casapurify.imaging.state import State
 from casapurify.imaging.step import Step
+from casapurify.jones.beams.term import Beams
 from casapurify.sky.band import MOST_TERMS, Band
 from casapurify.sky.sky import Sky
 from casapurify.sky.spectra import Spectra
@@ -30,6 +31,8 @@ _WIDE_SQUARES = 0.02
 _SIGNIFICANT = 8.0
 # A term is also added if leaving it out adds this share to χ².
 _MISFIT_SHARE = 0.02
+# Or if its highest peak alone explains this share of what χ² has beyond the noise.
+_PEAK_SHARE = 0.1
 # In σ: the rms that a term of Q and U must have over the emission.
 _WORTH_ITS_NOISE = 2.5
 # No rotation can be measured with fewer channels than this.
@@ -96,6 +99,8 @@ class SpectralTerms(Step):
         is_wide = is_solving and band.spread > _WIDE
         spans_squares = is_solving and np.ptp(band.squares) > _WIDE_SQUARES
         rotating = self._may_rotate and bool(self._choice.rotating or is_wide or spans_squares or present.rotating)
+        # A model that is only to be predicted keeps its rotation, even where these data could not have measured it.
+        rotating |= present.rotating and not is_solving and self._choice.rotating is None and self._choice.terms != 1
         terms = self._most_terms if self._choice.terms else min(present.terms, self._most_terms)
         if not is_solving and terms > 1:
             terms = max(terms, present.terms)
@@ -117,6 +122,10 @@ class SpectralTerms(Step):
         else:
             self._use(state, band.terms + 1, band.rotating)
         state.progress.forget_weights()
+        if band.terms == 1 and (smearing := state.data.equation.smearing):
+            # The slope of a point that is held to be flat passes for a streak, so the points are asked again.
+            still_known = {kind: has for kind, has in smearing.present.items() if kind != "frequency"}
+            state.use_smearing(replace(smearing, present=still_known))
         return True
 
     def _band_of(self, sky: Sky) -> Band:
@@ -151,11 +160,19 @@ class SpectralTerms(Step):
         spectra, carriers = _carriers_on(sky, longer)
         points = sky.points.on_band(longer, carriers)
         only_points = Sky.empty((spectra.planes, *state.data.grid.shape), spectra).with_points(points)
-        residual = state.data.less(sky.without_points(), rough=True).fit(only_points, rough=True).residual
-        new_term = residual[band.planes]
-        least = max(least_to_show, _SIGNIFICANT * robust_deviation(new_term), 1.5 * largest(residual[0]))
-        if largest(new_term) > least:
+        fit = state.data.less(sky.without_points(), rough=True).fit(only_points, rough=True)
+        # A lone beam scales with frequency only on a sky with spectra. What that explains is not left for the new term.
+        has_beam = bool(state.data.equation.chain.first(Beams))
+        if has_beam and band.terms == 1 and state.fit.chi2 - fit.chi2 > least_to_show**2:
             return True
+        residual = fit.residual
+        new_term = residual[band.planes]
+        peak, least = largest(new_term), max(least_to_show, 1.5 * largest(residual[0]))
+        above_scatter = _SIGNIFICANT * robust_deviation(new_term)
+        # Under a poor PSF, the term's own sidelobes are that scatter.
+        if peak > least and (peak > above_scatter or peak**2 > _PEAK_SHARE * state.excess_chi2()):
+            return True
+        least = max(least, above_scatter)
         return band.rotating and _is_depolarized(state, residual, spectra.linear_planes, least)
 
     def _shows_rotation(self, state: State) -> bool:

@@ -44,8 +44,7 @@ class StationOffsets(Step):
             offsets = GainTrials(store, state.data, state.sky, state.task.stokes).offsets()
             stations = gross_stations(offsets)
             # Gains that fit the sidelobes of some fault of the sky leave most of the misfit where it is.
-            excess = state.fit.chi2 - state.fit.freedom * state.thermal_noise().of_sample / state.data.weight
-            if not stations or (not self.finding and offsets.explained < _LEAST_SHARE * excess):
+            if not stations or (not self.finding and offsets.explained < _LEAST_SHARE * state.excess_chi2()):
                 return False
             weights = OffsetWeights(offsets, store.corrected)
         if weights.noise_gain > _MOST_NOISE_GAIN:
