@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from truth import GRID, SOURCES, observe, python, write_ms
 
 import casapurify
 from casapurify import tpolsara, tpurify
+from casapurify.run.verdict.judge import _is_above_noise
 
 
 def imaged(observation):
@@ -153,3 +155,9 @@ def test_a_console_that_is_sent_to_the_log_is_not_written_twice():
 def test_real_vlbi(observed, name, options, grades, advice):
     verdict = tpurify(observed(name), "a", **options)["verdict"]
     assert verdict["grade"] in grades and advice in verdict["text"] and "closure" in Path("a.log").read_text()
+
+
+@pytest.mark.parametrize(("rms", "peak", "is_above"), [(2.0, 2.0, False), (2.0, 4.0, True), (4.0, 2.0, True)])
+def test_a_high_rms_is_not_noise_even_if_it_lies_beside_bright_emission(rms, peak, is_above):
+    evidence = SimpleNamespace(rms=np.array([rms]), peak=peak, misfit=1.0)
+    assert _is_above_noise(SimpleNamespace(evidence=evidence, solution=SimpleNamespace(report=None))) == is_above

@@ -125,7 +125,7 @@ class GroupSolver:
         return run_major_cycle(self.state, steps, Observer())
 
     def outcome(self, solution: Solution) -> Outcome:
-        state, channel = self.state, self._channel
+        state, channel = self.state, replace(self._channel, effects=self.channel.effects)
         data, sky, progress = state.data, solution.sky, state.progress
         width = beam_width(data)
         shown = None if channel.pb is None else np.isfinite(channel.pb)

@@ -90,6 +90,8 @@ def _of_spectra(job: Job, channel: ChannelImage) -> Iterator[str]:
         yield (
             "The model leaves polarization unfitted at the pixels marked in rm.complex: more Faraday depths than it "
             "can hold, or errors of the data. Distrust rm there; faradaycube=True shows all depths."
+            + " The range of faraday may be too narrow."
+            * bool(job.spectral.limits)
         )
     if job.spectral.depth_cube and not (channel.spectral and channel.spectral.depths):
         yield "No faradaycube is written, as the solve has no Faraday rotation. Ask for it with faraday=True."

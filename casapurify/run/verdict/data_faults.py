@@ -153,12 +153,14 @@ class DataFaults:
         )
 
     def _variability_advice(self) -> str:
-        if (
-            "lightcurves" in self._case.channel.job.calibration.by_direction
-            or self._case.channel.store.observation.is_vlbi
-        ):
+        channel = self._case.channel
+        choices = channel.job.calibration
+        if "lightcurves" in choices.by_direction and choices.interval:
+            return "A light curve has one flux for each solint, so try a shorter one."
+        if "lightcurves" in choices.by_direction or channel.store.observation.is_vlbi:
             return "Only points get light curves, so image shorter stretches, with timerange."
-        return "Try selfcal='auto', which gives a point its light curve, or image shorter stretches, with timerange."
+        of_beam = " A reversed Jones beam does the same, so check pbflip first." * bool(channel.context.cubes)
+        return f"Try selfcal='auto', which gives a point its light curve, or a shorter timerange.{of_beam}"
 
     def _beam_advice(self) -> str:
         if self._case.channel.context.cubes:
@@ -169,6 +171,8 @@ class DataFaults:
         job = self._case.channel.job
         if not job.calibration.by_direction:
             return f"{TRY_SELFCAL}{'' if job.pb else ' Pointing errors are solved only with pb.'}"
+        if not self._case.channel.effects.terms:
+            return "No term by direction could be solved, so distrust faint features near bright sources."
         return "The terms by direction do not take it all out, so distrust faint features near bright sources."
 
     def _spectral_advice(self) -> str:

@@ -7,6 +7,7 @@ from casapurify.imaging.reports import LowRankReport
 from casapurify.jones.station.gains import Gains
 from casapurify.run.verdict import sky_faults
 from casapurify.run.verdict.case import Case
+from casapurify.run.verdict.common_variation import common_variation
 from casapurify.run.verdict.data_faults import TRY_SELFCAL, DataFaults
 from casapurify.run.verdict.feed_frame import feed_frame
 from casapurify.run.verdict.file_faults import ALIGNMENT, misaligned_files
@@ -17,6 +18,8 @@ from casapurify.run.verdict.verdict import FAILED, GOOD, LIMITED, Cause, Verdict
 _WORST_RMS = 1.8
 _WORST_PEAK = 9.0
 _LEAST_PEAK = 3.5
+# An rms above this is never noise, even if it all lies beside bright emission.
+_NEVER_NOISE = 3.0
 # A residual with a raised rms has higher peaks too: up to this many times that rms.
 _PEAK_OVER_RMS = 6.5
 # The same for the rms of the residual visibilities.
@@ -56,6 +59,8 @@ def judge(case: Case) -> tuple[Verdict, bool]:
     is_fitted = not case.channel.job.method.is_the_papers
     cause = _cause(case) if _is_above_noise(case) else _absorbed_fault(case) if is_fitted else None
     if cause is None:
+        if varying := common_variation(case):
+            return Verdict(LIMITED, varying.word, varying.text), True
         if is_fitted and (missing := sky_faults.missing_spacings(case)):
             cause = _cause(case) if case.solution.stop == ITERATION_LIMIT else missing
             return Verdict(LIMITED, cause.word, cause.text), True
@@ -93,7 +98,7 @@ def _is_above_noise(case: Case) -> bool:
     if isinstance(case.solution.report, LowRankReport):
         return evidence.misfit > _WORST_FEW_BEAM_MISFIT
     # The image of a few samples has a few ripples, whose rms scatters widely.
-    has_high_rms = evidence.rms.max() > _WORST_RMS and evidence.peak > _LEAST_PEAK
+    has_high_rms = evidence.rms.max() > (_WORST_RMS if evidence.peak > _LEAST_PEAK else _NEVER_NOISE)
     has_high_peak = evidence.peak > max(_WORST_PEAK, _PEAK_OVER_RMS * evidence.rms.max())
     return has_high_rms or has_high_peak or evidence.misfit > _WORST_MISFIT
 
@@ -119,7 +124,9 @@ def _figures(case: Case) -> str:
     if isinstance(case.solution.report, LowRankReport):
         return f"the model misfits by {evidence.misfit:.1f} times the thermal noise"
     plane = f" in {stokes[int(evidence.rms.argmax())]}" if len(stokes) > 1 else ""
-    text = f"its rms{plane} is {evidence.rms.max():.1f} and its peak {evidence.peak:.0f} times the thermal noise"
+    # The peak leaves out what is allowed beside bright emission.
+    peak = f" and its peak {evidence.peak:.0f}" if evidence.peak > evidence.rms.max() else ""
+    text = f"its rms{plane} is {evidence.rms.max():.1f}{peak} times the thermal noise"
     return text + (
         f", and the visibilities misfit by {evidence.misfit:.1f} times theirs" if evidence.misfit > _HINT_MISFIT else ""
     )
@@ -144,7 +151,7 @@ def _cause(case: Case) -> Cause:
         return Cause("iterations", "Nothing was deconvolved, as niter=0.")
     if case.solution.stop == ITERATION_LIMIT:
         return Cause("iterations", "The solve was cut short by niter: go on with restart=True, and leave niter out.")
-    for test in _SKY_TESTS:
+    for test in (*_SKY_TESTS, common_variation):
         if cause := test(case):
             return cause
     if cause := DataFaults(case, thorough=True).cause():
