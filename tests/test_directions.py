@@ -159,6 +159,35 @@ def test_a_source_outside_the_image_is_peeled():
     assert_at_the_noise(tpurify(vis, "b", gaintable="a.h5", **PLAIN))
 
 
+def test_a_peeled_source_keeps_the_flux_that_its_phases_had_scattered():
+    phases = 0.4 * wander(STATIONS)
+
+    def gains(window, places):
+        return np.exp(1j * phases[..., None] * (np.arange(len(places)) == 1))[..., None]
+
+    vis = write_ms("a.ms", seen(gains=gains))
+    assert tpurify(vis, "a", pb=DISH, selfcal="peeling", **PLAIN)["terms"] == ["peeling"]
+    assert fits.getdata("a.sources.fits")["I"][1] == pytest.approx(0.7, rel=0.01)
+    with pytest.raises(CasapurifyError, match="only for points"):
+        tpurify(vis, "b", gaintable="a.h5", points=False, **PLAIN)
+
+
+def test_light_curves_that_most_points_share_are_put_down_to_the_beam():
+    def elliptical(across, up, frequency):
+        return round_beam(1.15 * across, up / 1.15, frequency)
+
+    vis = write_ms("a.ms", seen(beam=elliptical))
+    verdict = tpurify(vis, "a", pb=DISH, selfcal="lightcurves", **PLAIN)["verdict"]
+    assert (verdict["grade"], verdict["cause"]) == ("limited", "beam")
+    assert "Distrust their light curves" in verdict["text"]
+
+
+def test_a_narrow_band_gets_a_second_term_where_only_the_beam_changes_across_it():
+    summary = tpurify(write_ms("a.ms", seen(sigma=SIGMA / 10)), "a", pb=DISH, **GRID)
+    assert summary["nterms"] == 2
+    assert_at_the_noise(summary)
+
+
 def test_a_point_that_varies_gets_a_light_curve_and_no_other_does():
     curves = np.ones((STEPS, len(SKY)))
     curves[:, 1] += 0.3 * wander()
@@ -222,6 +251,8 @@ def test_a_perfect_telescope_gets_no_term_and_named_ones_say_why():
     )
     assert summary["terms"] == []
     assert sum("stayed off" in sentence for sentence in summary["left_off"]) == 4
+    summary = tpurify("a.ms", "b", pb=DISH, selfcal="pointing", antenna="0,1,2,3&0,1,2,3", **PLAIN)
+    assert any("needs 5 stations" in sentence for sentence in summary["left_off"])
 
 
 def write_soltab(path, title, values, directions=(), **axes):
@@ -254,6 +285,9 @@ def test_a_known_ionospheric_rm_is_taken_out(correlations):
     )
     tpolsara(write_ms("a.ms", window), "a", gaintable=table, outputvis="b.ms", niter=0, **GRID)
     np.testing.assert_allclose(column("b.ms"), clean, atol=1e-5)
+    short = write_soltab("short.h5", "rotationmeasure", np.ones((STATIONS, 12)), ant=NAMES, time=times[:12])
+    with pytest.raises(CasapurifyError, match="short of the data"):
+        tpolsara("a.ms", "c", gaintable=short, niter=0, **GRID)
 
 
 def test_gains_by_facet_from_another_program_are_applied():
@@ -272,6 +306,9 @@ def test_bad_beams_are_refused_by_name():
     vis, pb = write_ms("a.ms", seen()), write_beam("beam")
     lacking = write_beam("lacking")
     Path("lacking_lr_im.fits").unlink()
+    blank = write_beam("blank")
+    with fits.open("blank_rr_re.fits", "update") as file:
+        file[0].data[2] = np.nan
     other = observe()
     other.frequencies *= 2
     for options, message in (
@@ -279,6 +316,8 @@ def test_bad_beams_are_refused_by_name():
         ({"pb": "beam_$(corr)_re.fits"}, "needs .*reim"),
         ({"pb": pb, "vis": write_ms("other.ms", other)}, "for the whole band"),
         ({"pb": f"A1={pb};A2={pb}"}, "no Jones beam for A0"),
+        ({"pb": f"A1*={pb}"}, "no Jones beam for A0"),
+        ({"pb": blank}, "blank at 1.43 GHz"),
         ({"pb": pb, "stokes": "Q"}, "mixes the Stokes parameters"),
     ):
         with pytest.raises(CasapurifyError, match=message):

@@ -1,7 +1,7 @@
 """Fitting a term beside the fluxes and spectra of the bright sources.
 
 A beam that moves on the sky changes each source's flux, index and curvature. The first two are free, so only the prior
-in time and the curvatures measure such a move. The curvatures count for as much as the evidence says that they are small.
+in time and the curvatures measure such a move. The evidence says how small the curvatures are.
 """
 
 from dataclasses import replace

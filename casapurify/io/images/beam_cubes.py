@@ -52,6 +52,11 @@ def read_beam_cubes(pattern: str, band: tuple[float, float]) -> BeamCubes:
     values, (x, y, frequencies) = np.nan_to_num(np.stack(cubes, axis=-1)), axes[0]
     if not values[..., 0].any():
         raise DataError(f"The Jones beam {sets[hands][0]} is empty at these frequencies. Check its files.")
+    if (is_blank := ~values[..., 0].any(axis=(0, 1)) | ~values[..., 6].any(axis=(0, 1))).any():
+        raise DataError(
+            f"The Jones beam {pattern} is blank at {frequencies[is_blank][0] / 1e9:.4g} GHz, which these data need. "
+            "Fill that plane in from its neighbours."
+        )
     corner, steps = np.array([x[0], y[0]]), np.array([x[1] - x[0], y[1] - y[0]])
     return BeamCubes(values=values, corner=corner, steps=steps, frequencies=frequencies, hands=hands)
 

@@ -1,6 +1,7 @@
 """Free gains towards single sources."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -26,6 +27,12 @@ class SourceGains(DirectionTerm):
     def gains(self) -> Array:
         """(slot, station)."""
         return np.exp(np.ascontiguousarray(self.values).view(complex))
+
+    def with_values(self, values: Array) -> Self:
+        """The mean amplitude is the source's flux to hold, or that would keep the loss that the phases first caused."""
+        values = values.copy()
+        values[:, ::2] -= values[:, ::2].mean()
+        return replace(self, values=values)
 
     def reaches(self, directions: Directions) -> Array:
         return directions.near(self.place[None], self.radius) >= 0

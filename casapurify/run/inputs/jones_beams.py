@@ -1,5 +1,6 @@
 """The Jones beams that a job names, one for each kind of station."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -60,7 +61,9 @@ def station_voltages(choice: str, flips: frozenset[str], observation: Observatio
     voltages: list[CubeVoltage | None] = [None] * len(names)
     entries = choice.split(";") if all(map(is_beam_pattern, choice.split(";"))) else [choice]
     for entry in entries:
-        stations, _, pattern = entry.partition("=") if len(entries) > 1 else ("*", "", entry)
+        # A lone pattern may have a folder with an equals sign in its name.
+        names_stations = len(entries) > 1 or re.match(r"[^/=]*\*[^/=]*=", entry)
+        stations, _, pattern = entry.partition("=") if names_stations else ("*", "", entry)
         try:
             named = match_names(stations.strip(), names)
         except ParameterError as error:

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 from casapurify.data.stokes import hands_of
 from casapurify.data.visibilities import Observation
-from casapurify.errors import DataError
+from casapurify.errors import DataError, ParameterError
 from casapurify.io.observations.dataset import Dataset
 from casapurify.io.observations.source import SpectralWindow
 from casapurify.io.solutions.casa_table import read_casa_table
+from casapurify.jones.directions.source_gains import SourceGains
 from casapurify.jones.directions.term import DirectionTerm
 from casapurify.jones.station.feeds import can_be_turned
 from casapurify.jones.tables import CASA_ORDER, KnownCalibration, solutions_for, station_numbers
@@ -69,7 +70,10 @@ def known_direction_terms(job: Job, observation: Observation) -> tuple[Direction
     # h5py is slow to load.
     from casapurify.run.inputs.h5parm_contents import read_direction_terms
 
-    return tuple(term for path in paths for term in read_direction_terms(path, observation))
+    terms = tuple(term for path in paths for term in read_direction_terms(path, observation))
+    if job.deconvolves and not job.method.points and any(isinstance(term, SourceGains) for term in terms):
+        raise ParameterError("The peeled gains in gaintable hold only for points. Leave out points=False.")
+    return terms
 
 
 def _check_rotation(path: Path, windows: Iterable[SpectralWindow]) -> None:

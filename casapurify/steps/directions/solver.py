@@ -62,11 +62,11 @@ class DirectionSolver:
     def remarks(self) -> list[str]:
         """On the terms that the user has named in vain."""
         solved = {term.name for term in self.terms}
-        reasons = (
-            {"pointing": "that needs pb as a model or as a Jones beam, and the dishes' angles"}
-            if self.effects.beams is None
-            else {}
-        )
+        reasons = {}
+        if self.effects.beams is None:
+            reasons["pointing"] = "that needs pb as a model or as a Jones beam, and the dishes' angles"
+        if len(self.trials.present) < _FEWEST_STATIONS:
+            reasons |= dict.fromkeys(("pointing", "ionosphere", "peeling"), f"that needs {_FEWEST_STATIONS} stations")
         return [
             f"The term {name} stayed off, because {reasons.get(name, 'the data show no sign of it')}."
             for name in self._choices.by_direction * (self._choices.selfcal != "auto")
