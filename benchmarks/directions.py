@@ -1,35 +1,49 @@
 """Jones beams and terms by direction: python benchmarks/directions.py [section …]
 
-`scenes` takes about half an hour. SEEDS and SCENES in the environment, as '0,2', choose among them. `meerkat` needs
+`scenes` takes about an hour. SEEDS and SCENES in the environment, as '0,2', choose among them. `meerkat` needs
 Codex Africanus, in this Python or in the one that AFRICANUS_PYTHON names. Every job has one thread.
 """
 
 import os
 import sys
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 from casacore import measures, quanta, tables
-from harness import OUT, SHARED, ours, pixels, pointing_job, run_sections, telescope, timed
+from harness import OUT, SHARED, ours, pixels, pointing_job, realistic, run_sections, telescope, timed
 
 import casapurify
 
 SEEDS = [int(seed) for seed in os.environ.get("SEEDS", "0,1,2").split(",")]
-SCENES = os.environ.get("SCENES", "perfect,off-axis,off-axis-linear,mispointed,ionosphere,flaring,everything").split(
-    ","
-)
+_ALL = "perfect,off-axis,off-axis-linear,mispointed,mispointed-curved,ionosphere,flaring,everything"
+SCENES = os.environ.get("SCENES", _ALL).split(",")
 FIGURES = ("i_off", "p_off", "v_off", "i_on", "i_on_aligned", "p_on", "v_on")
+
+
+@dataclass
+class Curved(realistic.Emission):
+    curvature: np.ndarray | float = 0.0
+
+    def stokes(self, frequency):
+        return super().stokes(frequency) * np.exp(self.curvature * np.log(frequency / realistic.REFERENCE) ** 2)
+
+
+def drawn(name, seed):
+    scene = telescope.draw(name.removesuffix("-linear").removesuffix("-curved"), seed)
+    if name.endswith("-curved"):
+        curvatures = np.random.default_rng(seed).normal(-0.05, 0.12, len(scene.sky.places))
+        return replace(scene, sky=replace(scene.sky, points=Curved(**vars(scene.sky.points), curvature=curvatures)))
+    return replace(scene, feeds="linear") if name.endswith("-linear") else scene
 
 
 def scenes(report):
     report.table("Errors in σ", "Scene", "Seed", *FIGURES, "Terms", "Light curves", "Grade", "Seconds")
     for seed in SEEDS:
         for name in SCENES:
-            scene = telescope.draw(name.removesuffix("-linear"), seed)
-            scene = replace(scene, feeds="linear") if name.endswith("-linear") else scene
+            scene = drawn(name, seed)
             case = pointing_job(name, scene, seed)
             run = case.run(selfcal="" if name.startswith("off-axis") else "auto", nthreads=1)
             score = case.score(run)
